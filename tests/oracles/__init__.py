@@ -1,0 +1,44 @@
+"""Exact answers to test against, in NumPy and SciPy. They share no code with the package.
+
+Everywhere, `level` halves the level-0 step that many times, and `level=None` is the
+continuous-time limit. NaN in the data is missing.
+"""
+
+from .common import Filtered
+from .grid import grid_filter
+from .jumps import (
+    black_scholes_call,
+    levy_barrier_price,
+    levy_filter,
+    levy_mean_square_difference,
+    levy_threshold,
+    merton_call,
+)
+from .linear import LinearSDE, kalman_filter, kalman_smoother, path_filter
+from .models import cir_filter, gbm_filter, langevin_filter, nlm_filter, simulate, simulate_path
+from .ou import ou_filter, ou_log_likelihood, ou_posterior, ou_score
+
+__all__ = [
+    "Filtered",
+    "LinearSDE",
+    "black_scholes_call",
+    "cir_filter",
+    "gbm_filter",
+    "grid_filter",
+    "kalman_filter",
+    "kalman_smoother",
+    "langevin_filter",
+    "levy_barrier_price",
+    "levy_filter",
+    "levy_mean_square_difference",
+    "levy_threshold",
+    "merton_call",
+    "nlm_filter",
+    "ou_filter",
+    "ou_log_likelihood",
+    "ou_posterior",
+    "ou_score",
+    "path_filter",
+    "simulate",
+    "simulate_path",
+]
