@@ -1,6 +1,6 @@
 """The bootstrap filter and the PMMH of `particles` 0.4.
 
-The model is a `FeynmanKac` on float32 states with NumPy's fastest generator, which skips the cost
+The model is a `FeynmanKac` on float32 states with its own normal draws, which skips the cost
 of the library's distribution objects. Replicates and chains go to a warm pool of processes.
 """
 
@@ -26,16 +26,24 @@ class Bootstrap(FeynmanKac):
     def M(self, t, xp):
         x, h = xp, self.model.dt / self.steps
         # Draw for as many steps at once as stay in the cache.
-        rows = max(1, 2**16 // len(x))
+        rows, sd = max(1, 2**16 // len(x)), self.model.sigma * math.sqrt(h)
         for done in range(0, self.steps, rows):
-            noises = self.rng.standard_normal((min(rows, self.steps - done), len(x)), np.float32)
-            noises *= self.model.sigma * math.sqrt(h)
-            for noise in noises:
+            noises = _normals(self.rng, min(rows, self.steps - done) * len(x), sd)
+            for noise in noises.reshape(-1, len(x)):
                 x = self.model.move(np, x, noise, h)
         return x
 
     def logG(self, t, xp, x):
         return self.model.log_density(np, self.data[t], x).astype(np.float64)
+
+
+def _normals(rng, count, sd):
+    """Box-Muller in float32: NumPy vectorises it, so it beats `standard_normal`."""
+    words = rng.bit_generator.random_raw((count + 1) // 2).view(np.uint32).reshape(2, -1)
+    radius, angle = (words >> 8).view(np.int32).astype(np.float32)
+    radius = np.sqrt(np.log((radius + 1) * 2.0**-24) * (-2 * sd**2))
+    angle *= 2 * math.pi * 2.0**-24
+    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:count]
 
 
 def _generator(seed):
