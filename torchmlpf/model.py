@@ -1,0 +1,206 @@
+"""The classes that a user's model derives from."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, (numbers.Real, Tensor, np.ndarray)) and not isinstance(value, bool)
+
+
+class _Declared:
+    """Stands in the class for a declared value, which would otherwise hide the instance's own."""
+
+    def __init__(self, name: str, default: Any) -> None:
+        self.name, self.default = name, default
+
+    def __get__(self, instance: nn.Module | None, owner: type) -> Any:
+        return self.default if instance is None else nn.Module.__getattr__(instance, self.name)
+
+
+class Diffusion(nn.Module):
+    """An Itô SDE `dX = drift(t, X) dt + diffusion(t, X) dW`, and how it is observed.
+
+    Numbers and tensors in the class body are the parameters. The constructor overrides them by
+    keyword, with a number, a tensor or an `nn.Parameter`; inside the methods they are tensors.
+    A state `x` is `(..., dim)`, and `t` broadcasts against it.
+    """
+
+    noise_type: str = "diagonal"
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._declare()
+
+    @classmethod
+    def _declare(cls) -> dict[str, Any]:
+        """The parameters and submodules in the class bodies, by name."""
+        bodies = [vars(c) for c in reversed(cls.__mro__) if c not in (nn.Module, object)]
+        members = {name: value for body in bodies for name, value in body.items()}
+        declared = {}
+        for name, value in members.items():
+            if isinstance(value, _Declared):
+                declared[name] = value.default
+            elif not name.startswith("_") and (_is_numeric(value) or isinstance(value, nn.Module)):
+                setattr(cls, name, _Declared(name, value))
+                declared[name] = value
+        return declared
+
+    def __init__(self, **parameters: Any) -> None:
+        super().__init__()
+        declared = self._declare()
+        settings = {"noise_type", "measure"} if isinstance(self, LevySDE) else {"noise_type"}
+        require_names(self, parameters.keys() - settings, declared)
+        for name, default in declared.items():
+            if name in parameters:
+                value = parameters.pop(name)
+            elif isinstance(default, (nn.Module, nn.Parameter)):
+                value = copy.deepcopy(default)
+            else:
+                value = default.clone() if isinstance(default, Tensor) else default
+            if isinstance(value, (nn.Module, nn.Parameter)):
+                setattr(self, name, value)
+            else:
+                self.register_buffer(name, _as_parameter(name, value))
+        for name, value in parameters.items():
+            setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_buffers", ()) and _is_numeric(value):
+            declared = any(isinstance(vars(c).get(name), _Declared) for c in type(self).__mro__)
+            value = _as_parameter(name, value) if declared else value
+        super().__setattr__(name, value)
+
+    def initial(self) -> Any:
+        """The state at `t0`: a point `(dim,)`, or a `Distribution`."""
+        raise self._lacks("initial(self)", "the starting point or its law")
+
+    def drift(self, t: Tensor, x: Tensor) -> Any:
+        """The coefficient of `dt`, which broadcasts to `(..., dim)`."""
+        raise self._lacks("drift(self, t, x)", "the coefficient of dt")
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Any:
+        """The coefficient of `dW`: `(..., dim)`, or `(..., dim, m)` for general noise."""
+        raise self._lacks("diffusion(self, t, x)", "the coefficient of dW")
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        """The law of one row of data, given the state."""
+        raise self._lacks("observation(self, t, x)", "the Distribution of one row of data")
+
+    def log_potential(self, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """In place of `observation`: any log-weight `(...)` of the move from `previous` to `x`."""
+        raise self._lacks("log_potential(self, t, previous, x, y)", "a log-weight")
+
+    def sensor(self, t: Tensor, x: Tensor) -> Any:
+        """`h` in `dY = h(X) dt + dB`, shaped `(..., k)`, for a continuously observed path."""
+        raise self._lacks("sensor(self, t, x)", "h in dY = h(X) dt + dB")
+
+    def extra_repr(self) -> str:
+        own = {**self._buffers, **self._parameters}
+        return ", ".join(
+            f"{name}={value.item():g}" if value.ndim == 0 else f"{name}=<{tuple(value.shape)}>"
+            for name, value in own.items()
+            if value is not None and not value.is_meta
+        )
+
+    def _lacks(self, signature: str, returns: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"This call needs a method that {type(self).__name__} does not have. "
+            f"Define `{signature}`, returning {returns}."
+        )
+
+
+class LevySDE(Diffusion):
+    """`dX = drift dt + diffusion dW + jump(t, X) dL`, where `L` has the Lévy measure `measure`.
+
+    `L` is compensated, so it is a martingale. Drift and diffusion default to zero.
+    """
+
+    measure: Any = None
+
+    def drift(self, t: Tensor, x: Tensor) -> Any:
+        return 0.0
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Any:
+        return 0.0
+
+    def jump(self, t: Tensor, x: Tensor) -> Any:
+        """The coefficient of `dL`: `(..., dim)`, or a matrix `(..., dim, m)`."""
+        raise self._lacks("jump(self, t, x)", "the coefficient of the jumps")
+
+
+def _as_parameter(name: str, value: Any) -> Tensor:
+    """Plain numbers are kept in float64, so that a float64 run sees all their digits."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        return torch.tensor(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"The parameter {name} must be a number, a tensor or an nn.Parameter, but is {value!r}."
+        ) from None
+
+
+def require_names(model: nn.Module, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse any of the names `given` that is not among the model's `known` ones."""
+    known = list(known)
+    unknown = sorted(set(given) - set(known))
+    if unknown:
+        raise ValueError(
+            f"{type(model).__name__} has no parameter {unknown[0]!r}. Its parameters are: "
+            f"{', '.join(known) or 'none'}. Declare a new one as a number in the class body."
+        )
+
+
+def defines(model: Diffusion, method: str) -> bool:
+    """Whether the model has its own version of `method`, not the base class's."""
+    base = LevySDE if isinstance(model, LevySDE) else Diffusion
+    return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
+
+
+def named_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Every parameter, buffer and tensor attribute of a module and its submodules."""
+    return {
+        f"{prefix}.{name}" if prefix else name: value
+        for prefix, part in module.named_modules(remove_duplicate=False)
+        for store in (part._parameters, part._buffers, vars(part))
+        for name, value in store.items()
+        if isinstance(value, Tensor)
+    }
+
+
+def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Module:
+    """A shallow copy in which each tensor is `change(name, tensor)`. The original is untouched."""
+
+    def changed(store: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: change(prefix + k, v) if isinstance(v, Tensor) else v for k, v in store.items()}
+
+    twin = object.__new__(type(module))
+    vars(twin).update(
+        changed(vars(module)),
+        _parameters=changed(module._parameters),
+        _buffers=changed(module._buffers),
+        _modules={
+            name: None if part is None else rebuilt(part, change, f"{prefix}{name}.")
+            for name, part in module._modules.items()
+        },
+    )
+    return twin
+
+
+def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:
+    """A shallow copy with the tensors that `values` names replaced."""
+    return rebuilt(module, lambda name, tensor: values.get(name, tensor)) if values else module

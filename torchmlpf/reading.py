@@ -1,0 +1,202 @@
+"""Turns what users hold (tensors, arrays, lists, pandas objects) into values and times."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame, pandas.Index))
+
+
+def read_values(values: Any, name: str = "values") -> Tensor:
+    """A fresh float tensor `(T, k)`, with NaN for what is missing.
+
+    Float arrays keep their precision; lists, integers and booleans take torch's default dtype.
+    """
+    table = values.clone() if isinstance(values, Tensor) else _from_other(values, name)
+    if table.is_complex():
+        raise ValueError(f"{name} must be real, but is complex. Pass the two parts as columns.")
+    if table.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have shape (T,) or (T, k), but has shape {tuple(table.shape)}. "
+            "For several series, make one object per series and pass a list of them."
+        )
+    if table.numel() == 0:
+        raise ValueError(
+            f"{name} has no rows: its shape is {tuple(table.shape)}. Give at least one."
+        )
+    if not table.is_floating_point():
+        exact = table.double()
+        table = exact if exact.abs().max() > 2**24 else exact.to(torch.get_default_dtype())
+    elif table.dtype != torch.float64:
+        table = table.float()
+    table = table.reshape(len(table), -1)
+    if not table.is_meta and table.isinf().any():
+        row = int(table.isinf().any(-1).nonzero()[0])
+        raise ValueError(
+            f"{name} must be finite, but row {row} is {table[row].tolist()}. "
+            "Mark a missing value with NaN."
+        )
+    return table
+
+
+def _from_other(values: Any, name: str) -> Tensor:
+    if is_pandas(values):
+        frame = values if values.ndim == 2 else values.to_frame()
+        columns = [
+            _numbers(np.asarray(column), f"column {label!r} of {name}")
+            for label, column in frame.items()
+        ]
+        return torch.from_numpy(np.stack(columns, -1) if columns else np.empty(frame.shape))
+    if isinstance(values, np.ma.MaskedArray):
+        array = _numbers(np.where(np.ma.getmaskarray(values), np.nan, values.data), name)
+        return torch.from_numpy(array)
+    try:
+        array = np.array(values)
+    except ValueError:
+        lengths = [np.size(row) for row in values]
+        row = next((i for i, n in enumerate(lengths) if n != lengths[0]), 0)
+        raise ValueError(
+            f"Rows of {name} must be of one length, but row {row} has {lengths[row]} entries and "
+            f"row 0 has {lengths[0]}. Fill the gaps with NaN."
+        ) from None
+    if array.dtype.kind in "US":
+        array = np.array(values, dtype=object)
+    table = torch.from_numpy(_numbers(array, name))
+    if isinstance(values, np.ndarray) or not table.is_floating_point():
+        return table
+    # A list has no precision of its own, unless the default dtype would round its whole numbers.
+    large = bool((table.abs() > 2**24).any())
+    return table if large else table.to(torch.get_default_dtype())
+
+
+def _numbers(array: np.ndarray, where: str) -> np.ndarray:
+    """A writable copy in a dtype that torch has. Text is refused, never parsed by a guess."""
+    if array.dtype.kind in "biu":
+        return array.astype(np.int64, order="C")
+    if array.dtype.kind == "f":
+        return array.astype(np.float32 if array.itemsize <= 4 else np.float64, order="C")
+    out = np.empty(array.shape, dtype=np.float64)
+    text = []
+    for index, entry in np.ndenumerate(array.astype(object) if array.dtype.kind != "M" else array):
+        if entry is None or type(entry).__name__ == "NAType":
+            out[index] = np.nan
+        elif isinstance(entry, (numbers.Number, np.bool_)) and not isinstance(entry, complex):
+            out[index] = float(entry)  # type: ignore[arg-type]
+        else:
+            text.append((index[0] if index else 0, entry))
+    if text:
+        # One bad cell makes pandas read its whole column as text, so point at that cell.
+        row, entry = next((pair for pair in text if not _reads_as_number(pair[1])), text[0])
+        raise ValueError(
+            f"Expected numbers in {where}, but row {row} holds {entry!r}. Convert it first: "
+            "pandas.read_csv takes decimal=',', thousands=, na_values= and index_col=."
+        )
+    return out
+
+
+def _reads_as_number(entry: Any) -> bool:
+    try:
+        float(entry)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def is_dated(times: Any) -> bool:
+    """Whether `times` holds dates, periods or durations, not plain numbers."""
+    if isinstance(times, Tensor):
+        return False
+    dtype = getattr(times, "dtype", None)
+    if getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period"):
+        return True
+    first = next(iter(times), None) if np.ndim(times) else times
+    kinds = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    return isinstance(first, kinds) or type(first).__name__ == "Period"
+
+
+def as_stamps(times: Any) -> Any:
+    """Dated times as a pandas index on which differences are elapsed time."""
+    import pandas
+
+    index = pandas.Index(times)
+    if isinstance(index, pandas.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "Mm":
+        return index
+    zoned = any(getattr(stamp, "tzinfo", None) is not None for stamp in index)
+    return pandas.to_datetime(index, utc=zoned)
+
+
+def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
+    """Dated `times` and `t0` as multiples of `unit` since the first time."""
+    import pandas
+
+    if unit is None:
+        raise ValueError(
+            "The times are dates, but no unit was given. Say how long one unit of the model's "
+            "time is, such as unit='1D' or unit='365.25D'."
+        )
+    try:
+        if isinstance(unit, numbers.Number):
+            raise ValueError
+        length = pandas.Timedelta(f"1{unit}" if str(unit).isalpha() else unit)
+        if not length > pandas.Timedelta(0):
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"unit must be a fixed, positive length of time, such as '1h', '1D' or '365.25D', "
+            f"but is {unit!r}."
+        ) from None
+    stamps = as_stamps(times)
+    origin = stamps[0]
+    if t0 is not None and not isinstance(t0, (numbers.Real, Tensor)):
+        start = as_stamps([t0])[0] if not isinstance(t0, str) else type(origin)(t0)
+        if getattr(origin, "tzinfo", None) is not None and start.tzinfo is None:
+            start = start.tz_localize(origin.tzinfo)
+        t0 = (start - origin) / length
+    return np.array((stamps - origin) / length, dtype=np.float64), t0
+
+
+def read_times(times: Any) -> tuple[np.ndarray, float]:
+    """Numeric times in float64, and the relative precision in which they came."""
+    array = times.detach().cpu().numpy() if isinstance(times, Tensor) else np.asarray(times)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"times must have shape (T,), but has shape {array.shape}.")
+    if array.dtype.kind not in "biuf" and any(isinstance(t, str) for t in array.tolist()):
+        row = next(i for i, t in enumerate(array.tolist()) if isinstance(t, str))
+        raise ValueError(
+            f"Expected numbers or dates in times, but row {row} holds the text {array[row]!r}. "
+            "Convert it first, with pandas.to_datetime(..., format=...) for dates."
+        )
+    if isinstance(times, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(times), np.nan, array)
+    precision = np.finfo(array.dtype if array.dtype.kind == "f" else np.float64).eps
+    return _numbers(array, "times").astype(np.float64), float(precision)
+
+
+def require_ordered(times: np.ndarray, labels: Any = None) -> None:
+    """Refuse times that are not finite or that fall, naming the first such row."""
+    shown = times if labels is None else labels
+    if not np.isfinite(times).all():
+        row = int(np.argmin(np.isfinite(times)))
+        raise ValueError(
+            f"Times must be finite, but row {row} is {shown[row]}. Drop that row or give it a time."
+        )
+    if (np.diff(times) < 0).any():
+        row = int(np.argmax(np.diff(times) < 0)) + 1
+        raise ValueError(
+            f"Times must not fall, but row {row} is {shown[row]}, after {shown[row - 1]}. Sort "
+            "the rows, oldest first, and check that days and months were read in the right order."
+        )
