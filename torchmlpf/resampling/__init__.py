@@ -1,0 +1,1 @@
+"""Resampling, as plain functions of tensors. Particles lie along the last axis of the weights."""

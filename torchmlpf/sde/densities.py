@@ -1,0 +1,125 @@
+"""The log-density of one row of data, with missing components left out."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as laws
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import lazy_property
+
+# Stands in for a missing value, whose term is then masked. Every common law is finite here.
+FILLER = 0.5
+
+# Other laws subtract large log-gamma terms, which float32 would round to nonsense for big counts.
+_WELL_SCALED = (laws.Normal, laws.Laplace, laws.Uniform, laws.Cauchy, laws.MultivariateNormal)
+
+
+def componentwise(law: Any) -> Distribution:
+    """The law with any `Independent` wrapper taken off."""
+    if not isinstance(law, Distribution):
+        raise TypeError(
+            f"observation must return a torch Distribution, but returned {type(law).__name__}. "
+            "Wrap the mean in a law, such as Normal(x, 1.0), or define log_potential instead."
+        )
+    while isinstance(law, laws.Independent):
+        law = law.base_dist
+    return law
+
+
+def can_marginalise(law: Distribution) -> bool:
+    return not law.event_shape or isinstance(law, laws.MultivariateNormal)
+
+
+def law_width(law: Distribution, leading: torch.Size) -> int:
+    """The number of components that `law` describes, for states `(*leading, dim)`."""
+    shape = law.batch_shape + law.event_shape
+    scalar = not law.event_shape and len(shape) in (0, len(leading))
+    outer = shape if scalar else shape[:-1]
+    if len(outer) > len(leading) or any(
+        n not in (1, m) for n, m in zip(reversed(outer), reversed(leading), strict=False)
+    ):
+        raise ValueError(
+            f"observation returned a law of shape {tuple(shape)} for states with the leading axes "
+            f"{tuple(leading)}. Keep those axes, and put the components on one last axis."
+        )
+    return 1 if scalar else shape[-1]
+
+
+def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
+    """`log p(y)` for a row `y` of shape `(k,)`, shaped `leading`.
+
+    It is `-inf` where `y` lies outside the support, and NaN where the law's own arguments are
+    out of range.
+    """
+    law = componentwise(law)
+    width = law_width(law, leading)
+    if width != len(y):
+        raise ValueError(
+            f"observation returned a law of {width} components, but the data have {len(y)} "
+            "columns. Return one component per column."
+        )
+    if type(law) not in _WELL_SCALED:
+        law, y = _in_float64(law), y.double()
+    seen = ~y.isnan()
+    y = torch.where(seen, y, FILLER)
+    if isinstance(law, laws.MultivariateNormal):
+        return _normal_marginal(law, y, seen).expand(leading)
+    summed = not law.event_shape and len(law.batch_shape) not in (0, len(leading))
+    if not summed:
+        y, seen = (y, seen.all()) if law.event_shape else (y[0], seen[0])
+    terms = law.log_prob(y)
+    try:
+        support = law.support
+    except NotImplementedError:
+        support = None
+    if support is not None and not constraints.is_dependent(support):
+        terms = torch.where(support.check(y), terms, -torch.inf)
+    if not law.event_shape:
+        for valid in _argument_checks(law):
+            terms = torch.where(valid, terms, torch.nan)
+    terms = torch.where(seen, terms, 0.0)
+    return (terms.sum(-1) if summed else terms).expand(leading)
+
+
+def _argument_checks(law: Distribution) -> list[Tensor]:
+    try:
+        rules = law.arg_constraints
+    except NotImplementedError:
+        return []
+    return [
+        rule.check(getattr(law, name))
+        for name, rule in rules.items()
+        if not constraints.is_dependent(rule)
+        and rule.event_dim == 0
+        and (name in vars(law) or not isinstance(getattr(type(law), name, None), lazy_property))
+    ]
+
+
+def _in_float64(law: Distribution) -> Distribution:
+    wide = copy.copy(law)
+    for name, value in vars(law).items():
+        if isinstance(value, Tensor) and value.is_floating_point():
+            vars(wide)[name] = value.double()
+        elif isinstance(value, Distribution):
+            vars(wide)[name] = _in_float64(value)
+    return wide
+
+
+def _normal_marginal(law: laws.MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:
+    """Missing components become independent standard normals at their mode, and are not counted."""
+    factor = law._unbroadcasted_scale_tril
+    identity = torch.eye(len(y), dtype=factor.dtype, device=factor.device)
+    covariance = torch.where(seen[:, None] & seen, factor @ factor.mT, identity)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    residual = torch.where(seen, y - law.loc, 0.0)
+    whitened = torch.einsum("...ij,...j->...i", inverse.to(residual.dtype), residual)
+    log_scale = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    constant = 0.5 * math.log(2 * math.pi) * seen.to(residual.dtype).sum()
+    value = -0.5 * whitened.square().sum(-1) - log_scale - constant
+    return torch.where(failed == 0, value, torch.nan)

@@ -1,0 +1,197 @@
+"""The jump-adapted Euler scheme for one level or two coupled ones.
+
+Algorithms 1 and 2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
+differential equations". A side's grid is its own jump times together with the multiples of its
+step. The paper restarts the step after each jump and then merges the coarse grid into the fine
+one; that would make a level's law depend on its partner, and the sum would not telescope.
+
+Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..model import defines, rebuilt
+from .dynamics import Dynamics, times_noise
+from .measures import LevyMeasure
+from .probing import ignores
+from .schemes import euler
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """What a rung keeps of each case's measure, in float64.
+
+    Attributes:
+        rate: `(C,)`, the rate of draws on the fine side, over all components.
+        threshold: `(C, sides)`, the smallest jump that each side keeps.
+        mean: `(C, sides, m)`, the compensator of each side.
+    """
+
+    rate: Tensor
+    threshold: Tensor
+    mean: Tensor
+
+    def to(self, device: torch.device) -> Jumps:
+        return Jumps(self.rate.to(device), self.threshold.to(device), self.mean.to(device))
+
+
+def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Jumps:
+    """Level `l` keeps about one jump per step of its own (equation 28), on the CPU."""
+    rows: dict[tuple[int, float], list[Tensor]] = {}
+    keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
+    for case, length in dict.fromkeys(keys):
+        measure = rebuilt(dynamics.case(case), _exact).measure
+        wanted = torch.tensor(
+            [2.0 ** (level - s) / length for s in range(sides)], dtype=torch.float64
+        )
+        thresholds = [_float64(measure.threshold(rate)) for rate in wanted]
+        means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
+        rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
+        rows[case, length] = [rate.reshape(()), torch.stack(thresholds), torch.stack(means)]
+    jumps = Jumps(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
+    if not all(part.isfinite().all() for part in vars(jumps).values()) or (jumps.rate < 0).any():
+        raise ValueError(
+            f"At level {level} the Lévy measure must have a finite rate, threshold and mean, but "
+            f"has {jumps.rate[0]:g}, {jumps.threshold[0, 0]:g} and {jumps.mean[0, 0].tolist()}. "
+            "Check its parameters, or use a lower level."
+        )
+    return jumps
+
+
+def _exact(_: str, tensor: Tensor) -> Tensor:
+    if tensor.is_meta:
+        return torch.ones(tensor.shape, dtype=torch.float64)
+    return tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()
+
+
+def _float64(value: Tensor | float) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64).cpu()
+
+
+def only_jumps(dynamics: Dynamics, jumps: Jumps) -> bool:
+    """Whether the state rests between jumps, so that the regular grid changes nothing."""
+    model = dynamics.model
+    if defines(model, "drift") or dynamics.noise_dim or jumps.mean.any():
+        return False
+    x = torch.ones(1, 1, dynamics.dim, dtype=dynamics.dtype, device=dynamics.device)
+    return ignores(lambda t: model.jump(t, x))  # type: ignore[operator]
+
+
+def uniforms_needed(dynamics: Dynamics) -> int:
+    """For one event: the wait, the size, and which component jumps if they are independent."""
+    measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
+    return 1 + measure.uniforms + (dynamics.jump_dim > measure.dim)
+
+
+def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
+    """Sizes `(C, R, N, measure.dim)` from the uniforms of one event."""
+
+    def method(model: torch.nn.Module, u: Tensor, threshold: Tensor) -> Tensor:
+        measure: LevyMeasure = model.measure  # type: ignore[assignment]
+        size = measure.sizes(threshold, u[..., 1 : 1 + measure.uniforms])
+        if size.shape not in ((*u.shape[:-1], measure.dim), u.shape[:-1]):
+            raise ValueError(
+                f"sizes returned shape {tuple(size.shape)} for uniforms with the leading axes "
+                f"{tuple(u.shape[:-1])}. Keep those axes, and add one of length {measure.dim}."
+            )
+        return size.reshape(*u.shape[:-1], measure.dim).to(u.dtype)
+
+    return dynamics.apply(method, u, threshold)
+
+
+def clock_width(dynamics: Dynamics, sides: int) -> int:
+    """A particle's clock starts as zeros: whole steps taken, time into this step, wait for the
+    next jump, and for each side the time and the Brownian increment since it last moved."""
+    return 3 + sides * (1 + dynamics.noise_dim)
+
+
+def next_event(
+    dynamics: Dynamics,
+    jumps: Jumps,
+    states: Sequence[Tensor],
+    clock: Sequence[Tensor],
+    time_at: Callable[[Tensor, Tensor], Tensor],
+    h: Tensor,
+    stop: Tensor,
+    z: Tensor,
+    u: Tensor,
+    size: Tensor,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Move each particle to its next jump or grid point, unless it has taken `stop` steps.
+
+    Args:
+        states: `(C, R, N, dim)`, fine and perhaps coarse.
+        clock: the parts that `clock_width` lists, each `(C, R, N, 1)` or `(C, R, N, m)`.
+        time_at: the time after so many whole steps and a remainder.
+        h, stop: `(C, 1, 1, 1)`, the fine step and how many to take.
+        z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
+    """
+    index, offset, wait, *pending = clock
+    active = index < stop
+    arrives = active & (wait < h - offset)
+    on_grid = active & ~arrives
+    dt = torch.where(arrives, wait, torch.where(active, h - offset, 0.0)).clamp(min=0)
+    # A wait of 0 has not been drawn yet: that event only draws it.
+    size = torch.where(arrives & (wait > 0), size, 0.0)
+    magnitude = size.abs() if size.shape[-1] == 1 else size.square().sum(-1, keepdim=True).sqrt()
+    if size.shape[-1] < dynamics.jump_dim:
+        chosen = (u[..., -1:] * dynamics.jump_dim).floor().clamp(max=dynamics.jump_dim - 1)
+        size = torch.where(chosen == torch.arange(dynamics.jump_dim, device=u.device), size, 0.0)
+
+    moved, left = [], []
+    for side, x in enumerate(states):
+        since, dw = pending[2 * side], pending[2 * side + 1]
+        t = time_at(index, offset - since)
+        since, dw = since + dt, torch.addcmul(dw, dt.sqrt(), z)
+        kept, due = magnitude > 0, on_grid
+        if side:
+            kept = kept & (magnitude >= jumps.threshold[:, side, None, None, None].to(x.dtype))
+            due = on_grid & (index % 2 == 1)
+        due = due | kept
+        compensator = jumps.mean[:, side, None, None].to(x.dtype) * since
+        dl = torch.where(kept, size, 0.0) - compensator
+        new = euler(dynamics, t, x, since, dw)
+        new = new + times_noise(dynamics.jump(t, x), dl, dynamics.jump_matrix)
+        moved.append(torch.where(due, new, x))
+        left += [torch.where(due, 0.0, since), torch.where(due, 0.0, dw)]
+
+    patience = jumps.rate.reciprocal()[:, None, None, None].to(u.dtype)
+    wait = torch.where(arrives, -u[..., :1].log() * patience, wait - dt)
+    offset = torch.where(arrives, offset + dt, 0.0)
+    return moved, [index + on_grid, offset, wait, *left]
+
+
+def split_clock(clock: Tensor, dynamics: Dynamics, sides: int) -> list[Tensor]:
+    return list(clock.split([1, 1, 1, *[1, dynamics.noise_dim] * sides], -1))
+
+
+def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) -> Tensor:
+    """The time on each particle's clock, in the dtype of `start`."""
+    return torch.addcmul(start, h, steps.to(start.dtype)) + remainder.to(start.dtype)
+
+
+def grid_counts(
+    dynamics: Dynamics, jumps: Jumps, counts: np.ndarray, gaps: np.ndarray, is_path: bool
+) -> np.ndarray:
+    """The number of regular steps in each interval, `(C, T)`, given the level's own `counts`."""
+    expected = jumps.rate.numpy()[:, None] * gaps
+    if not is_path and only_jumps(dynamics, jumps):
+        # Any grid gives the same law here. A few points keep the particles' clocks precise.
+        counts = np.where(counts > 0, 2 * np.ceil(expected / 16).clip(1, 2**40), 0).astype(np.int64)
+    per_step = (expected / np.maximum(counts, 1)).max()
+    limit = 2**16 if dynamics.dtype == torch.float32 else 2**32
+    if per_step > limit or counts.max() > 256 * limit:
+        raise ValueError(
+            f"A rate of {float(jumps.rate.max()):.3g} jumps per unit of time, in {counts.max():.3g} "
+            f"steps per interval, is more than a {dynamics.dtype} clock can hold ({limit:.3g} jumps "
+            f"per step, {256 * limit:.3g} steps). Lower the rate or the level: very frequent small "
+            "jumps are better modelled as a diffusion."
+        )
+    return counts

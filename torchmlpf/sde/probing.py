@@ -1,0 +1,177 @@
+"""The door: a model is called on a few states, to find its shapes and refuse what cannot work."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..context import unchecked, unvalidated
+from ..errors import one_of
+from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
+from . import seeds
+from .dynamics import Dynamics, as_state
+from .measures import LevyMeasure
+
+
+def examine(
+    model: Diffusion,
+    dtype: torch.dtype,
+    device: torch.device,
+    t0: float,
+    params: Mapping[str, Any] | None = None,
+) -> Dynamics:
+    """A model in `dtype` on `device`, with the sizes of its state and its noise."""
+    if not isinstance(model, Diffusion):
+        is_class = isinstance(model, type)
+        found = f"the class {model.__name__}" if is_class else f"a {type(model).__name__}"
+        raise TypeError(
+            f"model must be an instance of a Diffusion subclass, but is {found}."
+            + (" Call it first, with its parameters if any." if is_class else "")
+        )
+    if "_parameters" not in vars(model):
+        raise TypeError(f"{type(model).__name__}.__init__ must call super().__init__() first.")
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
+    one_of("noise_type", model.noise_type, ("diagonal", "general"))
+    rows = parameter_rows(model, params or {}, dtype, device)
+    model = rebuilt(model, lambda _, tensor: placed(tensor, dtype, device))
+    dynamics = Dynamics(model, dtype, device, dim=0, params=rows)
+    first = dynamics.case(0)
+    start = first.initial()
+    if isinstance(start, Distribution):
+        start = torch.empty(start.batch_shape + start.event_shape)
+    dim = len(as_state(start, dtype, device))
+    single = Dynamics(first, dtype, device, dim)
+    x = probe_states(single)
+    t = torch.full((1,), t0, dtype=dtype, device=device)
+    shapes: dict[str, Any] = {"dim": dim}
+    with unchecked():
+        if defines(model, "diffusion") or not isinstance(model, LevySDE):
+            shapes["noise_dim"] = single.diffusion(t, x).shape[-1] if single.general else dim
+    if isinstance(first, LevySDE):
+        shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
+    return dataclasses.replace(dynamics, **shapes)
+
+
+def placed(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The tensor in a run's dtype and on its device, in a form that autograd may keep."""
+    moved = tensor.to(device, dtype if tensor.is_floating_point() else None)
+    return moved.clone() if moved.is_inference() else moved
+
+
+def parameter_rows(
+    model: Diffusion, params: Mapping[str, Any], dtype: torch.dtype, device: torch.device
+) -> dict[str, Tensor]:
+    """`params` as tensors `(P, *shape of the parameter)`."""
+    if not isinstance(params, Mapping):
+        raise TypeError(f"params must map names to tensors, but is a {type(params).__name__}.")
+    own = named_tensors(model)
+    require_names(model, params, own)
+    rows = {}
+    for name, given in params.items():
+        value = placed(torch.as_tensor(given, dtype=dtype), dtype, device)
+        shape = own[name].shape
+        if value.ndim and shape.numel() == 1 and value.shape[1:].numel() == 1:
+            value = value.reshape(len(value), *shape)
+        if value.ndim == 0 or value.shape[1:] != shape or len(value) == 0:
+            raise ValueError(
+                f"params[{name!r}] must have a leading batch axis before the parameter's own "
+                f"shape {tuple(shape)}, but has shape {tuple(value.shape)}. To set one value, "
+                "pass it to the model's constructor."
+            )
+        rows[name] = value
+    if len({len(value) for value in rows.values()}) > 1:
+        found = ", ".join(f"{name} has {len(value)}" for name, value in rows.items())
+        raise ValueError(f"All params need the same number of rows, but {found}.")
+    return rows
+
+
+def _jump_shapes(model: LevySDE, t: Tensor, x: Tensor) -> dict[str, Any]:
+    if not isinstance(model.measure, LevyMeasure):
+        raise TypeError(
+            f"{type(model).__name__}.measure must be a LevyMeasure, such as "
+            f"TruncatedStable(index=0.5), but is {model.measure!r}."
+        )
+    with unchecked():
+        shape = torch.as_tensor(model.jump(t, x)).shape
+    # For a state (1, 1, dim), a constant matrix has two axes and a varying one has four.
+    matrix = len(shape) in (2, 4) and shape[-2] == x.shape[-1]
+    jump_dim = shape[-1] if matrix else x.shape[-1]
+    if model.measure.dim not in (1, jump_dim):
+        raise ValueError(
+            f"The measure has jumps of {model.measure.dim} components, but jump returned "
+            f"coefficients for {jump_dim}. Return a matrix (..., dim, {model.measure.dim})."
+        )
+    return {"jump_dim": jump_dim, "jump_matrix": matrix}
+
+
+def probe_states(dynamics: Dynamics, cases: int = 1, avoid: int = 0) -> Tensor:
+    """A few initial states, on axes whose lengths cannot be mistaken for one another."""
+    first, second = [n for n in (5, 7, 11, 13) if n not in (dynamics.dim, avoid)][:2]
+    return dynamics.initial(cases, first, second, seed=0)
+
+
+def ignores(function: Callable[[Any], Any]) -> bool:
+    """Whether `function` never uses its argument, found by passing it `None`."""
+    try:
+        with unvalidated():
+            function(None)
+    except Exception:
+        return False
+    return True
+
+
+def _scattered(dynamics: Dynamics, cases: int, name: str) -> Tensor:
+    """States near the start and far from it, so that no flat stretch hides a dependence."""
+    start = dynamics.initial(cases, 4, 16, seed=0).detach()
+    generator = seeds.generator(seeds.derive(0, name), dynamics.device)
+    noise = torch.randn(start.shape, generator=generator, dtype=start.dtype, device=start.device)
+    reach = torch.tensor([0.01, 0.3, 1.0, 10.0]).to(start)[:, None, None]
+    return start + noise * reach * (1 + start.abs())
+
+
+def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]:
+    """Whether the diffusion varies with the state, and whether with *other* components of it.
+
+    Args:
+        times: `(n, C)`, at which to look.
+    """
+    if not dynamics.noise_dim:
+        return False, False
+    x, other = (_scattered(dynamics, times.shape[1], name) for name in ("here", "there"))
+    component = torch.arange(dynamics.dim, device=dynamics.device)
+    # Any two components differ in some bit of their index, so these sets separate every pair.
+    masks = [
+        (component >> bit) % 2 == v
+        for bit in range((dynamics.dim - 1).bit_length())
+        for v in (0, 1)
+    ]
+
+    def differs(a: Tensor, b: Tensor) -> Tensor:
+        return (a - b).abs() > 1e-5 * (a.abs() + b.abs())
+
+    varies = crossed = False
+    with torch.no_grad(), unchecked():
+        for t in times:
+            scale = dynamics.diffusion(t, x)
+            varies |= bool(differs(scale, dynamics.diffusion(t, other)).any())
+            for mask in [] if dynamics.general else masks:
+                changed = dynamics.diffusion(t, torch.where(mask, other, x))
+                crossed |= bool((differs(scale, changed) & ~mask).any())
+    return varies, crossed
+
+
+def milstein_obstacle(dynamics: Dynamics, times: Tensor) -> str | None:
+    """Why Milstein's scheme does not hold for this model, if it does not."""
+    if dynamics.jump_dim:
+        return "it has jumps"
+    if dynamics.general:
+        return 'its noise_type is "general"'
+    if dynamics.device.type != "meta" and diffusion_dependence(dynamics, times)[1]:
+        return "the diffusion of one component depends on another"
+    return None

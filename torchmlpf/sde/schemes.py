@@ -1,0 +1,60 @@
+"""One time step of a diffusion. `dt` is `(C, 1, 1, 1)`, and `dw` has variance `dt`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .dynamics import Dynamics, times_noise
+
+Scheme = Callable[[Dynamics, Tensor, Tensor, Tensor, Tensor], Tensor]
+
+
+def euler(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
+    """Euler–Maruyama: weak order 1; strong order 1/2, or 1 for a constant diffusion."""
+    moved = torch.addcmul(x, dynamics.drift(t, x), dt)
+    if not dynamics.noise_dim:
+        return moved
+    if dynamics.general:
+        return moved + times_noise(dynamics.diffusion(t, x), dw, matrix=True)
+    return torch.addcmul(moved, dynamics.diffusion(t, x), dw)
+
+
+def milstein(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
+    """Milstein: weak and strong order 1.
+
+    It holds for diagonal noise in which each component's diffusion depends on that component
+    alone. The Jacobian is then diagonal, and one backward pass gives all of it.
+    """
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        at = x if differentiable and x.requires_grad else x.detach().requires_grad_()
+        scale = dynamics.coefficient("diffusion", t, at, guard=differentiable).expand_as(x)
+        slope = None
+        if scale.requires_grad:
+            (slope,) = torch.autograd.grad(
+                scale.sum(), at, create_graph=differentiable, allow_unused=True
+            )
+    moved = torch.addcmul(torch.addcmul(x, dynamics.drift(t, x), dt), scale, dw)
+    if slope is None:
+        return moved
+    # A square root has an infinite slope just where it vanishes.
+    slope = torch.where(scale == 0, 0.0, slope)
+    return torch.addcmul(moved, scale * slope, dw * dw - dt, value=0.5)
+
+
+SCHEMES: dict[str, Scheme] = {"euler": euler, "milstein": milstein}
+
+
+def sensor_term(
+    dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dy: Tensor, scale: Tensor
+) -> Tensor:
+    """The log-weight `h·ΔY − Δ|h|²/2` of one step of a path, at its left end: `(C, R, N)`.
+
+    From Ruzayqat and Jasra, "Unbiased estimation of the solution to Zakai's equation". `dy` is
+    `(C, k)`, already divided by the noise's `scale`, `(C, k)`.
+    """
+    signal = dynamics.sensor(t, x) / scale[:, None, None]
+    return (signal * (dy[:, None, None] - 0.5 * dt * signal)).sum(-1)
