@@ -1,0 +1,1 @@
+"""Running one rung. Nothing above this layer knows which engine did it."""
