@@ -1,0 +1,34 @@
+import os
+import warnings
+
+import pytest
+import torch
+
+import torchmlpf as ml
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the tensor engine's tests put data")
+
+
+@pytest.fixture(params=["fused", "torch"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def device(request):
+    """The device of `--device`, except in a test of the fused engine, which runs on the CPU."""
+    fused = "engine" in request.fixturenames and request.getfixturevalue("engine") == "fused"
+    return torch.device("cpu" if fused else request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def no_unexpected_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ml.FilterWarning)
+        yield

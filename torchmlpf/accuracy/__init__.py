@@ -1,0 +1,1 @@
+"""Errors and how to meet them: pooling replicates, rates, allocation and pilot runs."""

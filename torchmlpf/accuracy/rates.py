@@ -1,0 +1,134 @@
+"""How corrections fall with the level, and what that says about the levels that were not run."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_FITTED = 4  # the finest corrections that the tail is fitted to
+
+
+@dataclass(frozen=True)
+class Order:
+    """What theory says of a scheme's bias.
+
+    Attributes:
+        alpha: it falls as the step to this power.
+        erratic: its sign and size vary from level to level, as with a rough observed path.
+        finest: the last level that exists, if the data set one.
+    """
+
+    alpha: float = 1.0
+    erratic: bool = False
+    finest: int | None = None
+
+
+class Tail:
+    """The bias that a level leaves, from the corrections of several levels.
+
+    A correction is modelled as `h^α (a + b h + c h²)` with some misfit, which grows on coarser
+    levels; `b` and `c` are shrunk towards zero. So a sign change on the coarse levels bends the
+    fit without misleading it, and a noisy finest correction leans on the others.
+
+    Args:
+        corrections: `(n, ...)`, fine less coarse on consecutive levels that end at `top`.
+        variances: of those estimates, or `None` if they are not known.
+    """
+
+    def __init__(
+        self, corrections: Tensor, variances: Tensor | None, top: int, order: Order
+    ) -> None:
+        self.top, self.order = top, order
+        self._corrections = corrections.detach().double()
+        self._variances = (
+            torch.zeros_like(self._corrections) if variances is None else variances.double()
+        )
+        self._fit()
+
+    def _fit(self) -> None:
+        finest = [v[-_FITTED:].flip(0).movedim(0, -1) for v in (self._corrections, self._variances)]
+        below = torch.arange(finest[0].shape[-1]).to(finest[0])
+        shrink = 2.0 ** (-self.order.alpha * below)
+        usable = finest[0].isfinite() & finest[1].isfinite()
+        y, noise = (torch.where(usable, finest[i] * shrink ** (i + 1), 0.0) for i in range(2))
+        near = slice(0, _FITTED if self.order.erratic else 2)
+        size = (y.square() - 4 * noise).clamp(min=0)[..., near].amax(-1) + noise[..., near].amin(-1)
+        self._size = torch.where(size > 0, size, y.square().amax(-1)).sqrt().clamp(min=1e-150)
+        y, noise = y / self._size[..., None], noise / self._size[..., None].square()
+
+        prior = y.new_tensor([0.5, 0.1, 0.0] if self.order.erratic else [10.0, 0.3, 0.05])
+        misfit = 0.7 if self.order.erratic else 0.03 * 2.0**below
+        noise = torch.where(usable, noise + (misfit * y.abs().clamp(min=1)).square(), torch.inf)
+        design = 2.0 ** (below[:, None] * torch.arange(3).to(y)) * prior
+        precision = torch.eye(3).to(y) + torch.einsum(
+            "ji,jk,...j->...ik", design, design, 1 / noise
+        )
+        covariance = torch.linalg.inv(precision)
+        self._terms = prior * torch.einsum("...ik,...k->...i", covariance, (y / noise) @ design)
+        self._terms = torch.where(usable[..., :1], self._terms, torch.nan)
+        self._covariance = prior[:, None] * covariance * prior
+
+    def bias(self, level: int) -> tuple[Tensor, Tensor]:
+        """The value at `level` less the limit, and the variance of that estimate."""
+        skipped = max(level - self.top, 0)
+        left = math.inf if self.order.finest is None else self.order.finest - self.top
+
+        def series(rate: float) -> float:
+            return (2.0 ** (-rate * skipped) - 2.0 ** (-rate * left)) / (2.0**rate - 1)
+
+        sums = self._terms.new_tensor([series(self.order.alpha + i) for i in range(3)])
+        rest, variance = self._terms @ sums, self._covariance @ sums @ sums
+        if self.order.erratic:
+            variance = variance + series(2 * self.order.alpha)
+        measured = slice(len(self._corrections) - max(self.top - level, 0), None)
+        rest = self._size * rest + self._corrections[measured].sum(0)
+        return -rest, self._size.square() * variance + self._variances[measured].sum(0)
+
+    def reported(self, level: int) -> Tensor:
+        """The bias to show. Where its sign cannot be foreseen, its likely size still can."""
+        bias, variance = self.bias(level)
+        return (bias.square() + variance).sqrt().copysign(bias) if self.order.erratic else bias
+
+
+def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The root mean square of each level's corrections and of their noise."""
+    flat = [values.reshape(len(values), -1) for values in (corrections.square(), variances)]
+    return flat[0].mean(-1).sqrt(), flat[1].mean(-1).sqrt()
+
+
+def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
+    """Whether the last correction is clearly below an earlier one, or lost in its noise."""
+    size, noise = _sizes(corrections, variances)
+    earlier = size[-3:-1].max() if order.erratic else size[-2]
+    return bool(size[-1] <= torch.maximum(2 ** (-0.4 * order.alpha) * earlier, 2.5 * noise[-1]))
+
+
+def is_growing(corrections: Tensor, variances: Tensor) -> bool:
+    """Whether the last correction is, beyond doubt, no smaller than the two before it."""
+    size, noise = _sizes(corrections, variances)
+    return len(size) > 2 and bool(size[-1] - 3 * noise[-1] > 0.9 * (size + noise)[-3:-1].max())
+
+
+def fit_rate(levels: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """The `rate` in `values ∝ 2^(-rate level)`, and its standard error.
+
+    The error allows for the values' own `errors`, and for their scatter about a straight line.
+    Both are NaN without two values that stand clear of their errors.
+    """
+    clear = values > 2 * errors
+    if clear.sum() < 2:
+        return math.nan, math.nan
+    x, y = levels[clear].astype(float), np.log2(values[clear])
+    # The floor keeps a very precise coarse level, not yet on the line, from deciding the slope.
+    spread = errors[clear] / values[clear] / math.log(2)
+    weights = 1 / (spread**2 + 0.05**2)
+    x = x - np.average(x, weights=weights)
+    gain = weights * x / (weights @ x**2)
+    slope = gain @ y
+    residuals = y - np.average(y, weights=weights) - slope * x
+    scatter = residuals @ residuals / max(len(x) - 2, 1)
+    return float(-slope), float(np.sqrt(max(gain**2 @ spread**2, gain @ gain * scatter)))

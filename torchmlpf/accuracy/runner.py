@@ -1,0 +1,73 @@
+"""Runs the rungs of one call, each with a seed of its own, in pieces that fit in memory."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import torch
+
+from ..engines.choice import Engine
+from ..engines.rung import Run, Rung
+from ..sde import seeds
+
+_PIECE = {"fused": 2**23, "torch": 2**21}  # numbers in the states of one piece
+
+
+def rung_seed(seed: int, rung: Rung, *more: int | str) -> int:
+    """Rungs on other levels have other streams, and adding a level changes none of them."""
+    return seeds.derive(seed, rung.level, rung.coupled, *more)
+
+
+class Runner:
+    """What a pilot is handed. No two of its runs share random numbers."""
+
+    def __init__(self, engine: Engine, seed: int) -> None:
+        self.engine, self._seed, self._count = engine, seed, 0
+        self.budget = engine.limits.budget
+
+    @property
+    def left(self) -> float:
+        """Of the budget."""
+        return self.budget - self.engine.cost
+
+    def run(self, rungs: Sequence[Rung], trial: bool = False) -> list[Run]:
+        """A trial needs no gradient."""
+        engine, problem = self.engine, self.engine.problem
+        split = [self._pieces(rung) for rung in rungs]
+        engine.admit([pieces[0] for pieces in split])
+        engine.expect(rungs)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not trial):
+            return [
+                functools.reduce(
+                    Run.joined,
+                    (engine.run(piece, self._next_seed(piece), problem) for piece in pieces),
+                )
+                for pieces in split
+            ]
+
+    def extend(self, runs: Sequence[Run], rungs: Sequence[Rung], replicates: int) -> list[Run]:
+        """Each of `rungs` with `replicates` in all, keeping the `runs` of the first few."""
+        have = [run.rung.replicates for run in runs] + [0] * (len(rungs) - len(runs))
+        short = [i for i in range(len(rungs)) if have[i] < replicates]
+        new = self.run(
+            [dataclasses.replace(rungs[i], replicates=replicates - have[i]) for i in short]
+        )
+        done = dict(enumerate(runs))
+        for i, run in zip(short, new, strict=True):
+            done[i] = done[i].joined(run) if i in done else run
+        return list(done.values())
+
+    def _next_seed(self, rung: Rung) -> int:
+        self._count += 1
+        return rung_seed(self._seed, rung, self._count)
+
+    def _pieces(self, rung: Rung) -> list[Rung]:
+        problem = self.engine.problem
+        each = problem.cases * rung.sides * rung.particles * problem.dynamics.dim
+        size = max(1, _PIECE[self.engine.name] // each)
+        return [
+            dataclasses.replace(rung, replicates=min(size, rung.replicates - first))
+            for first in range(0, rung.replicates, size)
+        ]

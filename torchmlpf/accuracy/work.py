@@ -1,0 +1,28 @@
+"""A model of a rung's running time. A clock would be more exact, but then a seed would not fix
+the result."""
+
+from __future__ import annotations
+
+from ..engines import limits
+from ..engines.rung import Problem, Rung
+
+# For one particle on one side, in Euler steps of a scalar model on the fused engine.
+_WEIGHING = 3.0
+_RESAMPLING = {
+    "systematic": 3.0,
+    "stratified": 12.0,
+    "multinomial": 20.0,
+    "maximal": 6.0,
+    "sorted": 12.0,
+}
+_MILSTEIN = 1.3
+
+
+def work(problem: Problem, rung: Rung, resampled: float) -> float:
+    """For one particle of the rung, if it resamples at the share `resampled` of observations."""
+    dim = problem.dynamics.dim
+    steps = limits.cost(problem, rung) / (rung.particles * rung.replicates)
+    steps *= (_MILSTEIN if rung.scheme == "milstein" else 1) * (1 + problem.series.is_path / 2)
+    resampling = _RESAMPLING[rung.method] * (2 if rung.method == "sorted" and dim > 1 else 1)
+    observations = rung.sides * problem.cases * problem.series.intervals
+    return dim * steps + observations * (dim * _WEIGHING + resampled * resampling)

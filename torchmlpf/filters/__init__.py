@@ -1,0 +1,1 @@
+"""The filters, and what is estimated with them. Each is a way of combining rungs."""

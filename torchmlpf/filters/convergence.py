@@ -1,0 +1,194 @@
+"""Measures the rates that decide what a multilevel filter gains on a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import plots
+from ..accuracy.allocation import as_levels
+from ..accuracy.evidence import Reading
+from ..accuracy.pooling import difference
+from ..accuracy.rates import fit_rate
+from ..engines import limits
+from ..engines.choice import Engine
+from ..engines.door import entry_point, prepare
+from ..errors import one_of, warn, whole_number
+from ..model import Diffusion
+from ..sde.dynamics import Functional
+from ..series import Data
+from ..tables import table, with_error
+from .ladder import climb, rung_template
+from .multilevel import TARGETS
+
+_FITTED = 5
+
+
+@dataclass(frozen=True)
+class Rates:
+    alpha: float
+    beta: float
+    gamma: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Convergence(Rates):
+    """With the step `h`, a correction falls as `h^alpha`, its variance as `h^beta`, and its cost
+    grows as `h^-gamma`. The rates are fitted to the finest five corrections at most.
+
+    The arrays have one entry per coupled level. For the mean, each is an average over times and
+    components.
+
+    Attributes:
+        stderr: of the three rates.
+        corrections, correction_stderr: the size of fine less coarse, and its standard error.
+        variances, single_variances: of the correction and of one filter, times the particles.
+        costs: particle-steps for one particle.
+        kurtosis: of the correction. Where it is large, the variance is poorly estimated.
+    """
+
+    stderr: Rates
+    levels: np.ndarray
+    corrections: np.ndarray
+    correction_stderr: np.ndarray
+    variances: np.ndarray
+    single_variances: np.ndarray
+    costs: np.ndarray
+    kurtosis: np.ndarray
+    _values: np.ndarray
+
+    def _rate(self, name: str) -> str:
+        return with_error(getattr(self, name), max(getattr(self.stderr, name), 0.01))
+
+    def plot(self) -> Any:
+        """The usual four panels, as a matplotlib figure."""
+        return plots.convergence_figure(self.levels, {
+            f"size: α = {self._rate('alpha')}": {
+                "one filter": (self._values, None),
+                "fine − coarse": (self.corrections, self.correction_stderr),
+            },
+            f"variance × particles: β = {self._rate('beta')}": {
+                "one filter": (self.single_variances, None),
+                "fine − coarse": (self.variances, None),
+            },
+            f"steps per particle: γ = {self._rate('gamma')}": {"cost": (self.costs, None)},
+            "kurtosis of fine − coarse": {"kurtosis": (self.kurtosis, None)},
+        })  # fmt: skip
+
+    def __repr__(self) -> str:
+        rates = "   ".join(f"{name} {self._rate(name)}" for name in ("alpha", "beta", "gamma"))
+        columns = (
+            self.levels,
+            self.corrections,
+            self.correction_stderr,
+            self.variances,
+            self.costs,
+        )
+        rows = [
+            [level, with_error(size, error), f"{variance:.3g}", f"{cost:.3g}"]
+            for level, size, error, variance, cost in zip(*columns, strict=True)
+        ]
+        return (
+            rates + "\n" + table(["level", "|correction|", "variance × particles", "steps"], rows)
+        )
+
+
+@entry_point
+def convergence(
+    model: Diffusion,
+    data: Data,
+    levels: int | Sequence[int] = 6,
+    particles: int = 1000,
+    *,
+    replicates: int = 64,
+    target: str = "log_likelihood",
+    functional: Functional | None = None,
+    coupling: str = "maximal",
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    scheme: str = "euler",
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> Convergence:
+    """Run every rung with the same sizes, and fit the rates α, β and γ of `target`.
+
+    The options are those of `multilevel_filter`.
+    """
+    quantity, ladder = TARGETS[one_of("target", target, TARGETS)], as_levels(levels)
+    if len(ladder) < 3:
+        raise ValueError(
+            f"A rate needs at least three levels, but levels is {levels!r}. Try levels=5."
+        )
+    with torch.no_grad():
+        problem = prepare(model, data, functional=functional, dtype=dtype)
+        pairs = climb(
+            Engine(problem, engine, progress=progress, budget=budget, memory=memory),
+            rung_template(
+                problem,
+                coupling=coupling,
+                resampling=resampling,
+                scheme=scheme,
+                ess_threshold=ess_threshold,
+            ),
+            quantity,
+            levels=ladder,
+            particles=[particles] * len(ladder) if np.ndim(particles) == 0 else particles,
+            replicates=whole_number("replicates", replicates, 4),
+            rmse=None,
+            seed=seed,
+        ).pairs
+    rows = []
+    for run in pairs:
+        reading, pooled = Reading.of(run, quantity), quantity(run)
+        each = difference(pooled.each, 2)
+        squares = (each - each.mean(1, keepdim=True)).square()
+        noise = reading.variance.mean()
+        # Averaged over many entries, noise would pass for a correction unless it is taken out.
+        size = (reading.contribution**2).mean() - (noise if reading.contribution.size > 1 else 0)
+        rows.append([
+            math.sqrt(max(size, 0)), math.sqrt(noise), reading.unit.mean(), reading.alone[0].mean(),
+            limits.cost(problem, run.rung) / (run.rung.particles * replicates),
+            float((squares.square().mean(1) / squares.mean(1).square()).nanmean()),
+            float(pooled.value[:, 0].square().mean().sqrt()),
+        ])  # fmt: skip
+    sizes, errors, variances, singles, costs, kurtosis, values = np.array(rows).T
+    at, fitted = np.array(ladder[1:]), slice(-_FITTED, None)
+    wobble = np.sqrt(np.nan_to_num(kurtosis - 1, nan=2).clip(2, replicates / 5) / replicates)
+    fits = [
+        fit_rate(at[fitted], measured[fitted], error[fitted])
+        for measured, error in (
+            (sizes, errors),
+            (variances, variances * wobble),
+            (1 / costs, 0 * costs),
+        )
+    ]
+    for name, (rate, _) in zip(("alpha", "beta"), fits, strict=False):
+        if math.isnan(rate):
+            warn(
+                f"{name} is NaN: fewer than two levels stand clear of their noise. The bias may be "
+                "too small to see; otherwise use more particles, or coupling='sorted'."
+            )
+    (alpha, beta, gamma), stderr = zip(*fits, strict=True)
+    return Convergence(
+        alpha,
+        beta,
+        gamma,
+        Rates(*stderr),
+        at,
+        sizes,
+        errors,
+        variances,
+        singles,
+        costs,
+        kurtosis,
+        values,
+    )

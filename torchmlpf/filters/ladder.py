@@ -1,0 +1,247 @@
+"""Runs the rungs of a multilevel estimate: of given sizes, or whatever meets a given error."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..accuracy import allocation
+from ..accuracy.pilot import Pilot
+from ..accuracy.planning import Request
+from ..accuracy.pooling import Pooled, Quantity
+from ..accuracy.rates import Order, Tail, is_growing
+from ..accuracy.runner import Runner, rung_seed
+from ..engines import limits
+from ..engines.choice import Engine
+from ..engines.door import require_scheme, sample_times
+from ..engines.rung import Problem, Run, Rung
+from ..errors import fraction, one_of, positive_number, warn, whole_number
+from ..resampling.couplings import COUPLINGS
+from ..resampling.single import RESAMPLERS
+from ..results import Estimate
+from ..sde import jumps as levy
+from ..sde import probing, seeds
+from ..sde.schemes import SCHEMES
+from .diagnostics import diagnose
+
+DEFAULT_PARTICLES = 10_000
+
+
+def rung_template(
+    problem: Problem,
+    *,
+    coupling: str | None = None,
+    resampling: str = "systematic",
+    scheme: str | None = None,
+    ess_threshold: float = 0.5,
+    discount: float = 1.0,
+) -> Rung:
+    """A checked rung with these settings, whose level and sizes are yet to be filled in."""
+    scheme = one_of("scheme", "euler" if scheme is None else scheme, SCHEMES)
+    require_scheme(problem, scheme)
+    return Rung(
+        level=0,
+        particles=1,
+        coupling=one_of("coupling", "maximal" if coupling is None else coupling, COUPLINGS),
+        resampling=one_of("resampling", resampling, RESAMPLERS),
+        scheme=scheme,
+        ess_threshold=fraction("ess_threshold", ess_threshold),
+        discount=fraction("discount", discount),
+    )
+
+
+def diffusion_varies(problem: Problem) -> bool:
+    return probing.diffusion_dependence(problem.dynamics, sample_times(problem))[0]
+
+
+def particle_decay(problem: Problem, scheme: str) -> float:
+    """The papers' allocation: the strong rate is 2, or 1 for Euler on a varying diffusion."""
+    return allocation.papers_decay(1 if scheme == "euler" and diffusion_varies(problem) else 2)
+
+
+def given_rungs(
+    problem: Problem, template: Rung, levels: Any, particles: Any, replicates: Any
+) -> list[Rung]:
+    """One filter on the lowest of `levels`, and a coupled pair on each of the others."""
+    ladder = allocation.as_levels(levels)
+    particles = DEFAULT_PARTICLES if particles is None else particles
+    falling = len(ladder) > 1 and np.ndim(particles) == 0
+    decay = particle_decay(problem, template.scheme) if falling else 0.0
+    if ladder[-1] >= 64:  # the limits refuse it by its finest rung alone
+        ladder = ladder[-1:] if falling else ladder
+    sizes = allocation.as_sizes("particles", particles, len(ladder), decay)
+    copies = whole_number("replicates", 1 if replicates is None else replicates, 1)
+    return [
+        dataclasses.replace(
+            template, level=level, coupled=level > ladder[0], particles=size, replicates=copies
+        )
+        for level, size in zip(ladder, sizes, strict=True)
+    ]
+
+
+def bias_order(problem: Problem) -> Order:
+    """Weak order 1, or less where the variance of the dropped jumps falls more slowly than that."""
+    series, alpha = problem.series, 1.0
+    if problem.dynamics.jump_dim:
+        threshold = levy.truncate(problem.dynamics, series.step, 10, 2).threshold
+        if (threshold[:, 0] > 0).all():
+            alpha = min(1.0, max(0.1, 2 * math.log2((threshold[:, 1] / threshold[:, 0]).min()) - 1))
+    return Order(alpha, series.is_path, series.max_level)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Rungs that have run.
+
+    Attributes:
+        runs: those that make the estimate, lowest first.
+        pairs: those that the bias is judged by, on consecutive levels. A pilot's may be among them.
+    """
+
+    engine: Engine
+    runs: list[Run]
+    pairs: list[Run]
+    pilot_cost: float = 0.0
+
+    def bias(self, quantity: Quantity, pooled: Sequence[Pooled]) -> Tensor | None:
+        """`(C, ...)`, given the quantity on each of `runs`."""
+        if len(self.pairs) < 2 or self.pairs[0].rung.level > self.runs[-1].rung.level + 1:
+            return None
+        known = {id(run): part for run, part in zip(self.runs, pooled, strict=True)}
+        parts = [known.get(id(run)) or quantity(run) for run in self.pairs]
+        corrections, variances = _stacked(parts)
+        tail = Tail(
+            corrections, variances, self.pairs[-1].rung.level, bias_order(self.engine.problem)
+        )
+        return tail.reported(self.runs[-1].rung.level)
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        """The telescoping sum of one quantity."""
+        engine, parts = self.engine, [quantity(run) for run in self.runs]
+        contributions, variances = _stacked(parts)
+        shape, bias = engine.problem.batch + contributions.shape[2:], self.bias(quantity, parts)
+        return Estimate(
+            value=contributions.sum(0).reshape(shape),
+            stderr=None if variances is None else variances.sum(0).sqrt().reshape(shape),
+            bias=None if bias is None else bias.reshape(shape),
+            levels=tuple(run.rung.level for run in self.runs),
+            particles=tuple(run.rung.particles for run in self.runs),
+            contributions=contributions.reshape(len(parts), *shape),
+            copies=self.runs[0].rung.replicates,
+            cost=engine.cost,
+            engine=engine.name,
+            engine_reason=engine.reason,
+        )
+
+
+def _stacked(parts: Sequence[Pooled]) -> tuple[Tensor, Tensor | None]:
+    variances = [variance for part in parts if (variance := part.variance) is not None]
+    contributions = torch.stack([part.contribution for part in parts])
+    return contributions, torch.stack(variances) if len(variances) == len(parts) else None
+
+
+def climb(
+    engine: Engine,
+    template: Rung,
+    quantity: Quantity,
+    *,
+    levels: Any,
+    particles: Any,
+    replicates: int | None,
+    rmse: float | None,
+    seed: int | None,
+    open_choices: Sequence[str] = (),
+) -> Ladder:
+    """Run the rungs, and report their troubles.
+
+    Args:
+        quantity: what `rmse` bounds.
+        open_choices: which of the template's `"coupling"` and `"scheme"` a pilot may change.
+    """
+    problem = engine.problem
+    if rmse is None and levels is None:
+        raise ValueError("Expected rmse, or levels with particles, but got neither. Try rmse=0.05.")
+    with engine:
+        if rmse is None:
+            rungs, seed = (
+                given_rungs(problem, template, levels, particles, replicates),
+                seeds.resolve(seed),
+            )
+            engine.admit(rungs)
+            runs = [engine.run(rung, rung_seed(seed, rung)) for rung in rungs]
+            ladder = Ladder(engine, runs, runs[1:])
+        else:
+            template, others = _options(problem, template, open_choices)
+            request = _request(problem, template, rmse, levels, particles, replicates)
+            if request.levels is not None:
+                engine.admit([dataclasses.replace(template, level=request.levels[-1])])
+            runner = Runner(engine, seeds.resolve(seed))
+            outcome = Pilot(
+                problem, runner, quantity, bias_order(problem), template, others, request
+            ).meet()
+            useful = sum(limits.cost(problem, run.rung) for run in outcome.runs)
+            ladder = Ladder(
+                engine,
+                outcome.runs,
+                outcome.pairs if outcome.settled else [],
+                max(engine.cost - useful, 0.0),
+            )
+    diagnose(problem, ladder.runs)
+    if rmse is None and len(ladder.pairs) > 2 and not problem.series.is_path:
+        corrections, variances = _stacked([quantity(run) for run in ladder.pairs[-3:]])
+        if (
+            variances is not None
+            and ladder.runs[0].rung.replicates >= 8
+            and is_growing(corrections, variances)
+        ):
+            warn(
+                f"The corrections do not decay up to level {ladder.runs[-1].rung.level}, so the bias "
+                "and the error bars cannot be trusted. Add levels, or ask for an rmse."
+            )
+    return ladder
+
+
+def _options(
+    problem: Problem, template: Rung, choices: Sequence[str]
+) -> tuple[Rung, list[dict[str, str]]]:
+    """The likeliest best settings, and the changes to them that a pilot should try."""
+    others = []
+    if "coupling" in choices:
+        first, second = (
+            ("sorted", "maximal") if problem.dynamics.dim <= 2 else ("maximal", "sorted")
+        )
+        template = dataclasses.replace(template, coupling=first)
+        others.append({"coupling": second})
+    if "scheme" in choices and diffusion_varies(problem):
+        if probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None:
+            template = dataclasses.replace(template, scheme="milstein")
+            others.append({"scheme": "euler"})
+    return template, others
+
+
+def _request(
+    problem: Problem,
+    template: Rung,
+    rmse: float,
+    levels: Any,
+    particles: Any,
+    replicates: int | None,
+) -> Request:
+    rmse = max(positive_number("rmse", rmse), 1e-50)
+    ladder = None if levels is None else allocation.as_levels(levels)
+    if ladder is None and np.ndim(particles):
+        raise ValueError(
+            "A list of particles needs levels to go with it. Give one number, or levels."
+        )
+    if particles is not None:
+        allocation.as_sizes("particles", particles, len(ladder or [0]), 0.0)
+    replicates = None if replicates is None else whole_number("replicates", replicates, 1)
+    decay = 0.0 if particles is None else particle_decay(problem, template.scheme)
+    return Request(rmse, ladder, particles, replicates, decay)

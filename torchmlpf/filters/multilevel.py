@@ -1,0 +1,81 @@
+"""The multilevel particle filter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..accuracy import pooling
+from ..engines.choice import Engine
+from ..engines.door import entry_point, prepare
+from ..errors import one_of
+from ..model import Diffusion
+from ..results import FilterResult
+from ..sde.dynamics import Functional
+from ..series import Data
+from .assembly import filter_result
+from .ladder import climb, rung_template
+
+TARGETS = {"log_likelihood": pooling.log_likelihood, "mean": pooling.mean}
+
+
+@entry_point
+def multilevel_filter(
+    model: Diffusion,
+    data: Data,
+    levels: int | Sequence[int] | None = None,
+    particles: int | Sequence[int] | None = None,
+    *,
+    rmse: float | None = None,
+    target: str = "log_likelihood",
+    functional: Functional | None = None,
+    replicates: int | None = None,
+    params: Mapping[str, Tensor] | None = None,
+    paired: bool = False,
+    coupling: str | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    scheme: str | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    discount: float = 1.0,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> FilterResult:
+    """Filter to a given error, or on given levels, with one cheap filter and coupled corrections.
+
+    The method of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
+    constant estimation". The options that are not listed here are those of `particle_filter`.
+
+    Args:
+        levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
+        particles: per replicate; one number for each level, or the lowest level's, with fewer above.
+        rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
+            `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
+        target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
+        coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
+    """
+    quantity = TARGETS[one_of("target", target, TARGETS)]
+    problem = prepare(model, data, params=params, paired=paired, functional=functional, dtype=dtype)
+    template = rung_template(
+        problem, coupling=coupling, resampling=resampling, scheme=scheme,
+        ess_threshold=ess_threshold, discount=discount,
+    )  # fmt: skip
+    ladder = climb(
+        Engine(problem, engine, progress=progress, budget=budget, memory=memory),
+        template,
+        quantity,
+        levels=levels,
+        particles=particles,
+        replicates=replicates,
+        rmse=rmse,
+        seed=seed,
+        open_choices=[
+            name for name, given in (("coupling", coupling), ("scheme", scheme)) if given is None
+        ],
+    )
+    return filter_result(ladder, data)

@@ -1,0 +1,188 @@
+"""Draws states and data from a model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..context import unvalidated
+from ..data import Observations, ObservedPath, noise_scale
+from ..engines.choice import Engine
+from ..engines.door import blank_rows, entry_point, no_potential, prepare
+from ..engines.rung import Problem, Trail
+from ..errors import BudgetError, DivergenceError, whole_number
+from ..model import Diffusion, defines
+from ..sde import seeds
+from ..sde.densities import componentwise, law_width
+from ..sde.motion import time_dtype
+from .diagnostics import REMEDY, check_rounding
+from .ladder import rung_template
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Simulation:
+    """Axes for `replicates` and for `params`, if they were given, come first, in that order.
+
+    Attributes:
+        times: `(T,)`.
+        states: `(T, dim)`.
+        observations: `(T, k)`, or `None` for a model without `observation`.
+        path: with `path=True`, an `ObservedPath`; with batch axes, a flat list of them.
+    """
+
+    times: Tensor
+    states: Tensor
+    observations: Tensor | None
+    path: ObservedPath | list[ObservedPath] | None = None
+
+    def __repr__(self) -> str:
+        seen = None if self.observations is None else tuple(self.observations.shape)
+        return f"Simulation(states {tuple(self.states.shape)}, observations {seen})"
+
+
+@entry_point
+def simulate(
+    model: Diffusion,
+    times: Any,
+    level: int = 6,
+    *,
+    t0: Any = None,
+    step: float | None = None,
+    unit: Any = None,
+    path: bool = False,
+    scale: Any = 1.0,
+    replicates: int | None = None,
+    params: Mapping[str, Tensor] | None = None,
+    scheme: str = "euler",
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> Simulation:
+    """The state, and one row of data, at each of `times`.
+
+    `t0`, `step` and `unit` are as in `Observations`, and the other options as in `particle_filter`.
+    The device is the model's.
+
+    Args:
+        path: also draw `dY = sensor dt + scale dB` on the grid of `level`. The times must then be
+            `step, 2 step, ...`.
+        replicates: the number of independent copies, along a new first axis.
+    """
+    level, seed = whole_number("level", level, 0), seeds.resolve(seed)
+    copies = 1 if replicates is None else whole_number("replicates", replicates, 1)
+    if np.ndim(times) == 0 or len(times) == 0:
+        raise ValueError(f"times must hold at least one time, as in [1.0, 2.0], but is {times!r}.")
+    if dtype is None and isinstance(times, Tensor) and times.dtype == torch.float64:
+        dtype = torch.float64
+    if t0 is None and step is None and len(times) == 1 and unit is None:
+        t0 = 0.0
+    data = Observations(blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit)
+    grid = _path_grid(model, data, level, dtype) if path else data
+    problem = prepare(model, grid, params=params, potential=no_potential, dtype=dtype)
+    rung = rung_template(problem, scheme=scheme, ess_threshold=0)
+    rung = dataclasses.replace(rung, level=0 if path else level, particles=copies)
+    trails: list[Trail] = []
+    with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
+        runner.admit([rung])
+        need = 24.0 * problem.cases * copies * len(grid) * problem.dynamics.dim
+        if need > runner.limits.memory:
+            raise BudgetError(
+                f"These paths would need about {need / 1e9:.3g} GB of memory, but the limit is "
+                f"{runner.limits.memory / 1e9:.3g} GB. Ask for fewer, or raise memory=."
+            )
+        run = runner.run(rung, seed, watch=trails.append)
+    states = torch.cat([trail.states[:, :, 0, 0] for trail in trails])  # (T, C, N, dim)
+    if run.lost.any():
+        row = int((run.lost > 0).flatten(0, 2).any(0).to(torch.uint8).argmax())
+        raise DivergenceError(
+            f"A state turned NaN or infinite by time {float(grid.times[row]):.12g}, on level {level}. {REMEDY}"
+        )
+    check_rounding(problem, run)
+
+    def arranged(values: Tensor) -> Tensor:
+        values = values.permute(2, 1, 0, 3).reshape(copies, *problem.batch, len(values), -1)
+        return values[0] if replicates is None else values
+
+    paths: Any = None
+    with seeds.borrowed(seeds.derive(seed, "data"), states.device), unvalidated():
+        if path:
+            values = arranged(_draw_path(problem, states, scale))
+            paths = [
+                ObservedPath(y, grid.step, data.step, scale=scale)
+                for y in values.reshape(-1, *values.shape[-2:])
+            ]
+            paths, states = paths[0] if values.ndim == 2 else paths, states[2**level :: 2**level]
+        rows = (
+            arranged(_draw_rows(problem, data, states)) if defines(model, "observation") else None
+        )
+    return Simulation(data.times, arranged(states), rows, paths)
+
+
+def _path_grid(
+    model: Diffusion, data: Observations, level: int, dtype: torch.dtype | None
+) -> Observations:
+    """Every step of `level` as an observation, with the start as the first."""
+    whole = data.step * torch.arange(1, len(data) + 1, dtype=torch.float64)
+    if abs(data.t0) > 1e-5 * data.step or not torch.allclose(data.times, whole, rtol=1e-5):
+        raise ValueError(
+            f"A path starts at time 0 and needs the times step, 2 step, ..., but t0 is {data.t0:g} "
+            f"and the times run from {float(data.times[0]):g} to {float(data.times[-1]):g}."
+        )
+    if len(data) * 2.0 ** min(level, 100) > 2**28:
+        raise BudgetError(
+            f"A path holds at most 2**28 points, and level {level} gives more. Lower it."
+        )
+    count, dt = len(data) << level, data.step / 2**level
+    return Observations(
+        blank_rows(model, count + 1, dtype), dt * np.arange(count + 1), t0=0.0, step=dt
+    )
+
+
+def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
+    series, dt = problem.series, float(problem.series.step[0])
+    t_dtype = time_dtype(states.dtype, series.times, np.array([series.times.max() / 64]))
+    t = torch.as_tensor(series.times[:, 1:-1], dtype=t_dtype, device=states.device)
+    signal = (
+        problem.dynamics.sensor(t[..., None, None], states[:-1].transpose(0, 1))
+        .transpose(0, 1)
+        .double()
+    )
+    noise = noise_scale(scale, signal.shape[-1]).to(signal) * dt**0.5 * torch.randn_like(signal)
+    return torch.cat([torch.zeros_like(signal[:1]), (signal * dt + noise).cumsum(0)]).to(
+        states.dtype
+    )
+
+
+def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
+    t_dtype = time_dtype(states.dtype, data.times[None].numpy(), np.array([data.step]))
+    models = [problem.dynamics.case(c) for c in range(problem.cases)]
+    rows = []
+    for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True):
+        for model, x in zip(models, clouds, strict=True):
+            law = componentwise(model.observation(t, x[None]))
+            leading = torch.Size((1, len(x)))
+            width = law_width(law, leading)
+            scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
+            shape = leading if scalar else torch.Size((*leading, width))
+            rows.append(
+                (law if law.batch_shape == shape else law.expand(shape))
+                .sample()
+                .reshape(len(x), width)
+            )
+    drawn = torch.stack(rows).unflatten(0, states.shape[:2]).to(states.dtype)
+    if not drawn.isfinite().all():
+        row = int((~drawn.isfinite()).flatten(1).any(1).nonzero()[0])
+        raise DivergenceError(
+            f"The observation at time {float(data.times[row]):.12g} came out NaN or infinite. Keep "
+            "the law's arguments within their range."
+        )
+    return drawn

@@ -1,0 +1,123 @@
+"""The four models of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
+constant estimation", with the paper's settings as defaults, and the Cox–Ingersoll–Ross model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Laplace, Normal
+
+from ..model import Diffusion
+
+
+class OrnsteinUhlenbeck(Diffusion):
+    """`dX = theta (mu − X) dt + sigma dW`, seen as `N(X, noise²)`. The paper's `dt` is 0.5."""
+
+    theta: Any = 1.0
+    mu: Any = 0.0
+    sigma: Any = 0.5
+    noise: Any = 0.2**0.5
+    x0: Any = 0.0
+
+    def initial(self) -> Tensor:
+        return self.x0.reshape(-1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.theta * (self.mu - x)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sigma
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Normal(x, self.noise)
+
+
+class GeometricBrownianMotion(Diffusion):
+    """`dX = mu X dt + sigma X dW`, seen as `N(log X, noise²)`. The paper's `dt` is 0.001."""
+
+    mu: Any = 0.02
+    sigma: Any = 0.2
+    noise: Any = 0.1
+    x0: Any = 1.0
+
+    def initial(self) -> Tensor:
+        return self.x0.reshape(-1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.mu * x
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sigma * x
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Normal(x.log(), self.noise)
+
+
+class Langevin(Diffusion):
+    """`dX = ∇log π(X) dt / 2 + sigma dW` for Student's t with `df` degrees of freedom, seen as
+    `N(0, noise² exp(X))`. The paper's `dt` is 1."""
+
+    df: Any = 10.0
+    sigma: Any = 1.0
+    noise: Any = 1.0
+    x0: Any = 0.0
+
+    def initial(self) -> Tensor:
+        return self.x0.reshape(-1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return -0.5 * (self.df + 1) * x / (self.df + x * x)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sigma
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Normal(0.0, self.noise * torch.exp(x / 2))
+
+
+class NLM(Diffusion):
+    """`dX = theta (mu − X) dt + sigma dW / sqrt(1 + X²)`, seen through Laplace noise of scale
+    `noise`. The paper's `dt` is 0.5."""
+
+    theta: Any = 1.0
+    mu: Any = 0.0
+    sigma: Any = 1.0
+    noise: Any = 0.1**0.5
+    x0: Any = 0.0
+
+    def initial(self) -> Tensor:
+        return self.x0.reshape(-1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.theta * (self.mu - x)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sigma / torch.sqrt(1 + x * x)
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Laplace(x, self.noise)
+
+
+class CIR(Diffusion):
+    """`dX = kappa (mean − X) dt + sigma sqrt(X⁺) dW`, seen as `N(X, noise²)`. The defaults suit
+    the Treasury bill rate, in per cent and years."""
+
+    kappa: Any = 0.2
+    mean: Any = 5.0
+    sigma: Any = 0.7
+    noise: Any = 1.0
+    x0: Any = 2.8
+
+    def initial(self) -> Tensor:
+        return self.x0.reshape(-1)
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.kappa * (self.mean - x)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.sigma * x.clamp(min=0).sqrt()
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Normal(x, self.noise)
