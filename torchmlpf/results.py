@@ -99,6 +99,8 @@ class FilterResult:
         cost: particle-steps spent, with any pilot's, which `pilot_cost` gives alone.
         engine: `"fused"` or `"torch"`; `engine_reason` says why `"auto"` did not fuse.
         copies: the number of replicates.
+        lag: how many later rows `mean`, `variance` and `quantiles` are given; 0 for the filter.
+        quantiles: `(Q, T, k)`, for the `Q` probabilities that were asked for, or `None`.
     """
 
     log_likelihood: Tensor
@@ -117,6 +119,9 @@ class FilterResult:
     _data: Any
     _functional: bool
     _details: Details
+    lag: int = field(default=0, kw_only=True)
+    quantiles: Tensor | None = field(default=None, kw_only=True)
+    _probabilities: tuple[float, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:

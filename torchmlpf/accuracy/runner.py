@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import torch
 
+from ..engines import watching
 from ..engines.choice import Engine
 from ..engines.rung import Run, Rung
 from ..sde import seeds
@@ -33,16 +34,18 @@ class Runner:
         return self.budget - self.engine.cost
 
     def run(self, rungs: Sequence[Rung], trial: bool = False) -> list[Run]:
-        """A trial needs no gradient."""
-        engine, problem = self.engine, self.engine.problem
+        """A trial needs no gradient and no quantiles."""
+        engine = self.engine
+        rungs = [dataclasses.replace(rung, quantiles=()) if trial else rung for rung in rungs]
         split = [self._pieces(rung) for rung in rungs]
         engine.admit([pieces[0] for pieces in split])
+        watching.require_room(engine, rungs, [pieces[0] for pieces in split])
         engine.expect(rungs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not trial):
             return [
                 functools.reduce(
                     Run.joined,
-                    (engine.run(piece, self._next_seed(piece), problem) for piece in pieces),
+                    (watching.run(engine, piece, self._next_seed(piece)) for piece in pieces),
                 )
                 for pieces in split
             ]
@@ -66,6 +69,7 @@ class Runner:
     def _pieces(self, rung: Rung) -> list[Rung]:
         problem = self.engine.problem
         each = problem.cases * rung.sides * rung.particles * problem.dynamics.dim
+        each *= 1 + min(rung.lag, problem.series.intervals)
         size = max(1, _PIECE[self.engine.name] // each)
         return [
             dataclasses.replace(rung, replicates=min(size, rung.replicates - first))

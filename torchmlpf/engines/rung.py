@@ -32,6 +32,7 @@ class Problem:
         outputs: the number of components of the functional.
         gradient: whether results must be differentiable.
         recompute: whether all that is learned belongs to the model, so steps can be repeated.
+        first_row: how many rows came before `series`, when that is a piece of a stream.
     """
 
     dynamics: Dynamics
@@ -40,13 +41,14 @@ class Problem:
     outputs: int
     gradient: bool = False
     recompute: bool = False
+    first_row: int = 0
 
     @property
     def cases(self) -> int:
         return len(self.series.lengths)
 
     def with_params(self, params: Mapping[str, Tensor]) -> Problem:
-        """The first series under other rows of parameters, in the run's dtype. Nothing is checked."""
+        """The first series under other rows of parameters, in the run's dtype, unchecked."""
         rows = len(next(iter(params.values())))
         series = (
             self.series if rows == self.cases else self.series.select(np.zeros(rows, dtype=int))
@@ -63,6 +65,8 @@ class Rung:
         joint: `"max"` or `"mean"` gives a pair one ancestry, drawn by that function of its two
             potentials. Each side then carries importance weights, and is still a correct filter.
         discount: what is left, after each observation, of the gradient that resampling carries.
+        lag, quantiles: a smoother's lag, and the probabilities of quantiles. The engines ignore
+            both: `watching.run` works them out from the clouds.
     """
 
     level: int
@@ -75,6 +79,8 @@ class Rung:
     ess_threshold: float = 0.5
     joint: str | None = None
     discount: float = 1.0
+    lag: int = 0
+    quantiles: tuple[float, ...] = ()
 
     @property
     def sides(self) -> int:
@@ -125,10 +131,14 @@ class Run:
 
     Attributes:
         increments, ess: `(C, R, channels, T)` in float64; the increments sum to the log-likelihood.
-        mean, variance: `(C, R, sides, T, k)` in float64, of the functional; NaN once a side is dead.
+        mean, variance: `(C, R, sides, T, k)` in float64, of the functional, given the rows up to
+            the rung's `lag` later; NaN where a side is dead by then.
         lost: `(C, R, sides, T)`, how many living particles turned NaN or infinite.
         states: `(C, R, sides, N, dim)`, the last cloud.
         log_weights: `(C, R, channels, N)`, not normalised.
+        filtered: with a lag, what `mean` would be without it.
+        lineages: with a lag, `(C, R, sides, T)`: the effective number of ancestors behind `mean`.
+        sketch: with quantiles, `(C, R, sides, T, k, K)`, from `quantiles.sketch`.
     """
 
     rung: Rung
@@ -139,13 +149,27 @@ class Run:
     lost: Tensor
     states: Tensor
     log_weights: Tensor
+    filtered: Tensor | None = None
+    lineages: Tensor | None = None
+    sketch: Tensor | None = None
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Those that it holds, by name. All begin with the axes `(C, R)`."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def unsmoothed(self) -> Run:
+        """With the filter's own mean."""
+        if self.filtered is None:
+            return self
+        rung = dataclasses.replace(self.rung, lag=0)
+        return dataclasses.replace(self, rung=rung, mean=self.filtered, filtered=None)
 
     def joined(self, other: Run) -> Run:
         """With the replicates of another run of the same rung after its own.
 
         Past `KEPT_PARTICLES`, only the clouds of the first replicates are kept.
         """
-        names = ["increments", "ess", "mean", "variance", "lost"]
+        names = [name for name in self.tensors() if name not in ("states", "log_weights")]
         whole = self.states.shape[1] == self.rung.replicates
         if whole and self.log_weights.numel() + other.log_weights.numel() <= KEPT_PARTICLES:
             names += ["states", "log_weights"]

@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import signed
 from ..accuracy import pooling
 from ..accuracy.pooling import Pooled, side_increments
+from ..engines import quantiles
 from ..engines.rung import Run
 from ..resampling.weights import normalise
 from ..results import Cloud, Errors, FilterResult, Level, Side
@@ -23,13 +24,13 @@ from .ladder import Ladder
 
 def filter_result(ladder: Ladder, data: Any) -> FilterResult:
     problem, engine, first = ladder.engine.problem, ladder.engine, ladder.runs[0].rung
-    source = _Source(tuple(ladder.runs), problem.batch, problem.dynamics.dtype)
+    lengths = torch.as_tensor(problem.series.lengths, device=problem.dynamics.device)
+    source = _Source(tuple(ladder.runs), problem.batch, problem.dynamics.dtype, lengths)
     levels, likelihoods, means = zip(*map(source.level, ladder.runs), strict=True)
     stderr = bias = None
     if first.replicates > 1:
-        stderr = source.errors(
-            *(sum(p.variance for p in parts).sqrt() for parts in (likelihoods, means))
-        )
+        variances = [torch.stack([p.variance for p in parts]) for parts in (likelihoods, means)]
+        stderr = source.errors(*(variance.sum(0).sqrt() for variance in variances))
     biases = ladder.bias(pooling.log_likelihood, likelihoods), ladder.bias(pooling.mean, means)
     if biases[0] is not None and biases[1] is not None:
         bias = source.errors(biases[0], biases[1])
@@ -48,6 +49,9 @@ def filter_result(ladder: Ladder, data: Any) -> FilterResult:
         _data=data,
         _functional=problem.dynamics.functional is not None,
         _details=source,
+        lag=first.lag,
+        quantiles=source.quantiles(),
+        _probabilities=first.quantiles,
     )
     return dataclasses.replace(result, _details=dataclasses.replace(source, pooled=result))
 
@@ -69,11 +73,17 @@ def _telescoped(levels: Sequence[Level]) -> tuple[Tensor, Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class _Source:
-    """The runs behind a result. `pooled` is that result, unless its replicates are already apart."""
+    """The runs behind a result.
+
+    Attributes:
+        lengths: `(C,)`, the rows of each case before its padding.
+        pooled: that result, unless its replicates are already apart.
+    """
 
     runs: tuple[Run, ...]
     batch: tuple[int, ...]
     dtype: torch.dtype
+    lengths: Tensor
     pooled: FilterResult | None = None
 
     def shaped(self, values: Tensor) -> Tensor:
@@ -82,8 +92,19 @@ class _Source:
     def errors(self, log_likelihood: Tensor, mean: Tensor) -> Errors:
         return Errors(self.shaped(log_likelihood), self.shaped(mean).to(self.dtype))
 
-    def level(self, run: Run) -> tuple[Level, Pooled, Pooled]:
+    def weights(self, run: Run) -> Tensor:
+        """Of the replicates, `(C, R, sides, T)`. A series that has ended keeps its last ones."""
         weights = pooling.replicate_weights(run)
+        rows = torch.arange(weights.shape[-1], device=weights.device)
+        return weights.take_along_dim(rows.minimum(self.lengths[:, None] - 1)[:, None, None], -1)
+
+    def quantiles(self) -> Tensor | None:
+        if not self.runs[0].rung.quantiles:
+            return None
+        return self.shaped(quantiles.telescoped(self.runs, list(map(self.weights, self.runs))))
+
+    def level(self, run: Run) -> tuple[Level, Pooled, Pooled]:
+        weights = self.weights(run)
         likelihood, mean = pooling.log_likelihood(run), pooling.weighted(run.mean, weights)
         spread = run.variance + (run.mean - mean.value[:, None]).square()
         variance = pooling.weighted(spread, weights).value
@@ -124,7 +145,7 @@ class _Source:
     def unnormalized(self) -> Signed:
         return self._signed_sum(
             [
-                signed.scaled(run.mean, side_increments(run).cumsum(-1)[..., None])
+                signed.scaled(run.unsmoothed().mean, side_increments(run).cumsum(-1)[..., None])
                 for run in self.runs
             ]
         )
@@ -135,7 +156,7 @@ class _Source:
         states = first.new_zeros(2, len(first), len(self.runs), longest, first.shape[-1])
         log_weights = first.new_full(states.shape[:-1], -torch.inf, dtype=torch.float64)
         for i, run in enumerate(self.runs):
-            shares = pooling.replicate_weights(run)[:, : run.states.shape[1], :, -1:].log()
+            shares = self.weights(run.unsmoothed())[:, : run.states.shape[1], :, -1:].log()
             own = normalise(run.log_weights[:, :, : run.rung.sides].double())[0] + shares
             own = normalise(own.movedim(2, 0).flatten(2))[0]
             log_weights[: len(own), :, i, : own.shape[-1]] = own
@@ -150,18 +171,16 @@ class _Source:
         whole = all(run.states.shape[1] == copies for run in self.runs)
         runs = []
         for run in self.runs:
-            parts = {
-                k: v.transpose(0, 1).flatten(0, 1)[:, None]
-                for k, v in vars(run).items()
-                if k != "rung"
-            }
+            parts = {k: v.transpose(0, 1).flatten(0, 1)[:, None] for k, v in run.tensors().items()}
             runs.append(Run(dataclasses.replace(run.rung, replicates=1), **parts))
-        source = (_Source if whole else _Cloudless)(tuple(runs), (copies, *self.batch), self.dtype)
+        source = (_Source if whole else _Cloudless)(
+            tuple(runs), (copies, *self.batch), self.dtype, self.lengths.repeat(copies)
+        )
         levels = tuple(source.level(run)[0] for run in runs)
         log_likelihood, mean, variance = _telescoped(levels)
         return dataclasses.replace(
             self.pooled, log_likelihood=log_likelihood, mean=mean, variance=variance,
-            stderr=None, bias=None, levels=levels, _details=source,
+            stderr=None, bias=None, levels=levels, quantiles=source.quantiles(), _details=source,
         )  # fmt: skip
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +18,10 @@ from ..accuracy.planning import Request
 from ..accuracy.pooling import Pooled, Quantity
 from ..accuracy.rates import Order, Tail, is_growing
 from ..accuracy.runner import Runner, rung_seed
-from ..engines import limits
+from ..engines import limits, watching
 from ..engines.choice import Engine
 from ..engines.door import require_scheme, sample_times
+from ..engines.quantiles import as_probabilities
 from ..engines.rung import Problem, Run, Rung
 from ..errors import fraction, one_of, positive_number, warn, whole_number
 from ..resampling.couplings import COUPLINGS
@@ -42,6 +43,8 @@ def rung_template(
     scheme: str | None = None,
     ess_threshold: float = 0.5,
     discount: float = 1.0,
+    lag: int | None = None,
+    quantiles: Any = None,
 ) -> Rung:
     """A checked rung with these settings, whose level and sizes are yet to be filled in."""
     scheme = one_of("scheme", "euler" if scheme is None else scheme, SCHEMES)
@@ -54,6 +57,8 @@ def rung_template(
         scheme=scheme,
         ess_threshold=fraction("ess_threshold", ess_threshold),
         discount=fraction("discount", discount),
+        lag=0 if lag is None else min(whole_number("lag", lag, 0), problem.series.intervals - 1),
+        quantiles=as_probabilities(quantiles),
     )
 
 
@@ -122,6 +127,18 @@ class Ladder:
         )
         return tail.reported(self.runs[-1].rung.level)
 
+    def check_decay(self, quantity: Quantity) -> None:
+        """Warn if the finest corrections grow."""
+        top = self.runs[-1].rung
+        if len(self.pairs) < 3 or top.replicates < 8 or self.engine.problem.series.is_path:
+            return
+        corrections, variances = _stacked([quantity(run) for run in self.pairs[-3:]])
+        if variances is not None and is_growing(corrections, variances):
+            warn(
+                f"The corrections do not decay up to level {top.level}, so the bias and the error "
+                "bars cannot be trusted. Add levels, or ask for an rmse."
+            )
+
     def estimate(self, quantity: Quantity) -> Estimate:
         """The telescoping sum of one quantity."""
         engine, parts = self.engine, [quantity(run) for run in self.runs]
@@ -158,24 +175,25 @@ def climb(
     rmse: float | None,
     seed: int | None,
     open_choices: Sequence[str] = (),
+    check: Callable[[Problem, Sequence[Run]], None] = diagnose,
 ) -> Ladder:
     """Run the rungs, and report their troubles.
 
     Args:
         quantity: what `rmse` bounds.
         open_choices: which of the template's `"coupling"` and `"scheme"` a pilot may change.
+        check: warns of what went wrong inside the runs.
     """
     problem = engine.problem
     if rmse is None and levels is None:
         raise ValueError("Expected rmse, or levels with particles, but got neither. Try rmse=0.05.")
     with engine:
         if rmse is None:
-            rungs, seed = (
-                given_rungs(problem, template, levels, particles, replicates),
-                seeds.resolve(seed),
-            )
+            rungs = given_rungs(problem, template, levels, particles, replicates)
+            seed = seeds.resolve(seed)
             engine.admit(rungs)
-            runs = [engine.run(rung, rung_seed(seed, rung)) for rung in rungs]
+            watching.require_room(engine, rungs, rungs)
+            runs = [watching.run(engine, rung, rung_seed(seed, rung)) for rung in rungs]
             ladder = Ladder(engine, runs, runs[1:])
         else:
             template, others = _options(problem, template, open_choices)
@@ -193,18 +211,10 @@ def climb(
                 outcome.pairs if outcome.settled else [],
                 max(engine.cost - useful, 0.0),
             )
-    diagnose(problem, ladder.runs)
-    if rmse is None and len(ladder.pairs) > 2 and not problem.series.is_path:
-        corrections, variances = _stacked([quantity(run) for run in ladder.pairs[-3:]])
-        if (
-            variances is not None
-            and ladder.runs[0].rung.replicates >= 8
-            and is_growing(corrections, variances)
-        ):
-            warn(
-                f"The corrections do not decay up to level {ladder.runs[-1].rung.level}, so the bias "
-                "and the error bars cannot be trusted. Add levels, or ask for an rmse."
-            )
+    check(problem, [run.unsmoothed() for run in ladder.runs])
+    watching.check_lineages(problem, ladder.runs)
+    if rmse is None:
+        ladder.check_decay(quantity)
     return ladder
 
 
@@ -219,10 +229,13 @@ def _options(
         )
         template = dataclasses.replace(template, coupling=first)
         others.append({"coupling": second})
-    if "scheme" in choices and diffusion_varies(problem):
-        if probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None:
-            template = dataclasses.replace(template, scheme="milstein")
-            others.append({"scheme": "euler"})
+    if (
+        "scheme" in choices
+        and diffusion_varies(problem)
+        and probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None
+    ):
+        template = dataclasses.replace(template, scheme="milstein")
+        others.append({"scheme": "euler"})
     return template, others
 
 

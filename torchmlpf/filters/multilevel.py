@@ -31,6 +31,8 @@ def multilevel_filter(
     rmse: float | None = None,
     target: str = "log_likelihood",
     functional: Functional | None = None,
+    lag: int | None = None,
+    quantiles: float | Sequence[float] | None = None,
     replicates: int | None = None,
     params: Mapping[str, Tensor] | None = None,
     paired: bool = False,
@@ -53,7 +55,8 @@ def multilevel_filter(
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
-        particles: per replicate; one number for each level, or the lowest level's, with fewer above.
+        particles: per replicate; one number for each level, or the lowest level's, with fewer
+            above.
         rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
             `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
         target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
@@ -63,7 +66,7 @@ def multilevel_filter(
     problem = prepare(model, data, params=params, paired=paired, functional=functional, dtype=dtype)
     template = rung_template(
         problem, coupling=coupling, resampling=resampling, scheme=scheme,
-        ess_threshold=ess_threshold, discount=discount,
+        ess_threshold=ess_threshold, discount=discount, lag=lag, quantiles=quantiles,
     )  # fmt: skip
     ladder = climb(
         Engine(problem, engine, progress=progress, budget=budget, memory=memory),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -23,6 +23,8 @@ def particle_filter(
     particles: int = DEFAULT_PARTICLES,
     *,
     functional: Functional | None = None,
+    lag: int | None = None,
+    quantiles: float | Sequence[float] | None = None,
     replicates: int = 1,
     params: Mapping[str, Tensor] | None = None,
     paired: bool = False,
@@ -44,6 +46,10 @@ def particle_filter(
         data: `Observations`, an `ObservedPath`, or a list of either: one filter for each.
         particles: in each replicate.
         functional: `x -> (..., k)`, whose filter mean is wanted. By default, the state.
+        lag: smooth: the mean, variance and quantiles at each row are given this many later rows
+            too, or as many as there are.
+        quantiles: probabilities, such as `[0.05, 0.5, 0.95]`, at which the functional's quantiles
+            are wanted.
         replicates: independent copies, which are pooled and give a standard error.
         params: `{name: tensor}` with a leading batch axis: one filter for each row.
         paired: give each series of a list its own row of `params`, not every row.
@@ -64,5 +70,5 @@ def particle_filter(
         functional=functional, replicates=replicates, params=params, paired=paired,
         coupling=coupling, resampling=resampling, ess_threshold=ess_threshold, scheme=scheme,
         engine=engine, seed=seed, dtype=dtype, discount=discount, progress=progress,
-        budget=budget, memory=memory,
+        lag=lag, quantiles=quantiles, budget=budget, memory=memory,
     )  # fmt: skip

@@ -1,0 +1,124 @@
+"""Quantiles of a filter, pooled over replicates and telescoped over rungs.
+
+Quantiles cannot be averaged or subtracted, but distribution functions can. So each cloud is cut
+down to a *sketch*, its quantiles on a grid of probabilities, and the sum of the sketches'
+distribution functions is inverted at the end.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .rung import Run
+
+# Of the grid, in normal scores. Lines between its points miss a normal law's quantile by about
+# z * _SPACING**2 / 12 standard deviations.
+_SPACING = 0.1
+_HALVINGS = 56
+
+
+def as_probabilities(quantiles: Any) -> tuple[float, ...]:
+    """The `quantiles` option, checked."""
+    if quantiles is None:
+        return ()
+    try:
+        given = np.array(quantiles.tolist() if isinstance(quantiles, Tensor) else quantiles, float)
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    if given.ndim > 1 or given.size == 0 or not ((given > 0) & (given < 1)).all():
+        raise ValueError(
+            "quantiles must be probabilities strictly between 0 and 1, such as [0.05, 0.5, 0.95], "
+            f"but is {quantiles!r}."
+        )
+    return tuple(given.reshape(-1).tolist())
+
+
+def grid(probabilities: Sequence[float], device: torch.device | None = None) -> Tensor:
+    """`(K,)`, rising: the wanted probabilities, and others that reach well beyond them."""
+    normal = NormalDist()
+    reach = min(max(3.5, *(abs(normal.inv_cdf(p)) + 1 for p in probabilities)), 6.5)
+    half = math.ceil(reach / _SPACING)
+    points = {normal.cdf(i * _SPACING) for i in range(-half, half + 1)} | set(probabilities)
+    return torch.tensor(sorted(points), dtype=torch.float64, device=device)
+
+
+def sketch(weights: Tensor, values: Tensor, points: Tensor) -> Tensor:
+    """For each of `points`, the least value that has so much weight at or below it: `(..., k, K)`.
+
+    It is NaN for a cloud with no weight, or with weight on a value that is not finite.
+
+    Args:
+        weights: `(..., N)`, normalised.
+        values: `(..., N, k)`.
+    """
+    weights = weights.detach()[..., None, :]
+    values = torch.where(weights > 0, values.detach().mT, 0.0).contiguous()
+    if values.device.type == "cpu":  # NumPy's sort is several times faster
+        order = torch.from_numpy(values.numpy().argsort(-1))
+    else:
+        order = values.argsort(-1)
+    below = weights.expand_as(order).gather(-1, order).cumsum(-1)
+    total = below[..., -1:]
+    ranks = torch.searchsorted(below, total * points).clamp(max=order.shape[-1] - 1)
+    sound = (total > 0) & values.isfinite().all(-1, keepdim=True)
+    return torch.where(sound, values.gather(-1, order.gather(-1, ranks)), torch.nan)
+
+
+def telescoped(runs: Sequence[Run], weights: Sequence[Tensor]) -> Tensor:
+    """`(C, Q, T, k)`, given the weights of each run's replicates, `(C, R, sides, T)`."""
+    sketches = [run.sketch for run in runs if run.sketch is not None]
+    device, probabilities = sketches[0].device, runs[0].rung.quantiles
+    points = grid(probabilities, device)
+    wanted = torch.tensor(probabilities, dtype=torch.float64, device=device)
+    knots = torch.cat([part.flatten(1, 2) for part in sketches], 1).permute(0, 2, 3, 1, 4)
+    if knots.shape[-2] == 1:
+        return knots[..., 0, torch.searchsorted(points, wanted)].movedim(-1, 1)
+
+    signs = wanted.new_tensor([[1.0], [-1.0]])
+    shares = torch.cat([(w.detach() * signs[: w.shape[2]]).flatten(1, 2) for w in weights], 1)
+    shares = shares.mT[:, :, None, :, None].expand(*knots.shape[:-1], 1)
+    dead = torch.cat([w.sum(1) == 0 for w in weights], 1).any(1)
+    broken = (knots[..., :1].isnan() & (shares != 0)).any(-2) | dead[..., None, None]
+    rows = max(1, 2**20 // knots[:, 0].numel())
+    found = [
+        _inverse(some.double().nan_to_num().contiguous(), own, points, wanted)
+        for some, own in zip(knots.split(rows, 1), shares.split(rows, 1), strict=True)
+    ]
+    return torch.cat(found, 1).masked_fill(broken, torch.nan).to(knots.dtype).movedim(-1, 1)
+
+
+def _inverse(knots: Tensor, shares: Tensor, points: Tensor, wanted: Tensor) -> Tensor:
+    """Where a signed mixture of `M` sketches, `(..., M, K)`, crosses each of `wanted`: `(..., Q)`.
+
+    The mixture's distribution function need not rise everywhere. Bisection from one bracket
+    still keeps the results in order: two searches part only with the lesser one on the left.
+    """
+    last = len(points) - 1
+
+    def below(x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mass at or below `x`, and each sketch's nearest knot on that side."""
+        x = x[..., None, :].expand(*knots.shape[:-1], -1).contiguous()
+        passed = torch.searchsorted(knots, x, right=True)
+        left, right = (passed - 1).clamp(min=0), passed.clamp(max=last)
+        start, end = knots.gather(-1, left), knots.gather(-1, right)
+        mass = torch.lerp(points[left], points[right], (x - start) / (end - start))
+        mass = mass.masked_fill(passed == 0, 0.0).masked_fill(passed > last, 1.0)
+        return (shares * mass).sum(-2), start.masked_fill(passed == 0, -torch.inf)
+
+    used = shares != 0
+    low = knots[..., :1].masked_fill(~used, torch.inf).amin(-2).expand(-1, -1, -1, len(wanted))
+    high = knots[..., -1:].masked_fill(~used, -torch.inf).amax(-2).expand_as(low)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        reached = below(middle)[0] >= wanted * (1 - 1e-12)
+        low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
+    # A value that has weight of its own, such as 0 for an indicator, comes out exactly.
+    nearest = below(high)[1].amax(-2)
+    return torch.where(nearest >= low, nearest, high)
