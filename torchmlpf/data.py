@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import reading
+from . import dates, frames, reading
 from .errors import finite_number, positive_number, warn
 
 
@@ -55,6 +55,11 @@ class Observations:
     ) -> None:
         self.values = reading.read_values(values)
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
+        if self.index is not None:
+            frames.check_columns(values, self.values.numpy())
+            blank = frames.is_blank(self.index, self.values.numpy())
+            if times is None and blank.any() and not blank.all():
+                self.values, self.index = self.values[~blank], self.index[~blank]
         step = None if step is None else positive_number("step", step)
         if dt is None:
             clock, t0, precision = self._given_times(times, t0, unit)
@@ -63,8 +68,8 @@ class Observations:
         else:
             if times is not None or unit is not None:
                 raise ValueError("Expected either dt or times (with unit for dates), but got both.")
-            if self.index is not None and reading.is_dated(self.index):
-                reading.require_ordered(reading.read_dates(self.index, "1s", None)[0], self.index)
+            if self.index is not None:
+                frames.check_even(self.index)
             gap, precision = positive_number("dt", dt), 2.0**-52
             t0 = 0.0 if t0 is None else finite_number("t0", t0)
             clock = t0 + gap * np.arange(1, len(self.values) + 1)
@@ -97,7 +102,9 @@ class Observations:
     def _given_times(self, times: Any, t0: Any, unit: Any) -> tuple[np.ndarray, Any, float]:
         rows = len(self.values)
         if times is None:
-            if self.index is None or list(self.index) == list(range(rows)):
+            if self.index is None or (
+                self.index.name is None and list(self.index) == list(range(rows))
+            ):
                 raise ValueError(
                     "Expected the times of the observations, but got none. Give dt for evenly "
                     "spaced rows, or times, or a pandas object whose index holds the times."
@@ -112,11 +119,12 @@ class Observations:
                 f"Expected one time per row, but got {len(times)} times for {rows} rows of values: "
                 f"row {min(len(times), rows)} has no partner."
             )
-        if reading.is_dated(times):
-            clock, t0 = reading.read_dates(times, unit, t0)
-            dates = reading.as_stamps(times)
-            reading.require_ordered(clock, dates)
-            self.index = self.index if times is self.index else dates
+        if dates.is_dated(times):
+            stamps = dates.as_stamps(times)
+            clock, t0 = dates.read_dates(stamps, unit, t0)
+            reading.require_ordered(clock, stamps)
+            dates.require_unswapped(stamps)
+            self.index = self.index if times is self.index else stamps
             return clock, t0, 2.0**-52
         clock, precision = reading.read_times(times)
         if unit is not None:
@@ -125,6 +133,8 @@ class Observations:
                 "Parse them with pandas.to_datetime, or drop unit."
             )
         reading.require_ordered(clock)
+        if reading.is_pandas(times):
+            frames.require_plain_numbers(clock)
         return clock, t0, precision
 
     def __len__(self) -> int:
@@ -156,6 +166,9 @@ class ObservedPath:
 
     def __init__(self, values: Any, dt: float, step: float = 1.0, *, scale: Any = 1.0) -> None:
         self.values = reading.read_values(values)
+        if reading.is_pandas(values) and hasattr(values, "index"):
+            frames.check_columns(values, self.values.numpy())
+            frames.check_even(values.index)
         self.dt, self.step = positive_number("dt", dt), positive_number("step", step)
         if not self.values.is_meta and self.values.isnan().any():
             row = int(self.values.isnan().any(-1).nonzero()[0])

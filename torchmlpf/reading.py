@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import numbers
 import sys
 from typing import Any
@@ -10,6 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from .dates import as_stamps, is_dated, read_dates  # noqa: F401
+
+_UNREAL = (complex, np.timedelta64)  # both count as a Number
 
 
 def is_pandas(value: Any) -> bool:
@@ -33,6 +36,8 @@ def read_values(values: Any, name: str = "values") -> Tensor:
     if table.numel() == 0:
         raise ValueError(
             f"{name} has no rows: its shape is {tuple(table.shape)}. Give at least one."
+            if len(table) == 0
+            else f"{name} has no columns. If it came from a file, check the separator."
         )
     if not table.is_floating_point():
         exact = table.double()
@@ -81,16 +86,18 @@ def _from_other(values: Any, name: str) -> Tensor:
 
 def _numbers(array: np.ndarray, where: str) -> np.ndarray:
     """A writable copy in a dtype that torch has. Text is refused, never parsed by a guess."""
+    if array.dtype == np.uint64:
+        return array.astype(np.float64, order="C")
     if array.dtype.kind in "biu":
         return array.astype(np.int64, order="C")
     if array.dtype.kind == "f":
         return array.astype(np.float32 if array.itemsize <= 4 else np.float64, order="C")
     out = np.empty(array.shape, dtype=np.float64)
     text = []
-    for index, entry in np.ndenumerate(array.astype(object) if array.dtype.kind != "M" else array):
+    for index, entry in np.ndenumerate(array if array.dtype.kind in "Mm" else array.astype(object)):
         if entry is None or type(entry).__name__ == "NAType":
             out[index] = np.nan
-        elif isinstance(entry, (numbers.Number, np.bool_)) and not isinstance(entry, complex):
+        elif isinstance(entry, (numbers.Number, np.bool_)) and not isinstance(entry, _UNREAL):
             out[index] = float(entry)  # type: ignore[arg-type]
         else:
             text.append((index[0] if index else 0, entry))
@@ -99,7 +106,7 @@ def _numbers(array: np.ndarray, where: str) -> np.ndarray:
         row, entry = next((pair for pair in text if not _reads_as_number(pair[1])), text[0])
         raise ValueError(
             f"Expected numbers in {where}, but row {row} holds {entry!r}. Convert it first: "
-            "pandas.read_csv takes decimal=',', thousands=, na_values= and index_col=."
+            "pandas.read_csv takes sep=, decimal=',', thousands=, na_values= and index_col=."
         )
     return out
 
@@ -112,61 +119,6 @@ def _reads_as_number(entry: Any) -> bool:
     return True
 
 
-def is_dated(times: Any) -> bool:
-    """Whether `times` holds dates, periods or durations, not plain numbers."""
-    if isinstance(times, Tensor):
-        return False
-    dtype = getattr(times, "dtype", None)
-    if getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period"):
-        return True
-    first = next(iter(times), None) if np.ndim(times) else times
-    kinds = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-    return isinstance(first, kinds) or type(first).__name__ == "Period"
-
-
-def as_stamps(times: Any) -> Any:
-    """Dated times as a pandas index on which differences are elapsed time."""
-    import pandas
-
-    index = pandas.Index(times)
-    if isinstance(index, pandas.PeriodIndex):
-        return index.to_timestamp()
-    if index.dtype.kind in "Mm":
-        return index
-    zoned = any(getattr(stamp, "tzinfo", None) is not None for stamp in index)
-    return pandas.to_datetime(index, utc=zoned)
-
-
-def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
-    """Dated `times` and `t0` as multiples of `unit` since the first time."""
-    import pandas
-
-    if unit is None:
-        raise ValueError(
-            "The times are dates, but no unit was given. Say how long one unit of the model's "
-            "time is, such as unit='1D' or unit='365.25D'."
-        )
-    try:
-        if isinstance(unit, numbers.Number):
-            raise ValueError
-        length = pandas.Timedelta(f"1{unit}" if str(unit).isalpha() else unit)
-        if not length > pandas.Timedelta(0):
-            raise ValueError
-    except ValueError:
-        raise ValueError(
-            f"unit must be a fixed, positive length of time, such as '1h', '1D' or '365.25D', "
-            f"but is {unit!r}."
-        ) from None
-    stamps = as_stamps(times)
-    origin = stamps[0]
-    if t0 is not None and not isinstance(t0, (numbers.Real, Tensor)):
-        start = as_stamps([t0])[0] if not isinstance(t0, str) else type(origin)(t0)
-        if getattr(origin, "tzinfo", None) is not None and start.tzinfo is None:
-            start = start.tz_localize(origin.tzinfo)
-        t0 = (start - origin) / length
-    return np.array((stamps - origin) / length, dtype=np.float64), t0
-
-
 def read_times(times: Any) -> tuple[np.ndarray, float]:
     """Numeric times in float64, and the relative precision in which they came."""
     array = times.detach().cpu().numpy() if isinstance(times, Tensor) else np.asarray(times)
@@ -175,9 +127,10 @@ def read_times(times: Any) -> tuple[np.ndarray, float]:
     if array.ndim != 1:
         raise ValueError(f"times must have shape (T,), but has shape {array.shape}.")
     if array.dtype.kind not in "biuf" and any(isinstance(t, str) for t in array.tolist()):
-        row = next(i for i, t in enumerate(array.tolist()) if isinstance(t, str))
+        text = [i for i, t in enumerate(array.tolist()) if isinstance(t, str)]
+        row = next((i for i in text if not _reads_as_number(array[i])), text[0])
         raise ValueError(
-            f"Expected numbers or dates in times, but row {row} holds the text {array[row]!r}. "
+            f"Expected numbers or dates in times, but row {row} holds the text {str(array[row])!r}. "
             "Convert it first, with pandas.to_datetime(..., format=...) for dates."
         )
     if isinstance(times, np.ma.MaskedArray):

@@ -1,0 +1,139 @@
+"""Turns dates, periods and durations into the model's time. Only this needs pandas."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+# The one spelling of a date that cannot be misread.
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?)?")
+_DATED = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
+
+def is_dated(times: Any) -> bool:
+    """Whether `times` holds dates, periods or durations, not plain numbers."""
+    if isinstance(times, Tensor):
+        return False
+    dtype = getattr(times, "dtype", None)
+    if getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period"):
+        return True
+    first = next(iter(times), None) if np.ndim(times) else times
+    if isinstance(first, str):
+        return bool(_ISO.fullmatch(first.strip()))
+    return isinstance(first, _DATED) or type(first).__name__ == "Period"
+
+
+def as_stamps(times: Any) -> Any:
+    """Dated times as a pandas index on which differences are elapsed time."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("Dates need pandas. Install it, or give the times as numbers.") from None
+
+    index = pandas.Index(times)
+    if isinstance(index, pandas.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "Mm" and not isinstance(index.dtype, pandas.ArrowDtype):
+        return index
+    entries = [entry.strip() if isinstance(entry, str) else entry for entry in index]
+    if any(isinstance(entry, datetime.timedelta) for entry in entries):
+        return pandas.to_timedelta(entries)
+    zoned = {_has_zone(row, entry) for row, entry in enumerate(entries) if not pandas.isna(entry)}
+    if len(zoned) > 1:
+        raise ValueError("Some dates have a time zone and some have none. Give all or none one.")
+    return pandas.to_datetime(entries, format="ISO8601", utc=True in zoned).rename(index.name)
+
+
+def _has_zone(row: int, entry: Any) -> bool:
+    if isinstance(entry, _DATED):
+        return getattr(entry, "tzinfo", None) is not None
+    match = _ISO.fullmatch(entry) if isinstance(entry, str) else None
+    if match is None:
+        raise ValueError(
+            f"Expected a date such as '2024-01-31', but row {row} holds {entry!r}. Drop that row, "
+            "or convert it with pandas.to_datetime(..., format=...)."
+        )
+    return match["zone"] is not None
+
+
+def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
+    """Dated `times` and `t0` as multiples of `unit` since the first time."""
+    stamps, length = as_stamps(times), _length(unit)
+    origin = stamps[0]
+    if isinstance(t0, (str, *_DATED)) or type(t0).__name__ == "Period":
+        t0 = (_start(t0, origin) - origin) / length
+    clock = np.array((stamps - origin) / length, dtype=np.float64)
+    near_epoch = stamps.dtype.kind == "M" and str(stamps[-1]).startswith("1970-01-01 00:")
+    if near_epoch and 0 < clock[-1] < 1e-4 * len(clock):
+        raise ValueError(
+            f"The dates run from {origin} to {stamps[-1]}, as if pandas had read plain numbers as "
+            "nanoseconds. Give pandas.to_datetime their format= or unit=, or keep them as numbers."
+        )
+    return clock, t0
+
+
+def _start(t0: Any, origin: Any) -> Any:
+    try:
+        duration = isinstance(origin, datetime.timedelta) and isinstance(t0, str)
+        start = type(origin)(t0) if duration else as_stamps([t0])[0]
+        if getattr(origin, "tzinfo", None) is not None and start.tzinfo is None:
+            start = start.tz_localize(origin.tzinfo)
+        return origin + (start - origin)
+    except (TypeError, ValueError, AttributeError):
+        raise ValueError(
+            f"t0 must be a number, or of one kind with the times, such as '{origin}', but is "
+            f"{t0!r}."
+        ) from None
+
+
+def _length(unit: Any) -> Any:
+    import pandas
+
+    if unit is None:
+        raise ValueError(
+            "The times are dates, but no unit was given. Say how long one unit of the model's "
+            "time is, such as unit='1D' or unit='365.25D'."
+        )
+    # pandas reads a bare number as nanoseconds, '1,5D' as 15 days, and what was meant as a month,
+    # '1m' or '1MS', as a minute or a millisecond.
+    bare = isinstance(unit, numbers.Number) and not isinstance(unit, np.timedelta64)
+    if not bare and not (isinstance(unit, str) and re.search(r",|^[\d.\s]*(m|M|MS)?$", unit)):
+        try:
+            length = pandas.Timedelta(f"1{unit}" if str(unit).isalpha() else unit)
+            if length > pandas.Timedelta(0):
+                return length
+        except ValueError:
+            pass
+    raise ValueError(
+        "unit must be a fixed, positive length of time, such as '1min', '1h', '1D', '30.4375D' for "
+        f"a month or '365.25D' for a year, but is {unit!r}."
+    )
+
+
+def require_unswapped(stamps: Any) -> None:
+    """Refuse dates that come in bursts, but would be even with days and months exchanged.
+
+    pandas takes 01/02/2024 for January 2, so monthly rows that were saved day first still rise.
+    """
+    import pandas
+
+    if stamps.dtype.kind != "M" or stamps.nunique() < 4 or stamps.day.max() > 12:
+        return
+    local = stamps.tz_localize(None)
+    days = pandas.to_datetime({"year": local.year, "month": local.day, "day": local.month})
+    swapped = pandas.DatetimeIndex(days) + (local - local.normalize())
+    read, other = (np.diff(index.unique().to_numpy()) for index in (local, swapped))
+    if swapped.is_monotonic_increasing and local.is_monotonic_increasing:
+        spread = other.max() / other.min()
+        if spread < 4 and read.max() / read.min() > 5 * spread:
+            row = int(np.argmax(local != swapped))
+            raise ValueError(
+                f"Days and months look swapped: row {row} is {local[row]:%d %B %Y}, and the dates "
+                f"would be evenly spaced if it were {swapped[row]:%d %B %Y}. Read them with a "
+                "date_format such as '%d/%m/%Y'. If they are right, give the times as numbers."
+            )
