@@ -33,45 +33,96 @@ def filter_figure(
     variance: Tensor,
     ess: Mapping[str, Tensor],
     overlay: bool = True,
+    *,
+    quantiles: Mapping[float, Tensor] | None = None,
+    name: str = "filter mean",
+    data_name: str = "data",
 ) -> Any:
     """The first few components of the filter, the data, and each labelled ESS as a share.
 
-    The data lie over the mean where the two match in number and roughly in size.
+    Args:
+        overlay: whether the data may lie over the mean, which they do if they follow it.
+        quantiles: by probability. The outermost two make the band.
     """
     times, points, centre, spread = map(as_array, (times, data, mean, variance.sqrt()))
-    shown = min(centre.shape[1], MOST_PANELS)
-    seen = np.isfinite(points)
-    overlay = overlay and points.shape == centre.shape
-    if overlay and seen.any():
-        misfit = np.abs(points - centre)[seen].mean()
-        overlay = misfit <= 5 * (np.nanstd(centre, axis=0).mean() + np.nanmean(spread))
-    heights = [2.0] * (shown + (not overlay)) + [1.2] * bool(ess)
-    figure, grid = subplots(
-        len(heights), 1, (8, 1 + sum(heights)), sharex=True, height_ratios=heights
+    band, low, high = "± 2 sd", centre - 2 * spread, centre + 2 * spread
+    if quantiles and len(quantiles) > 1:
+        least, most = min(quantiles), max(quantiles)
+        band = f"{100 * least:g}% to {100 * most:g}%"
+        low, high = as_array(quantiles[least]), as_array(quantiles[most])
+    shown, columns = min(centre.shape[1], MOST_PANELS), points.shape[1]
+    overlay = (
+        overlay
+        and columns <= centre.shape[1]
+        and all(_follows(points[:, j], centre[:, j], spread[:, j]) for j in range(columns))
     )
+    heights = [1.4] * (not overlay) + [2.8 if shown == 1 else 1.8] * shown + [1.0] * bool(ess)
+    size = (8, 1 + sum(heights))
+    figure, grid = subplots(len(heights), 1, size, sharex=True, height_ratios=heights)
     panels = list(grid[:, 0])
+    dots = {"linestyle": "", "marker": ".", "markersize": 3 if len(centre) < 1000 else 1}
     if not overlay:
-        panels[0].plot(times, points[:, :MOST_PANELS], ".", markersize=3)
-        panels.pop(0).set_ylabel("data")
+        panels[0].set_prop_cycle(color=["black", "tab:orange", "tab:green", "tab:red"])
+        panels[0].plot(times, points[:, :MOST_PANELS], **dots)
+        panels.pop(0).set_ylabel(data_name)
+    seen = np.flatnonzero(np.isfinite(points).any(1))
     for j, panel in enumerate(panels[:shown]):
-        low, high = centre[:, j] - 2 * spread[:, j], centre[:, j] + 2 * spread[:, j]
-        panel.fill_between(times, low, high, alpha=0.25, linewidth=0, label="± 2 sd")
-        panel.plot(times, centre[:, j], linewidth=1.2, label="filter mean")
-        if overlay:
-            panel.plot(times, points[:, j], "k.", markersize=3, label="data")
-        panel.set_ylabel("filter" if centre.shape[1] == 1 else f"component {j}")
-    panels[0].legend(
-        frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
-    )
+        if len(centre) == 1:
+            panel.vlines(times, low[:, j], high[:, j], alpha=0.25, linewidth=8, label=band)
+        else:
+            panel.fill_between(times, low[:, j], high[:, j], alpha=0.25, linewidth=0, label=band)
+        panel.plot(times, centre[:, j], "o" * (len(centre) == 1), linewidth=1.2, label=name)
+        if overlay and j < columns:
+            panel.plot(times, points[:, j], color="black", label=data_name, **dots)
+        if len(seen) and seen[-1] < len(centre) - 1:
+            panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
+        panel.set_ylabel("estimate" if centre.shape[1] == 1 else f"component {j}")
+    if shown < centre.shape[1]:
+        panels[0].set_title(f"{shown} of {centre.shape[1]}", loc="right", fontsize="small")
+    _legend_above(panels[0])
     for i, (label, share) in enumerate(ess.items()):
-        panels[-1].plot(times, as_array(share), linewidth=0.8, label=label, zorder=-i)
+        colour = str(0.15 + 0.65 * i / max(len(ess) - 1, 1))
+        panels[-1].plot(times, as_array(share), c=colour, linewidth=0.8, label=label, zorder=-i)
     if ess:
         panels[-1].set(ylabel="ESS / N", ylim=(0, 1.05))
-        panels[-1].legend(
-            frameon=False, fontsize="x-small", ncols=8, loc="lower left", bbox_to_anchor=(0, 1)
-        )
-    panels[-1].set_xlabel("time")
+        _legend_above(panels[-1])
+    _time_axis(panels[-1], times)
+    figure.align_ylabels()
     return figure
+
+
+def _follows(points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool:
+    """Whether a column of data looks like a noisy reading of a component."""
+    both = np.isfinite(points) & np.isfinite(centre)
+    if not both.any():
+        return True
+    points, centre, size = points[both], centre[both], centre[both].std() + spread[both].mean()
+    if len(points) < 10:
+        return bool(np.abs(points - centre).mean() <= 5 * size)
+    return bool(
+        np.abs(points - centre).mean() <= min(5 * size, np.abs(points - points.mean()).mean())
+    )
+
+
+def _legend_above(panel: Any) -> None:
+    panel.legend(
+        frameon=False, fontsize="small", ncols=7, columnspacing=1.2, borderaxespad=0,
+        loc="lower left", bbox_to_anchor=(0, 1),
+    )  # fmt: skip
+
+
+def _time_axis(panel: Any, times: Any) -> None:
+    """Dates are shown in their own zone."""
+    if times.dtype.kind != "M":
+        panel.set_xlabel("time")
+        return
+    from matplotlib import dates
+
+    zone = getattr(times, "tz", None)
+    locator = dates.AutoDateLocator(tz=zone)
+    panel.xaxis.set(
+        major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, zone)
+    )
 
 
 def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any]]) -> Any:

@@ -6,13 +6,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
 from . import plots
-from .data import Observations, ObservedPath
+from .data import ObservedPath
+from .display import (
+    NO_STDERR,
+    axis_and_values,
+    contribution,
+    engine_line,
+    frame,
+    headline,
+    single_series,
+)
 from .signed import Signed
-from .tables import number, table, with_error
+from .tables import table
 
 
 @dataclass(frozen=True)
@@ -125,12 +133,12 @@ class FilterResult:
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:
-        """The telescoping sum of the rungs' likelihoods: unbiased for the finest level, but signed."""
+        """The telescoping sum of the likelihoods: unbiased for the finest level, but signed."""
         return self._details.unbiased_likelihood()
 
     @cached_property
     def unnormalized(self) -> Signed:
-        """`(T, k)`: the functional under the unnormalised filter, as a telescoping sum."""
+        """`(T, k)`: the functional under the unnormalised filter, telescoped; never smoothed."""
         return self._details.unnormalized()
 
     @cached_property
@@ -144,40 +152,54 @@ class FilterResult:
         return self._details.replicates()
 
     def to_pandas(self) -> Any:
-        """A `DataFrame` of the mean, its errors, the variance and the ESS, on the data's index."""
+        """A `DataFrame` of the estimates at each time and the ESS, on the data's own index."""
         data = single_series(self._data, self.mean, "to_pandas")
         columns = {"mean": self.mean, "variance": self.variance}
         for name, errors in (("stderr", self.stderr), ("bias", self.bias)):
             if errors is not None:
                 columns[name] = errors.mean
-        return frame(data, {**columns, "ess": self.levels[0].fine.ess[:, None]})
+        columns |= {f"{100 * p:.12g}%": values for p, values in self._quantiles().items()}
+        if self.levels:
+            columns["ess"] = self.levels[0].fine.ess[:, None]
+        return frame(data, columns)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the data, the filter mean with its band, and the ESS."""
+        """A matplotlib figure of the data, the mean with its band, and the ESS.
+
+        The band spans the outermost quantiles if there are two, and else two standard deviations.
+        """
         data = single_series(self._data, self.mean, "plot")
-        ess = {f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels}
         return plots.filter_figure(
-            *axis_and_values(data), self.mean, self.variance, ess, overlay=not self._functional
+            *axis_and_values(data),
+            self.mean,
+            self.variance,
+            {f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels},
+            overlay=not self._functional,
+            quantiles=self._quantiles(),
+            name=f"smoothed mean, lag {self.lag}" if self.lag else "filter mean",
+            data_name="slope of the path" if isinstance(data, ObservedPath) else "data",
         )
 
+    def _quantiles(self) -> dict[float, Tensor]:
+        if self.quantiles is None:
+            return {}
+        return dict(zip(self._probabilities, self.quantiles, strict=True))
+
     def __repr__(self) -> str:
-        stderr = self.stderr and self.stderr.log_likelihood
-        head = f"log-likelihood  {with_error(self.log_likelihood, stderr)}"
-        if self.bias is not None:
-            head += f"   time-step bias {number(self.bias.log_likelihood, stderr, signed=True)}"
-        lines = [head]
+        errors = [part and part.log_likelihood for part in (self.stderr, self.bias)]
+        lines = [headline("log-likelihood", self.log_likelihood, *errors)]
         if self.copies == 1:
-            lines.append("(no standard error from one replicate: pass replicates=16)")
+            lines.append(NO_STDERR)
         rows = []
         for rung in self.levels:
             part = rung.fine.log_likelihood - (rung.coarse.log_likelihood if rung.coarse else 0)
-            text = with_error(
-                part, rung.stderr and rung.stderr.log_likelihood, signed=bool(rung.coarse)
-            )
-            rows.append([rung.level, f"{rung.particles:,}", text, f"{rung.fine.ess.min():,.0f}"])
+            text = contribution(part, rung.stderr and rung.stderr.log_likelihood, bool(rung.coarse))
+            least = f"{rung.fine.ess.min():,.0f}"
+            rows.append([rung.level, f"{rung.particles:,}", text, least])
         lines.append(table(["level", "particles", "contribution", "least ESS"], rows))
         settings = [f"{self.copies} replicate{'s' * (self.copies > 1)}", self.scheme]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
+        settings += [f"lag {self.lag}"] if self.lag else []
         lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
         lines.append(engine_line(self.engine, self.engine_reason))
         return "\n".join(lines)
@@ -206,13 +228,11 @@ class Estimate:
     engine_reason: str | None
 
     def __repr__(self) -> str:
-        head = f"value  {with_error(self.value, self.stderr)}"
-        if self.bias is not None:
-            head += f"   time-step bias {number(self.bias, self.stderr, signed=True)}"
+        head = headline("value", self.value, self.stderr, self.bias)
         if self.stderr is None:
-            head += "\n(no standard error from one replicate: pass replicates=16)"
+            head += "\n" + NO_STDERR
         rows = [
-            [level, f"{particles:,}", number(part, signed=True)]
+            [level, f"{particles:,}", contribution(part, None, signed=True)]
             for level, particles, part in zip(
                 self.levels, self.particles, self.contributions, strict=True
             )
@@ -223,44 +243,3 @@ class Estimate:
             f"{self.copies} replicate{'s' * (self.copies > 1)}, {self.cost:.2g} particle-steps",
             engine_line(self.engine, self.engine_reason),
         ])  # fmt: skip
-
-
-def engine_line(engine: str, reason: str | None) -> str:
-    return f"engine: {engine}" + (f" (not fused, as {reason})" if reason else "")
-
-
-def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
-    """The data of a result without batch axes."""
-    if mean.ndim != 2:
-        raise ValueError(
-            f"{call} shows one filter, but this result has the batch axes {tuple(mean.shape[:-2])}. "
-            "Run the case that you want to see by itself."
-        )
-    return data
-
-
-def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
-    """What a plot shows of the data. For a path, that is its mean slope over each step."""
-    if isinstance(data, ObservedPath):
-        ends = data.values[: len(data) * data._points + 1 : data._points]
-        return data.times, ends.diff(dim=0) / data.step
-    index = data.index.to_timestamp() if hasattr(data.index, "asfreq") else data.index
-    return index if index is not None and index.dtype.kind == "M" else data.times, data.values
-
-
-def frame(data: Observations | ObservedPath, columns: dict[str, Tensor]) -> Any:
-    """Columns `(T, k)` as a `DataFrame`; several components are numbered `mean_0`, `mean_1`, ..."""
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError("to_pandas needs pandas. Install it with `pip install pandas`.") from None
-    flat = {
-        name if values.shape[1] == 1 else f"{name}_{j}": values[:, j]
-        .detach()
-        .to("cpu", torch.float64)
-        .numpy()
-        for name, values in columns.items()
-        for j in range(values.shape[1])
-    }
-    index = pandas.Index(data.times.numpy(), name="time") if data.index is None else data.index
-    return pandas.DataFrame(flat, index=index)

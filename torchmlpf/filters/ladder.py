@@ -91,14 +91,19 @@ def given_rungs(
     ]
 
 
+def jump_rate(problem: Problem) -> float:
+    """The power of the step at which the dropped jumps' variance falls; `inf` if there are none."""
+    if not problem.dynamics.jump_dim:
+        return math.inf
+    threshold = levy.truncate(problem.dynamics, problem.series.step, 10, 2).threshold
+    if not (threshold[:, 0] > 0).all():
+        return math.inf
+    return max(0.1, 2 * math.log2((threshold[:, 1] / threshold[:, 0]).min()) - 1)
+
+
 def bias_order(problem: Problem) -> Order:
     """Weak order 1, or less where the variance of the dropped jumps falls more slowly than that."""
-    series, alpha = problem.series, 1.0
-    if problem.dynamics.jump_dim:
-        threshold = levy.truncate(problem.dynamics, series.step, 10, 2).threshold
-        if (threshold[:, 0] > 0).all():
-            alpha = min(1.0, max(0.1, 2 * math.log2((threshold[:, 1] / threshold[:, 0]).min()) - 1))
-    return Order(alpha, series.is_path, series.max_level)
+    return Order(min(1.0, jump_rate(problem)), problem.series.is_path, problem.series.max_level)
 
 
 @dataclass(frozen=True)

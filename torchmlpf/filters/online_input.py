@@ -1,0 +1,84 @@
+"""Reads one row of a stream."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .. import dates, reading
+from ..data import Observations
+from ..errors import finite_number
+from .online_state import Position
+
+
+def read_time(t: Any) -> Any:
+    """`t`, unless it is a date."""
+    if dates.is_dated(t):
+        raise ValueError(
+            f"An online filter takes times as numbers, but got the date {t!r}. Pass the time since "
+            "a fixed date in the model's unit, as in (date - start) / pandas.Timedelta('1D')."
+        )
+    return t
+
+
+def read_row(
+    t: Any, y: Any, at: Position, like: Tensor, fixed: bool
+) -> tuple[Observations, int | None]:
+    """The stretch from `at` to the row, and the width of the stream's rows if any has shown it.
+
+    Args:
+        like: has the stream's dtype and device.
+        fixed: whether that dtype is settled. Otherwise the row's own is taken.
+    """
+    time = finite_number(f"The time of row {at.rows}", read_time(t))
+    # An array keeps the precision in which the time came, by which rounding error is forgiven.
+    clock = t.reshape(1) if isinstance(t, (Tensor, np.ndarray, np.floating)) else [time]
+    if at.time - time > reading.read_times(clock)[1] * abs(at.time):
+        raise ValueError(
+            f"Times must not fall, but row {at.rows} is at {time!r}, and the filter is at "
+            f"{at.time!r}. Drop that row, or sort the stream."
+        )
+    row = _values(y, at.rows, exact=fixed)
+    if not isinstance(y, Tensor) or at.memories:
+        row = row.to(like.device)
+    row = row.to(like.dtype) if fixed else row
+    width: int | None = row.shape[1]
+    if width == 1 and row.isnan().all():
+        width = at.width
+        row = row.expand(1, width or 1)
+    elif at.width not in (None, width):
+        raise ValueError(
+            f"Row {at.rows} has {width} values, but the earlier rows had {at.width}. Give one row "
+            "at a time, with NaN for a missing component."
+        )
+    if time < at.time:
+        clock = [at.time]
+    return Observations(row, clock, t0=at.time, step=at.step), width
+
+
+def _values(y: Any, number: int, exact: bool) -> Tensor:
+    """`(1, k)`. With `exact`, plain numbers keep all their digits."""
+    name = f"y (row {number} of the stream)"
+    if reading.is_pandas(y):
+        y = y.to_numpy()
+    if not isinstance(y, (Tensor, np.ndarray, np.generic)):
+        y = y if isinstance(y, (list, tuple)) else [y]
+        if any(isinstance(entry, Tensor) for entry in y):
+            y = [entry.tolist() if isinstance(entry, Tensor) else entry for entry in y]
+        y = np.array(y, dtype=object) if exact else y
+    elif y.ndim == 0:
+        y = y.reshape(1) if isinstance(y, Tensor) else np.ma.atleast_1d(y)
+    shape = tuple(y.shape if isinstance(y, Tensor) else np.array(y, dtype=object).shape)
+    if len(shape) > 2 or shape[:-1] not in ((), (1,)):
+        raise ValueError(
+            f"{name} must be a number or have shape (k,), but has shape {shape}. Give one row at "
+            "a time."
+        )
+    row = reading.read_values(y if len(shape) == 2 else _as_row(y), name)
+    return row.detach()
+
+
+def _as_row(y: Any) -> Any:
+    return [y] if isinstance(y, (list, tuple)) else y[None]

@@ -1,0 +1,126 @@
+"""What an online filter remembers, and the format in which that is saved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engines.rung import Rung
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Memory:
+    """One rung: the tensor engine's `State`, and the past of its likelihood.
+
+    Attributes:
+        increments: `(C, R, sides, n)`: those of the last few rows, by which replicates are
+            pooled, after one column for the sum of all earlier ones.
+    """
+
+    states: Tensor
+    log_weights: Tensor
+    ess: Tensor
+    increments: Tensor
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a stream stands. An update makes a new one, so a failed update changes nothing.
+
+    Attributes:
+        step, width: the level-0 step and the length of a row; `None` until the data show them.
+        memories: one for each rung; none before the first row.
+    """
+
+    seed: int
+    time: float
+    step: float | None
+    rows: int = 0
+    width: int | None = None
+    memories: tuple[Memory, ...] = ()
+
+
+def saved(position: Position, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain values and copies of tensors, which is all that `weights_only=True` loads."""
+    scalars = {name: value for name, value in vars(position).items() if name != "memories"}
+    rungs = [
+        {name: part.clone(memory_format=torch.contiguous_format) for name, part in vars(m).items()}
+        for m in position.memories
+    ]
+    return {"format": FORMAT, "settings": dict(settings), **scalars, "rungs": rungs}
+
+
+def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Position:
+    """The position that `saved` wrote, if it suits a filter of these settings and rungs."""
+    version = state.get("format") if isinstance(state, Mapping) else None
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(
+            "Expected the state_dict() of an OnlineFilter, with a format number, but got a "
+            f"{type(state).__name__} without one. Read a saved file with torch.load first."
+        )
+    if version > FORMAT:
+        raise ValueError(
+            f"This state has format {version}, but this version of torchmlpf reads formats up to "
+            f"{FORMAT}. Upgrade torchmlpf."
+        )
+    try:
+        theirs = {name: state["settings"][name] for name in settings}
+        position = Position(
+            *(state[name] for name in ("seed", "time", "step", "rows", "width")),
+            tuple(Memory(**{k: v.detach().clone() for k, v in r.items()}) for r in state["rungs"]),
+        )
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"This state is damaged ({error!r}). Load an earlier one.") from None
+    for name, own in settings.items():
+        if theirs[name] != own:
+            raise _mismatch(name, theirs[name], own)
+    if not _is_whole(position, rungs, math.prod(settings["batch"]), settings["dim"]):
+        raise ValueError(
+            "This state is damaged: its numbers or tensors do not fit its own settings. Load an "
+            "earlier one."
+        )
+    return position
+
+
+def require_same(name: str, theirs: Any, own: Any) -> None:
+    """For a setting that either the state or the filter may have left open."""
+    if theirs is not None and own is not None and theirs != own:
+        raise _mismatch(name, theirs, own)
+
+
+def _mismatch(name: str, theirs: Any, own: Any) -> ValueError:
+    return ValueError(
+        f"This state comes from a filter with {name}={theirs!r}, but this one has {name}={own!r}. "
+        "Make the filter with the settings that the state was saved with."
+    )
+
+
+def _is_whole(position: Position, rungs: Sequence[Rung], cases: int, dim: int) -> bool:
+    counts = position.seed, position.rows, position.width or 0
+    lengths = position.time, position.step or 1.0
+    if not all(isinstance(n, int) and n >= 0 for n in counts):
+        return False
+    if not all(isinstance(x, float) and math.isfinite(x) for x in lengths):
+        return False
+    if len(position.memories) != (len(rungs) if position.rows else 0):
+        return False
+    for memory, rung in zip(position.memories, rungs, strict=False):
+        clouds = (cases, rung.replicates, rung.sides)
+        sums = memory.log_weights, memory.ess, memory.increments
+        if (
+            memory.states.shape != (*clouds, rung.particles, dim)
+            or memory.states.dtype != position.memories[0].states.dtype
+            or memory.log_weights.shape != (*clouds, rung.particles)
+            or memory.ess.shape != clouds
+            or memory.increments.shape[:-1] != clouds
+            or not all(part.dtype == torch.float64 and (part < torch.inf).all() for part in sums)
+        ):
+            return False
+    return True
