@@ -1,0 +1,92 @@
+"""One analysis: every member of every rung is moved towards an observation by one shared gain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .gain import Noise, anomalies, kalman_gain, positive_root, telescoped
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One rung before an analysis.
+
+    Attributes:
+        members: `(C, R, sides, N, dim)`.
+        predicted: `(C, R, sides, N, k)`, the mean of the observation at each member.
+        noise: its covariance, averaged over the members: `(C, R, sides, k)` or `(..., k, k)`.
+    """
+
+    members: Tensor
+    predicted: Tensor
+    noise: Tensor
+
+
+def inflated(members: Tensor, factor: float, where: Tensor) -> Tensor:
+    """Each side spread about its own mean, in the cases `where`, `(C,)`."""
+    wider = members + (factor - 1) * (members - members.mean(-2, keepdim=True))
+    return torch.where(where[:, None, None, None, None], wider, members)
+
+
+def survivors(sound: Tensor) -> Tensor:
+    """For flags `(..., N)`, indices that put a sound member in the place of each other one."""
+    order = (~sound).to(torch.uint8).argsort(dim=-1, stable=True)
+    turn = (~sound).cumsum(-1) % sound.sum(-1, keepdim=True).clamp(min=1)
+    own = torch.arange(sound.shape[-1], device=sound.device)
+    return torch.where(sound, own, order.gather(-1, turn))
+
+
+def analyse(
+    forecasts: Sequence[Forecast],
+    y: Tensor,
+    normals: Sequence[Tensor],
+    tapers: tuple[Tensor, Tensor] | None,
+) -> tuple[list[Tensor], Tensor, Tensor]:
+    """The update with perturbed observations, on one level or on several.
+
+    The method of Hoel, Law and Tempone, "Multilevel ensemble Kalman filtering", with two changes.
+    The covariance is the joint one of the state and the observation's mean, so that mean may be
+    nonlinear. And its positive part stands on both sides of the gain: with the indefinite sum on
+    the left, a negative variance pushes members away from the data, the harder the smaller `Γ`.
+
+    Args:
+        y: `(C, k)`, with NaN where a component is missing and `masked` in the forecasts.
+        normals: `(C, R, N, k)` for each rung; the two members of a pair share theirs.
+
+    Returns:
+        Each rung's members; the log-density of `y`, `(C, R)`; and its squared distance from the
+        forecast, in standard deviations.
+    """
+    seen = ~y.isnan()[:, None]
+    y, dim = torch.where(seen, y[:, None].double(), 0.0), forecasts[0].members.shape[-1]
+    means, roots = zip(
+        *(anomalies(torch.cat([f.members, f.predicted], -1)) for f in forecasts), strict=True
+    )
+    root, noise = positive_root(roots), _noise(forecasts)
+    innovation = y - telescoped(means)[..., dim:]
+    gain = kalman_gain(root[..., :dim], root[..., dim:] * seen[:, None], noise, innovation, tapers)
+
+    members = []
+    for forecast, normal in zip(forecasts, normals, strict=True):
+        # Centred perturbations leave the covariance as it is, and add no noise to the mean.
+        perturbed = y[:, None] + noise.colour(normal - normal.mean(-2, keepdim=True))
+        shift = gain.times((perturbed[:, :, None] - forecast.predicted).flatten(2, 3))
+        members.append(forecast.members + shift.to(forecast.members).view_as(forecast.members))
+    constant = math.log(2 * math.pi) * seen.sum(-1, dtype=torch.float64)
+    return members, -0.5 * (gain.misfit + gain.log_determinant + constant), gain.misfit
+
+
+def _noise(forecasts: Sequence[Forecast]) -> Noise:
+    """The telescoping sum, or the lowest rung's estimate where that sum is not a covariance."""
+    lowest = forecasts[0].noise[:, :, 0]
+    diagonal = lowest.ndim == 3
+    if len(forecasts) == 1:
+        return Noise.of(lowest, diagonal)
+    total = telescoped([forecast.noise for forecast in forecasts])
+    valid = total > 0 if diagonal else torch.linalg.cholesky_ex(total).info[..., None, None] == 0
+    return Noise.of(torch.where(valid, total, lowest), diagonal)

@@ -1,0 +1,92 @@
+"""The mean and covariance of a model's observation law, which is all that an ensemble uses."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
+
+from ...context import unchecked
+from ...engines.door import sample_times
+from ...engines.rung import Problem
+from ...model import Diffusion
+from ...sde import probing
+from ...sde.densities import componentwise
+from ...sde.dynamics import Dynamics
+
+_INSTEAD = "Use a law with a finite mean and variance, or a particle filter, which takes any law."
+
+
+def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean `(C, R, N, k)` and covariance at states `(C, R, N, dim)`.
+
+    The covariance is `(C, R, N, k)` for independent components. For a joint law it is
+    `(C, R, n, k, k)`, where `n` is 1 unless it varies with the state.
+    """
+
+    def method(model: Diffusion, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        return _moments(componentwise(model.observation(t, x)), x)
+
+    mean, covariance = dynamics.apply(method, x, t)
+    return mean, covariance
+
+
+def _moments(law: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
+    leading = x.shape[:-1]
+    if not law.event_shape:
+        mean, variance = law.mean, law.variance
+        if len(law.batch_shape) in (0, len(leading)):
+            mean, variance = mean[..., None], variance[..., None]
+        return mean.to(x.device).expand(*leading, -1), variance.to(x.device).expand(*leading, -1)
+    # `covariance_matrix` would hold a copy for every member once anything is done to it.
+    if isinstance(law, MultivariateNormal):
+        matrix = law._unbroadcasted_scale_tril.double() @ law._unbroadcasted_scale_tril.double().mT
+    elif isinstance(law, LowRankMultivariateNormal):
+        factor = law._unbroadcasted_cov_factor.double()
+        matrix = factor @ factor.mT + law._unbroadcasted_cov_diag.diag_embed()
+    else:
+        raise NotImplementedError
+    matrix = matrix[(None,) * (4 - matrix.ndim)].to(x.device)
+    return law.mean.expand(*leading, -1), matrix.expand(leading[0], -1, -1, -1)
+
+
+def require_moments(problem: Problem) -> None:
+    """Refuse data and laws that no ensemble can assimilate."""
+    dynamics = problem.dynamics
+    if dynamics.potential is not None:
+        raise ValueError(
+            f"An ensemble Kalman filter reads the mean and covariance of observation, but "
+            f"{type(dynamics.model).__name__} weighs its data by log_potential. Define "
+            "observation in its place, or use a particle filter."
+        )
+    x = probing.probe_states(dynamics, problem.cases, avoid=problem.series.width)[0].detach()
+    with unchecked():
+        law = componentwise(dynamics.case(0).observation(sample_times(problem)[-1, 0], x))
+        name = type(law).__name__
+        try:
+            mean, covariance = _moments(law, x)
+        except NotImplementedError:
+            raise ValueError(
+                "An ensemble Kalman filter needs the mean and covariance of the observation, but "
+                f"torch does not give them for {name}. {_INSTEAD}"
+            ) from None
+    if x.is_meta:
+        return
+    # Where its own arguments are not finite, the starting state is at fault and not the law.
+    given = all(v.isfinite().all() for v in vars(law).values() if isinstance(v, Tensor))
+    for moment, values in (("mean", mean), ("variance", covariance)):
+        if given and not values.isfinite().flatten(0, 1).any(0).all():
+            raise ValueError(
+                f"An ensemble Kalman filter needs the {moment} of the observation, but this {name} "
+                f"has no finite {moment}. {_INSTEAD}"
+            )
+
+
+def masked(mean: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Components that are not `seen`, `(C, k)`, become standard normals that ignore the state."""
+    seen = seen[:, None, None]
+    if covariance.ndim == mean.ndim:
+        return torch.where(seen, mean, 0.0), torch.where(seen, covariance, 1.0)
+    identity = torch.eye(seen.shape[-1], dtype=covariance.dtype, device=seen.device)
+    both = seen[..., None] & seen[..., None, :]
+    return torch.where(seen, mean, 0.0), torch.where(both, covariance, identity)

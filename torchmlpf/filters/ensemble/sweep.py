@@ -1,0 +1,168 @@
+"""Walks all the rungs through the data together: forecast, analysis, moments.
+
+On an accelerator the loop reads nothing back to the host, except whether jumps remain, and the
+status that `torch.linalg.eigh` checks in a multilevel gain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...context import unchecked
+from ...engines.rung import Problem, Rung, Schedule
+from ...sde import seeds
+from ...sde.motion import Interval, Motion, time_dtype
+from .analysis import Forecast, analyse, inflated, survivors
+from .gain import anomalies, telescoped
+from .localisation import Localiser
+from .observing import masked, observe
+from .track import Failure, Track
+
+_KEPT_MEMBERS = 16
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all the passes of one call share. `localisation` is the reach of the taper."""
+
+    problem: Problem
+    inflation: float = 1.0
+    localisation: float | None = None
+
+
+class Ensemble:
+    """One rung's members, and how they move.
+
+    Args:
+        apart: make each side of a pair a filter by itself, with a gain of its own. The sides then
+            lie along the axis of replicates, and share only their random numbers.
+    """
+
+    def __init__(self, problem: Problem, rung: Rung, apart: bool, seed: int) -> None:
+        self.problem, self.rung, self.apart = problem, rung, apart
+        self.seed = seeds.derive(seed, rung.level)
+        schedule, device = Schedule.of(problem, rung), problem.dynamics.device
+        jumps = None if schedule.jumps is None else schedule.jumps.to(device)
+        self.motion = Motion(rung.scheme, jumps, problem.recompute)
+        self.counts, self.steps = schedule.counts, torch.as_tensor(schedule.counts, device=device)
+        start = problem.dynamics.initial(
+            problem.cases, rung.replicates, rung.particles, seeds.derive(self.seed, "start")
+        )
+        self.members = start[:, :, None].expand(-1, -1, rung.sides, -1, -1)
+
+    def move(self, i: int, start: Tensor, end: Tensor, t_dtype: torch.dtype) -> None:
+        interval = Interval(start, end, self.counts[:, i], self.steps[:, i], t_dtype)
+        sides = self.members.flatten(1, 2).unflatten(1, (-1, self.rung.sides)).unbind(2)
+        moved, _ = self.motion.across(
+            self.problem.dynamics, interval, list(sides), seeds.derive(self.seed, i)
+        )
+        members = torch.stack(moved, 2)
+        self.members = members.flatten(1, 2)[:, :, None] if self.apart else members
+
+    def forecast(
+        self, t: Tensor, seen: Tensor, inflation: float
+    ) -> tuple[Forecast, Tensor, Tensor]:
+        """The forecast; how many members were replaced by sound ones; and any `Failure`."""
+        members, sides = self.members, self.members.shape[1:3]
+        alive = members.isfinite().all(-1).all(2)
+        (members,) = _mended(alive, members)
+        if inflation != 1:
+            members = inflated(members, inflation, seen.any(-1))
+        moments = masked(*observe(self.problem.dynamics, t, members.flatten(1, 2)), seen)
+        predicted, noise = (moment.unflatten(1, sides) for moment in moments)
+        variance = noise if noise.ndim == 5 else noise.diagonal(dim1=-2, dim2=-1)
+        usable = (predicted.isfinite() & (variance >= 0) & (variance < torch.inf)).all(-1).all(2)
+        members, predicted, noise = _mended(usable, members, predicted, noise)
+        failure = torch.where(usable.sum(-1) < 2, Failure.LAW.value, 0)
+        failure = torch.where(alive.sum(-1) < 2, Failure.STATES.value, failure)
+        forecast = Forecast(members, predicted, noise.mean(3, dtype=torch.float64))
+        return forecast, (~(alive & usable)).sum(-1), failure
+
+    def normals(self, i: int) -> Tensor:
+        """For the perturbed observations of row `i`."""
+        problem, rung, dynamics = self.problem, self.rung, self.problem.dynamics
+        draws = torch.randn(
+            (problem.cases, rung.replicates, rung.particles, problem.series.width),
+            generator=seeds.generator(seeds.derive(self.seed, i, "perturb"), dynamics.device),
+            dtype=dynamics.dtype,
+            device=dynamics.device,
+        ).double()
+        return draws.repeat_interleave(rung.sides, 1) if self.apart else draws
+
+    def values(self) -> Tensor:
+        """The functional, `(C, R, sides, N, k)`."""
+        values = self.problem.dynamics.values(self.members.flatten(1, 2))
+        return values.unflatten(1, self.members.shape[1:3])
+
+
+def _mended(sound: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+    """Parts `(C, R, sides, N or 1, ...)`, with a sound pair in place of each that is not."""
+    if sound.device.type == "cpu" and sound.all():
+        return parts
+    index = survivors(sound)[:, :, None]
+    return tuple(
+        part.take_along_dim(index[(..., *[None] * (part.ndim - 4))], 3)
+        if part.shape[3] > 1
+        else part
+        for part in parts
+    )
+
+
+def sweep(
+    setup: Setup,
+    rungs: tuple[Rung, ...],
+    seed: int,
+    *,
+    covariance: bool = False,
+    report: Callable[[float], None] = lambda share: None,
+) -> Track:
+    """Filter with these rungs. If the first is a pair it must be alone, and its sides stay apart."""
+    problem, series, apart = setup.problem, setup.problem.series, rungs[0].coupled
+    dynamics, rows = problem.dynamics, series.intervals
+    localiser = None if setup.localisation is None else Localiser(problem, setup.localisation)
+    ensembles = [Ensemble(problem, rung, apart, seed) for rung in rungs]
+    times = torch.as_tensor(series.times, device=dynamics.device)
+    failure = torch.zeros((), dtype=torch.int64, device=dynamics.device)
+    columns: list[Tensor] = []
+    for i in range(rows):
+        t_dtype = time_dtype(dynamics.dtype, series.times[:, i : i + 2], series.step)
+        t, y = times[:, i + 1].to(t_dtype), series.values[:, i]
+        with unchecked():
+            for ensemble in ensembles:
+                ensemble.move(i, times[:, i], times[:, i + 1], t_dtype)
+            forecasts, lost, failures = zip(
+                *(e.forecast(t, ~y.isnan(), setup.inflation) for e in ensembles), strict=True
+            )
+            tapers = localiser and localiser(t, forecasts[0].members[:, 0, 0, 0].detach())
+            normals = [ensemble.normals(i) for ensemble in ensembles]
+            members, increment, misfit = analyse(forecasts, y, normals, tapers)
+            for ensemble, updated in zip(ensembles, members, strict=True):
+                ensemble.members = updated
+            means, roots = zip(*(anomalies(e.values()) for e in ensembles), strict=True)
+        for found in (*failures, torch.where(increment.isfinite(), 0, Failure.GAIN.value)):
+            failure = torch.where(failure > 0, failure, found)
+        variance = telescoped([root.square().sum(-2) for root in roots])
+        entries = [increment, misfit.detach(), telescoped(means), variance, failure]
+        entries.append(torch.stack(lost, -1))
+        if covariance:
+            entries.append(telescoped([root.mT @ root for root in roots]).to(dynamics.dtype))
+        columns = columns or [e.new_zeros(*e.shape[:2], rows, *e.shape[2:]) for e in entries]
+        for column, entry in zip(columns, entries, strict=True):
+            column[:, :, i] = entry
+        report((i + 1) / rows)
+        if dynamics.device.type == "cpu" and failure.any(1).all():
+            columns[4][:, :, i:] = failure.amax(1)[:, None, None]
+            break
+
+    states = ensembles[0].members[:, :, 0, :_KEPT_MEMBERS].detach().clone()
+    increments, misfit, mean, variance, failure, lost_members, *matrix, states = (
+        column.unflatten(1, (-1, rungs[0].sides)) for column in (*columns, states)
+    )
+    return Track(
+        rungs, increments, misfit, mean, variance, failure, lost_members, states,
+        matrix[0] if covariance else None, ((rungs[0].replicates, seed),),
+    )  # fmt: skip
