@@ -5,7 +5,8 @@ differential equations". A side's grid is its own jump times together with the m
 step. The paper restarts the step after each jump and then merges the coarse grid into the fine
 one; that would make a level's law depend on its partner, and the sum would not telescope.
 
-Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps.
+Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps. Where the
+times of the jumps do not matter, `bursts` draws the same law without them.
 """
 
 from __future__ import annotations
@@ -17,10 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..model import defines, rebuilt
+from ..model import rebuilt
+from . import bursts
 from .dynamics import Dynamics, times_noise
 from .measures import LevyMeasure
-from .probing import ignores
 from .schemes import euler
 
 
@@ -51,10 +52,15 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
         wanted = torch.tensor(
             [2.0 ** (level - s) / length for s in range(sides)], dtype=torch.float64
         )
-        thresholds = [_float64(measure.threshold(rate)) for rate in wanted]
+        thresholds = [_float64(measure.threshold(rate)).reshape(()) for rate in wanted]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
-        rows[case, length] = [rate.reshape(()), torch.stack(thresholds), torch.stack(means)]
+        _require_smooth(measure, rate, wanted[0] * (dynamics.jump_dim // measure.dim))
+        rows[case, length] = [
+            rate.detach().reshape(()),
+            torch.stack(thresholds),
+            torch.stack(means),
+        ]
     jumps = Jumps(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
     if not all(part.isfinite().all() for part in vars(jumps).values()) or (jumps.rate < 0).any():
         raise ValueError(
@@ -62,7 +68,25 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
             f"has {jumps.rate[0]:g}, {jumps.threshold[0, 0]:g} and {jumps.mean[0, 0].tolist()}. "
             "Check its parameters, or use a lower level."
         )
+    if (jumps.threshold.diff() < 0).any():
+        fine, coarse = jumps.threshold[0].tolist()
+        raise ValueError(
+            f"A Lévy measure's threshold must fall as the rate rises, but it is {coarse:g} at "
+            f"level {level - 1} and {fine:g} at level {level}. Check its threshold method."
+        )
     return jumps
+
+
+def _require_smooth(measure: LevyMeasure, rate: Tensor, wanted: Tensor) -> None:
+    """Autograd misses what a parameter does to the number of jumps, or to their signs."""
+    abrupt = measure._abrupt() or {"rate": None if torch.allclose(rate, wanted) else rate}
+    for name, value in abrupt.items():
+        if torch.is_grad_enabled() and isinstance(value, Tensor) and value.requires_grad:
+            raise ValueError(
+                f"A gradient is needed in the {name} of {type(measure).__name__}, but that decides "
+                "which jumps happen, so the gradient would be wrong. Make it a plain tensor, call "
+                "under torch.no_grad(), or estimate it with pmmh."
+            )
 
 
 def _exact(_: str, tensor: Tensor) -> Tensor:
@@ -75,26 +99,20 @@ def _float64(value: Tensor | float) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64).cpu()
 
 
-def only_jumps(dynamics: Dynamics, jumps: Jumps) -> bool:
-    """Whether the state rests between jumps, so that the regular grid changes nothing."""
-    model = dynamics.model
-    if defines(model, "drift") or dynamics.noise_dim or jumps.mean.any():
-        return False
-    x = torch.ones(1, 1, dynamics.dim, dtype=dynamics.dtype, device=dynamics.device)
-    return ignores(lambda t: model.jump(t, x))  # type: ignore[operator]
-
-
 def uniforms_needed(dynamics: Dynamics) -> int:
     """For one event: the wait, the size, and which component jumps if they are independent."""
     measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
-    return 1 + measure.uniforms + (dynamics.jump_dim > measure.dim)
+    each = measure.uniforms + (dynamics.jump_dim > measure.dim)
+    return bursts.uniforms_needed(each) if bursts.apply_to(dynamics) else 1 + each
 
 
 def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
-    """Sizes `(C, R, N, measure.dim)` from the uniforms of one event."""
+    """Sizes `(C, R, N, measure.dim)` from the uniforms of one event, or those of its burst."""
 
     def method(model: torch.nn.Module, u: Tensor, threshold: Tensor) -> Tensor:
         measure: LevyMeasure = model.measure  # type: ignore[assignment]
+        if bursts.apply_to(dynamics):
+            return bursts.sizes(measure, threshold, u)
         size = measure.sizes(threshold, u[..., 1 : 1 + measure.uniforms])
         if size.shape not in ((*u.shape[:-1], measure.dim), u.shape[:-1]):
             raise ValueError(
@@ -109,7 +127,11 @@ def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
 def clock_width(dynamics: Dynamics, sides: int) -> int:
     """A particle's clock starts as zeros: whole steps taken, time into this step, wait for the
     next jump, and for each side the time and the Brownian increment since it last moved."""
-    return 3 + sides * (1 + dynamics.noise_dim)
+    return sum(_clock_parts(dynamics, sides))
+
+
+def _clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
+    return [1, 1] if bursts.apply_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
 
 
 def next_event(
@@ -133,6 +155,11 @@ def next_event(
         h, stop: `(C, 1, 1, 1)`, the fine step and how many to take.
         z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
     """
+    if bursts.apply_to(dynamics):
+        t, expected = time_at(stop, torch.zeros_like(h)), jumps.rate[:, None, None, None] * h
+        return bursts.next_burst(
+            dynamics, jumps.threshold, states, clock, t, expected, stop, u, size
+        )
     index, offset, wait, *pending = clock
     active = index < stop
     arrives = active & (wait < h - offset)
@@ -142,8 +169,7 @@ def next_event(
     size = torch.where(arrives & (wait > 0), size, 0.0)
     magnitude = size.abs() if size.shape[-1] == 1 else size.square().sum(-1, keepdim=True).sqrt()
     if size.shape[-1] < dynamics.jump_dim:
-        chosen = (u[..., -1:] * dynamics.jump_dim).floor().clamp(max=dynamics.jump_dim - 1)
-        size = torch.where(chosen == torch.arange(dynamics.jump_dim, device=u.device), size, 0.0)
+        size = bursts.in_one_component(size, u[..., -1:], dynamics.jump_dim)
 
     moved, left = [], []
     for side, x in enumerate(states):
@@ -169,7 +195,7 @@ def next_event(
 
 
 def split_clock(clock: Tensor, dynamics: Dynamics, sides: int) -> list[Tensor]:
-    return list(clock.split([1, 1, 1, *[1, dynamics.noise_dim] * sides], -1))
+    return list(clock.split(_clock_parts(dynamics, sides), -1))
 
 
 def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) -> Tensor:
@@ -182,16 +208,16 @@ def grid_counts(
 ) -> np.ndarray:
     """The number of regular steps in each interval, `(C, T)`, given the level's own `counts`."""
     expected = jumps.rate.numpy()[:, None] * gaps
-    if not is_path and only_jumps(dynamics, jumps):
-        # Any grid gives the same law here. A few points keep the particles' clocks precise.
-        counts = np.where(counts > 0, 2 * np.ceil(expected / 16).clip(1, 2**40), 0).astype(np.int64)
+    if not is_path and bursts.apply_to(dynamics):  # any grid gives the same law here
+        fewest = np.ceil(expected / bursts.MOST_EXPECTED).clip(1, 2**50)
+        counts = np.where(counts > 0, fewest, 0).astype(np.int64)
     per_step = (expected / np.maximum(counts, 1)).max()
     limit = 2**16 if dynamics.dtype == torch.float32 else 2**32
     if per_step > limit or counts.max() > 256 * limit:
         raise ValueError(
-            f"A rate of {float(jumps.rate.max()):.3g} jumps per unit of time, in {counts.max():.3g} "
-            f"steps per interval, is more than a {dynamics.dtype} clock can hold ({limit:.3g} jumps "
-            f"per step, {256 * limit:.3g} steps). Lower the rate or the level: very frequent small "
-            "jumps are better modelled as a diffusion."
+            f"A rate of {float(jumps.rate.max()):.3g} jumps per unit of time, in "
+            f"{counts.max():.3g} steps per interval, is too large for a {dynamics.dtype} clock to "
+            f"hold: the limits are {limit:.3g} jumps per step and {256 * limit:.3g} steps. Lower "
+            "the rate or the level; very frequent small jumps are better modelled as a diffusion."
         )
     return counts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -45,15 +46,31 @@ class LevyMeasure:
         """Jumps `(..., dim)` from uniform numbers `(..., uniforms)`. A size of 0 is no jump."""
         raise NotImplementedError(f"{type(self).__name__} must define sizes(self, threshold, u).")
 
+    @property
+    def _symmetric(self) -> bool:
+        """Whether, whatever the model's parameters, the last uniform only tosses a fair sign."""
+        return False
+
+    def _abrupt(self) -> dict[str, Any]:
+        """The parameters, by name, in which a path is not continuous for given random numbers."""
+        return {}
+
 
 def _require(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
-    if checking() and not (isinstance(value, Tensor) and value.is_meta):
-        number = float(value.detach() if isinstance(value, Tensor) else value)
-        if not (low < number < high or (closed and math.isfinite(number) and number in (low, high))):
-            ends = "[]" if closed else "()"
-            raise ValueError(
-                f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, but is {number:g}."
-            )
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.reshape(()) if value.ndim else value
+        if value.is_meta or not checking():
+            return value
+        number = float(value.detach())
+    elif isinstance(value, numbers.Real):
+        value = number = float(value)
+    else:
+        raise TypeError(f"{name} must be one number, but is {value!r}.")
+    if not (low < number < high or (closed and math.isfinite(number) and number in (low, high))):
+        ends = "[]" if closed else "()"
+        raise ValueError(
+            f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, but is {number:g}."
+        )
     return value
 
 
@@ -61,23 +78,34 @@ class _Stable(LevyMeasure):
     """What the measures with a density `scale (1 ± skew) |x|^(-1 - index)` near 0 share."""
 
     uniforms = 2
-    _beyond: Any = 0.0  # cutoff ** -index
 
     def __init__(self, index: Any, scale: Any, skew: Any) -> None:
         self.index = _require("index", index, 0, 2)
         self.scale = _require("scale", scale, 0, math.inf)
         self.skew = _require("skew", skew, -1, 1, closed=True)
 
+    @property
+    def _symmetric(self) -> bool:
+        ours = type(self) in (TruncatedStable, TemperedStable)
+        return ours and not isinstance(self.skew, Tensor) and self.skew == 0
+
+    def _limits(self) -> tuple[Any, Any]:
+        """The size above which every level keeps all jumps, and the largest that is drawn."""
+        raise NotImplementedError
+
     def threshold(self, rate: Tensor) -> Tensor:
-        return (rate * self.index / (2 * self.scale) + self._beyond) ** (-1 / self.index)
+        kept = self._limits()[0] ** -self.index
+        return (rate * self.index / (2 * self.scale) + kept) ** (-1 / self.index)
 
     def rate(self, threshold: Tensor) -> Tensor:
-        return 2 * self.scale * (threshold**-self.index - self._beyond) / self.index
+        beyond = self._limits()[1] ** -self.index
+        return 2 * self.scale * (threshold**-self.index - beyond) / self.index
 
     def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
-        span = (threshold**-self.index - self._beyond).to(u.dtype)
-        size = (self._beyond + u[..., :1] * span) ** (-1 / self.index)
-        return torch.where(u[..., 1:2] < (1 + self.skew) / 2, size, -size)
+        beyond = self._limits()[1] ** -self.index
+        span = (threshold**-self.index - beyond).to(u.dtype)
+        size = (beyond + u[..., :1] * span) ** (-1 / self.index)
+        return torch.where(u[..., -1:] < (1 + self.skew) / 2, size, -size)
 
 
 class TruncatedStable(_Stable):
@@ -91,14 +119,17 @@ class TruncatedStable(_Stable):
         super().__init__(index, scale, skew)
         self.cutoff = _require("cutoff", cutoff, 0, math.inf)
 
-    @property
-    def _beyond(self) -> Any:
-        return self.cutoff**-self.index
+    def _limits(self) -> tuple[Any, Any]:
+        return self.cutoff, self.cutoff
+
+    def _abrupt(self) -> dict[str, Any]:
+        return {"skew": self.skew}
 
     def mean(self, threshold: Tensor) -> Tensor:
         width = torch.log(self.cutoff / threshold)
         power = (1 - self.index) * width
-        growth = torch.where(power == 0, 1.0, torch.expm1(power) / power)
+        near = power.abs() < 1e-8
+        growth = torch.where(near, 1 + power / 2, torch.expm1(power) / power.masked_fill(near, 1))
         return 2 * self.scale * self.skew * threshold ** (1 - self.index) * width * growth
 
 
@@ -106,6 +137,8 @@ class TemperedStable(_Stable):
     """`ν(dx) = scale (1 ± skew) exp(-decay |x|) |x|^(-1 - index) dx` for `±x > 0`.
 
     Stable jumps are drawn, and each is kept with probability `exp(-decay |x|)`, which is exact.
+    Every level keeps those above `1 / decay`. Otherwise the lowest levels might keep none, and
+    agree with one another as if they had converged.
     """
 
     uniforms = 3
@@ -114,17 +147,23 @@ class TemperedStable(_Stable):
         super().__init__(index, scale, skew)
         self.decay = _require("decay", decay, 0, math.inf)
 
+    def _limits(self) -> tuple[Any, Any]:
+        return 1 / self.decay, 40 / self.decay  # exp(-40) is below float64's precision
+
+    def _abrupt(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("index", "scale", "decay", "skew")}
+
     def mean(self, threshold: Tensor) -> Tensor:
         # Gauss–Legendre in log x, as torch has no incomplete gamma function of negative order.
         nodes, weights = (torch.from_numpy(a).to(threshold) for a in _LEGENDRE)
-        half = torch.log1p(50 / (self.decay * threshold)) / 2
+        half = torch.log(self._limits()[1] / threshold) / 2
         x = threshold * torch.exp(half * (nodes + 1))
         integral = half * (weights * x ** (1 - self.index) * torch.exp(-self.decay * x)).sum()
         return 2 * self.scale * self.skew * integral
 
     def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
         size = super().sizes(threshold, u)
-        return torch.where(u[..., 2:] < torch.exp(-self.decay * size.abs()), size, 0.0)
+        return torch.where(u[..., 1:2] < torch.exp(-self.decay * size.abs()), size, 0.0)
 
 
 _LEGENDRE = np.polynomial.legendre.leggauss(128)
@@ -148,10 +187,15 @@ class CompoundPoisson(LevyMeasure):
         self.law = sizes
         self.dim = math.prod(sizes.batch_shape + sizes.event_shape)
         self.uniforms = 2 * self.dim
-        self._mean = _mean_of(sizes) if mean is None else torch.as_tensor(mean)
+        self._mean = _mean_of(sizes) if mean is None else torch.as_tensor(mean, dtype=torch.float64)
+        if self._mean.numel() not in (1, self.dim):
+            raise ValueError(
+                f"mean must have the {self.dim} components of a jump, but has {self._mean.numel()}."
+            )
         if checking() and not self._mean.is_meta and not self._mean.isfinite().all():
             raise ValueError(
-                f"Jumps are compensated by their mean size, but {sizes!r} has no finite mean."
+                f"Jumps are compensated by their mean size, but {sizes!r} has no finite mean. "
+                "Choose a law that has one, or give it with mean= if torch does not know it."
             )
 
     def threshold(self, rate: Tensor) -> Tensor:
@@ -168,8 +212,13 @@ class CompoundPoisson(LevyMeasure):
         return _from_uniforms(self.law, u[..., : self.dim], u[..., self.dim :]).to(u.dtype)
 
     def sample(self, shape: torch.Size, seed: int, device: torch.device) -> Tensor:
+        """Jumps `(*shape, dim)`, for a law that `sizes` cannot draw."""
+        draw = self.law.rsample if self.law.has_rsample else self.law.sample
         with seeds.borrowed(seed, device):
-            return self.law.sample(shape).reshape(*shape, self.dim)
+            return draw(shape).reshape(*shape, self.dim)
+
+    def _abrupt(self) -> dict[str, Any]:
+        return {"rate": self.intensity, "sizes": None if self.law.has_rsample else self._mean}
 
 
 def _from_uniforms(law: Distribution, u: Tensor, v: Tensor) -> Tensor:

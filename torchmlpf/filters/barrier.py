@@ -1,0 +1,188 @@
+"""Knock-out options, priced as the normalising constant of a Feynman–Kac model."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..accuracy import allocation, pooling
+from ..data import Observations
+from ..engines.choice import Engine
+from ..engines.door import entry_point, no_potential, prepare
+from ..engines.rung import Run
+from ..errors import positive_number, warn
+from ..model import Diffusion
+from ..results import Estimate
+from ..sde import seeds
+from .barrier_guides import choose
+from .barrier_terms import Contract, calendar
+from .diagnostics import diagnose_states
+from .ladder import climb, given_rungs, rung_template
+
+_GUIDE_LEVEL = 3  # the finest at which a guide is learned or tried
+_NOTHING = 1e-150  # a value whose square is lost
+
+
+@entry_point
+def barrier_option(
+    model: Diffusion,
+    strike: float,
+    upper: float,
+    lower: float = 0.0,
+    *,
+    dates: int | Sequence[float],
+    levels: int | Sequence[int] | None = None,
+    particles: int | Sequence[int] | None = None,
+    replicates: int | None = None,
+    rmse: float | None = None,
+    guide: str | Callable[[Tensor, Tensor], Tensor] | None = "auto",
+    price: Callable[[Tensor], Tensor] | None = None,
+    step: float | None = None,
+    params: Mapping[str, Tensor] | None = None,
+    coupling: str | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    scheme: str | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> Estimate:
+    """The mean of `(price − strike)⁺` at the last date, where a path pays nothing unless its price
+    lies from `lower` to `upper` at every date. It is not discounted, and has no gradient.
+
+    Section 4.2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
+    differential equations". The model starts at time 0, and the device is its own. The options
+    that are not listed here are those of `multilevel_filter`.
+
+    Args:
+        upper, lower: either may be infinite.
+        dates: the times at which the barriers apply, or `n` for the times 1, 2, ..., `n`.
+        guide: what steers particles toward a payoff, and is divided out again. `"auto"` learns it
+            from a short run; `"paper"` is `|price − strike|^(k/n)` at date `k` of `n`; `None` is no
+            guide; your own is `(t, x) -> (...)`, positive between the barriers.
+        price: `x -> (...)`. By default, the first component of the state.
+        step: the longest time step of level 0. By default, the median gap between dates.
+    """
+    if rmse is None and levels is None:
+        raise ValueError("Expected rmse, or levels with particles, but got neither. Try levels=4.")
+    rmse = None if rmse is None else positive_number("rmse", rmse)
+    # A path's payoff leaps as it crosses a barrier, which autograd would not see.
+    with torch.no_grad():
+        contract, seed = Contract.of(strike, lower, upper, price), seeds.resolve(seed)
+        blank = calendar(model, dates, step, dtype)
+        plain = prepare(model, blank, params=params, potential=no_potential, dtype=dtype)
+        template = rung_template(
+            plain,
+            coupling=coupling,
+            resampling=resampling,
+            scheme=scheme,
+            ess_threshold=ess_threshold,
+        )
+        contract.require_start(plain)
+        trial = Engine(plain, engine, budget=budget, memory=memory)
+        if rmse is None:
+            rungs = given_rungs(plain, template, levels, particles, replicates)
+            trial.limits.check(plain, rungs, trial.name == "fused")
+        level = (
+            _GUIDE_LEVEL if levels is None else min(allocation.as_levels(levels)[-1], _GUIDE_LEVEL)
+        )
+        chosen = choose(guide, trial, contract, level, seeds.derive(seed, "guide"))
+
+        data = [_with_rows(blank, rows) for rows in chosen.rows]
+        paired = len(data) > 1
+        problem = prepare(
+            model, data if paired else data[0], params=params, paired=paired, dtype=dtype,
+            potential=partial(_log_potential, contract, chosen.log),
+            functional=lambda x: x.new_zeros(()),
+        )  # fmt: skip
+        runner = Engine(problem, engine, progress=progress, budget=budget, memory=memory)
+        runner.cost = trial.cost
+        ladder = climb(
+            runner, template, _value, levels=levels, particles=particles, replicates=replicates,
+            rmse=rmse, seed=seed, check=diagnose_states,
+            open_choices=["coupling"] * (coupling is None) + ["scheme"] * (scheme is None),
+        )  # fmt: skip
+    return _judged(ladder.estimate(_value), ladder.runs)
+
+
+def _with_rows(blank: Observations, rows: np.ndarray) -> Observations:
+    """The dates, with the data that `_log_potential` reads."""
+    ends = np.zeros((len(blank), 2))
+    ends[0, 0] = ends[-1, 1] = 1
+    # The spare rows are never used. Repeating the nearest keeps a guide within its own times.
+    padded = np.pad(rows, ((1, 1), (0, 0)), "edge" if len(rows) else "constant")
+    values = torch.from_numpy(np.hstack([ends, padded[1:], padded[:-1]])).to(blank.values)
+    data = copy.copy(blank)
+    data.values = values
+    return data
+
+
+def _log_potential(
+    contract: Contract, log_guide: Callable[[Tensor, Tensor], Tensor],
+    model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Tensor,
+) -> Tensor:  # fmt: skip
+    """Equation 30, with 1 as the guide at the start and the payoff as the guide at the end.
+
+    The row `y` says whether this date is the first and the last, and describes the guide at this
+    date and at the one before.
+    """
+    now, before = y[2:].unflatten(0, (2, -1))
+    price = contract.price(x)
+    gained = torch.where(y[1] > 0, (price - contract.strike).clamp(min=0).log(), log_guide(now, x))
+    given_up = torch.where(y[0] > 0, 0.0, log_guide(before, previous))
+    return torch.where(contract.is_out(price), -math.inf, gained - given_up + (price - price))
+
+
+def _value(run: Run) -> pooling.Pooled:
+    return pooling.averaged(pooling.side_increments(run).sum(-1).exp())
+
+
+def _judged(estimate: Estimate, runs: Sequence[Run]) -> Estimate:
+    """Warn of an estimate that rests on too few paths, or on levels that cancel."""
+    values = [_value(run) for run in runs]
+    unpaid = torch.stack([(part.value < _NOTHING).any(1) for part in values])  # (rungs, C)
+    paid = ~unpaid.any(0)
+    if not paid.all():
+        rung, case = unpaid.nonzero()[0].tolist()
+        entry = f" in batch entry {case}" if estimate.value.ndim else ""
+        warn(
+            f"No particle survived to a payoff on level {runs[rung].rung.level}{entry}, so the "
+            "estimate says little and its error is unknown. Use more particles, more dates to "
+            "steer at, or a better guide."
+        )
+        unknown = ~paid.reshape(estimate.value.shape)
+        stderr, bias = (
+            None if error is None else error.masked_fill(unknown, math.inf)
+            for error in (estimate.stderr, estimate.bias)
+        )
+        estimate = dataclasses.replace(estimate, stderr=stderr, bias=bias)
+
+    for run, part in zip(runs, values, strict=True):
+        # Pooled over the replicates, the final weights have this effective sample size.
+        ess = run.ess[:, :, : run.rung.sides, -1].clamp(min=1)
+        share = part.each / part.each.sum(1, keepdim=True)
+        paths, copies = (1 / (share.square() / n).sum(1)[paid] for n in (ess, 1))
+        if (paths < 10).any() or (copies < min(run.rung.replicates / 4, 4)).any():
+            warn(
+                f"On level {run.rung.level} a few paths carry the estimate, which is likely too "
+                "low, and its error bar cannot be trusted. Use more particles or a better guide."
+            )
+            break
+
+    excess = (values[0].value[:, 0] / values[-1].value[:, 0])[paid]
+    if (excess > 20).any():
+        warn(
+            f"Level {runs[0].rung.level} gives {float(excess.max()):.3g} times the value of level "
+            f"{runs[-1].rung.level}, so its noise swamps the sum. Start from a higher level."
+        )
+    return estimate

@@ -1,0 +1,101 @@
+"""The guides of a barrier option, each as a row of numbers per date and a function that reads it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..context import unchecked
+from ..engines import limits
+from ..engines.choice import Engine
+from ..engines.rung import Problem, Rung, Trail
+from ..errors import BudgetError, one_of
+from ..sde import seeds
+from . import barrier_scout as scout
+from .barrier_terms import Contract, floored_log, one_each
+
+
+@dataclass(frozen=True)
+class Guide:
+    """`log(row, x)` is the guide's logarithm, `(...)`, at the date that `row` describes.
+
+    Attributes:
+        rows: `(G, T - 1, w)`, for each date but the last; for each case, or once for all.
+    """
+
+    rows: np.ndarray
+    log: Callable[[Tensor, Tensor], Tensor]
+
+
+def choose(guide: Any, engine: Engine, contract: Contract, level: int, seed: int) -> Guide:
+    """The guide that `barrier_option` was asked for.
+
+    Args:
+        engine: of a problem that weighs nothing. It is charged with any trial run at `level`.
+    """
+    problem = engine.problem
+    times = problem.series.times[:1, 1:-1, None]
+    if callable(guide):
+        _require_positive(guide, engine, contract, level, seed)
+        return Guide(times, lambda row, x: floored_log(one_each("guide", guide(row[0], x), x)))
+    if guide is None or (one_of("guide", guide, ("auto", "paper")) and times.size == 0):
+        return Guide(times, lambda row, x: x.new_zeros(()))
+    if guide == "paper":
+        powers = np.arange(1, times.size + 1).reshape(times.shape) / (times.size + 1)
+        return Guide(
+            powers, lambda row, x: row[0] * floored_log((contract.price(x) - contract.strike).abs())
+        )
+
+    rung = Rung(level, scout.SCOUTS, ess_threshold=0)
+    cases = [_case(problem, c) for c in range(problem.cases)]
+    cost, need = limits.cost(problem, rung), 40.0 * scout.SCOUTS * times.size
+    if cost > engine.limits.budget or need > engine.limits.memory:
+        raise BudgetError(
+            f"Learning a guide would take {cost:.3g} particle-steps and {need / 1e9:.3g} GB, but "
+            f"the limits are {engine.limits.budget:.3g} and {engine.limits.memory / 1e9:.3g} GB. "
+            "Give a guide, or raise budget= or memory=."
+        )
+    engine.cost += cost
+    rows = [scout.learn(one, contract, rung, seeds.derive(seed, c)) for c, one in enumerate(cases)]
+    return Guide(
+        np.stack(rows),
+        lambda row, x: scout.broken_line(row, contract.coordinate(contract.price(x))),
+    )
+
+
+def _case(problem: Problem, index: int) -> Problem:
+    params = {name: rows[index : index + 1] for name, rows in problem.dynamics.params.items()}
+    return problem.with_params(params) if params else problem
+
+
+def _require_positive(
+    guide: Callable[[Tensor, Tensor], Tensor], engine: Engine, contract: Contract, level: int,
+    seed: int,
+) -> None:  # fmt: skip
+    """A guide of 0 would drop paths that may yet pay, and nothing in the result would show it."""
+    times = engine.problem.series.times[0, 1:-1]
+
+    def check(trail: Trail) -> None:
+        for time, cloud in zip(times[trail.first :], trail.states, strict=False):
+            x = cloud.flatten(0, 2)
+            price = contract.price(x)
+            with unchecked():
+                value = one_each("guide", guide(x.new_tensor(time), x), x)
+            # Far below the strike a power of the price is rounded to 0, where it does no harm.
+            inside = ~contract.is_out(price) & (price.abs() > 1e-3 * abs(contract.strike))
+            bad = inside & ~((value > 0) & value.isfinite())
+            if bad.any():
+                raise ValueError(
+                    "guide must be positive and finite between the barriers, but is "
+                    f"{float(value[bad][0]):g} at time {time:g} and price "
+                    f"{float(price[bad][0]):g}. Return the guide itself, not its logarithm, and "
+                    "add a small constant where it vanishes."
+                )
+
+    rung = Rung(level, 256, ess_threshold=0)
+    engine.admit([rung])
+    engine.run(rung, seed, watch=check)

@@ -1,0 +1,121 @@
+"""Learns a guide for a barrier option: what the option is worth at each date and price.
+
+A scout goes forward with a cloud that is spread far into both tails of the price, and then
+averages the payoff backward over the moves that it saw. Only the variance depends on how well this
+is done, as the guide is divided out.
+
+A guide's logarithm is a broken line in the coordinate of the price, flat beyond its ends. One date's
+line is a row: its first value, and then `KNOTS - 1` left ends, widths and slopes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engines.rung import Problem, Rung, Schedule
+from ..engines.tensor import State, TensorRung
+from ..sde import seeds
+from .barrier_terms import Contract
+
+SCOUTS = 4096
+KNOTS = 32
+# The weight of the unguided law in the mixture that the guide leads to. It bounds the harm that a
+# misjudged price can do.
+_UNGUIDED = 0.1
+_RAREST = 1e-30  # tail probability that scouts are sent to
+
+
+def broken_line(row: Tensor, place: Tensor) -> Tensor:
+    """The logarithm of the guide `row` at the coordinates `place`, `(...)`."""
+    left, width, slope = row[1:].unflatten(0, (3, -1))
+    along = torch.minimum((place[..., None] - left).clamp(min=0), width)
+    return row[0] + (along * slope).sum(-1)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The scouts' move to one date, with their probabilities on arrival, in order of `start`."""
+
+    start: np.ndarray
+    end: np.ndarray
+    payoff: np.ndarray
+    alive: np.ndarray
+    mass: np.ndarray
+
+
+def learn(problem: Problem, contract: Contract, rung: Rung, seed: int) -> np.ndarray:
+    """A row for each date but the last, for a problem of one case that weighs nothing.
+
+    If no scout reaches a payoff, the guide is flat.
+    """
+    rows = np.zeros((problem.series.intervals - 1, 3 * KNOTS - 2))
+    stages = _scout(problem, contract, rung, seed)
+    if len(stages) <= len(rows):
+        return rows
+    worth = stages[-1].payoff * stages[-1].alive
+    for date in reversed(range(len(rows))):
+        arrival, onward = stages[date], stages[date + 1]
+        if not 0 < worth.max() < math.inf:
+            return np.zeros_like(rows)
+        knots = np.median(onward.start.reshape(KNOTS, -1), 1)
+        values = (worth / worth.max()).reshape(KNOTS, -1).mean(1)
+        # Scouts pile up on a price that has an atom, and their knots coincide.
+        knots, group = np.unique(knots, return_inverse=True)
+        values = np.bincount(group, values) / np.bincount(group)
+
+        typical = arrival.mass @ np.interp(arrival.end, knots, values, left=0, right=0)
+        floor = max(typical, _RAREST)
+        for _ in range(3):  # the mean of the line, which itself leans on the floor
+            line = np.log(values + 1e-3 * floor)
+            worth = np.exp(np.interp(arrival.end, knots, line)) * arrival.alive
+            floor = max(arrival.mass @ worth, _RAREST)
+        line = np.log(values + _UNGUIDED * floor)
+        pieces = np.zeros((3, KNOTS - 1))
+        pieces[:, : len(knots) - 1] = knots[:-1], np.diff(knots), np.diff(line) / np.diff(knots)
+        rows[date] = line[0], *pieces.ravel()
+    return rows
+
+
+def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[_Stage]:
+    """One stage for each date, or fewer if every scout is knocked out."""
+    mover = TensorRung(problem, rung, Schedule.of(problem, rung))
+    state, rng = mover.init(seed), np.random.default_rng(seed)
+    start, mass, stages = np.zeros(SCOUTS), np.ones(SCOUTS), []
+    for date in range(problem.series.intervals):
+        states = mover.step(state, date, seeds.derive(seed, date))[0].states
+        price = contract.price(states[0, 0])[0]
+        sound = states[0, 0, 0].isfinite().all(-1) & price.isfinite()
+        alive = (sound & ~contract.is_out(price)).cpu().numpy()
+        price = torch.where(sound, price, contract.strike)
+        end, payoff = (
+            part.double().cpu().numpy()
+            for part in (contract.coordinate(price), (price - contract.strike).clamp(min=0))
+        )
+        mass = mass * alive
+        if not mass.any():
+            break
+        mass /= mass.sum()
+        stages.append(_Stage(start, end, payoff, alive, mass))
+        chosen, mass = _spread(end, mass, rng.random())
+        start = end[chosen]
+        ancestors = torch.as_tensor(chosen, device=states.device)
+        state = State(states[..., ancestors, :], state.log_weights, None)
+    return stages
+
+
+def _spread(place: np.ndarray, mass: np.ndarray, u: float) -> tuple[np.ndarray, np.ndarray]:
+    """Ancestors in order of `place`, about evenly spaced in the logarithm of the tail probability,
+    and the masses that they carry."""
+    order = np.argsort(place)
+    mass = mass[order]
+    tail = np.minimum(mass.cumsum(), mass[::-1].cumsum()[::-1]) + _RAREST
+    boost = 1 / (tail * (8 - np.log(tail)))
+    edges = (mass * boost).cumsum()
+    picked = np.searchsorted(edges, (np.arange(SCOUTS) + u) * (edges[-1] / SCOUTS), side="right")
+    picked = picked.clip(max=np.flatnonzero(mass)[-1])
+    return order[picked], 1 / boost[picked]
