@@ -1,8 +1,8 @@
 """Elementary functions from arithmetic alone, since a call to the C library does not vectorise.
 
 Each reduces its argument to a short range, and sums a Taylor series that is cut off at the
-precision of the dtype. NaN and infinities come out as in torch; results below the smallest normal
-number are zero.
+precision of the dtype. NaN and infinities come out as in torch; results within a factor of 3 of the
+smallest normal number, or below it, may be zero.
 """
 
 from __future__ import annotations
@@ -138,8 +138,9 @@ def power(base: Value, exponent: Value) -> Value:
     size = exp(exponent * log(abs(base)))
     whole = floor(exponent).equals(exponent)
     even = floor(exponent * 0.5).equals(exponent * 0.5)
-    negative = even.select(size, whole.select(-size, math.nan))
-    return (exponent.equals(0) | base.equals(1)).select(1.0, (base < 0).select(negative, size))
+    negative = even.select(size, whole.select(-size, (base > -math.inf).select(math.nan, size)))
+    one = exponent.equals(0) | base.equals(1) | (base.equals(-1) & even)
+    return one.select(1.0, (base < 0).select(negative, size))
 
 
 def lgamma(x: Value) -> Value:
@@ -158,6 +159,7 @@ def lgamma(x: Value) -> Value:
     sine = abs(sin_cos((wide - wide.apply("rint")) * math.pi)[0])
     rising = small.select(rising, 1.0)
     # Γ(x) Γ(1 - x) = π / sin(πx); one logarithm serves both signs.
-    correction = log((wide < 0).select(rising * math.pi / sine, rising))
-    value = (wide < 0).select(correction - value, value - correction)
-    return abs(wide).equals(math.inf).select(math.inf, value).to(x.dtype)
+    correction = log((wide < 0).select(sine / (rising * math.pi), rising))
+    value = (wide < 0).select(-value, value) - correction
+    pole = (wide < 0) & floor(wide).equals(wide)
+    return (pole | wide.equals(math.inf)).select(math.inf, value).to(x.dtype)

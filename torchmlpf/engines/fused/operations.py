@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -37,7 +38,13 @@ def _divide(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
         return _divide(a.to("f64"), b.to("f64"), rounding_mode).to(a.dtype)
     if rounding_mode == "trunc":
         return (a / b).apply("trunc")
-    return ((a - _remainder(a, b)) / b).apply("rint")
+    rest = _libm("fmod")(a, b)
+    whole = ((a - rest) / b).apply("rint") - _overshoots(rest, b).to(a.dtype)
+    return b.equals(0).select(a / b, whole)
+
+
+def _overshoots(rest: Value, divisor: Value) -> Value:
+    return ~rest.equals(0) & ((rest < 0) ^ (divisor < 0))
 
 
 def _remainder(a: Value, b: Value) -> Value:
@@ -45,7 +52,7 @@ def _remainder(a: Value, b: Value) -> Value:
         real = a if a.dtype in FLOATS else a.to("f64")
         return (real - f.floor(real * (1 / b.detail)) * b.detail).to(a.dtype)
     rest = _libm("fmod")(a, b)
-    return (~rest.equals(0) & ((rest < 0) ^ (b < 0))).select(rest + b, rest)
+    return _overshoots(rest, b).select(rest + b, rest)
 
 
 def _clamp(x: Value, min: Value | None = None, max: Value | None = None) -> Value:
@@ -67,6 +74,36 @@ def _logaddexp(a: Value, b: Value) -> Value:
 
 def _xlog(log: Callable[[Value], Value]) -> Callable[[Value, Value], Value]:
     return lambda x, y: (x.equals(0) & ~f.is_nan(y)).select(0.0, x * log(y))
+
+
+def _sigmoid(x: Value) -> Value:
+    return 1 / (1 + f.exp(-x))
+
+
+def _logit(x: Value, eps: Value | None = None) -> Value:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return f.log(x / (1 - x))
+
+
+def _cross_entropy(
+    logit: Value, y: Value, weight: Any = None, positive: Any = None, reduction: Any = None
+) -> Value:
+    if (
+        weight is not None
+        or positive is not None
+        or not (reduction is not None and reduction.is_constant(0))
+    ):
+        raise NotFusable("it takes a weighted or a reduced cross-entropy")
+    return (1 - y) * logit + f.softplus(-logit)
+
+
+def _nan_to_num(x: Value, nan: Any = None, high: Any = None, low: Any = None) -> Value:
+    if x.dtype not in FLOATS:
+        return x
+    largest = float(np.finfo(np.float32 if x.dtype == "f32" else np.float64).max)
+    finite = x.equals(math.inf).select(largest if high is None else high, x)
+    finite = x.equals(-math.inf).select(-largest if low is None else low, finite)
+    return f.is_nan(x).select(0 if nan is None else nan, finite)
 
 
 def _round(x: Value, decimals: Any = None) -> Value:
@@ -112,15 +149,22 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "sinh": lambda x: (f.expm1(x) - f.expm1(-x)) * 0.5,
     "cosh": lambda x: (f.exp(x) + f.exp(-x)) * 0.5,
     "tanh": f.tanh,
-    "sigmoid": lambda x: 1 / (1 + f.exp(-x)),
+    "sigmoid": _sigmoid,
+    "logit": _logit,
     "softplus": _softplus,
     "log_sigmoid_forward": lambda x: -f.softplus(-x),
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "nan_to_num": _nan_to_num,
+    "log_sigmoid_backward": lambda slope, x, _: slope * _sigmoid(-x),
+    "hardtanh_backward": lambda slope, x, low, high: ((x <= low) | (x >= high)).select(0, slope),
     "relu": lambda x: f.maximum(x, x.like(0)),
     "clamp": _clamp,
     "clamp_min": lambda x, min: _clamp(x, min=min),
     "clamp_max": lambda x, max: _clamp(x, max=max),
     "maximum": f.maximum,
     "minimum": f.minimum,
+    "fmax": lambda a, b: ((a > b) | f.is_nan(b)).select(a, b),
+    "fmin": lambda a, b: ((a < b) | f.is_nan(b)).select(a, b),
     "floor": lambda x: _rounded(x, "floor"),
     "ceil": lambda x: _rounded(x, "ceil"),
     "trunc": lambda x: _rounded(x, "trunc"),
@@ -135,7 +179,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "logical_not": lambda x: ~x.to("bool"),
     **{
         name: _libm(name)
-        for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "erf", "erfc", "fmod", "hypot"]
+        for name in "asin acos atan atan2 asinh acosh atanh erf erfc fmod hypot".split()
     },
 }
 
@@ -170,10 +214,43 @@ REDUCTIONS: dict[str, Callable[[Sequence[Value]], Value]] = {
     "logsumexp": _fold(_logaddexp),
 }
 
-# They copy entries about without reading them, so they can be run on the entries' numbers.
-MOVES = frozenset(
-    ["clone", "cat", "stack", "roll", "flip", "repeat", "index", "index_select", "gather", "diag_embed", "tril", "triu", "select_backward", "slice_backward", "diagonal_backward"]
-)
+
+def _softmax(values: Sequence[Value], logs: bool) -> list[Value]:
+    top = REDUCTIONS["amax"](values)
+    whole = total([f.exp(x - top) for x in values])
+    return [x - top - f.log(whole) if logs else f.exp(x - top) / whole for x in values]
+
+
+# Each takes the values along one axis, and gives as many.
+SCANS: dict[str, Callable[[Sequence[Value]], list[Value]]] = {
+    "cumsum": lambda values: list(itertools.accumulate(values)),
+    "cumprod": lambda values: list(itertools.accumulate(values, operator.mul)),
+    "_softmax": functools.partial(_softmax, logs=False),
+    "_log_softmax": functools.partial(_softmax, logs=True),
+}
+
+
+def variance(values: Sequence[Value], correction: float) -> Value:
+    mean = total(values) / len(values)
+    return total([(x - mean) * (x - mean) for x in values]) / max(len(values) - correction, 0)
+
+
+def norm(values: Sequence[Value], order: float) -> Value:
+    if order <= 0:
+        raise NotFusable(f"it takes a norm of order {order}")
+    if order == math.inf:
+        return REDUCTIONS["amax"]([abs(x) for x in values])
+    whole = total([f.power(abs(x), x.like(order)) for x in values])
+    return f.power(whole, whole.like(1 / order))
+
+
+def first_extreme(values: Sequence[Value], beats: Callable[[Value, Value], Value]) -> Value:
+    """The place of the first value that no other beats, or of the first NaN."""
+    best, place = values[0], values[0].graph.constant(0, "i64")
+    for i, x in enumerate(values[1:], 1):
+        better = beats(x, best) | (f.is_nan(x) & ~f.is_nan(best))
+        best, place = better.select(x, best), better.select(i, place)
+    return place
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -200,5 +277,6 @@ def count_below(table: np.ndarray, x: Value, inclusive: bool) -> Value:
     for bit in reversed(range(len(table).bit_length())):
         entry = x.graph.lookup(table, count + (2**bit - 1))
         below = entry <= x.to("f64") if inclusive else entry < x.to("f64")
+        below = below | f.is_nan(x)  # NaN sorts last
         count = (below & (count + 2**bit <= len(table))).select(count + 2**bit, count)
     return count
