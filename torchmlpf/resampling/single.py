@@ -31,13 +31,15 @@ def evenly_spaced(weights: Tensor, offsets: Tensor) -> Tensor:
 def systematic_at(weights: Tensor, offset: Tensor) -> Tensor:
     """`invert` at the points `(i + offset) / N`, in O(N). `offset` is `(..., 1)`, from [0, 1)."""
     count = weights.shape[-1]
-    cumulative = weights.cumsum(-1)
-    share = (cumulative / cumulative[..., -1:]).nan_to_num_(1.0)
+    share = weights.cumsum(-1)
+    share.div_(share[..., -1:].clone()).nan_to_num_(1.0)
+    # Any nearer to 1, and `count - offset` would round down, which leaves the last point over.
+    offset = offset.clamp(max=1 - count * 2.0**-52)
     # A point's ancestor is the number of particles whose offspring all come before it.
-    ends = torch.where(share < 1, (share * count - offset).ceil_(), count).long()
+    ends = share.mul_(count).sub_(offset).ceil_().long()
     finished = ends.new_zeros(*ends.shape[:-1], count + 1)
     finished.scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
-    return finished[..., :count].cumsum(-1)
+    return finished.cumsum_(-1)[..., :count]
 
 
 def systematic(weights: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -72,18 +72,41 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
     summed = not law.event_shape and len(law.batch_shape) not in (0, len(leading))
     if not summed:
         y, seen = (y, seen.all()) if law.event_shape else (y[0], seen[0])
-    terms = law.log_prob(y)
+    terms = torch.where(seen, _log_prob(law, y), 0.0)
+    return (terms.sum(-1) if summed else terms).expand(leading)
+
+
+def _log_prob(law: Distribution, y: Tensor) -> Tensor:
+    """With validation off, `log_prob` gives plausible numbers where there is no density."""
+    if type(law) is laws.Independent:
+        axes = tuple(range(-law.reinterpreted_batch_ndims, 0))
+        return _log_prob(law.base_dist, y).sum(axes) if axes else _log_prob(law.base_dist, y)
+    if type(law) is laws.MixtureSameFamily:  # torch takes its support to be that of every part
+        parts = _log_prob(law.component_distribution, y.unsqueeze(-1 - len(law.event_shape)))
+        return (parts + law.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
+    inside = _supports(law, y)
+    if type(law) is laws.Categorical:  # it would raise on a class that it does not have
+        y = torch.where(inside, y, 0)
+    terms = torch.where(inside, law.log_prob(y), -torch.inf)
+    for valid in [] if law.event_shape else _argument_checks(law):
+        terms = torch.where(valid, terms, torch.nan)
+    return terms
+
+
+def _supports(law: Distribution, y: Tensor) -> Tensor:
     try:
         support = law.support
     except NotImplementedError:
         support = None
-    if support is not None and not constraints.is_dependent(support):
-        terms = torch.where(support.check(y), terms, -torch.inf)
-    if not law.event_shape:
-        for valid in _argument_checks(law):
-            terms = torch.where(valid, terms, torch.nan)
-    terms = torch.where(seen, terms, 0.0)
-    return (terms.sum(-1) if summed else terms).expand(leading)
+    if support is None or constraints.is_dependent(support):
+        return torch.ones((), dtype=torch.bool, device=y.device)
+    inside = support.check(y)
+    # torch gives a shifted exponential law the whole line, as it asks only the last transform.
+    if type(law) is laws.TransformedDistribution and not law.event_shape:
+        for transform in reversed(law.transforms):
+            inside, y = inside & transform.codomain.check(y), transform.inv(y)
+        inside = inside & _supports(law.base_dist, y)
+    return inside
 
 
 def _argument_checks(law: Distribution) -> list[Tensor]:
@@ -112,14 +135,15 @@ def _in_float64(law: Distribution) -> Distribution:
 
 def _normal_marginal(law: laws.MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:
     """Missing components become independent standard normals at their mode, and are not counted."""
-    factor = law._unbroadcasted_scale_tril
+    # Squaring the factor squares its condition number, which float32 could not bear.
+    factor = law._unbroadcasted_scale_tril.double()
     identity = torch.eye(len(y), dtype=factor.dtype, device=factor.device)
     covariance = torch.where(seen[:, None] & seen, factor @ factor.mT, identity)
     factor, failed = torch.linalg.cholesky_ex(covariance)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     residual = torch.where(seen, y - law.loc, 0.0)
     whitened = torch.einsum("...ij,...j->...i", inverse.to(residual.dtype), residual)
-    log_scale = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    log_scale = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).to(residual.dtype)
     constant = 0.5 * math.log(2 * math.pi) * seen.to(residual.dtype).sum()
     value = -0.5 * whitened.square().sum(-1) - log_scale - constant
     return torch.where(failed == 0, value, torch.nan)

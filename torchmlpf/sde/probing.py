@@ -107,7 +107,10 @@ def _jump_shapes(model: LevySDE, t: Tensor, x: Tensor) -> dict[str, Any]:
             f"The measure has jumps of {model.measure.dim} components, but jump returned "
             f"coefficients for {jump_dim}. Return a matrix (..., dim, {model.measure.dim})."
         )
-    return {"jump_dim": jump_dim, "jump_matrix": matrix}
+    with unchecked():
+        timeless = ignores(lambda t: model.jump(t, x))
+    moves = defines(model, "drift") or defines(model, "diffusion") or not model.measure._symmetric
+    return {"jump_dim": jump_dim, "jump_matrix": matrix, "rests": timeless and not moves}
 
 
 def probe_states(dynamics: Dynamics, cases: int = 1, avoid: int = 0) -> Tensor:
@@ -172,6 +175,18 @@ def milstein_obstacle(dynamics: Dynamics, times: Tensor) -> str | None:
         return "it has jumps"
     if dynamics.general:
         return 'its noise_type is "general"'
-    if dynamics.device.type != "meta" and diffusion_dependence(dynamics, times)[1]:
+    if dynamics.device.type == "meta":
+        return None
+    varies, crossed = diffusion_dependence(dynamics, times)
+    if crossed:
         return "the diffusion of one component depends on another"
+    if varies:
+        x = _scattered(dynamics, times.shape[1], "here")
+        with torch.no_grad(), unchecked():
+            try:
+                if any(dynamics.diffusion_and_slope(t, x)[1] is not None for t in times):
+                    return None
+            except RuntimeError as error:
+                return f"autograd cannot differentiate its diffusion ({error})"
+        return "autograd does not see how its diffusion depends on the state"
     return None

@@ -28,20 +28,10 @@ def milstein(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -
     It holds for diagonal noise in which each component's diffusion depends on that component
     alone. The Jacobian is then diagonal, and one backward pass gives all of it.
     """
-    differentiable = torch.is_grad_enabled()
-    with torch.enable_grad():
-        at = x if differentiable and x.requires_grad else x.detach().requires_grad_()
-        scale = dynamics.coefficient("diffusion", t, at, guard=differentiable).expand_as(x)
-        slope = None
-        if scale.requires_grad:
-            (slope,) = torch.autograd.grad(
-                scale.sum(), at, create_graph=differentiable, allow_unused=True
-            )
+    scale, slope = dynamics.diffusion_and_slope(t, x)
     moved = torch.addcmul(torch.addcmul(x, dynamics.drift(t, x), dt), scale, dw)
     if slope is None:
         return moved
-    # A square root has an infinite slope just where it vanishes.
-    slope = torch.where(scale == 0, 0.0, slope)
     return torch.addcmul(moved, scale * slope, dw * dw - dt, value=0.5)
 
 

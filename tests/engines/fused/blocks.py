@@ -1,0 +1,42 @@
+"""Calls the fused engine's compiled programs on arrays, with no kernel around them."""
+
+import ctypes
+
+import numpy as np
+import torch
+
+from torchmlpf.engines.fused.emit import build
+from torchmlpf.engines.fused.graph import Graph
+from torchmlpf.engines.fused.tracer import DTYPES, Tracer
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 4)
+
+
+def call(graph, outputs, rows, dtype):
+    """The values `outputs`, `(m, n)`, for the `rows`, `(k, n)`, that `graph.lane(0, k)` reads."""
+    program = build(graph, {(1, i): value for i, value in enumerate(outputs)})
+    count = rows.shape[1]
+    padded = np.ascontiguousarray(np.pad(rows, [(0, 0), (0, -count % 64)], mode="edge"))
+    out = np.empty((len(outputs), padded.shape[1]), dtype)
+    _SIGNATURE(program.address)(padded.shape[1], None, padded.ctypes.data, out.ctypes.data, None)
+    return out[:, :count]
+
+
+def evaluate(function, *arrays):
+    """A function of symbolic values, on arrays of one floating dtype."""
+    rows, graph = np.stack(arrays), Graph()
+    values = [graph.lane(0, i, f"f{8 * rows.itemsize}") for i in range(len(rows))]
+    return call(graph, [function(*values)], rows, rows.dtype)[0]
+
+
+def traced(function, x):
+    """A function of tensors `(n, dim)`, traced on one particle and then run on all of `x`."""
+    tracer, real = Tracer(), DTYPES[x.dtype]
+    mine = [tracer.graph.lane(0, i, real) for i in range(x.shape[1])]
+    other = [tracer.graph.node("foreign", real)] * x.shape[1]
+    stand_in = tracer.stand_in([mine, other], x.dtype)
+    with torch.no_grad(), tracer.recording():
+        result = function(stand_in)
+    outputs = np.ravel(tracer.read(result, x.dtype)[0]).tolist()
+    out = call(tracer.graph, outputs, x.numpy().T, x.numpy().dtype)
+    return torch.from_numpy(out.T.copy()).reshape(len(x), *result.shape[1:])
