@@ -58,7 +58,7 @@ class Reading:
         logs = pooling.side_increments(run).detach().sum(-1)[keep]
         roughness = spread(logs).nan_to_num(math.inf, math.inf).amax(0)
         if quantity is pooling.mean:
-            roughness = roughness * min(1, pooling.WINDOW / run.increments.shape[-1])
+            roughness = roughness * min(1, (pooling.WINDOW + rung.lag) / run.increments.shape[-1])
         ess = run.ess[keep]
         alone = spread(pooled.each)
         variance = pooled.variance

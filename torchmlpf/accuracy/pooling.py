@@ -71,13 +71,18 @@ def log_likelihood(run: Run) -> Pooled:
 
 
 def replicate_weights(run: Run) -> Tensor:
-    """`(C, R, sides, T)`, which sum to 1 over the replicates that are alive."""
+    """`(C, R, sides, T)`, which sum to 1 over the replicates that are alive.
+
+    A smoothed mean is weighted by the observations within its lag as well.
+    """
     increments = side_increments(run)
-    dead = increments == -torch.inf
-    running = increments.masked_fill(dead, 0.0).cumsum(-1)
-    if running.shape[-1] > WINDOW:
-        running = running - torch.nn.functional.pad(running[..., :-WINDOW], (WINDOW, 0))
-    return normalise(running.masked_fill(dead, -torch.inf), 1)[1]
+    dead, rows = increments == -torch.inf, increments.shape[-1]
+    recent = running = increments.masked_fill(dead, 0.0).cumsum(-1)
+    if run.rung.lag:
+        last = torch.arange(rows, device=running.device) + min(run.rung.lag, rows)
+        recent, dead = (values[..., last.clamp(max=rows - 1)] for values in (running, dead))
+    recent = recent - torch.nn.functional.pad(running, (WINDOW, 0))[..., :rows]
+    return normalise(recent.masked_fill(dead, -torch.inf), 1)[1]
 
 
 def weighted(each: Tensor, weights: Tensor) -> Pooled:

@@ -6,219 +6,185 @@ import math
 
 import numpy as np
 
-from .layout import (
-    BLOCK,
-    MAXIMAL,
-    MULTINOMIAL,
-    POSITION,
-    RANDOM_LANES,
-    SORTED,
-    STREAM,
-    SUM,
-    SYSTEMATIC,
-    TOP,
-    Own,
-    Plan,
-    Shared,
-)
-from .native import call, inner
-from .rows import copy, weighted_sums
+from . import layout as at
+from .block import draw, summary_of
+from .layout import BLOCK, DRAWN
+from .native import Job, call, clear, f64, i32, i64, inner
 
 _STREAM = 2**24 - 1  # no block has this number
-_DRAWS = 4 * RANDOM_LANES
+_FROM_START = np.int64(0)  # a plain 0 would make Numba compile its callee a second time
+_ONE = 2.0**32  # offspring are counted in fixed point, as integers add in a third of the time
 
 
 @inner
-def spread(weights: np.ndarray, scale: float, reach: float, first: int, out: np.ndarray) -> None:
-    """Systematic resampling of slots `first` onwards, from `weights * scale` expected offspring.
+def block_factor(job: Job, channel: int, block: int) -> float:
+    """What turns the weights of a block into shares of the whole cloud."""
+    totals = f64(job.totals + 24 * channel)
+    return math.exp(f64(summary_of(job, channel, block))[at.TOP] - totals[at.TOP]) / totals[at.SUM]
+
+
+@inner
+def _spread(
+    weights: int, start: int, end: int, scale: float, reach: float, out: int, last: int
+) -> None:
+    """Systematic resampling from the particles `start` to `end`, with `weights * scale` expected
+    offspring, into the slots from `int(reach)` to `last`.
 
     `reach` is the expected offspring of all earlier particles, plus a uniform number. Each
     particle marks its first slot, and one with no offspring is overwritten by the next; the marks
     are then carried forward. Neither loop has a branch that is hard to predict.
     """
-    for j in range(len(out)):
-        out[j] = 0
-    slot = 0
-    for i in range(len(weights)):
-        if weights[i] > 0:
-            if slot < len(out):
-                out[np.uint64(slot)] = i
-            reach += weights[i] * scale
-            slot = int(reach) - first
-    latest = np.int32(0)
-    for j in range(len(out)):
-        latest = out[j] if out[j] > latest else latest
-        out[j] = latest
+    shares, slots, first = f64(weights), i32(out), int(reach)
+    if first >= last:
+        return
+    clear(out + 4 * first, 4 * (last - first))
+    while shares[end - 1] == 0:
+        end -= 1
+    counted, scale = int(reach * _ONE), scale * _ONE
+    for i in range(start, end):
+        if counted >> 32 >= last:
+            break
+        slots[counted >> 32] = i
+        counted += int(shares[i] * scale)
+    latest = slots[first]
+    for j in range(first, last):
+        latest = max(latest, slots[j])
+        slots[j] = latest
 
 
 @inner
-def block_factor(summaries: np.ndarray, totals: np.ndarray, channel: int, block: int) -> float:
-    """What turns the weights of a block into shares of the whole cloud."""
-    return math.exp(summaries[channel, block, TOP] - totals[channel, TOP]) / totals[channel, SUM]
-
-
-@inner
-def _by_blocks(
-    weights: np.ndarray, summaries: np.ndarray, totals: np.ndarray, out: np.ndarray,
-    offset: float, first_block: int, last_block: int,
-) -> None:  # fmt: skip
-    """Systematic resampling by the last channel, of the slots that fall to some of the blocks."""
-    channel, count = len(weights) - 1, len(out)
+def _by_blocks(job: Job, offset: float) -> None:
+    """Systematic resampling by the last channel, of the slots that fall to this thread's blocks."""
+    channel, count = job.channels - 1, job.particles
     # Rounding may leave the last slot over; it goes to the last block with a real share.
-    final = summaries.shape[1] - 1
-    while summaries[channel, final, SUM] * block_factor(summaries, totals, channel, final) < 1e-12:
+    final = job.blocks - 1
+    while f64(summary_of(job, channel, final))[at.SUM] * block_factor(job, channel, final) < 1e-12:
         final -= 1
-    reach = offset
-    for block in range(min(last_block, final + 1)):
-        scale = count * block_factor(summaries, totals, channel, block)
-        after = reach + scale * summaries[channel, block, SUM]
-        if block >= first_block:
-            first = min(int(reach), count)
-            slots = out[first : count if block == final else min(int(after), count)]
-            spread(
-                weights[channel, block * BLOCK : (block + 1) * BLOCK], scale, reach, first, slots
-            )
-            for j in range(len(slots)):
-                slots[j] += block * BLOCK
+    reach, weights = offset, job.weights + 8 * channel * job.stride
+    for block in range(min(job.blocks * (job.member + 1) // job.team, final + 1)):
+        scale = count * block_factor(job, channel, block)
+        after = reach + scale * f64(summary_of(job, channel, block))[at.SUM]
+        if block >= job.blocks * job.member // job.team:
+            start, last = block * BLOCK, count if block == final else min(int(after), count)
+            _spread(weights, start, min(start + BLOCK, count), scale, reach, job.ancestors, last)
         reach = after
 
 
 @inner
-def _shares(
-    weights: np.ndarray, summaries: np.ndarray, totals: np.ndarray, channel: int, out: np.ndarray
-) -> None:
-    """The normalised weights of a whole cloud. A side with none left follows the other."""
-    channel = channel if totals[channel, SUM] > 0 else 1 - channel
-    for block in range(summaries.shape[1]):
-        factor = block_factor(summaries, totals, channel, block)
-        source = weights[channel, block * BLOCK : (block + 1) * BLOCK]
-        target = out[block * BLOCK : (block + 1) * BLOCK]
-        for i in range(len(target)):
-            target[i] = source[i] * factor
+def _share(job: Job, channel: int, other: int, out: int) -> None:
+    """Two rows: the lesser of two channels' normalised weights, and what the first has beyond
+    it. A side with no weight left follows the other."""
+    channel = channel if f64(job.totals + 24 * channel)[at.SUM] > 0 else 1 - channel
+    other = other if f64(job.totals + 24 * other)[at.SUM] > 0 else 1 - other
+    for block in range(job.blocks):
+        first = block * BLOCK
+        f64(job.scalars)[at.FACTORS] = block_factor(job, channel, block)
+        f64(job.scalars)[at.FACTORS + 1] = block_factor(job, other, block)
+        mine = job.weights + 8 * (channel * job.stride + first)
+        theirs = job.weights + 8 * (other * job.stride + first)
+        count = min(BLOCK, job.padded - first)
+        call(job.share, count, job.scalars, mine, 0, theirs, 0, out + 8 * first, job.padded)
 
 
 @inner
-def _at_random_points(
-    shares: np.ndarray, points: np.ndarray, out: np.ndarray, independent: bool,
-    draw: int, scalars: np.ndarray, tile: np.ndarray,
-) -> None:  # fmt: skip
+def _at_random_points(job: Job, flat: int) -> None:
     """Stratified points, or independent ones in order (as sums of exponential spacings)."""
-    count, reach = len(out), 0.0
+    count, shares, points = job.particles, f64(flat), f64(flat + 8 * job.padded)
+    independent, reach = job.method == at.MULTINOMIAL, 0.0
     for j in range(count + 1):
-        if j % _DRAWS == 0:
-            scalars[POSITION] += RANDOM_LANES
-            call(draw, RANDOM_LANES, scalars, tile, 0, 0, 0)
-        u = np.float64(tile[j % _DRAWS])
+        if j % (8 * DRAWN) == 0:
+            draw(job, job.draw_doubles, min(8 * DRAWN, count + 1 - j), job.tile)
+        u = f64(job.tile)[j % (8 * DRAWN)]
         reach = reach - math.log(u) if independent else j + u
-        if j < count:
-            points[j] = reach
-    span = reach if independent else np.float64(count)
+        points[j] = reach
+    span = reach if independent else float(count)
     i, covered, chosen = 0, 0.0, 0
     for j in range(count):
         while i < count and covered * span <= points[j]:
             chosen = i if shares[i] > 0 else chosen
             covered += shares[i]
             i += 1
-        out[j] = chosen
+        i32(job.ancestors)[j] = chosen
 
 
 @inner
-def _sort(keyed: np.ndarray, spare: np.ndarray, bits: int, counters: np.ndarray) -> None:
-    """A stable radix sort, in two passes, by the `2 * bits` bits above the lowest 32."""
-    size = 1 << bits
-    for digit in range(2 * size):
-        counters[digit] = 0
-    for i in range(len(keyed)):
-        counters[np.uint64((keyed[i] >> 32) & (size - 1))] += 1
-        counters[np.uint64(size + (keyed[i] >> (32 + bits)))] += 1
-    for half in range(2):
-        places = counters[half * size : (half + 1) * size]
-        start = 0
-        for digit in range(size):
-            places[digit], start = start, start + places[digit]
-        shift = 32 + half * bits
-        for i in range(len(keyed)):
-            bucket = np.uint64((keyed[i] >> shift) & (size - 1))
-            spare[np.uint64(places[bucket])] = keyed[i]
-            places[bucket] += 1
-        keyed, spare = spare, keyed
+def _sort(job: Job, keys: int, spare: int) -> None:
+    """Replace 24-bit keys by the order that sorts them: a stable radix sort in two passes.
 
-
-@inner
-def _order(
-    states: np.ndarray, fine: np.ndarray, shares: np.ndarray, keyed: np.ndarray, spare: np.ndarray,
-    curve: int, frame: np.ndarray, tile: np.ndarray, counters: np.ndarray,
-) -> None:  # fmt: skip
-    """Order a side along the curve, in a frame that fits the fine side's weighted cloud.
-
-    The keys have about 32 cells per particle. Any order leaves each side a correct filter.
+    It looks at enough of their bits for some 64 cells per particle. Any order leaves each side a
+    correct filter.
     """
-    axes, count = len(frame) // 2, len(keyed)
-    for axis in range(axes):
-        centre = weighted_sums(shares, fine[axis], 0.0)[0]
-        frame[2 * axis] = centre
-        frame[2 * axis + 1] = 0.5 / math.sqrt(weighted_sums(shares, fine[axis], centre)[1])
-    bits = 6
-    while bits < 12 and (1 << (2 * bits - 5)) < count:
+    bits, count, key, keyed = 6, job.particles, i32(keys), i64(spare)
+    while bits < 12 and 1 << (2 * bits - 6) < count:
         bits += 1
-    for start in range(0, count, BLOCK):
-        size = min(BLOCK, states.shape[1] - start)
-        for axis in range(axes):
-            copy(states[axis, start : start + size], tile[(axis + 1) * size : (axis + 2) * size])
-        call(curve, size, frame, tile, size, 0, 0)
-        target = keyed[start : start + size]
-        for i in range(len(target)):
-            target[i] = ((np.int64(np.int32(tile[i])) >> (24 - 2 * bits)) << 32) + start + i
-    _sort(keyed, spare, bits, counters)
+    size, shift = 1 << bits, 24 - 2 * bits
+    low, high = i32(job.counters), i32(job.counters + 4 * size)
+    clear(job.counters, 8 * size)
+    for i in range(count):
+        low[(key[i] >> shift) & (size - 1)] += 1
+        high[key[i] >> (shift + bits)] += 1
+    low_start = high_start = 0
+    for digit in range(size):
+        low[digit], low_start = low_start, low_start + low[digit]
+        high[digit], high_start = high_start, high_start + high[digit]
+    for i in range(count):
+        digits = key[i] >> shift
+        place = low[digits & (size - 1)]
+        low[digits & (size - 1)] = place + 1
+        keyed[place] = (digits >> bits << 32) + i
+    for i in range(count):
+        entry = keyed[i]
+        place = high[entry >> 32]
+        high[entry >> 32] = place + 1
+        key[place] = entry
 
 
 @inner
-def draw_ancestors(
-    plan: Plan, shared: Shared, own: Own, cloud: np.ndarray, member: int, team: int
-) -> None:
+def _sorted(job: Job, cloud: int, side: int, offset: float, flat: int, out: int) -> None:
+    """Along the curve, in a frame that fits the fine side's weighted cloud."""
+    count, state, leader = job.particles, job.dim * job.stride * job.real, 0
+    if f64(job.totals)[at.SUM] == 0:
+        leader = 1
+    ordered, spare, keys = flat + 8 * job.padded, flat + 16 * job.padded, flat + 24 * job.padded
+    _share(job, leader, leader, flat)
+    axes, used = f64(job.axes), min(job.dim, 24)
+    clear(job.axes, 24 * used)
+    for _ in range(2):  # for the centre, and then for the spread about it
+        for axis in range(used):
+            axes[3 * axis] += axes[3 * axis + 1]
+        call(job.frame, job.padded, job.axes, cloud + leader * state, job.stride, flat, 0, 0, 0)
+    call(job.curve, job.padded, job.axes, cloud + side * state, job.stride, keys, 0, 0, 0)
+    _sort(job, keys, spare)
+    if side != leader:
+        _share(job, side, side, flat)
+    order, slots = i32(keys), i32(out)
+    for i in range(count):
+        f64(ordered)[i] = f64(flat)[order[i]]
+    _spread(ordered, _FROM_START, count, float(count), offset, out, count)
+    for j in range(count):
+        slots[j] = order[slots[j]]
+
+
+@inner
+def draw_ancestors(job: Job, cloud: int) -> None:
     """This thread's part of the ancestors: some blocks of a single cloud, or a side of a pair."""
-    weights, summaries, totals = shared.weights, shared.summaries, own.totals
-    count, dim = plan.particles, plan.dim
-    own.scalars[STREAM], own.scalars[POSITION] = _STREAM, 0
-    call(plan.draw_uniforms, RANDOM_LANES, own.scalars, own.tile, 0, 0, 0)
-    offset = np.float64(own.tile[0])
-    if plan.method == SYSTEMATIC:
-        blocks = summaries.shape[1]
-        first, last = blocks * member // team, blocks * (member + 1) // team
-        _by_blocks(weights, summaries, totals, shared.ancestors[0, :count], offset, first, last)
+    f64(job.scalars)[at.STREAM], f64(job.scalars)[at.DRAW] = _STREAM, 0
+    draw(job, job.draw_doubles, job.sides, job.tile)
+    offset, count = f64(job.tile)[0], job.particles
+    if job.method == at.SYSTEMATIC:
+        _by_blocks(job, offset)
         return
-    for side in range(member, plan.sides if plan.method >= MAXIMAL else 1, team):
-        out, flat = shared.ancestors[side, :count], shared.flat[side, : 2 * count]
-        mine, other = flat[:count], flat[count:]
-        _shares(
-            weights, summaries, totals, side if plan.method >= MAXIMAL else len(weights) - 1, mine
-        )
-        if plan.method == MAXIMAL:
+    for side in range(job.member, job.sides if job.method >= at.MAXIMAL else 1, job.team):
+        flat, out = job.flat + 32 * side * job.stride, job.ancestors + 4 * side * job.stride
+        if job.method == at.SORTED:
+            _sorted(job, cloud, side, offset, flat, out)
+        elif job.method == at.MAXIMAL:
             # Each side lays out the common part first and its own residual after it. The same
             # points then pick the same ancestors for as long as any coupling can.
-            _shares(weights, summaries, totals, 1 - side, other)
-            for i in range(count):
-                common = min(mine[i], other[i])
-                mine[i], other[i] = common, mine[i] - common
-            spread(flat, np.float64(count), offset, np.int64(0), out)
+            _share(job, side, 1 - side, flat)
+            _spread(flat, _FROM_START, job.padded + count, float(count), offset, out, count)
             for j in range(count):
-                out[j] -= count if out[j] >= count else 0
-        elif plan.method == SORTED:
-            leader = 0 if totals[0, SUM] > 0 else 1
-            _shares(weights, summaries, totals, leader, other)
-            keyed, spare = shared.order[side, 0, :count], shared.order[side, 1, :count]
-            states, fine = (
-                cloud[side * dim : (side + 1) * dim],
-                cloud[leader * dim : (leader + 1) * dim],
-            )
-            _order(states, fine, other, keyed, spare, plan.curve, own.frame, own.tile, own.counters)
-            for i in range(count):
-                other[i] = mine[np.uint32(keyed[i])]
-            spread(other, np.float64(count), offset, np.int64(0), out)
-            for j in range(count):
-                out[j] = np.int32(keyed[np.uint32(out[j])])
+                i32(out)[j] -= job.padded if i32(out)[j] >= job.padded else 0
         else:
-            independent = plan.method == MULTINOMIAL
-            _at_random_points(
-                mine, other, out, independent, plan.draw_uniforms, own.scalars, own.tile
-            )
+            _share(job, job.channels - 1, job.channels - 1, flat)
+            _at_random_points(job, flat)

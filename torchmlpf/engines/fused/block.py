@@ -1,197 +1,162 @@
 """One block of particles through one interval: picked, moved, weighed and summed.
 
-The tile holds rows of `count` numbers: each side's state, the clocks of a jump model, each side's
-previous state, each channel's log-weights and log-potentials, and then room for noise or values.
+The tile holds rows of `count` numbers: each side's log-potentials, each side's previous state,
+the clocks of a jump model, and then the noise.
 """
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from . import layout as at
-from .layout import BLOCK, NOISE, RANDOM_LANES, Cases, Own, Plan, Shared
-from .native import call, fetch, inner
-from .rows import add, any_below, copy, fill, gather, largest, store_weights, weighted_sums
+from .layout import BLOCK, DRAWN, NOISE
+from .native import Job, call, clear, copy, f64, fetch, i32, i64, inner
 
 
 @inner
-def _draw(program: int, wanted: int, scalars: np.ndarray, tile: np.ndarray, start: int) -> None:
-    counters = (wanted + 4 * RANDOM_LANES - 1) // (4 * RANDOM_LANES) * RANDOM_LANES
-    if counters:
-        call(program, counters, scalars, tile, start, 0, 0)
-        scalars[at.POSITION] += counters
+def summary_of(job: Job, channel: int, block: int) -> int:
+    return job.summaries + 8 * (channel * job.blocks + block) * (at.MOMENTS + 3 * job.outputs)
 
 
 @inner
-def move(
-    plan: Plan, scalars: np.ndarray, tile: np.ndarray, count: int, potentials: int, noise: int,
-    start: float, end: float, steps: int, path: np.ndarray, control: np.ndarray,
-) -> None:  # fmt: skip
-    """Both sides from `start` to `end`. A coarse increment is the sum of two fine ones."""
-    h = (end - start) / steps
-    size, state = plan.noise_dim * count, plan.dim * count
-    ahead = max(NOISE // max(2 * size, 1), 1) * 2
-    clock = tile[plan.sides * state : plan.sides * state + plan.clock * count]
-    fill(clock, 0.0)
+def draw(job: Job, program: int, wanted: int, target: int) -> None:
+    """At least `wanted` random numbers, from the next counter of this stream."""
+    if wanted:
+        count = (wanted + DRAWN - 1) // DRAWN * (DRAWN // 4)
+        call(program, count, job.scalars, target, count, 0, 0, 0, 0)
+        f64(job.scalars)[at.DRAW] += 1
+
+
+@inner
+def _move(job: Job, cloud: int, count: int, case: int, interval: int) -> None:
+    """Both sides across the interval. A coarse increment is the sum of two fine ones."""
+    scalars, row, stride = f64(job.scalars), count * job.real, job.stride
+    steps = i64(job.counts)[case * job.intervals + interval]
+    start = f64(job.times)[case * (job.intervals + 1) + interval]
+    h = (f64(job.times)[case * (job.intervals + 1) + interval + 1] - start) / steps
+    path = f64(
+        job.values + 8 * job.width * (case * job.values_length + (interval - job.first) * steps)
+    )
+    coarse = cloud + job.dim * stride * job.real
+    clock = job.tile + job.sides * (1 + job.dim) * row
+    noise, size = clock + job.clock * row, job.noise_dim * count
+    clear(clock, job.clock * row)
     scalars[at.ROOT] = math.sqrt(h)
-    k, z = 0, noise
-    while k < steps and not fetch(control, at.HALT):
-        for side in range(0 if not plan.sense else plan.sides if k % 2 == 0 else 1):
+    k = z = left = 0
+    while k < steps and not fetch(job.control, at.HALT):
+        side = 0
+        while job.sense and side < job.sides - (k & side):
             scalars[at.TIME], scalars[at.STEP] = start + k * h, h * (1 + side)
-            for j in range(path.shape[1]):
-                scalars[at.ROW_OF_DATA + j] = path[k, j] + (path[k + 1, j] if side else 0.0)
-            call(plan.sense, count, scalars, tile, side * state, potentials + side * count, 0)
-        if plan.uniforms:
+            for j in range(job.width):
+                later = path[(k + 1) * job.width + j] if side else 0.0
+                scalars[at.DATA + j] = path[k * job.width + j] + later
+            states, potentials = coarse if side else cloud, job.tile + side * row
+            call(job.sense, count, job.scalars, states, stride, potentials, count, 0, 0)
+            side += 1
+        if job.uniforms:
             # A path is weighed at every grid point, so there the particles wait for each other.
-            k = k + 1 if plan.sense else steps
+            k = k + 1 if job.sense else steps
             scalars[at.TIME], scalars[at.STEP], scalars[at.STOP] = start, h, k
-            uniforms = noise + size + 4 * RANDOM_LANES
-            while any_below(clock[:count], np.float64(k)) and not fetch(control, at.HALT):
-                _draw(plan.draw_normals, size, scalars, tile, noise)
-                _draw(plan.draw_uniforms, plan.uniforms * count, scalars, tile, uniforms)
-                call(plan.move, count, scalars, tile, 0, noise, uniforms)
+            scalars[at.UNFINISHED] = 1
+            while scalars[at.UNFINISHED] > 0 and not fetch(job.control, at.HALT):
+                draw(job, job.draw_normals, size, noise)
+                draw(job, job.draw_uniforms, job.uniforms * count, noise + size * job.real)
+                call(job.move, count, job.scalars, cloud, stride, clock, count, noise, count)
             continue
-        if k == 0 or z == noise + ahead * size:
-            z = noise
-            _draw(plan.draw_normals, min(ahead, steps - k) * size, scalars, tile, noise)
+        if left == 0:
+            z, left = noise, min(2 * max(NOISE // (2 * size), 1), steps - k)
+            draw(job, job.draw_normals, left * size, noise)
         scalars[at.TIME], scalars[at.STEP] = start + k * h, h
-        call(plan.move, count, scalars, tile, 0, z, 0)
-        if plan.sides == 2 and k % 2 == 1:
-            add(tile[z - size : z], tile[z : z + size])
+        call(job.move, count, job.scalars, cloud, stride, z, count, 0, 0)
+        if job.sides == 2 and k & 1:
+            call(job.add, size, 0, z, 0, z - size * job.real, 0, 0, 0)
             scalars[at.TIME], scalars[at.STEP] = start + (k - 1) * h, 2 * h
-            call(plan.move, count, scalars, tile, state, z, 0)
-        k, z = k + 1, z + size
+            call(job.move, count, job.scalars, coarse, stride, z, count, 0, 0)
+        k, z, left = k + 1, z + size * job.real, left - 1
 
 
 @inner
-def _screen(potentials: np.ndarray, states: np.ndarray, log_weights: np.ndarray) -> int:
-    """Give weight zero to what is not finite, and count the living particles among those."""
-    count = len(potentials)
-    for start in range(0, len(states), count):
-        component = states[start : start + count]
-        for i in range(count):
-            potentials[i] += component[i] - component[i]  # NaN unless the state is finite
-    lost = 0
-    for i in range(count):
-        sound = potentials[i] < np.inf
-        lost += (not sound) & (log_weights[i] > -np.inf)
-        potentials[i] = potentials[i] if sound else -np.inf
-    return lost
+def _gather(job: Job, source: int, ancestors: int, target: int, count: int) -> None:
+    drawn, i = i32(ancestors), 0
+    while job.real == 4 and i < count:
+        for j in (i, i + 1, i + 2, i + 3):
+            i32(target)[j] = i32(source)[drawn[j]]
+        i += 4
+    while i < count:
+        i64(target)[i] = i64(source)[drawn[i]]
+        i += 1
 
 
 @inner
-def summarise(
-    program: int, scalars: np.ndarray, tile: np.ndarray, start: int, free: int,
-    weights: np.ndarray, summary: np.ndarray,
-) -> None:  # fmt: skip
-    """The weights of the log-weights at `tile[start]`, relative to the largest, and their sums."""
-    count = len(weights)
-    summary[at.TOP] = largest(tile[start : start + count])
-    scalars[at.SHIFT] = summary[at.TOP] if summary[at.TOP] > -np.inf else 0.0
-    call(program, count, scalars, tile, start, free, 0)
-    summary[at.SUM], summary[at.SQUARES] = store_weights(tile[free : free + count], weights)
-
-
-@inner
-def _carry(source: np.ndarray, shift: float, target: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] = source[i] - shift
-
-
-@inner
-def advance(
-    plan: Plan, cases: Cases, shared: Shared, own: Own, control: np.ndarray,
-    source: np.ndarray, target: np.ndarray, resampled: bool, case: int, interval: int, block: int,
-) -> None:  # fmt: skip
-    """Take a block from the cloud `source` to the cloud `target`, and write its summary."""
-    tile, scalars, totals = own.tile, own.scalars, own.totals
-    first = block * BLOCK
-    count = min(BLOCK, source.shape[1] - first)
-    last, living = first + count, min(count, plan.particles - first)
-    rows, channels, state = plan.sides * plan.dim, len(totals), plan.dim * count
-    previous = (rows + plan.clock) * count
-    log_weights = previous + rows * count
-    potentials = log_weights + channels * count
-    free = potentials + channels * count
-
-    for row in range(rows):
-        into = tile[row * count : (row + 1) * count]
-        if resampled:
-            side = row // plan.dim if plan.method >= at.MAXIMAL else 0
-            gather(source[row], shared.ancestors[side, first:last], into)
-        else:
-            copy(source[row, first:last], into)
-    copy(tile[: rows * count], tile[previous:log_weights])
-    for channel in range(channels):
-        into = tile[log_weights + channel * count : log_weights + (channel + 1) * count]
-        if totals[channel, at.SUM] == 0:
-            fill(into, -np.inf)
-        elif not resampled:
-            _carry(source[rows + channel, first:last], totals[channel, at.TOP], into)
-        elif plan.joint and channel < 2:
-            # A side keeps the ratio of its own weight to the one that the pair was drawn by.
-            shift = totals[channel, at.TOP] - totals[2, at.TOP]
-            shift += math.log(totals[channel, at.SUM] / totals[2, at.SUM])
-            for i in range(living):
-                ancestor = shared.ancestors[0, first + i]
-                into[i] = source[rows + channel, ancestor] - source[rows + 2, ancestor] - shift
-        else:
-            fill(into, 0.0)
-        fill(into[living:], -np.inf)
-
-    fill(tile[potentials:free], 0.0)
-    scalars[at.STREAM], scalars[at.POSITION] = block, 0
-    start, end = cases.times[case, interval], cases.times[case, interval + 1]
-    steps = cases.counts[case, interval]
-    if steps:
-        path = cases.values[case, (interval - plan.first) * steps :]
-        move(plan, scalars, tile, count, potentials, free, start, end, steps, path, control)
-
-    weighed = plan.weigh != 0 and interval < cases.lengths[case]
-    if weighed:
-        scalars[at.TIME] = end
-        for j in range(cases.values.shape[2]):
-            scalars[at.ROW_OF_DATA + j] = cases.values[case, interval, j]
-    for channel in range(channels):
-        here = potentials + channel * count
-        potential = tile[here : here + count]
-        weight = tile[log_weights + channel * count : log_weights + (channel + 1) * count]
-        summary = shared.summaries[channel, block]
-        if channel < plan.sides:
-            if weighed:
-                call(
-                    plan.weigh,
-                    count,
-                    scalars,
-                    tile,
-                    channel * state,
-                    previous + channel * state,
-                    here,
-                )
-            summary[at.LOST] = _screen(
-                potential, tile[channel * state : (channel + 1) * state], weight
-            )
-        else:
-            for i in range(count):
-                fine, coarse = tile[potentials + i], tile[potentials + count + i]
-                potential[i] = max(fine, coarse)
-                if plan.joint == at.JOINT_MEAN and fine != coarse:
-                    potential[i] += math.log(0.5 + 0.5 * math.exp(-abs(fine - coarse)))
-        add(potential, weight)
-        copy(weight, target[rows + channel, first:last])
-        weights = shared.weights[channel, first:last]
-        summarise(
-            plan.exponentiate, scalars, tile, log_weights + channel * count, free, weights, summary
+def weigh_in(job: Job, cloud: int, block: int) -> None:
+    """Add the tile's log-potentials to the block's log-weights, and write its summaries."""
+    scalars, first = f64(job.scalars), block * BLOCK
+    count, row, cloud = (
+        min(BLOCK, job.padded - first),
+        job.stride * job.real,
+        cloud + first * job.real,
+    )
+    scalars[at.LIVING] = job.particles - first
+    call(job.reweigh, count, job.scalars, cloud, job.stride, job.tile, count, 0, 0)
+    for channel in range(job.channels):
+        address = summary_of(job, channel, block)
+        summary = f64(address)
+        clear(address, 8 * (at.MOMENTS + 3 * job.outputs))
+        summary[at.TOP], summary[at.LOST] = (
+            scalars[at.TOPS + channel],
+            scalars[at.LOSSES + (channel & 1)],
         )
-        if channel < plan.sides and summary[at.SUM] > 0:
-            outputs = (len(summary) - at.MOMENTS) // 2
-            call(plan.evaluate, count, scalars, tile, channel * state, free, 0)
-            for j in range(outputs):
-                values = tile[free + j * count : free + (j + 1) * count]
-                mean = weighted_sums(weights, values, 0.0)[0] / summary[at.SUM]
-                summary[at.MOMENTS + j] = mean
-                summary[at.MOMENTS + outputs + j] = weighted_sums(weights, values, mean)[1]
-    for row in range(rows):
-        copy(tile[row * count : (row + 1) * count], target[row, first:last])
+        states = cloud + (channel & 1) * job.dim * row
+        log_weights = cloud + (job.sides * job.dim + channel) * row
+        weights = job.weights + 8 * (channel * job.stride + first)
+        # The sums are taken about 0, and once more about the mean if that cost many digits.
+        for attempt in range(2):
+            call(job.summarise, count, address, states, job.stride, log_weights, 0, weights, 0)
+            cancels = False
+            for j in range(job.outputs if attempt == 0 else 0):
+                slot = at.MOMENTS + 3 * j
+                cancels |= summary[slot + 1] ** 2 > 0.999999 * summary[slot + 2] * summary[at.SUM]
+            if not cancels:
+                break
+            for j in range(job.outputs):
+                summary[at.MOMENTS + 3 * j] = summary[at.MOMENTS + 3 * j + 1] / summary[at.SUM]
+
+
+@inner
+def advance(job: Job, source: int, target: int, case: int, interval: int, block: int) -> None:
+    """Take a block from the cloud `source` to the cloud `target`, resampled if they differ."""
+    scalars, first = f64(job.scalars), block * BLOCK
+    count, rows = min(BLOCK, job.padded - first), job.sides * job.dim
+    row, size, cloud = job.stride * job.real, count * job.real, target + first * job.real
+    previous = job.tile + job.sides * size
+    # A pair with one ancestry takes its weights along.
+    for i in range(rows + (job.channels if job.channels == 3 else 0)):
+        if source != target:
+            side = job.method >= at.MAXIMAL and i >= job.dim
+            ancestors = job.ancestors + 4 * (side * job.stride + first)
+            _gather(job, source + i * row, ancestors, cloud + i * row, count)
+        if job.remembers and i < rows:
+            copy(cloud + i * row, previous + i * size, size)
+
+    clear(job.tile, job.sides * size)
+    scalars[at.STREAM], scalars[at.DRAW] = block, 0
+    if i64(job.counts)[case * job.intervals + interval]:
+        _move(job, cloud, count, case, interval)
+    if job.weigh and interval < i64(job.lengths)[case]:
+        scalars[at.TIME] = f64(job.times)[case * (job.intervals + 1) + interval + 1]
+        y = job.values + 8 * job.width * (case * job.values_length + interval)
+        copy(y, job.scalars + 8 * at.DATA, 8 * job.width)
+        for side in range(job.sides):
+            x, before = cloud + side * job.dim * row, previous + side * job.dim * size
+            call(
+                job.weigh,
+                count,
+                job.scalars,
+                x,
+                job.stride,
+                before,
+                count,
+                job.tile + side * size,
+                0,
+            )
+    weigh_in(job, target, block)

@@ -1,4 +1,4 @@
-"""Compiles the kernel once per dtype, and keeps it on disk for later processes.
+"""Compiles the kernel once, and keeps it on disk for later processes.
 
 Numba's own cache trusts its files, and sees changes only in the file of the outermost function.
 So it is pointed at a private folder, and what it leaves there is kept as one archive: written
@@ -9,6 +9,7 @@ damaged or cannot be written costs a compilation, and nothing else.
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import os
 import sys
@@ -20,16 +21,14 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-import torch
-from numba import types
 
 from .kernel import run_filters
-from .layout import Cases, Own, Plan, Results, Shared
+from .layout import JOB
 from .native import OPTIONS
 
 _LOCK = threading.Lock()
-_KERNELS: dict[Any, Any] = {}
 _KEPT = 16
+_SOURCES = ("ancestors", "block", "cache", "kernel", "layout", "native")
 
 
 def folder() -> Path:
@@ -38,46 +37,16 @@ def folder() -> Path:
     return Path(os.environ.get("TORCHMLPF_CACHE") or Path(base, "torchmlpf"))
 
 
-def kernel_for(dtype: torch.dtype) -> Any:
-    """`run_filters`, compiled for states of `dtype`."""
+def kernel() -> Any:
+    """`run_filters`, compiled. It takes an array of one job."""
     with _LOCK:
-        if dtype not in _KERNELS:
-            _KERNELS[dtype] = _load_or_compile(_signature(dtype), str(dtype))
-        return _KERNELS[dtype]
+        return _load_or_compile()
 
 
-def _signature(dtype: torch.dtype) -> tuple[Any, ...]:
-    real = types.float32 if dtype == torch.float32 else types.float64
-    f64, i32, i64 = types.float64, types.int32, types.int64
-
-    def arrays(kind: type, *fields: tuple[Any, int]) -> Any:
-        return types.NamedTuple([types.Array(*field, "C") for field in fields], kind)
-
-    return (
-        types.NamedTuple([f64 if name == "threshold" else i64 for name in Plan._fields], Plan),
-        arrays(Cases, (f64, 2), (i64, 2), (i64, 1), (f64, 3), (f64, 2)),
-        arrays(
-            Results,
-            (real, 3),
-            (f64, 3),
-            (f64, 3),
-            (f64, 4),
-            (i32, 3),
-            (real, 4),
-            (i32, 4),
-            (i64, 1),
-        ),
-        arrays(Shared, (real, 2), (f64, 2), (f64, 3), (i32, 2), (f64, 2), (i64, 3), (i64, 1)),
-        arrays(Own, (real, 1), (f64, 1), (f64, 2), (i32, 1), (f64, 1)),
-        *[i64] * 3,
-    )
-
-
-def _archive(dtype: str) -> Path:
+def _archive() -> Path:
     source = Path(run_filters.__code__.co_filename)
     # Numba ties its entries to the path and the time of the kernel's file.
     facts = (
-        dtype,
         numba.__version__,
         sys.version,
         llvm.get_host_cpu_name(),
@@ -85,21 +54,23 @@ def _archive(dtype: str) -> Path:
         source.stat().st_mtime,
     )
     digest = hashlib.sha256(repr(facts).encode())
-    for path in sorted(source.parent.glob("*.py")):
+    for path in (source.with_name(f"{name}.py") for name in _SOURCES):
         digest.update(path.read_bytes())
     return folder() / f"kernel-{digest.hexdigest()[:32]}.zip"
 
 
-def _load_or_compile(signature: tuple[Any, ...], dtype: str) -> Any:
+@functools.cache
+def _load_or_compile() -> Any:
+    signature = (numba.from_dtype(JOB)[::1],)
     try:
-        archive = _archive(dtype)
+        archive = _archive()
         with tempfile.TemporaryDirectory() as staging:
             _unpack(archive, Path(staging))
-            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, staging  # type: ignore
+            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, staging
             try:
                 kernel = numba.njit(signature, cache=True, **OPTIONS)(run_filters)
             finally:
-                numba.config.CACHE_DIR = before  # type: ignore
+                numba.config.CACHE_DIR = before
             if not kernel.stats.cache_hits:
                 with contextlib.suppress(OSError):
                     _pack(Path(staging), archive)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,11 +13,12 @@ from ...sde import seeds
 from ...sde.motion import time_dtype
 from ..rung import Problem, Report, Run, Rung, Schedule, Trail, Watch
 from . import layout as at
-from . import programs
-from .cache import kernel_for
+from . import standard
+from .cache import kernel
 from .emit import LANES, Program
 from .native import give_way_address
-from .threads import launch
+from .programs import ModelPrograms, argument_shapes, arguments
+from .threads import aligned, launch
 from .tracer import DTYPES
 
 _METHODS = {
@@ -25,7 +28,6 @@ _METHODS = {
     "maximal": at.MAXIMAL,
     "sorted": at.SORTED,
 }
-_JOINTS = {None: at.APART, "max": at.JOINT_MAX, "mean": at.JOINT_MEAN}
 _GIVE_WAY = give_way_address()
 _TRAIL_BYTES = 2**24
 
@@ -36,162 +38,183 @@ class FusedEngine:
     def __init__(self, problem: Problem) -> None:
         series, dynamics = problem.series, problem.dynamics
         t_dtype = time_dtype(dynamics.dtype, series.times, series.step)
-        self._model = programs.ModelPrograms(dynamics, series.width, t_dtype)
+        self._model = ModelPrograms(dynamics, series.width, t_dtype)
         self._shapes = self._signature(problem)
 
     @staticmethod
     def _signature(problem: Problem) -> tuple[object, ...]:
         series, dynamics = problem.series, problem.dynamics
-        tensors = programs.arguments(dynamics).items()
-        shapes = [(name, value.shape[name in dynamics.params :]) for name, value in tensors]
         t_dtype = time_dtype(dynamics.dtype, series.times, series.step)
-        return series.width, series.is_path, dynamics.dtype, t_dtype, shapes
+        shapes = list(argument_shapes(dynamics).items())
+        return series.width, series.is_path, dynamics.dtype, t_dtype, shapes, problem.outputs
 
     def serves(self, problem: Problem) -> bool:
         return self._signature(problem) == self._shapes
 
-    def compile(self, problem: Problem, rung: Rung) -> dict[str, Program | None]:
-        """All that the rung calls, by its name in `Plan`. Raises `NotFusable`."""
-        dynamics, model, path = problem.dynamics, self._model, problem.series.is_path
-        kernel_for(dynamics.dtype)
-        real = DTYPES[dynamics.dtype]
-        jump_constants = 1 + rung.sides * (1 + dynamics.jump_dim) if dynamics.jump_dim else 0
-        return {
+    def compile(self, problem: Problem, rung: Rung) -> dict[str, Program]:
+        """All that the rung calls, by its name in the kernel's job. Raises `NotFusable`."""
+        dynamics, model = problem.dynamics, self._model
+        real, dim = DTYPES[dynamics.dtype], dynamics.dim
+        code = {
             "move": model.event(rung.sides) if dynamics.jump_dim else model.step(rung.scheme),
-            "sense": model.sense(jump_constants) if path else None,
-            "weigh": None if path else model.weigh,
-            "evaluate": model.evaluate,
-            "draw_normals": programs.draw_normals(real),
-            "draw_uniforms": programs.draw_uniforms(real),
-            "exponentiate": programs.exponentiate(real),
-            "curve": programs.curve(real, dynamics.dim) if rung.method == "sorted" else None,
+            "summarise": model.summarise,
+            **(
+                {"sense": model.sense(rung.sides)}
+                if problem.series.is_path
+                else {"weigh": model.weigh}
+            ),
+            "reweigh": standard.reweigh(real, dim, rung.sides, rung.joint),
+            "draw_normals": standard.draw_normals(real),
+            "draw_doubles": standard.draw_uniforms("f64"),
+            "add": standard.add(real),
+            "share": standard.share(),
         }
+        if dynamics.jump_dim:
+            code["draw_uniforms"] = standard.draw_uniforms(real)
+        if rung.method == "sorted":
+            code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
+        kernel()
+        return code
 
     def run(
         self, problem: Problem, rung: Rung, schedule: Schedule, seed: int,
         watch: Watch | None, report: Report,
     ) -> Run:  # fmt: skip
-        dynamics, series = problem.dynamics, problem.series
-        code = self.compile(problem, rung)
-        kernel = kernel_for(dynamics.dtype)
-        key = seeds.derive(seed, "fused")
-        plan = at.Plan(
-            replicates=rung.replicates,
-            particles=rung.particles,
-            sides=rung.sides,
-            dim=dynamics.dim,
-            noise_dim=dynamics.noise_dim,
-            uniforms=levy.uniforms_needed(dynamics) if dynamics.jump_dim else 0,
-            clock=levy.clock_width(dynamics, rung.sides) if dynamics.jump_dim else 0,
-            method=_METHODS[rung.method],
-            joint=_JOINTS[rung.joint],
-            threshold=2.0 if rung.ess_threshold == 1 else float(rung.ess_threshold),
-            first=0,
-            last=series.intervals,
-            key_low=key % 2**32,
-            key_high=key >> 32,
-            give_way=_GIVE_WAY,
-            **{name: program.address if program else 0 for name, program in code.items()},
-        )
-        results = _allocate(problem, rung, seed, watched=watch is not None)
-        values = series.values if series.is_path else series.values.to(dynamics.dtype)
-        cases = at.Cases(
-            *(np.array(a, order="C") for a in (series.times, schedule.counts, series.lengths)),
-            _array(values),
-            _array(_constants(problem, schedule)),
-        )
-        size = sum(program.size for name, program in code.items() if program and name != "curve")
-        filters = problem.cases * rung.replicates
-        work = size * (schedule.steps + series.intervals * problem.cases) * rung.replicates
-        work *= results.clouds.shape[2]
+        series, code = problem.series, self.compile(problem, rung)
+        results = _allocate(problem, rung, seed)
+        clouds = results["clouds"]
+        filters, intervals, stride = len(clouds), series.intervals, clouds.shape[-1]
+        window = intervals
+        if watch is not None:
+            window = min(intervals, max(1, _TRAIL_BYTES // clouds.nbytes))
+            results["trail"] = np.empty((window, *clouds.shape), clouds.dtype)
+            results["lineage"] = np.empty((window, filters, rung.sides, stride), np.int32)
+        fields = {**_inputs(problem, rung, schedule), **results, "stride": stride}
+        fields |= {name: program.address for name, program in code.items()}
+        fields["remembers"] = "weigh" in code and 1 in code["weigh"].reads
+        each_step = code["move"].size + 35 * problem.dynamics.noise_dim
+        each_interval = sum(program.size for name, program in code.items() if name != "move")
+        work = each_step * schedule.steps + each_interval * intervals * problem.cases
+        work *= rung.replicates * stride
 
-        window = len(results.trail) or series.intervals
-        for first in range(0, series.intervals, window):
-            last = min(first + window, series.intervals)
+        for first in range(0, intervals, window):
+            last = min(first + window, intervals)
             if series.is_path:
-                cases = cases._replace(
-                    values=_array(series.path_increments(rung.level, first, last))
-                )
+                values = _array(series.path_increments(rung.level, first, last))
+                fields |= {"values": values, "values_length": values.shape[1]}
 
             def progress(done: int, first: int = first) -> None:
-                report((first + done / filters) / series.intervals)
+                report((first + done / filters) / intervals)
 
-            share = (last - first) / series.intervals
-            launch(
-                kernel,
-                plan._replace(first=first, last=last),
-                cases,
-                results,
-                work * share,
-                progress,
-            )
+            fields |= {"first": first, "last": last}
+            launch(fields, seeds.derive(seed, "fused"), work * (last - first) / intervals, progress)
             if watch is not None:
-                states, log_weights = _unpack(results.trail[: last - first].copy(), problem, rung)
-                lineage = results.lineage[: last - first, ..., : rung.particles].astype(np.int64)
+                states, log_weights = _unpack(
+                    results["trail"][: last - first].copy(), problem, rung
+                )
+                lineage = results["lineage"][: last - first, ..., : rung.particles].astype(np.int64)
                 watch(Trail(first, states, log_weights, _by_case(lineage, problem, 1)))
                 progress(filters * (last - first))
 
-        mean, variance = _by_case(results.moments, problem).chunk(2, -1)
+        mean, variance = _by_case(results["moments"], problem).chunk(2, -1)
         increments, ess, lost = (
-            _by_case(array, problem) for array in (results.increments, results.ess, results.lost)
+            _by_case(results[n], problem) for n in ("increments", "ess", "lost")
         )
         return Run(
-            rung, increments, ess, mean, variance, lost, *_unpack(results.clouds, problem, rung)
+            rung,
+            increments,
+            ess,
+            mean,
+            variance.clamp_(min=0),
+            lost,
+            *_unpack(clouds, problem, rung),
         )
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.array(tensor.detach().numpy(), dtype=np.float64, order="C")
+    return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)
 
 
-def _constants(problem: Problem, schedule: Schedule) -> Tensor:
+def _padded(particles: int) -> int:
+    return -(-particles // LANES) * LANES
+
+
+def _inputs(
+    problem: Problem, rung: Rung, schedule: Schedule
+) -> dict[str, int | float | np.ndarray]:
+    dynamics, series, constants = problem.dynamics, problem.series, _constants(problem, schedule)
+    return {
+        "real": dynamics.dtype.itemsize,
+        "filters": problem.cases * rung.replicates,
+        "replicates": rung.replicates,
+        "particles": rung.particles,
+        "padded": _padded(rung.particles),
+        "blocks": -(-rung.particles // at.BLOCK),
+        "sides": rung.sides,
+        "channels": rung.channels,
+        "dim": dynamics.dim,
+        "outputs": problem.outputs,
+        "width": series.width,
+        "noise_dim": dynamics.noise_dim,
+        "uniforms": levy.uniforms_needed(dynamics) if dynamics.jump_dim else 0,
+        "clock": levy.clock_width(dynamics, rung.sides) if dynamics.jump_dim else 0,
+        "intervals": series.intervals,
+        "method": _METHODS[rung.method],
+        "threshold": 2.0 if rung.ess_threshold == 1 else rung.ess_threshold,
+        "give_way": _GIVE_WAY,
+        "times": np.ascontiguousarray(series.times, np.float64),
+        "counts": np.ascontiguousarray(schedule.counts, np.int64),
+        "lengths": np.ascontiguousarray(series.lengths, np.int64),
+        "values": _array(series.values.to(dynamics.dtype)),
+        "values_length": series.values.shape[1],
+        "constants": constants,
+        "constants_width": constants.shape[1],
+    }
+
+
+def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
     """`(C, P)`, in the order in which the programs were traced."""
     dynamics, cases = problem.dynamics, problem.cases
-    parts = [
-        value.reshape(cases, -1)
-        if name in dynamics.params
-        else value.reshape(1, -1).expand(cases, -1)
-        for name, value in programs.arguments(dynamics).items()
-    ]
+    parts = [(value, name in dynamics.params) for name, value in arguments(dynamics).items()]
     if schedule.jumps is not None:
-        parts += [value.reshape(cases, -1) for value in vars(schedule.jumps).values()]
+        parts += [(value, True) for value in vars(schedule.jumps).values()]
     if problem.series.scale is not None:
-        parts.append(problem.series.scale)
-    return torch.cat([torch.empty(cases, 0, dtype=torch.float64), *parts], 1)
+        parts.append((problem.series.scale, True))
+    rows = [_array(value).reshape(cases if by_case else 1, -1) for value, by_case in parts]
+    constants, start = np.empty((cases, sum(row.shape[1] for row in rows))), 0
+    for row in rows:
+        constants[:, start : start + row.shape[1]] = row
+        start += row.shape[1]
+    return constants
 
 
-def _allocate(problem: Problem, rung: Rung, seed: int, watched: bool) -> at.Results:
-    dynamics, intervals = problem.dynamics, problem.series.intervals
-    filters, rows = problem.cases * rung.replicates, rung.sides * dynamics.dim
-    padded = -(-rung.particles // LANES) * LANES
-    start = dynamics.initial(
-        problem.cases, rung.replicates, rung.particles, seeds.derive(seed, "start")
+def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
+    dynamics, intervals, cases = problem.dynamics, problem.series.intervals, problem.cases
+    filters, dim, padded = cases * rung.replicates, dynamics.dim, _padded(rung.particles)
+    start = dynamics.initial(cases, rung.replicates, rung.particles, seeds.derive(seed, "start"))
+    states = start.detach().numpy().swapaxes(2, 3)
+    # Rows that lie a power of two apart would compete for the same few lines of the cache.
+    shape = (
+        cases,
+        rung.replicates,
+        rung.sides * dim + rung.channels,
+        padded + LANES * (padded % 256 == 0),
     )
-    start_array = start.detach().numpy().swapaxes(2, 3)
-    clouds = np.zeros(
-        (problem.cases, rung.replicates, rows + rung.channels, padded), start_array.dtype
-    )
+    clouds = aligned(math.prod(shape), states.dtype).reshape(shape)
     for side in range(rung.sides):
-        clouds[:, :, side * dynamics.dim : (side + 1) * dynamics.dim, : rung.particles] = (
-            start_array
-        )
-    clouds[:, :, rows:, rung.particles :] = -np.inf
-    clouds = clouds.reshape(filters, -1, padded)
-    window = min(intervals, max(1, _TRAIL_BYTES // clouds.nbytes)) if watched else 0
-    return at.Results(
-        clouds=clouds,
-        increments=np.empty((filters, rung.channels, intervals)),
-        ess=np.empty((filters, rung.channels, intervals)),
-        moments=np.empty((filters, rung.sides, intervals, 2 * problem.outputs)),
-        lost=np.zeros((filters, rung.sides, intervals), np.int32),
-        trail=np.empty((window, *clouds.shape), clouds.dtype),
-        lineage=np.empty((window, filters, rung.sides, padded), np.int32),
-        control=np.zeros(24, np.int64),
-    )
+        clouds[:, :, side * dim : (side + 1) * dim, : rung.particles] = states
+    return {
+        "clouds": clouds.reshape(filters, *shape[2:]),
+        "increments": np.empty((filters, rung.channels, intervals)),
+        "ess": np.empty((filters, rung.channels, intervals)),
+        "moments": np.empty((filters, rung.sides, intervals, 2 * problem.outputs)),
+        "lost": np.empty((filters, rung.sides, intervals), np.int32),
+    }
 
 
 def _by_case(array: np.ndarray, problem: Problem, axis: int = 0) -> Tensor:
-    return torch.from_numpy(array).unflatten(axis, (problem.cases, -1))
+    shape = (*array.shape[:axis], problem.cases, -1, *array.shape[axis + 1 :])
+    return torch.from_numpy(array.reshape(shape))
 
 
 def _unpack(clouds: np.ndarray, problem: Problem, rung: Rung) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,13 @@ FLOATS = ("f32", "f64")
 # Beyond this a model is mostly matrix products, which compile slowly and which BLAS does better.
 MAX_NODES = 30_000
 
+# A value is the same for a whole block, or for each lane, or it is each particle's own.
+SHARED, BY_LANE, BY_PARTICLE = range(3)
+_VARIES = {
+    "lane number": BY_LANE,
+    **dict.fromkeys(("lane", "position", "carried", "foreign"), BY_PARTICLE),
+}
+
 
 class Graph:
     """The values of one function, in order of creation. Equal expressions are stored once."""
@@ -19,6 +26,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Value] = []
         self.tables: list[np.ndarray] = []
+        self.following: dict[int, Value] = {}
         self._known: dict[tuple[Any, ...], Value] = {}
         self.constant(0.0, "f64")  # node 0, so that an operation which fills with 0 means zero
 
@@ -35,21 +43,28 @@ class Graph:
         if dtype == "f32":
             with np.errstate(over="ignore"):
                 number = np.float32(number)
-        return self.node(
-            "constant", dtype, detail=float(number) if dtype in FLOATS else int(number)
-        )
+        kind = float if dtype in FLOATS else bool if dtype == "bool" else int
+        return self.node("constant", dtype, detail=kind(number))
 
     def scalar(self, slot: int) -> Value:
         """An argument that all particles of a block share."""
         return self.node("scalar", "f64", detail=slot)
 
     def lane(self, group: int, row: int, dtype: str) -> Value:
-        """A particle's own entry in one row of one of the function's three arrays."""
+        """A particle's own entry in one row of one of the function's arrays."""
         return self.node("lane", dtype, detail=(group, row))
 
     def position(self) -> Value:
         """The particle's place in its block."""
-        return self.node("position", "i64")
+        return self.node("position", "i32")
+
+    def lane_number(self) -> Value:
+        """The particle's place among those that one turn of the loop takes together."""
+        return self.node("lane number", "i64")
+
+    def carried(self, first: Value) -> Value:
+        """A value that each lane keeps from turn to turn; set its successor in `following`."""
+        return self.node("carried", first.dtype, first, detail=len(self.nodes))
 
     def lookup(self, table: np.ndarray, index: Value) -> Value:
         """`table[index]` in float64. The index is clamped, so no read goes astray."""
@@ -75,7 +90,7 @@ class Value:
     ) -> None:
         self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
         self.index = len(graph.nodes)
-        self.varies: bool = op in ("lane", "position", "foreign") or any(a.varies for a in args)
+        self.varies: int = max([_VARIES.get(op, SHARED), *(arg.varies for arg in args)])
 
     def like(self, other: Any) -> Value:
         return other if isinstance(other, Value) else self.graph.constant(other, self.dtype)
@@ -93,7 +108,7 @@ class Value:
             return self
         if dtype == "bool":
             return (
-                self.graph.constant(self.detail != 0, dtype)
+                self.graph.constant(self.detail, dtype)
                 if self.op == "constant"
                 else ~self.equals(0)
             )

@@ -8,144 +8,134 @@ import numpy as np
 
 from . import layout as at
 from .ancestors import block_factor, draw_ancestors
-from .block import advance, summarise
-from .layout import BLOCK, Cases, Own, Plan, Results, Shared
-from .native import fetch_add, inner, meet
-from .rows import copy
+from .block import advance, summary_of, weigh_in
+from .layout import BLOCK
+from .native import Job, clear, copy, f64, fetch_add, i32, i64, inner, meet
 
 
 @inner
-def _combine(summaries: np.ndarray, totals: np.ndarray) -> None:
+def _combine(job: Job, channel: int) -> None:
     """Sum the blocks in a fixed order, so that the number of threads cannot matter."""
-    for channel in range(len(totals)):
-        top, total, squares = -np.inf, 0.0, 0.0
-        for block in range(summaries.shape[1]):
-            top = max(top, summaries[channel, block, at.TOP])
-        for block in range(summaries.shape[1] if top > -np.inf else 0):
-            factor = math.exp(summaries[channel, block, at.TOP] - top)
-            total += factor * summaries[channel, block, at.SUM]
-            squares += factor * factor * summaries[channel, block, at.SQUARES]
-        totals[channel, at.TOP], totals[channel, at.SUM] = top, total
-        totals[channel, at.SQUARES] = squares
+    top, total, squares, totals = -math.inf, 0.0, 0.0, f64(job.totals + 24 * channel)
+    for block in range(job.blocks):
+        top = max(top, f64(summary_of(job, channel, block))[at.TOP])
+    for block in range(job.blocks if top > -math.inf else 0):
+        summary = f64(summary_of(job, channel, block))
+        factor = math.exp(summary[at.TOP] - top)
+        total += factor * summary[at.SUM]
+        squares += factor * factor * summary[at.SQUARES]
+    totals[at.TOP], totals[at.SUM], totals[at.SQUARES] = top, total, squares
 
 
 @inner
-def _moments(summaries: np.ndarray, totals: np.ndarray, side: int, out: np.ndarray) -> None:
-    """The means and then the variances of a side, from those of its blocks."""
-    outputs = len(out) // 2
-    for j in range(len(out)):
-        out[j] = 0.0 if totals[side, at.SUM] > 0 else np.nan
-    covered = 0.0
-    for block in range(summaries.shape[1] if totals[side, at.SUM] > 0 else 0):
-        summary, factor = summaries[side, block], block_factor(summaries, totals, side, block)
-        share = factor * summary[at.SUM]
+def _record(job: Job, channel: int, interval: int, before: float) -> None:
+    """One observation's results, from the summaries. `before` is the sum of the carried weights."""
+    totals, outputs = f64(job.totals + 24 * channel), job.outputs
+    total, place = totals[at.SUM], (job.filter * job.channels + channel) * job.intervals + interval
+    f64(job.increments)[place] = totals[at.TOP] + math.log(total / before) if total else -math.inf
+    f64(job.ess)[place] = total * total / totals[at.SQUARES] if total else 0.0
+    if channel >= job.sides:
+        return
+    place = (job.filter * job.sides + channel) * job.intervals + interval
+    out, covered, lost = f64(job.moments + 16 * outputs * place), 0.0, 0.0
+    for j in range(2 * outputs):
+        out[j] = 0.0 if total else math.nan
+    for block in range(job.blocks):
+        summary, factor = f64(summary_of(job, channel, block)), block_factor(job, channel, block)
+        share, lost = factor * summary[at.SUM], lost + summary[at.LOST]
         if share > 0:
             for j in range(outputs):
-                gap = summary[at.MOMENTS + j] - out[j]
+                slot = at.MOMENTS + 3 * j
+                offset = summary[slot + 1] / summary[at.SUM]
+                gap = summary[slot] + offset - out[j]
                 out[j] += gap * share / (covered + share)
-                out[outputs + j] += factor * summary[at.MOMENTS + outputs + j]
+                out[outputs + j] += factor * (summary[slot + 2] - offset * summary[slot + 1])
                 out[outputs + j] += gap * gap * share * covered / (covered + share)
             covered += share
+    i32(job.lost)[place] = int(lost)
 
 
-def run_filters(
-    plan: Plan, cases: Cases, results: Results, shared: Shared, own: Own,
-    run: int, member: int, team: int,
-) -> None:  # fmt: skip
-    """Run filter number `run` over the plan's intervals, and then any that nobody has taken."""
-    scalars, totals, summaries, control = own.scalars, own.totals, shared.summaries, results.control
-    rows, channels, blocks = plan.sides * plan.dim, len(totals), summaries.shape[1]
-    first_block, last_block = blocks * member // team, blocks * (member + 1) // team
-    first, last = first_block * BLOCK, last_block * BLOCK
-    scalars[at.KEY_LOW], scalars[at.KEY_HIGH] = plan.key_low, plan.key_high
-    while run < len(results.clouds):
-        case = run // plan.replicates
-        scalars[at.FILTER] = run
-        for j in range(cases.constants.shape[1]):
-            scalars[at.ROW_OF_DATA + cases.values.shape[2] + j] = cases.constants[case, j]
-        cloud, spare = results.clouds[run], shared.spare
-        for channel in range(channels):
-            for block in range(first_block, last_block):
-                start, end = block * BLOCK, (block + 1) * BLOCK
-                weights = shared.weights[channel, start:end]
-                copy(cloud[rows + channel, start:end], own.tile[: len(weights)])
-                summary = summaries[channel, block]
-                summarise(
-                    plan.exponentiate,
-                    scalars,
-                    own.tile,
-                    np.int64(0),
-                    np.int64(BLOCK),
-                    weights,
-                    summary,
-                )
-        if not meet(shared.barrier, team, control, plan.give_way):
-            return
-        _combine(summaries, totals)
+@inner
+def _prepare_weights(job: Job, may_resample: bool) -> bool:
+    """Decide whether to resample, and set what to subtract from each channel's log-weights.
 
-        for interval in range(plan.first, plan.last):
+    Both sides resample together, by the smaller ESS; a joint weight decides alone.
+    """
+    scalars, totals, joint, due = f64(job.scalars), f64(job.totals), job.channels == 3, False
+    for channel in range(2 if joint else 0, job.channels):
+        total, squares = totals[3 * channel + at.SUM], totals[3 * channel + at.SQUARES]
+        due |= may_resample and 0 < total * total <= job.threshold * job.particles * squares
+    for channel in range(job.channels):
+        shift, total = totals[3 * channel + at.TOP], totals[3 * channel + at.SUM]
+        if due and joint:  # a side keeps the ratio of its weight to the one it was drawn by
+            shift += math.log(total / totals[6 + at.SUM]) - totals[6 + at.TOP]
+        elif due:
+            shift = 0.0
+        scalars[at.SHIFTS + channel] = shift if total else math.inf
+    scalars[at.RESAMPLED] = due
+    return due
+
+
+@inner
+def _leave_trail(job: Job, cloud: int, size: int, interval: int, resampled: bool) -> None:
+    place = (interval - job.first) * job.filters + job.filter
+    copy(cloud, job.trail + place * size, size)
+    for side in range(job.sides):
+        drawn = i32(job.ancestors + 4 * job.stride * side * (job.method >= at.MAXIMAL))
+        lineage = i32(job.lineage + 4 * job.stride * (place * job.sides + side))
+        for i in range(job.particles):
+            lineage[i] = drawn[i] if resampled else i
+
+
+def run_filters(jobs: np.ndarray) -> None:
+    """Run the job's filter over its intervals, and then any filter that nobody has taken."""
+    job = jobs[0]
+    scalars, totals = f64(job.scalars), f64(job.totals)
+    size = (job.sides * job.dim + job.channels) * job.stride * job.real
+    first, last = job.blocks * job.member // job.team, job.blocks * (job.member + 1) // job.team
+    while job.filter < job.filters:
+        case, scalars[at.FILTER] = job.filter // job.replicates, job.filter
+        constants = job.constants + 8 * case * job.constants_width
+        copy(constants, job.scalars + 8 * (at.DATA + job.width), 8 * job.constants_width)
+        home = cloud = job.clouds + job.filter * size
+        for channel in range(job.channels):
+            scalars[at.SHIFTS + channel] = scalars[at.RESAMPLED] = totals[3 * channel + at.TOP] = 0
+            totals[3 * channel + at.SUM] = totals[3 * channel + at.SQUARES] = job.particles
+        if job.first:  # taking up a cloud that an earlier call left
+            clear(job.tile, job.sides * BLOCK * job.real)
+            for block in range(first, last):
+                weigh_in(job, cloud, block)
+            if not meet(job):
+                return
+            for channel in range(job.channels):
+                _combine(job, channel)
+
+        for interval in range(job.first, job.last):
             scalars[at.INTERVAL] = interval
-            # Both sides resample together, by the smaller ESS; a joint weight decides alone.
-            resampled = False
-            for channel in range(2 if plan.joint else 0, channels):
-                total, squares = totals[channel, at.SUM], totals[channel, at.SQUARES]
-                resampled |= (
-                    total > 0 and total * total <= plan.threshold * plan.particles * squares
-                )
-            resampled &= 0 < interval < cases.lengths[case]
+            resampled = _prepare_weights(job, 0 < interval < i64(job.lengths)[case])
             if resampled:
-                draw_ancestors(plan, shared, own, cloud, member, team)
-            if not meet(shared.barrier, team, control, plan.give_way):
+                draw_ancestors(job, cloud)
+            if not meet(job):
                 return
-            target = spare if resampled else cloud
-            for block in range(first_block, last_block):
-                advance(
-                    plan,
-                    cases,
-                    shared,
-                    own,
-                    control,
-                    cloud,
-                    target,
-                    resampled,
-                    case,
-                    interval,
-                    block,
-                )
-            if resampled:
-                cloud, spare = spare, cloud
-            if len(results.trail):
-                for row in range(len(cloud)):
-                    copy(
-                        cloud[row, first:last],
-                        results.trail[interval - plan.first, run, row, first:last],
-                    )
-                for side in range(plan.sides):
-                    drawn = shared.ancestors[side if plan.method >= at.MAXIMAL else 0]
-                    for i in range(first, min(last, plan.particles)):
-                        results.lineage[interval - plan.first, run, side, i] = (
-                            drawn[i] if resampled else i
-                        )
-            if not meet(shared.barrier, team, control, plan.give_way):
+            target = home + job.spare - cloud if resampled else cloud
+            for block in range(first, last):
+                advance(job, cloud, target, case, interval, block)
+            cloud = target
+            if not meet(job):
                 return
+            for channel in range(job.channels):
+                before = job.particles if resampled else totals[3 * channel + at.SUM]
+                _combine(job, channel)
+                if job.member == 0:
+                    _record(job, channel, interval, before)
+            if job.member == 0 and (job.blocks > 1 or interval % 64 == 63):
+                fetch_add(job.control, at.DONE, 1 if job.blocks > 1 else 64)
+            if job.trail:
+                if job.member == 0:
+                    _leave_trail(job, cloud, size, interval, resampled)
+                if not meet(job):
+                    return
 
-            for channel in range(channels if member == 0 else 0):
-                before = plan.particles if resampled else totals[channel, at.SUM]
-                results.increments[run, channel, interval] = before
-            _combine(summaries, totals)
-            for channel in range(channels if member == 0 else 0):
-                total, before = totals[channel, at.SUM], results.increments[run, channel, interval]
-                increment = totals[channel, at.TOP] + math.log(total / before)
-                results.increments[run, channel, interval] = increment if total > 0 else -np.inf
-                ess = total * total / totals[channel, at.SQUARES]
-                results.ess[run, channel, interval] = ess if total > 0 else 0.0
-                if channel < plan.sides:
-                    _moments(summaries, totals, channel, results.moments[run, channel, interval])
-                    for block in range(blocks):
-                        results.lost[run, channel, interval] += summaries[channel, block, at.LOST]
-            if member == 0 and (blocks > 4 or interval % 16 == 15):
-                fetch_add(control, at.DONE, 1 if blocks > 4 else 16)
-
-        for row in range(len(cloud)):
-            copy(cloud[row, first:last], results.clouds[run, row, first:last])
-        run = fetch_add(control, at.NEXT_FILTER, 1)
+        if job.member == 0 and cloud != home:
+            copy(cloud, home, size)
+        job.filter = fetch_add(job.control, at.NEXT_FILTER, 1)

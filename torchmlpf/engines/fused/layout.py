@@ -1,101 +1,82 @@
-"""What the driver, the kernel and the compiled programs agree on."""
+"""What the driver, the kernel and the compiled programs agree on.
+
+The kernel reaches its arrays by address, through one record. That makes it the same code for
+every dtype, and it compiles in a third of the time that it takes with Numba's arrays.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-BLOCK = 256  # particles that take all their steps together, while they lie in the L1 cache
-NOISE = 1024  # normal numbers that are drawn ahead, so that small blocks share a call
-RANDOM_LANES = 8  # counters that the generator takes at once; each gives four numbers
+BLOCK = 512  # particles that take all their steps together, while they lie in the L1 cache
+NOISE = 2048  # normal numbers that are drawn ahead, so that several steps share a call
+DRAWN = 64  # random numbers in one turn of the generator's loop
 
-# Slots of the scalars that a program is called with. The row of data starts at ROW_OF_DATA, and
-# the case's constants (parameters, then what concerns jumps or paths) follow it.
-TIME, STEP, ROOT, STOP, SHIFT, POSITION, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(11)
-ROW_OF_DATA = 11
+# Slots of a thread's scalars. The row of data starts at DATA, and the case's constants
+# (parameters, then what concerns jumps or paths) follow it.
+TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
+DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
+LIVING, RESAMPLED = 11, 12
+SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # one for each channel or side
+DATA = 23
 
-# How ancestors are drawn, and how a pair with one ancestry is weighed.
-SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(5)
-APART, JOINT_MAX, JOINT_MEAN = range(3)
-
-# Columns of a block's summary. Its weights are exp(log-weight - TOP); the means of the
-# functional start at MOMENTS, and the sums of squares about them follow.
+# Slots of a summary, of a block or (the first three) of a whole cloud. Its weights are
+# exp(log-weight - TOP). From MOMENTS on, each component of the functional has three: a centre,
+# and the weighted sums of its distance from that centre and of the squared distance.
 TOP, SUM, SQUARES, LOST, MOMENTS = range(5)
 
-# Slots of `Results.control`, and of a team's barrier.
+# How ancestors are drawn.
+SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(5)
+
+# Slots of `control` and of `barrier`, each on a cache line of its own.
 HALT, NEXT_FILTER, DONE = 0, 8, 16
 ARRIVED, ROUND = 0, 8
 
+_SIZES = """
+    real filters replicates particles padded stride blocks sides channels dim outputs width
+    noise_dim uniforms clock constants_width intervals first last method remembers give_way
+"""
+# real: bytes in a number of the state. padded: particles, rounded up to whole vectors.
+# stride: of the rows of a cloud. uniforms, clock: see `sde.jumps`; 0 for a diffusion.
+# first, last: the intervals to run. remembers: whether `weigh` reads the previous state.
 
-class Plan(NamedTuple):
-    """A rung's sizes and settings, and the addresses of its programs (0 if it has none)."""
+_PROGRAMS = """
+    draw_normals draw_uniforms draw_doubles add move sense weigh reweigh summarise share frame curve
+"""
 
-    replicates: int
-    particles: int
-    sides: int
-    dim: int
-    noise_dim: int
-    uniforms: int  # for each event of a jump model; 0 for a diffusion
-    clock: int
-    method: int
-    joint: int
-    threshold: float
-    first: int  # the intervals to run
-    last: int
-    key_low: int
-    key_high: int
-    draw_normals: int
-    draw_uniforms: int
-    exponentiate: int
-    curve: int
-    move: int
-    sense: int
-    weigh: int
-    evaluate: int
-    give_way: int
+# Filter f runs case f // replicates. A cloud's rows are each side's components, then each
+# channel's log-weights.
+_ARRAYS = {
+    "times": "(C, T + 1) f64",
+    "counts": "(C, T) i64, of fine steps",
+    "lengths": "(C,) i64",
+    "values": "(C, values_length, width) f64: the data, or a path's increments from `first` on",
+    "constants": "(C, constants_width) f64",
+    "clouds": "(F, rows, stride), read at the start and written at the end",
+    "increments": "(F, channels, T) f64",
+    "ess": "(F, channels, T) f64",
+    "moments": "(F, sides, T, 2 outputs) f64: means, then variances",
+    "lost": "(F, sides, T) i32",
+    "trail": "(W, F, rows, stride), if someone watches",
+    "lineage": "(W, F, sides, stride) i32, likewise",
+    "control": "i64",
+    # Of the team of threads that runs one filter.
+    "spare": "(rows, stride), to resample into",
+    "weights": "(channels, stride) f64",
+    "summaries": "(channels, blocks, MOMENTS + 3 outputs) f64",
+    "ancestors": "(sides, stride) i32",
+    "flat": "(sides, 4, stride) f64, for the methods that take a cloud whole",
+    "barrier": "i64",
+    # Of one thread.
+    "tile": "what a block needs besides its cloud",
+    "scalars": "f64",
+    "totals": "(channels, 3) f64",
+    "counters": "i32, for the radix sort",
+    "axes": "(3 axes,) f64, for the frame of the curve",
+}
 
-
-class Cases(NamedTuple):
-    """The data and the constants of each of `C` cases. Filter `f` runs case `f // replicates`."""
-
-    times: np.ndarray  # (C, T + 1)
-    counts: np.ndarray  # (C, T), of fine steps
-    lengths: np.ndarray  # (C,)
-    values: np.ndarray  # (C, T, k), or a path's increments over the fine steps
-    constants: np.ndarray  # (C, P)
-
-
-class Results(NamedTuple):
-    """For each of `F` filters. A cloud's rows are each side's components, then the log-weights."""
-
-    clouds: np.ndarray  # (F, sides * dim + channels, padded), read at the start
-    increments: np.ndarray  # (F, channels, T)
-    ess: np.ndarray  # (F, channels, T)
-    moments: np.ndarray  # (F, sides, T, 2 k): means, then variances
-    lost: np.ndarray  # (F, sides, T)
-    trail: np.ndarray  # (W, F, sides * dim + channels, padded); W is 0 unless someone watches
-    lineage: np.ndarray  # (W, F, sides, padded)
-    control: np.ndarray
-
-
-class Shared(NamedTuple):
-    """The working space of the team of threads that runs one filter."""
-
-    spare: np.ndarray  # a second cloud, to resample into
-    weights: np.ndarray  # (channels, padded)
-    summaries: np.ndarray  # (channels, blocks, MOMENTS + 2 k)
-    ancestors: np.ndarray  # (sides, padded)
-    flat: np.ndarray  # (sides, 2 * padded), for the methods that take a cloud whole
-    order: np.ndarray  # (sides, 2, padded), for sorting
-    barrier: np.ndarray
-
-
-class Own(NamedTuple):
-    """The working space of one thread."""
-
-    tile: np.ndarray  # the block in hand, and its noise
-    scalars: np.ndarray
-    totals: np.ndarray  # (channels, 3): TOP, SUM and SQUARES of whole clouds
-    counters: np.ndarray  # for the radix sort
-    frame: np.ndarray  # the centres and scales of the curve
+JOB = np.dtype(
+    [(name, np.int64) for name in (*_SIZES.split(), *_PROGRAMS.split(), *_ARRAYS)]
+    + [(name, np.int64) for name in ("values_length", "filter", "member", "team")]
+    + [("threshold", np.float64)]
+)

@@ -1,4 +1,4 @@
-"""What Numba's language lacks: calls by address, atomics, and a barrier made of them."""
+"""What Numba's language lacks: pointers, calls by address, atomics, and a barrier made of them."""
 
 from __future__ import annotations
 
@@ -7,19 +7,20 @@ import sys
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .layout import ARRIVED, HALT, ROUND
+
+Job = Any  # a record of `layout.JOB`
 
 # Nothing in the kernel allocates, so it needs no reference counts; inner functions are never
 # called from Python. Both shorten the compilation.
 OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 inner = numba.njit(no_cpython_wrapper=True, **OPTIONS)
-# Only for sums, which may be taken in any order so that they vectorise.
-summing = numba.njit(no_cpython_wrapper=True, fastmath={"reassoc", "nsz", "contract"}, **OPTIONS)
+_WHOLE, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 
 
 def give_way_address() -> int:
@@ -31,66 +32,95 @@ def give_way_address() -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def _entry(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+def _pointer_to(kind: Any) -> Any:
+    @intrinsic
+    def pointer(_: Any, address: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+        return types.CPointer(kind)(types.int64), lower
+
+    return pointer
+
+
+f64, i32, i64 = map(_pointer_to, (types.float64, types.int32, types.int64))
 
 
 @intrinsic
-def call(_: Any, address: Any, count: Any, scalars: Any, tile: Any, a: Any, b: Any, c: Any) -> Any:
-    """Run a program on the three arrays that start at `tile[a]`, `tile[b]` and `tile[c]`."""
+def call(
+    _: Any, program: Any, count: Any, scalars: Any,
+    a: Any, a_stride: Any, b: Any, b_stride: Any, c: Any, c_stride: Any,
+) -> Any:  # fmt: skip
+    """Run a program; see `emit`."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        values = [args[1], _entry(context, builder, scalars, args[2], args[1].type(0))]
-        values += [_entry(context, builder, tile, args[3], offset) for offset in args[4:]]
-        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        kind = ir.FunctionType(ir.VoidType(), [_WHOLE] * 8)
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
 
-    whole = types.int64
-    return types.void(whole, whole, scalars, tile, whole, whole, whole), lower
+    return types.void(*[types.int64] * 9), lower
+
+
+@intrinsic
+def copy(_: Any, source: Any, target: Any, size: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start, end = (builder.inttoptr(address, _BYTES) for address in args[:2])
+        cgutils.raw_memcpy(builder, end, start, args[2], 1)
+
+    return types.void(*[types.int64] * 3), lower
+
+
+@intrinsic
+def clear(_: Any, target: Any, size: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        cgutils.memset(builder, builder.inttoptr(args[0], _BYTES), args[1], 0)
+
+    return types.void(types.int64, types.int64), lower
 
 
 @intrinsic
 def _call_plain(_: Any, address: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.call(
-            builder.inttoptr(args[0], ir.FunctionType(ir.IntType(32), []).as_pointer()), []
-        )
+        kind = ir.FunctionType(ir.IntType(32), [])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [])
 
     return types.void(types.int64), lower
 
 
-@intrinsic
-def fetch_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
-    """Add to an entry atomically, and return what it held."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        entry = _entry(context, builder, array, args[0], args[1])
-        return builder.atomic_rmw("add", entry, args[2], "seq_cst")
-
-    return types.int64(array, types.int64, types.int64), lower
+def _slot(builder: Any, address: Any, slot: Any) -> Any:
+    return builder.gep(builder.inttoptr(address, _WHOLE.as_pointer()), [slot])
 
 
 @intrinsic
-def fetch(_: Any, array: Any, index: Any) -> Any:
-    """Read an entry that another thread may be changing."""
+def fetch_add(_: Any, address: Any, slot: Any, amount: Any) -> Any:
+    """Add to an `i64` atomically, and return what it held."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_entry(context, builder, array, args[0], args[1]), "acquire", 8)
+        return builder.atomic_rmw("add", _slot(builder, *args[:2]), args[2], "seq_cst")
 
-    return types.int64(array, types.int64), lower
+    return types.int64(*[types.int64] * 3), lower
+
+
+@intrinsic
+def fetch(_: Any, address: Any, slot: Any) -> Any:
+    """Read an `i64` that another thread may be changing."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_slot(builder, *args), "acquire", 8)
+
+    return types.int64(types.int64, types.int64), lower
 
 
 @inner
-def meet(barrier: np.ndarray, team: int, control: np.ndarray, give_way: int) -> bool:
+def meet(job: Job) -> bool:
     """Wait for the rest of the team. False if the run was halted."""
-    if team > 1:
-        current = fetch(barrier, ROUND)
-        if fetch_add(barrier, ARRIVED, 1) == team - 1:
-            fetch_add(barrier, ARRIVED, -team)
-            fetch_add(barrier, ROUND, 1)
+    if job.team > 1:
+        current = fetch(job.barrier, ROUND)
+        if fetch_add(job.barrier, ARRIVED, 1) == job.team - 1:
+            fetch_add(job.barrier, ARRIVED, -job.team)
+            fetch_add(job.barrier, ROUND, 1)
         spins = 0
-        while fetch(barrier, ROUND) == current and not fetch(control, HALT):
+        while fetch(job.barrier, ROUND) == current and not fetch(job.control, HALT):
             spins += 1
             if spins > 2000:
-                _call_plain(give_way)
-    return fetch(control, HALT) == 0
+                _call_plain(job.give_way)
+    return fetch(job.control, HALT) == 0

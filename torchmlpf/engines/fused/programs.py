@@ -1,12 +1,12 @@
-"""The functions that the kernel calls. Those of the model are traced from the tensor engine's own
-code, so schemes, densities and jumps are written once."""
+"""A model's programs. They are traced from the tensor engine's own code, so schemes, densities
+and jumps are written once."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,68 +15,16 @@ from torch import Tensor
 from ...context import unchecked
 from ...errors import NotFusable
 from ...model import with_values
-from ...resampling.hilbert import curve_shape, hilbert_index
 from ...sde import jumps as levy
 from ...sde.dynamics import Dynamics
 from ...sde.schemes import SCHEMES, sensor_term
-from . import functions, layout
-from .emit import Program, build
-from .graph import MAX_NODES, Graph, Value
-from .philox import normal_pair, philox, uniform
+from . import layout as at
+from . import standard
+from .emit import Program, build, summed
+from .graph import MAX_NODES, Value
 from .tracer import DTYPES, Tracer
 
-
-def _words(graph: Graph) -> list[Value]:
-    slots = (layout.STREAM, layout.INTERVAL, layout.FILTER, layout.KEY_LOW, layout.KEY_HIGH)
-    stream, interval, run, *key = (graph.scalar(slot).to("i64") for slot in slots)
-    position = graph.scalar(layout.POSITION).to("i64") + graph.position()
-    # Streams are numbered below 2^24, which leaves their top byte for a long position's overflow.
-    return philox([position, stream ^ ((position >> 32) << 24), interval, run], key)
-
-
-@functools.cache
-def draw_normals(real: str) -> Program:
-    """Four rows of standard normals."""
-    graph = Graph()
-    a, b, c, d = _words(graph)
-    normals = (*normal_pair(a, b), *normal_pair(c, d))
-    return build(graph, {(0, i): z.to(real) for i, z in enumerate(normals)}, layout.RANDOM_LANES)
-
-
-@functools.cache
-def draw_uniforms(real: str) -> Program:
-    """Four rows of uniform numbers."""
-    graph = Graph()
-    rows = {(0, i): uniform(word, real) for i, word in enumerate(_words(graph))}
-    return build(graph, rows, layout.RANDOM_LANES)
-
-
-@functools.cache
-def exponentiate(real: str) -> Program:
-    """Log-weights to weights, less the scalar `SHIFT`."""
-    graph = Graph()
-    shifted = graph.lane(0, 0, real) - graph.scalar(layout.SHIFT).to(real)
-    return build(graph, {(1, 0): functions.exp(shifted)})
-
-
-@functools.cache
-def curve(real: str, dim: int) -> Program:
-    """States to places from 0 to 2^24 along the line or a Hilbert curve.
-
-    The scalars are each axis's centre and inverse scale.
-    """
-    graph = Graph()
-    axes, bits = curve_shape(dim)
-    cells = []
-    for axis in range(axes):
-        centre, inverse = (graph.scalar(2 * axis + i).to(real) for i in range(2))
-        z = (graph.lane(0, axis, real) - centre) * inverse
-        cell = (z / (abs(z) + 1) + 1) * 2.0 ** (bits - 1)
-        cells.append((cell < 2**bits).select(cell, 2**bits - 1))  # NaN goes last
-    if axes == 1:
-        return build(graph, {(1, 0): cells[0]})
-    place = hilbert_index([cell.to("i32") for cell in cells], bits) << (24 - axes * bits)
-    return build(graph, {(1, 0): place.to(real)})
+_EACH_CASE = (1, 1, 1, 1)
 
 
 def arguments(dynamics: Dynamics) -> dict[str, Tensor]:
@@ -84,143 +32,128 @@ def arguments(dynamics: Dynamics) -> dict[str, Tensor]:
     return {name: value for name, value in dynamics.tensors().items() if value.is_floating_point()}
 
 
-class _Trace:
-    """Stand-ins for one call of a model: one case, one replicate, and two particles.
-
-    The second particle is there to show whether the first one's result depends on it.
-    """
-
-    def __init__(self, dynamics: Dynamics, width: int, t_dtype: torch.dtype) -> None:
-        self.tracer = Tracer()
-        self.dtype, self.t_dtype = dynamics.dtype, t_dtype
-        self._next_slot = layout.ROW_OF_DATA + width
-        shapes = {
-            name: value.shape[1:] if name in dynamics.params else value.shape
-            for name, value in arguments(dynamics).items()
-        }
-        size = sum(shape.numel() for shape in shapes.values())
-        if size > MAX_NODES // 8:
-            raise NotFusable(f"with {size} parameters it is faster in torch")
-        values = {name: self.constants(shape, self.dtype) for name, shape in shapes.items()}
-        model = with_values(dynamics.model, values)
-        self.dynamics = dataclasses.replace(dynamics, model=model, params={})
-
-    def scalars(self, slot: int, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-        values = [self.tracer.graph.scalar(slot + i) for i in range(int(np.prod(shape)))]
-        return self.tracer.stand_in(
-            np.array(values, dtype=object).reshape(shape), dtype or self.dtype
-        )
-
-    def constants(self, shape: Sequence[int], dtype: torch.dtype = torch.float64) -> Tensor:
-        """The next few of the case's constants, in the order in which the driver lays them out."""
-        tensor = self.scalars(self._next_slot, shape, dtype)
-        self._next_slot += tensor.numel()
-        return tensor
-
-    def time(self) -> Tensor:
-        return self.scalars(layout.TIME, (1,), self.t_dtype)
-
-    def particles(self, group: int, rows: int, first: int = 0) -> Tensor:
-        graph, real = self.tracer.graph, DTYPES[self.dtype]
-        mine = [graph.lane(group, first + row, real) for row in range(rows)]
-        values = np.array([mine, [graph.node("foreign", real)] * rows], dtype=object)
-        return self.tracer.stand_in(values.reshape(1, 1, 2, rows), self.dtype)
-
-    def compile(self, group: int, function: Callable[[], Sequence[Tensor]]) -> Program:
-        """Its results, `(1, 1, 2)` or `(1, 1, 2, rows)`, go one below another into one array."""
-        with torch.no_grad(), unchecked(), self.tracer.recording():
-            results = function()
-        rows: list[Any] = []
-        for result in results:
-            rows += np.atleast_1d(self.tracer.read(result, self.dtype)[0, 0, 0]).tolist()
-        return build(self.tracer.graph, {(group, i): value for i, value in enumerate(rows)})
+def argument_shapes(dynamics: Dynamics) -> dict[str, torch.Size]:
+    """For one case."""
+    return {
+        name: value.shape[name in dynamics.params :] for name, value in arguments(dynamics).items()
+    }
 
 
 class ModelPrograms:
-    """The programs of one model, each traced when it is first needed."""
+    """The programs of one model, each traced when it is first needed.
+
+    The model is called on stand-ins for one case, one replicate and two particles. The second
+    particle is there to show whether the first one's result depends on it.
+    """
 
     def __init__(self, dynamics: Dynamics, width: int, t_dtype: torch.dtype) -> None:
-        self._trace = functools.partial(_Trace, dynamics, width, t_dtype)
-        self._dim, self._width = dynamics.dim, width
-        self._moves: dict[str | int, Program] = {}
+        self._tracer, self._dtype, self._t_dtype = Tracer(), dynamics.dtype, t_dtype
+        self._graph, self._width, self._dim = self._tracer.graph, width, dynamics.dim
+        shapes = argument_shapes(dynamics)
+        size = sum(shape.numel() for shape in shapes.values())
+        if size > MAX_NODES // 8:
+            raise NotFusable(f"with {size} parameters it is faster in torch")
+        values = self._in_a_row(at.DATA + width, list(shapes.values()), self._dtype)
+        model = with_values(dynamics.model, dict(zip(shapes, values, strict=True)))
+        self._dynamics = dataclasses.replace(dynamics, model=model, params={})
+        self._after_parameters = at.DATA + width + size
+        self.step = functools.cache(self._step)
+        self.event = functools.cache(self._event)
+        self.sense = functools.cache(self._sense)
 
-    def step(self, scheme: str) -> Program:
+    def _scalars(self, slot: int, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+        values = np.array([self._graph.scalar(slot + i) for i in range(math.prod(shape))], object)
+        return self._tracer.stand_in(values.reshape(shape), dtype or self._dtype)
+
+    def _in_a_row(
+        self, slot: int, shapes: Sequence[Sequence[int]], dtype: torch.dtype
+    ) -> list[Tensor]:
+        """Constants of a case, in the order in which the driver lays them out."""
+        starts = np.cumsum([slot, *map(math.prod, shapes)]).tolist()
+        return [
+            self._scalars(start, shape, dtype) for start, shape in zip(starts, shapes, strict=False)
+        ]
+
+    def _time(self) -> Tensor:
+        return self._scalars(at.TIME, (1,), self._t_dtype)
+
+    def _particles(self, array: int, rows: int, first: int = 0) -> Tensor:
+        real = DTYPES[self._dtype]
+        mine = [self._graph.lane(array, first + row, real) for row in range(rows)]
+        values = np.array([mine, [self._graph.node("foreign", real)] * rows], dtype=object)
+        return self._tracer.stand_in(values.reshape(1, 1, 2, rows), self._dtype)
+
+    def _rows(self, function: Callable[[], Sequence[Tensor]]) -> list[Value]:
+        """The first particle's part of each result, `(1, 1, 2)` or `(1, 1, 2, rows)`."""
+        with torch.no_grad(), unchecked(), self._tracer.recording():
+            results = function()
+        parts = [self._tracer.read(result, self._dtype)[0, 0, 0] for result in results]
+        return [value for part in parts for value in np.atleast_1d(part)]
+
+    def _build(self, array: int, rows: Sequence[Value]) -> Program:
+        return build(self._graph, {(array, i): value for i, value in enumerate(rows)})
+
+    def _step(self, scheme: str) -> Program:
         """States in array 0, moved in place by the standard normals in array 1."""
-        if scheme not in self._moves:
-            trace = self._trace()
-            x, z = trace.particles(0, self._dim), trace.particles(1, trace.dynamics.noise_dim)
-            dt, root = (trace.scalars(slot, (1, 1, 1, 1)) for slot in (layout.STEP, layout.ROOT))
-            t, move = trace.time(), SCHEMES[scheme]
-            self._moves[scheme] = trace.compile(
-                0, lambda: [move(trace.dynamics, t, x, dt, z * root)]
-            )
-        return self._moves[scheme]
+        dynamics, t = self._dynamics, self._time()
+        x, z = self._particles(0, self._dim), self._particles(1, dynamics.noise_dim)
+        dt, root = self._scalars(at.STEP, _EACH_CASE), self._scalars(at.ROOT, _EACH_CASE)
+        return self._build(0, self._rows(lambda: [SCHEMES[scheme](dynamics, t, x, dt, z * root)]))
 
-    def event(self, sides: int) -> Program:
-        """States and clocks in array 0, moved in place by normals in 1 and uniforms in 2."""
-        if sides not in self._moves:
-            trace = self._trace()
-            dynamics, dim = trace.dynamics, self._dim
-            jumps = levy.Jumps(
-                *map(trace.constants, [(1,), (1, sides), (1, sides, dynamics.jump_dim)])
-            )
-            states = [trace.particles(0, dim, side * dim) for side in range(sides)]
-            clock = trace.particles(0, levy.clock_width(dynamics, sides), sides * dim)
-            z, u = (
-                trace.particles(1, dynamics.noise_dim),
-                trace.particles(2, levy.uniforms_needed(dynamics)),
-            )
-            h, stop = (trace.scalars(slot, (1, 1, 1, 1)) for slot in (layout.STEP, layout.STOP))
-            start, wide_h = (
-                trace.scalars(s, (1, 1, 1, 1), trace.t_dtype) for s in (layout.TIME, layout.STEP)
-            )
+    def _jump_shapes(self, sides: int) -> list[tuple[int, ...]]:
+        size = self._dynamics.jump_dim
+        return [(1,), (1, sides), (1, sides, size)] if size else []
 
-            def event() -> list[Tensor]:
-                try:
-                    size = levy.draw_sizes(dynamics, jumps.threshold[:, 0], u)
-                except NotImplementedError:
-                    raise NotFusable("the law of its jump sizes has no inverse CDF") from None
-                time_at = functools.partial(levy.particle_time, start, wide_h)
-                parts = levy.split_clock(clock, dynamics, sides)
-                moved, parts = levy.next_event(
-                    dynamics, jumps, states, parts, time_at, h, stop, z, u, size
-                )
-                return moved + parts
+    def _event(self, sides: int) -> Program:
+        """States in array 0 and clocks in 1, moved in place by the normals and uniforms in 2."""
+        dynamics, dim = self._dynamics, self._dim
+        jumps = levy.Jumps(
+            *self._in_a_row(self._after_parameters, self._jump_shapes(sides), torch.float64)
+        )
+        states = [self._particles(0, dim, side * dim) for side in range(sides)]
+        clock = self._particles(1, levy.clock_width(dynamics, sides))
+        z = self._particles(2, dynamics.noise_dim)
+        u = self._particles(2, levy.uniforms_needed(dynamics), dynamics.noise_dim)
+        h, stop = self._scalars(at.STEP, _EACH_CASE), self._scalars(at.STOP, _EACH_CASE)
+        grid = [self._scalars(slot, _EACH_CASE, self._t_dtype) for slot in (at.TIME, at.STEP)]
+        time_at = functools.partial(levy.particle_time, *grid)
 
-            self._moves[sides] = trace.compile(0, event)
-        return self._moves[sides]
-
-    def sense(self, skip: int) -> Program:
-        """Adds one step of a path to the log-potentials in array 1, for the states in array 0.
-
-        The noise's scale comes after `skip` constants that concern jumps.
-        """
-        key = f"sense {skip}"
-        if key not in self._moves:
-            trace = self._trace()
-            trace.constants((skip,))
-            x, so_far = trace.particles(0, self._dim), trace.particles(1, 1)
-            dy, dt = (
-                trace.scalars(layout.ROW_OF_DATA, (1, self._width)),
-                trace.scalars(layout.STEP, (1, 1, 1, 1)),
+        def event() -> list[Tensor]:
+            try:
+                size = levy.draw_sizes(dynamics, jumps.threshold[:, 0], u)
+            except NotImplementedError:
+                raise NotFusable("the law of its jump sizes has no inverse CDF") from None
+            parts = levy.split_clock(clock, dynamics, sides)
+            moved, parts = levy.next_event(
+                dynamics, jumps, states, parts, time_at, h, stop, z, u, size
             )
-            t, scale = trace.time(), trace.constants((1, self._width), trace.dtype)
-            self._moves[key] = trace.compile(
-                1, lambda: [so_far[..., 0] + sensor_term(trace.dynamics, t, x, dt, dy, scale)]
-            )
-        return self._moves[key]
+            return [*moved, *parts, parts[0] < stop]
+
+        *rows, unfinished = self._rows(event)
+        outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
+        outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim :])}
+        return build(self._graph, outputs, {at.UNFINISHED: summed(unfinished)})
+
+    def _sense(self, sides: int) -> Program:
+        """Adds one step of a path to the log-potentials in array 1, for the states in array 0."""
+        shapes = [*self._jump_shapes(sides), (1, self._width)]
+        scale = self._in_a_row(self._after_parameters, shapes, self._dtype)[-1]
+        x, so_far, t = self._particles(0, self._dim), self._particles(1, 1)[..., 0], self._time()
+        dy, dt = self._scalars(at.DATA, (1, self._width)), self._scalars(at.STEP, _EACH_CASE)
+        return self._build(
+            1, self._rows(lambda: [so_far + sensor_term(self._dynamics, t, x, dt, dy, scale)])
+        )
 
     @functools.cached_property
     def weigh(self) -> Program:
         """Log-potentials into array 2, from the states in array 0 and the previous ones in 1."""
-        trace = self._trace()
-        x, previous = trace.particles(0, self._dim), trace.particles(1, self._dim)
-        t, y = trace.time(), trace.scalars(layout.ROW_OF_DATA, (1, self._width))
-        return trace.compile(2, lambda: [trace.dynamics.log_weight(t, previous, x, y)])
+        x, previous = self._particles(0, self._dim), self._particles(1, self._dim)
+        t, y = self._time(), self._scalars(at.DATA, (1, self._width))
+        return self._build(2, self._rows(lambda: [self._dynamics.log_weight(t, previous, x, y)]))
 
     @functools.cached_property
-    def evaluate(self) -> Program:
-        """The functional into array 1, from the states in array 0."""
-        trace = self._trace()
-        x = trace.particles(0, self._dim)
-        return trace.compile(1, lambda: [trace.dynamics.values(x)])
+    def summarise(self) -> Program:
+        """`standard.summarise`, of the functional of the states in array 0."""
+        x = self._particles(0, self._dim)
+        values = self._rows(lambda: [self._dynamics.values(x)])
+        return standard.summarise(self._graph, DTYPES[self._dtype], values)

@@ -3,102 +3,109 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 
-from ...resampling.hilbert import curve_shape
 from . import layout as at
-from .layout import Cases, Own, Plan, Results, Shared
+from .cache import kernel
 
 # In operations of the compiled programs, of which a core does some 2e10 in a second.
-_WORTH_A_THREAD = 4e6
+_WORTH_A_THREAD = 3e6
 _WORTH_WATCHING = 2e9
 
 
 def launch(
-    kernel: Callable[..., None],
-    plan: Plan,
-    cases: Cases,
-    results: Results,
+    fields: Mapping[str, int | float | np.ndarray],
+    key: int,
     work: float,
     report: Callable[[int], None],
 ) -> None:
-    """Run the plan. `report` is told now and then how many intervals of all filters are done."""
-    filters, _, padded = results.clouds.shape
+    """Run a job, given its fields but for those of teams and threads.
+
+    `report` is told now and then how many intervals of all the filters are done.
+    """
+    control = aligned(24, np.int64)
+    template = np.zeros((), at.JOB)
+    _fill(template, {**fields, "control": control})
+    filters, blocks = int(template["filters"]), int(template["blocks"])
     threads = max(1, min(torch.get_num_threads(), int(work / _WORTH_A_THREAD)))
-    teams = min(filters, threads)
-    size = max(1, min(threads // teams, padded // (4 * at.BLOCK)))
-    results.control[:] = 0
-    results.control[at.NEXT_FILTER] = teams
-    jobs = []
+    teams = control[at.NEXT_FILTER] = min(filters, threads)
+    size = max(1, min(threads // teams, blocks // 2))
+    jobs, space = [], []
     for team in range(teams):
-        shared = _shared(plan, results)
+        shared = _team_space(template)
         for member in range(size):
-            arguments = (
-                plan,
-                cases,
-                results,
-                shared,
-                _own(plan, cases, results),
-                team,
-                member,
-                size,
-            )
-            jobs.append(partial(kernel, *arguments))
+            own = _thread_space(template)
+            own["scalars"][[at.KEY_LOW, at.KEY_HIGH]] = key % 2**32, key >> 32
+            job = aligned(at.JOB.itemsize, np.uint8).view(at.JOB)
+            job[0] = template
+            _fill(job, {**shared, **own, "filter": team, "member": member, "team": size})
+            jobs.append(job)
+            space.append((shared, own))
+
+    # The kernel holds only addresses, so each thread holds the arrays: a second Ctrl-C may take
+    # this frame away before they have stopped.
+    def run(job: np.ndarray, _: object = (fields, control, space)) -> None:
+        kernel()(job)
 
     # Python sees Ctrl-C only in its main thread, which therefore sits a long run out.
     mine = jobs.pop() if work < _WORTH_WATCHING else None
     started: list[threading.Thread] = []
     try:
         for job in jobs:
-            thread = threading.Thread(target=job, daemon=True)
+            thread = threading.Thread(target=run, args=(job,), daemon=True)
             thread.start()
             started.append(thread)
         if mine is not None:
-            mine()
+            run(mine)
         for thread in started:
             while thread.is_alive():
                 thread.join(0.1)
-                report(int(results.control[at.DONE]))
+                report(int(control[at.DONE]))
     finally:
-        results.control[at.HALT] = 1
+        control[at.HALT] = 1
         for thread in started:
             thread.join()
 
 
-def _apart(size: int, dtype: np.dtype | type) -> np.ndarray:
+def _fill(job: np.ndarray, fields: Mapping[str, int | float | np.ndarray]) -> None:
+    for name, value in fields.items():
+        job[name] = _address(value) if isinstance(value, np.ndarray) else value
+
+
+def _address(array: np.ndarray) -> int:
+    assert array.flags.c_contiguous
+    return array.__array_interface__["data"][0]
+
+
+def aligned(size: int, dtype: np.dtype | type) -> np.ndarray:
     """Zeros that start on a cache line and share none with another thread's."""
-    spare = 64 // np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 2 * spare, dtype)
-    start = -buffer.ctypes.data % 64 // buffer.itemsize
+    buffer = np.zeros(size + 128 // np.dtype(dtype).itemsize, dtype)
+    start = -_address(buffer) % 64 // buffer.itemsize
     return buffer[start : start + size]
 
 
-def _shared(plan: Plan, results: Results) -> Shared:
-    padded, channels = results.clouds.shape[2], results.increments.shape[1]
-    blocks = -(-padded // at.BLOCK)
-    return Shared(
-        spare=np.empty_like(results.clouds[0]),
-        weights=np.empty((channels, padded)),
-        summaries=np.zeros((channels, blocks, at.MOMENTS + results.moments.shape[3])),
-        ancestors=np.zeros((plan.sides, padded), np.int32),
-        flat=np.empty((plan.sides, 0 if plan.method == at.SYSTEMATIC else 2 * padded)),
-        order=np.empty((plan.sides, 2, padded if plan.method == at.SORTED else 0), np.int64),
-        barrier=_apart(16, np.int64),
-    )
+def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
+    names = ("stride", "sides", "channels", "dim", "real", "blocks", "outputs")
+    stride, sides, channels, dim, real, blocks, outputs = (int(job[name]) for name in names)
+    return {
+        "spare": aligned((sides * dim + channels) * stride * real, np.uint8),
+        "weights": aligned(channels * stride, np.float64),
+        "summaries": aligned(channels * blocks * (at.MOMENTS + 3 * outputs), np.float64),
+        "ancestors": aligned(sides * stride, np.int32),
+        "flat": aligned(0 if job["method"] == at.SYSTEMATIC else 4 * sides * stride, np.float64),
+        "barrier": aligned(16, np.int64),
+    }
 
 
-def _own(plan: Plan, cases: Cases, results: Results) -> Own:
-    channels, outputs = results.increments.shape[1], results.moments.shape[3] // 2
-    rows = 2 * plan.sides * plan.dim + plan.clock + 2 * channels
-    rows += max(2 * plan.noise_dim + plan.uniforms, outputs)
-    return Own(
-        tile=_apart(rows * at.BLOCK + at.NOISE + 8 * at.RANDOM_LANES, results.clouds.dtype),
-        scalars=_apart(at.ROW_OF_DATA + cases.values.shape[2] + cases.constants.shape[1], float),
-        totals=_apart(3 * channels, float).reshape(channels, 3),
-        counters=_apart(2 * 2**12 if plan.method == at.SORTED else 0, np.int32),
-        frame=_apart(2 * curve_shape(plan.dim)[0], float),
-    )
+def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
+    rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
+    return {
+        "tile": aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
+        "scalars": aligned(int(at.DATA + job["width"] + job["constants_width"]), np.float64),
+        "totals": aligned(9, np.float64),
+        "counters": aligned(2 * 2**12 if job["method"] == at.SORTED else 0, np.int32),
+        "axes": aligned(3 * 24, np.float64),
+    }
