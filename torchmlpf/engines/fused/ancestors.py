@@ -9,7 +9,7 @@ import numpy as np
 from . import layout as at
 from .block import draw, summary_of
 from .layout import BLOCK, DRAWN
-from .native import Job, call, clear, f64, i32, i64, inner
+from .native import Job, call, clear, f64, i32, i64, inner, running_maximum
 
 _STREAM = 2**24 - 1  # no block has this number
 _FROM_START = np.int64(0)  # a plain 0 would make Numba compile its callee a second time
@@ -47,9 +47,10 @@ def _spread(
         slots[counted >> 32] = i
         counted += int(shares[i] * scale)
     latest = slots[first]
+    while first + 8 <= last:
+        latest, first = running_maximum(out + 4 * first, latest), first + 8
     for j in range(first, last):
-        latest = max(latest, slots[j])
-        slots[j] = latest
+        slots[j] = latest = slots[j] if slots[j] > latest else latest
 
 
 @inner
@@ -147,12 +148,7 @@ def _sorted(job: Job, cloud: int, side: int, offset: float, flat: int, out: int)
         leader = 1
     ordered, spare, keys = flat + 8 * job.padded, flat + 16 * job.padded, flat + 24 * job.padded
     _share(job, leader, leader, flat)
-    axes, used = f64(job.axes), min(job.dim, 24)
-    clear(job.axes, 24 * used)
-    for _ in range(2):  # for the centre, and then for the spread about it
-        for axis in range(used):
-            axes[3 * axis] += axes[3 * axis + 1]
-        call(job.frame, job.padded, job.axes, cloud + leader * state, job.stride, flat, 0, 0, 0)
+    call(job.frame, job.padded, job.axes, cloud + leader * state, job.stride, flat, 0, 0, 0)
     call(job.curve, job.padded, job.axes, cloud + side * state, job.stride, keys, 0, 0, 0)
     _sort(job, keys, spare)
     if side != leader:

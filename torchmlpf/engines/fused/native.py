@@ -78,6 +78,30 @@ def clear(_: Any, target: Any, size: Any) -> Any:
 
 
 @intrinsic
+def running_maximum(_: Any, address: Any, before: Any) -> Any:
+    """Of eight `i32` in place, and of `before`; returns the last. One by one, LLVM would branch."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(ir.IntType(32), 8)
+
+        def raised(values: Any, source: Any, lanes: list[int]) -> Any:
+            other = builder.shuffle_vector(source, source, kind(lanes))
+            return builder.select(builder.icmp_signed(">", other, values), other, values)
+
+        pointer = builder.inttoptr(args[0], kind.as_pointer())
+        values = builder.load(pointer, align=4)
+        for span in (1, 2, 4):  # the upper half of each group takes in the lower half's last
+            values = raised(
+                values, values, [i // span * span - 1 if i & span else i for i in range(8)]
+            )
+        values = raised(values, builder.insert_element(values, args[1], kind.element(0)), [0] * 8)
+        builder.store(values, pointer, align=4)
+        return builder.extract_element(values, kind.element(7))
+
+    return types.int32(types.int64, types.int32), lower
+
+
+@intrinsic
 def _call_plain(_: Any, address: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.IntType(32), [])

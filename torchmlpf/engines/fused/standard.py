@@ -125,7 +125,8 @@ def curve(real: str, dim: int) -> Program:
     axes, bits = curve_shape(dim)
     cells = []
     for axis in range(axes):
-        centre, variance = graph.scalar(3 * axis), graph.scalar(3 * axis + 2)
+        centre, square = graph.scalar(3 * axis + 1), graph.scalar(3 * axis + 2)
+        variance = abs(square - centre * centre) + 1e-15 * square
         z = (graph.lane(0, axis, real) - centre.to(real)) * (0.5 / functions.sqrt(variance)).to(
             real
         )
