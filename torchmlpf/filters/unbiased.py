@@ -1,0 +1,100 @@
+"""Estimators with no time-step bias, which draw the level at random."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..engines.choice import Engine
+from ..engines.door import entry_point, prepare
+from ..errors import BudgetError, one_of, whole_number
+from ..model import Diffusion
+from ..sde import seeds
+from ..sde.dynamics import Functional
+from ..series import Data
+from .ladder import rung_template
+from .unbiased_batches import Draw, plan, run_batch
+from .unbiased_levels import Probabilities, level_law, with_defaults
+from .unbiased_result import UnbiasedResult, unbiased_result
+from .unbiased_sums import Sums
+from .unbiased_warnings import check
+
+ESTIMATORS = ("coupled_sum", "single_term")
+
+
+@entry_point
+def unbiased_filter(
+    model: Diffusion,
+    data: Data,
+    estimator: str = "coupled_sum",
+    *,
+    samples: int = 1000,
+    particles: int = 256,
+    min_level: int = 0,
+    max_level: int | None = None,
+    probabilities: Probabilities = None,
+    functional: Functional | None = None,
+    params: Mapping[str, Tensor] | None = None,
+    paired: bool = False,
+    coupling: str | None = None,
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    scheme: str | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> UnbiasedResult:
+    """Estimate the likelihood and the unnormalised filter without bias, from independent samples.
+
+    Algorithms 5 and 6 of Ruzayqat and Jasra, "Unbiased estimation of the solution to Zakai's
+    equation". The options that are not listed here are those of `particle_filter`.
+
+    Args:
+        estimator: each sample draws a level. With `"coupled_sum"` it runs every level up to that
+            one, and with `"single_term"` that one alone.
+        samples: how many are averaged. They are the result's `replicates`.
+        particles: in each filter, on every level.
+        min_level: the lowest level. Raise it if level 0 is unstable or far off.
+        max_level: the highest level, which the estimate is then unbiased for. By default there is
+            none, or for a path the finest of its grid.
+        probabilities: of the levels, up to a factor: `"paper"`; a list from `min_level` on, whose
+            end is the highest level; or a function of the level. By default they fall
+            geometrically, as suits the coupling and the scheme. Where that would leave the
+            variance infinite they are the paper's, whose expected cost is infinite.
+        coupling: by default `"sorted"` in one or two dimensions, and `"maximal"` above.
+        scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
+        budget: applies to the levels that were drawn, before any is run.
+    """
+    nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"
+    samples, particles = (
+        whole_number("samples", samples, 1),
+        whole_number("particles", particles, 1),
+    )
+    if samples >= 2**62:
+        raise BudgetError(f"samples must be below the limit of 2**62, but is {samples:.3g}.")
+    problem = prepare(model, data, params=params, paired=paired, functional=functional, dtype=dtype)
+    template = rung_template(
+        problem,
+        coupling=coupling,
+        resampling=resampling,
+        scheme=scheme,
+        ess_threshold=ess_threshold,
+    )
+    limit = max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0  # type: ignore[arg-type]
+    template = with_defaults(problem, template, coupling, scheme, limit)
+    template = dataclasses.replace(template, particles=particles)
+    law = level_law(problem, template, probabilities, min_level, max_level)
+    draw = Draw.of(law, samples, nested, seeds.resolve(seed))
+    with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
+        batches = plan(runner, template, draw)
+        tallies = [run_batch(runner, batch) for batch in batches]
+    sums = Sums.of(draw, tallies)
+    check(problem, sums)
+    return unbiased_result(runner, sums, estimator, data)

@@ -1,0 +1,156 @@
+"""Which rungs an unbiased estimate needs, with which seeds, and how each batch of them is run.
+
+A `Batch` is all that it takes to run it, and its `Tally` does not depend on any other batch, so
+batches can run in any order and in any process.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..accuracy.pooling import difference, side_increments
+from ..accuracy.runner import rung_seed
+from ..engines import limits
+from ..engines.choice import Engine
+from ..engines.rung import Problem, Rung
+from ..errors import BudgetError
+from ..resampling.weights import normalise
+from ..sde import seeds
+from .unbiased_levels import LevelLaw
+from .unbiased_tallies import Masses, Tally
+
+_BATCH_BYTES = 2**27  # on the CPU; an accelerator takes 16 times as much
+_GROUPS = 512  # that a level's filters are summed into; their scatter gives the mean's error
+_KEPT_SHARE = 1 / 16  # of the memory, for single samples
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Filters of one level that run together. Every `group` of them in a row is summed."""
+
+    rung: Rung
+    seed: int
+    group: int
+    keep_each: bool
+    keep_cloud: bool
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The levels that the samples drew.
+
+    Attributes:
+        counts: how many samples drew each level of the law.
+        nested: whether a sample also runs the levels below its own, as in the coupled sum.
+    """
+
+    law: LevelLaw
+    counts: np.ndarray
+    nested: bool
+    seed: int
+
+    @staticmethod
+    def of(law: LevelLaw, samples: int, nested: bool, seed: int) -> Draw:
+        generator = np.random.default_rng(seeds.derive(seed, "levels"))
+        return Draw(law, law.draw(samples, generator), nested, seed)
+
+    @property
+    def samples(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def runs(self) -> np.ndarray:
+        """How many samples run each level."""
+        return np.cumsum(self.counts[::-1])[::-1] if self.nested else self.counts
+
+    def chance(self, level: int) -> float:
+        """That a sample runs `level`: `Q(l)` or `P(l)`, by which its term is divided."""
+        law = self.law
+        return float((law.tails if self.nested else law.probabilities)[level - law.lowest])
+
+    def levels(self) -> np.ndarray:
+        """Each sample's level. Shuffled, the counts are a sequence of independent draws."""
+        drawn = np.repeat(self.law.lowest + np.arange(len(self.counts)), self.counts)
+        return np.random.default_rng(seeds.derive(self.seed, "order")).permutation(drawn)
+
+
+def plan(engine: Engine, template: Rung, draw: Draw) -> list[Batch]:
+    """The batches, lowest level first. Refuses, before any has run, what exceeds the limits."""
+    problem, memory = engine.problem, engine.limits.memory
+    rungs = [
+        dataclasses.replace(template, level=draw.law.lowest + i, coupled=i > 0, replicates=count)
+        for i, count in enumerate(draw.runs.tolist())
+        if count
+    ]
+    _require_budget(engine, rungs)
+    room = min(_BATCH_BYTES * (1 if problem.dynamics.device.type == "cpu" else 16), memory / 2)
+    keep_each = sum(_tally_bytes(problem, r) * r.replicates for r in rungs) <= _KEPT_SHARE * memory
+    batches = []
+    for rung in rungs:
+        one = dataclasses.replace(rung, replicates=1)
+        each = limits.kept_bytes(problem, one) + limits.working_bytes(problem, one, fused=False)
+        size, group = max(1, int(room / each)), math.ceil(rung.replicates / _GROUPS)
+        for first in range(0, rung.replicates, size):
+            piece = dataclasses.replace(rung, replicates=min(size, rung.replicates - first))
+            seed = rung_seed(draw.seed, rung, "unbiased", first)
+            batches.append(Batch(piece, seed, min(group, piece.replicates), keep_each, first == 0))
+    # A gradient holds on to every batch; otherwise one at a time is in memory.
+    for held in [rungs] if problem.gradient else {(b.rung,) for b in batches}:
+        engine.admit(held)
+    engine.expect(rungs)
+    return batches
+
+
+def _tally_bytes(problem: Problem, rung: Rung) -> float:
+    """Of one filter's `Masses`."""
+    return 8.0 * problem.cases * rung.sides * problem.series.intervals * (1 + 2 * problem.outputs)
+
+
+def _require_budget(engine: Engine, rungs: list[Rung]) -> None:
+    """The whole draw is run, or none of it: leaving out its finest levels would bias the rest."""
+    problem, budget = engine.problem, limits.Limits(engine.limits.budget, math.inf)
+    for count, rung in enumerate(rungs, 1):
+        try:
+            budget.check(problem, rungs[:count], fused=True)
+        except BudgetError as error:
+            cost = sum(limits.cost(problem, r) for r in rungs)
+            if count == 1 or rung.replicates > 10:
+                raise BudgetError(
+                    f"These samples would cost {cost:.3g} particle-steps or more, and the budget "
+                    f"is {budget.budget:.3g}. Use fewer samples or particles, lower levels, or "
+                    "raise budget=."
+                ) from error
+            raise BudgetError(
+                f"A sample drew level {rungs[-1].level}, which takes the cost to {cost:.3g} "
+                f"particle-steps or more, and the budget is {budget.budget:.3g}. Raise budget=, or "
+                f"pass a max_level, such as {rungs[count - 2].level}, for an estimate that is "
+                "unbiased for that level. Trying seeds until one fits would bias the estimate."
+            ) from error
+
+
+def run_batch(engine: Engine, batch: Batch) -> Tally:
+    """Run the filters, and drop all that the estimate does not need."""
+    rung, run = batch.rung, engine.run(batch.rung, batch.seed)
+    log_mass = side_increments(run).cumsum(-1)
+    dead = (log_mass == -math.inf)[..., None]
+    each = Masses(log_mass, run.mean.masked_fill(dead, 0.0), run.variance.masked_fill(dead, 0.0))
+    _, shares, log_total = normalise(log_mass.detach()[..., -1])
+    log_terms = log_total + difference(shares, 2).abs().log()
+    starts = torch.arange(0, rung.replicates, batch.group, device=log_mass.device)
+    kept = int(batch.keep_cloud)
+    return Tally(
+        rung,
+        each.summed(batch.group),
+        (rung.replicates - starts).clamp(max=batch.group),
+        [each] if batch.keep_each else None,
+        (2 * log_terms).logsumexp(1),
+        run.ess.sum(1, keepdim=True),
+        run.lost.sum(1, keepdim=True),
+        run.states[:, :kept].clone(),
+        run.log_weights[:, :kept].clone(),
+    )

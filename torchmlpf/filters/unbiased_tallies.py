@@ -1,0 +1,99 @@
+"""What is kept of many small filters: sums of them, whose size does not grow with their number."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..engines.rung import Run, Rung
+from ..resampling.weights import normalise
+
+
+@dataclass(frozen=True)
+class Masses:
+    """`G` unnormalised filters, or sums of them, in float64.
+
+    Attributes:
+        log_mass: `(C, G, sides, T)`, the log-likelihood up to each time.
+        mean, variance: `(C, G, sides, T, k)`, of the functional; 0 where there is no mass.
+    """
+
+    log_mass: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    @staticmethod
+    def joined(parts: list[Masses]) -> Masses:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Masses(*(torch.cat(column, 1) for column in columns))
+
+    def summed(self, group: int) -> Masses:
+        """The sums of every `group` in a row; the last may have fewer."""
+
+        def grouped(values: Tensor, fill: float) -> Tensor:
+            padding = (0, 0) * (values.ndim - 2) + (0, -values.shape[1] % group)
+            return torch.nn.functional.pad(values, padding, value=fill).unflatten(1, (-1, group))
+
+        _, shares, log_mass = normalise(grouped(self.log_mass, -math.inf), 2)
+        shares, means = shares[..., None], grouped(self.mean, 0.0)
+        mean = (shares * means).sum(2)
+        spread = grouped(self.variance, 0.0) + (means - mean[:, :, None]).square()
+        return Masses(log_mass, mean, (shares * spread).sum(2))
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What is kept of some filters of one level.
+
+    Attributes:
+        groups: sums of `sizes`, `(G,)`, filters each.
+        each: the filters one by one, if there is room for them.
+        log_squares: `(C,)`, the log of the sum of the squares of their terms for the likelihood.
+        ess, lost: `(C, 1, sides, T)`, summed over the filters.
+        states, log_weights: the first filter's last cloud, with the axes of a `Run`.
+    """
+
+    rung: Rung
+    groups: Masses
+    sizes: Tensor
+    each: list[Masses] | None
+    log_squares: Tensor
+    ess: Tensor
+    lost: Tensor
+    states: Tensor
+    log_weights: Tensor
+
+    @staticmethod
+    def joined(parts: list[Tally]) -> Tally:
+        """Of batches of one level."""
+        first = parts[0]
+        return dataclasses.replace(
+            first,
+            rung=dataclasses.replace(first.rung, replicates=sum(p.rung.replicates for p in parts)),
+            groups=Masses.joined([p.groups for p in parts]),
+            sizes=torch.cat([p.sizes for p in parts]),
+            each=first.each and [masses for p in parts for masses in p.each or ()],
+            log_squares=torch.stack([p.log_squares for p in parts]).logsumexp(0),
+            ess=torch.stack([p.ess for p in parts]).sum(0),
+            lost=torch.stack([p.lost for p in parts]).sum(0),
+        )
+
+    def as_run(self) -> Run:
+        """The average of the filters, which is itself an unbiased filter, as one replicate."""
+        total, count = self.groups.summed(len(self.sizes)), self.rung.replicates
+        running, dead = total.log_mass - math.log(count), total.log_mass == -math.inf
+        running = running.masked_fill(dead, 0.0)
+        return Run(
+            dataclasses.replace(self.rung, replicates=1),
+            running.diff(prepend=torch.zeros_like(running[..., :1])).masked_fill(dead, -math.inf),
+            self.ess / count,
+            total.mean.masked_fill(dead[..., None], math.nan),
+            total.variance.masked_fill(dead[..., None], math.nan),
+            self.lost,
+            self.states,
+            self.log_weights,
+        )
