@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from ..errors import NotFusable, one_of, positive_number
 from . import limits, tensor
 from .rung import Problem, Run, Rung, Schedule, Watch
+from .traces import Traced, Traces
 
 if TYPE_CHECKING:
     from .fused.driver import FusedEngine
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 class Engine:
     """Runs the rungs of a problem, and counts their cost. As a context it shows a progress bar.
+
+    With `traces`, it takes over what an earlier engine traced, if the model still does the same.
 
     Attributes:
         name: `"fused"` or `"torch"`.
@@ -33,6 +36,7 @@ class Engine:
         progress: bool = False,
         budget: float | None = None,
         memory: float | None = None,
+        traces: Traces | None = None,
     ) -> None:
         self.problem, self.cost, self.reason = problem, 0.0, None
         self._choice = one_of("engine", engine, ("auto", "torch", "fused"))
@@ -41,13 +45,17 @@ class Engine:
             _limit("memory", memory, limits.default_memory(problem.dynamics.device)),
         )
         self.name = "torch" if engine == "torch" else "fused"
-        self._fused: FusedEngine | None = None
+        self._traced = Traced()
         self._progress = progress
         self._bar: Any = None
         if self.name == "fused" and problem.dynamics.device.type != "cpu":
             self._give_up(f"the data are on {problem.dynamics.device}, and it runs on the CPU")
         elif self.name == "fused" and problem.gradient:
             self._give_up("a gradient is needed (torch.no_grad() would lift that)")
+        elif self.name == "fused" and traces is not None:
+            self._traced = traces.of(problem)
+            if self._traced.obstacle is not None:
+                self._give_up(self._traced.obstacle)
 
     def __enter__(self) -> Engine:
         if self._progress:
@@ -71,11 +79,13 @@ class Engine:
         try:
             from .fused.driver import FusedEngine
 
-            if self._fused is None or not self._fused.serves(problem):
-                self._fused = FusedEngine(problem)
-            self._fused.compile(problem, rung)
-            return self._fused
+            fused = self._traced.fused
+            if fused is None or not fused.serves(problem):
+                fused = self._traced.fused = FusedEngine(problem)
+            fused.compile(problem, rung)
+            return fused
         except NotFusable as error:
+            self._traced.obstacle = str(error)
             self._give_up(str(error), error)
         except ImportError as error:
             missing = (error.name or "").split(".")[0] in ("numba", "llvmlite")
@@ -85,9 +95,7 @@ class Engine:
                 else f"it did not load ({error})",
                 error,
             )
-        except (
-            Exception
-        ) as error:  # the tracer leans on internals of torch and LLVM that may change
+        except Exception as error:  # the tracer leans on internals of torch and LLVM
             self._give_up(f"compiling it failed with {type(error).__name__}: {error}", error)
         return None
 
@@ -129,10 +137,6 @@ class Engine:
 
 
 def _limit(name: str, value: float | None, default: float) -> float:
-    return (
-        default
-        if value is None
-        else value
-        if value == float("inf")
-        else positive_number(name, value)
-    )
+    if value is None:
+        return default
+    return value if value == float("inf") else positive_number(name, value)

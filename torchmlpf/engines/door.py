@@ -5,15 +5,18 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..context import spanning, unchecked, unvalidated
 from ..model import Diffusion, defines, named_tensors
 from ..sde import probing
+from ..sde.cuts import Cuts, Stacking, learned_within
 from ..sde.densities import can_marginalise, componentwise
 from ..sde.dynamics import Dynamics, Functional, Potential
 from ..sde.motion import time_dtype
@@ -22,6 +25,17 @@ from .rung import Problem
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_CUT = (
+    "The gradient would be wrong: the model reads a learned tensor as a plain number, as "
+    "torch.tensor([...]), float(), item() and the functions of math do. Use torch.stack and "
+    "torch's own functions, or detach() the tensor if no gradient is meant to pass there."
+)
+_MEASURE = (
+    "The gradient would be wrong: a learned tensor shapes the jump measure, and the number and "
+    "kind of the jumps have no derivative. Fix that tensor (a scale can go into jump() instead), "
+    "or fit it without gradients: the value is right."
+)
 
 
 def entry_point(call: Callable[P, T]) -> Callable[P, T]:
@@ -88,15 +102,30 @@ def prepare(
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
     elif not series.is_path:
         _require_marginals(single, series, x)
+    differentiating, cuts = torch.is_grad_enabled(), Cuts()
     with unvalidated(), spanning(series.times.min(), series.times.max()):
-        found = [_probe(single, series, x, first) for first in (True, False)]
+        with cuts if differentiating else nullcontext():
+            found = [_probe(single, series, x, first) for first in (True, False)]
+            start, density = single.start(1, 1, 1, seed=0)
         values = single.values(x)
-    gradient = torch.is_grad_enabled() and any(
-        tensor.requires_grad
-        for tensor in (x, values, *found[0], *found[1], *dynamics.tensors().values())
+    problem = Problem(dynamics, series, batch, values.shape[-1])
+    _refuse_tangents(dynamics)
+    if not differentiating:
+        return problem
+
+    refusals = {_CUT: cuts.tensors, _MEASURE: _learned_in_measure(single)}
+    refusals = {message: tensors for message, tensors in refusals.items() if tensors}
+    reached = [start, density, values, *found[0], *found[1], *dynamics.tensors().values()]
+    if not refusals and not learned_within(reached):
+        return problem
+    # Repeating the steps pays if they learn, and works if all that they learn is the model's own.
+    recompute = bool(start.requires_grad or _motion_learns(single, series, x))
+    return dataclasses.replace(
+        problem,
+        dynamics=dataclasses.replace(dynamics, refusals=refusals),
+        gradient=True,
+        recompute=recompute and not _motion_learns(single.frozen(), series, x),
     )
-    recompute = gradient and _learns_within(single, series, x)
-    return Problem(dynamics, series, batch, values.shape[-1], gradient, recompute)
 
 
 def _path_dtype(data: Any) -> torch.dtype:
@@ -147,15 +176,34 @@ def _probe(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[T
     return [*found, signal + series.values[0, 0]]
 
 
-def _learns_within(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
-    """Whether the motion depends on no tensor that needs a gradient but the model's own."""
-    fixed = dynamics.with_tensors(
-        {name: value.detach() for name, value in dynamics.tensors().items()}
-    )
+def _motion_learns(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
+    """Whether the steps between observations read a tensor that needs a gradient."""
     with unchecked():
-        found = [_probe(fixed, series, x.detach(), first) for first in (True, False)]
-    moving = [part for parts in found for part in (parts if series.is_path else parts[:-1])]
-    return not any(part.requires_grad for part in moving)
+        found = [_probe(dynamics, series, x.detach(), first) for first in (True, False)]
+    return bool(learned_within([parts if series.is_path else parts[:-1] for parts in found]))
+
+
+def _learned_in_measure(dynamics: Dynamics) -> list[Tensor]:
+    """What needs a gradient among a jump measure's attributes, and among its answers."""
+    if not dynamics.jump_dim:
+        return []
+    with unchecked(), Stacking(), Cuts() as cuts:
+        measure: Any = dynamics.model.measure
+        half = torch.full((1, measure.uniforms), 0.5, dtype=dynamics.dtype, device=dynamics.device)
+        threshold = half[0, 0]
+        parts = [measure.threshold(threshold), measure.rate(threshold), measure.mean(threshold)]
+        with suppress(NotImplementedError):  # a law that can only be sampled
+            parts.append(measure.sizes(threshold, half))
+    return learned_within([parts, list(vars(measure).values())]) + cuts.tensors
+
+
+def _refuse_tangents(dynamics: Dynamics) -> None:
+    for name, value in dynamics.tensors().items():
+        if value.is_floating_point() and forward_ad.unpack_dual(value).tangent is not None:
+            raise RuntimeError(
+                f"A filter has no forward-mode derivative, but {name} carries a tangent. Use "
+                "backward() or torch.autograd.grad."
+            )
 
 
 def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:
@@ -190,6 +238,7 @@ def require_scheme(problem: Problem, scheme: str) -> None:
     )
     if obstacle:
         raise ValueError(
-            "scheme='milstein' needs diagonal noise in which each component's diffusion depends on "
-            f"that component alone, and does not hold for this model: {obstacle}. Use scheme='euler'."
+            "scheme='milstein' needs diagonal noise in which each component's diffusion depends "
+            f"on that component alone, and does not hold for this model: {obstacle}. Use "
+            "scheme='euler'."
         )

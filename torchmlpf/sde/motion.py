@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import jumps as levy
-from . import seeds
+from . import noise, seeds
 from .dynamics import Dynamics
 from .measures import CompoundPoisson
 from .recompute import recomputed
@@ -51,6 +51,11 @@ class Interval:
 
     def time(self, step: int) -> Tensor:
         return torch.add(self.start, self.h, alpha=step).to(self.t_dtype)
+
+    def times(self, first: int, last: int) -> tuple[Tensor, ...]:
+        """`time` of each of these steps."""
+        steps = torch.arange(first, last, dtype=self.h.dtype, device=self.h.device)
+        return torch.addcmul(self.start, steps[:, None], self.h).to(self.t_dtype).unbind()
 
 
 @dataclass(frozen=True)
@@ -115,13 +120,9 @@ class Motion:
     ) -> list[Tensor]:
         sides = len(carry) if interval.increments is None else len(carry) // 2
         states, weights = list(carry[:sides]), list(carry[sides:])
-        generator = seeds.generator(seed, dynamics.device)
-        like = {"dtype": dynamics.dtype, "device": dynamics.device}
-        normals = partial(
-            torch.randn, (*states[0].shape[:-1], dynamics.noise_dim), generator=generator, **like
-        )
-        h = interval.h[:, None, None, None]
-        dt, root = [(h * 2**side).to(dynamics.dtype) for side in range(sides)], h.sqrt().to(**like)
+        shape, h = (*states[0].shape[:-1], dynamics.noise_dim), interval.h[:, None, None, None]
+        dt, times = [h.to(dynamics.dtype)], interval.times(first, last)
+        dt += [2 * dt[0]] if sides == 2 else []
         shortest = int(interval.counts.min())
 
         def unless_finished(k: int, new: Tensor, old: Tensor) -> Tensor:
@@ -134,11 +135,15 @@ class Motion:
             for side in range(sides if k % 2 == 0 else 1):
                 dy = interval.increments[:, k : k + 2**side].sum(1).to(dynamics.dtype)
                 term = sensor_term(
-                    dynamics, interval.time(k), states[side], dt[side], dy, interval.scale
+                    dynamics, times[k - first], states[side], dt[side], dy, interval.scale
                 )
                 weights[side] = unless_finished(k, weights[side] + term, weights[side])
 
         if self.jumps is not None:
+            generator = seeds.generator(seed, dynamics.device)
+            normals = partial(
+                torch.randn, shape, generator=generator, dtype=dynamics.dtype, device=h.device
+            )
             zeros = states[0].new_zeros(*states[0].shape[:-1], levy.clock_width(dynamics, sides))
             clock = levy.split_clock(zeros, dynamics, sides)
             clock[0] = clock[0] + first
@@ -151,15 +156,14 @@ class Motion:
             return states + weights
 
         scheme = SCHEMES[self.scheme]
-        for k in range(first, last):
+        drawn = noise.increments(shape, last - first, dt[0].sqrt(), sides == 2, seed)
+        for k, (dw, summed) in enumerate(drawn, first):
             if weights:
                 sense(k)
-            t, dw = interval.time(k), normals().mul_(root)
-            states[0] = unless_finished(k, scheme(dynamics, t, states[0], dt[0], dw), states[0])
-            if k % 2 == 0:
-                earlier_t, earlier_dw = t, dw
-            elif sides == 2:
-                coarse = scheme(dynamics, earlier_t, states[1], dt[1], earlier_dw + dw)
+            fine = scheme(dynamics, times[k - first], states[0], dt[0], dw)
+            states[0] = unless_finished(k, fine, states[0])
+            if summed is not None:
+                coarse = scheme(dynamics, times[k - first - 1], states[1], dt[1], summed)
                 states[1] = unless_finished(k, coarse, states[1])
         return states + weights
 
@@ -206,6 +210,7 @@ class _Events:
                 break
         return states, clock
 
+    @torch.no_grad()
     def _sizes(self, u: Tensor, event: int) -> Tensor:
         dynamics = self.dynamics
         try:

@@ -1,0 +1,54 @@
+"""Finds the places where a function of the state changes by a step, however narrow the step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Function = Callable[[Tensor], Tensor]  # points (K, G, D) to values (K, G, k)
+
+_CELLS, _ZOOMS = 48, 3
+_SLIGHT = 1e-3  # a step below this share of the function's size is let pass
+_FLOOR = -1e4  # stands in for the logarithm of zero
+
+
+def floored(log_weights: Tensor) -> Tensor:
+    return log_weights.masked_fill(log_weights == -torch.inf, _FLOOR)
+
+
+def find_steps(function: Function, start: Tensor, end: Tensor, log: bool = False) -> Tensor:
+    """`(n, 2, D)`: the two sides of the steps that lie between `start` and `end`, `(K, D)` each.
+
+    Each search zooms in on the cell of a grid whose change is least like its neighbours'. A step
+    then outweighs all the change around it. A kink, or a root that falls to zero, does not.
+
+    Args:
+        log: the function gives `floored` log-weights, of which a typical one is 0.
+    """
+    offsets = torch.linspace(-0.5, 0.5, _CELLS + 1, dtype=start.dtype, device=start.device)
+    centre, width = start.new_full((len(start), 1), 0.5), 1.0
+    finite = torch.ones_like(start[:, 0], dtype=torch.bool)
+    for zoom in range(_ZOOMS):
+        places = (centre + width * offsets).clamp(0, 1)
+        points = start[:, None] + places[..., None] * (end - start)[:, None]
+        values = function(points).double()
+        finite &= values.isfinite().flatten(1).all(1)
+        if not zoom:
+            size = 1.0 if log else values.abs().amax(1, keepdim=True).clamp(min=1e-300)
+        values = (values / size).nan_to_num(0.0, 0.0, 0.0)
+        changes = values.diff(dim=1)
+        around = torch.cat([changes[:, 1:2], changes, changes[:, -2:-1]], 1)
+        # Both neighbours of a step are unlike it, but each of them is like its other neighbour.
+        oddness = torch.minimum((changes - around[:, :-2]).abs(), (changes - around[:, 2:]).abs())
+        odd, cell = oddness.amax(-1).max(1, keepdim=True)
+        if not (odd > _SLIGHT).any():
+            return points[:0, :2]
+        centre, width = (places.gather(1, cell) + places.gather(1, cell + 1)) / 2, width / 16
+
+    changes = (values.clamp(max=100).exp() if log else values).diff(dim=1).abs()
+    step = changes.take_along_dim(cell[..., None], 1)[:, 0]
+    abrupt = ((step > _SLIGHT) & (step > 4 * (changes.sum(1) - step))).any(-1)
+    sides = points.take_along_dim(torch.cat([cell, cell + 1], 1)[..., None], 1)
+    return sides[abrupt & finite]

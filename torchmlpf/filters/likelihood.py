@@ -1,0 +1,136 @@
+"""A filter's log-likelihood as a module."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..accuracy import allocation, pooling
+from ..data import Observations, ObservedPath
+from ..engines.choice import Engine
+from ..engines.door import blank_rows, entry_point, prepare
+from ..engines.traces import Traces
+from ..errors import whole_number
+from ..model import Diffusion, named_tensors, with_values
+from ..series import Data
+from .ladder import DEFAULT_PARTICLES, climb, rung_template
+
+
+class Likelihood(nn.Module):
+    """Data in, differentiable log-likelihood out. The model is the submodule `model`.
+
+    A call that needs no gradient takes the fused engine where it can, and traces the model only
+    the first time. The options are those of `particle_filter` and `multilevel_filter`.
+
+    Args:
+        level: of one filter; or give `levels`, for a multilevel filter. By default, `level=4`.
+        seed: gives every call the same random numbers. Without one, each call draws its own.
+        dtype: of the states. By default that of the last `.to(dtype)`, or else the data's.
+    """
+
+    _single: Tensor
+    _double: Tensor
+
+    def __init__(
+        self,
+        model: Diffusion,
+        level: int | None = None,
+        particles: int | Sequence[int] = DEFAULT_PARTICLES,
+        *,
+        levels: int | Sequence[int] | None = None,
+        replicates: int = 1,
+        coupling: str = "maximal",
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        scheme: str = "euler",
+        engine: str = "auto",
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        discount: float = 1.0,
+        budget: float | None = None,
+        memory: float | None = None,
+    ) -> None:
+        super().__init__()
+        if levels is None:
+            levels = [whole_number("level", 4 if level is None else level, 0)]
+        elif level is not None:
+            raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
+        self.model, self.levels, self.particles = model, allocation.as_levels(levels), particles
+        self.replicates, self.seed, self.discount = replicates, seed, discount
+        self.coupling, self.resampling, self.ess_threshold = coupling, resampling, ess_threshold
+        self.scheme, self.engine, self.budget, self.memory = scheme, engine, budget, memory
+        self._traces = Traces()
+        # These follow `.to()`. They share a dtype only once one has been asked for.
+        if dtype not in (None, torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
+        for name, default in (("_single", torch.float32), ("_double", torch.float64)):
+            self.register_buffer(name, blank_rows(model, 0, dtype or default), persistent=False)
+
+    @entry_point
+    def forward(
+        self,
+        data: Data,
+        params: Mapping[str, Any] | None = None,
+        *,
+        paired: bool = False,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The log-likelihood in float64: one number, or one for each row of `params` and series.
+
+        Args:
+            params: values for this call alone. One of the parameter's own shape, such as a plain
+                number, stands in for it; one with a further leading axis gives a filter per row.
+            seed: for this call alone.
+        """
+        model, rows = _with_params(self.model, params, paired)
+        dtype = self._single.dtype if self._single.dtype == self._double.dtype else None
+        problem = prepare(model, self._placed(data), params=rows, paired=paired, dtype=dtype)
+        template = rung_template(
+            problem, coupling=self.coupling, resampling=self.resampling, scheme=self.scheme,
+            ess_threshold=self.ess_threshold, discount=self.discount,
+        )  # fmt: skip
+        engine = Engine(
+            problem, self.engine, budget=self.budget, memory=self.memory, traces=self._traces
+        )
+        ladder = climb(
+            engine, template, pooling.log_likelihood, levels=self.levels, particles=self.particles,
+            replicates=self.replicates, rmse=None, seed=self.seed if seed is None else seed,
+        )  # fmt: skip
+        parts = [pooling.log_likelihood(run).contribution for run in ladder.runs]
+        total = torch.stack(parts).sum(0).reshape(problem.batch)
+        return torch.where(total.isfinite(), total, -torch.inf)  # if any side of any rung died
+
+    def _placed(self, data: Any) -> Any:
+        """A loader's data come from the CPU, and go to where the module was moved."""
+        if self._single.device.type == "cpu":
+            return data
+        if isinstance(data, (list, tuple)):
+            return [self._placed(part) for part in data]
+        if isinstance(data, (Observations, ObservedPath)):
+            data = copy.copy(data)
+            data.values = data.values.to(self._single.device)
+        return data
+
+    def extra_repr(self) -> str:
+        levels = self.levels
+        where = f"level={levels[0]}" if len(levels) == 1 else f"levels={levels}"
+        return f"{where}, particles={self.particles}"
+
+
+def _with_params(model: Diffusion, params: Any, paired: bool) -> tuple[Diffusion, Any]:
+    """The model with those of `params` that have no batch axis, and the others."""
+    if not isinstance(params, Mapping) or not isinstance(model, Diffusion):
+        return model, params
+    own, values = named_tensors(model), {}
+    for name in params.keys() & own.keys():
+        given, shape = params[name], own[name].shape
+        value = given if isinstance(given, Tensor) else torch.tensor(given, dtype=torch.float64)
+        one_row = paired and value.shape[:1] == (1,) and value.numel() == 1
+        if (value.shape == shape and not one_row) or (value.ndim == 0 and shape.numel() == 1):
+            cast = own[name].is_floating_point() and not value.is_floating_point()
+            values[name] = (value.double() if cast else value).reshape(shape)
+    return with_values(model, values), {k: v for k, v in params.items() if k not in values}

@@ -1,0 +1,87 @@
+"""The places where a model's own code would cut the graph, and so lose part of a gradient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+from torch.overrides import TorchFunctionMode
+
+_COPYING = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
+_READING = (Tensor.__float__, Tensor.item, Tensor.tolist)
+
+
+def learned_within(value: Any) -> list[Tensor]:
+    """The tensors that need a gradient in nested lists, or in a law and its transforms."""
+    if isinstance(value, Tensor):
+        return [value] if value.requires_grad else []
+    if isinstance(value, (Distribution, Transform)):
+        # A transform and its inverse point at each other; the one that is in use comes first.
+        inverse = type(value).__name__ == "_InverseTransform"
+        value = [part for name, part in vars(value).items() if name != "_inv" or inverse]
+    if isinstance(value, (list, tuple)):
+        return [tensor for part in value for tensor in learned_within(part)]
+    return []
+
+
+def _copied(function: Callable[..., Any], args: tuple[Any, ...]) -> list[Tensor]:
+    """The learned tensors whose values alone this call would take."""
+    if function in _READING:
+        return learned_within(args[0])
+    if function not in _COPYING or not args:
+        return []
+    kept = isinstance(args[-1], Tensor) and function in (torch.as_tensor, torch.asarray)
+    return [] if kept else learned_within(args[-1])
+
+
+class Stacking(TorchFunctionMode):
+    """Makes `torch.tensor([a, b])` keep the gradients of `a` and `b`, as `torch.stack` would."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Mapping | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        learned = _copied(func, args) if func in _COPYING else []
+        if not learned:
+            return func(*args, **kwargs)
+        like = args[0] if func is Tensor.new_tensor else learned[0]
+        dtype, device = kwargs.get("dtype") or like.dtype, kwargs.get("device") or like.device
+
+        def stacked(part: Any) -> Tensor:
+            if not isinstance(part, (list, tuple)):
+                return torch.as_tensor(part, dtype=dtype, device=device)
+            # In a list, torch reads a tensor of one entry as a number, whatever its shape.
+            items = [p.squeeze() if isinstance(p, Tensor) else p for p in part]
+            return torch.stack([stacked(item) for item in items])
+
+        return stacked(args[-1])
+
+
+class Cuts(TorchFunctionMode):
+    """Collects the learned tensors that are read as plain numbers, as by `math.exp(self.rate)`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Mapping | None = None
+    ) -> Any:
+        self.tensors += _copied(func, args)
+        return func(*args, **(kwargs or {}))
+
+
+class Refusal(torch.autograd.Function):
+    """A zero that raises `message` when it is asked for its gradient in any of `tensors`."""
+
+    @staticmethod
+    def forward(ctx: Any, message: str, *tensors: Tensor) -> Tensor:
+        ctx.message = message
+        return torch.zeros((), device=tensors[0].device)
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise RuntimeError(ctx.message)
