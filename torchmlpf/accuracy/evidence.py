@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.rung import Run
+from ..engines.rung import Run, Rung
 from . import pooling
 from .rates import Order, Tail, is_falling
 
@@ -26,6 +26,7 @@ class Reading:
         alone: `(sides, Q)`, the same for each side by itself.
         roughness: `(sides,)`, the variance of the log-weight by which replicates are pooled.
         survival: `(sides,)`, the share of replicates that kept some weight.
+        diverged: whether any particle turned NaN or infinite.
         least_ess: `(sides,)`, at the worst observation.
         resampled: the share of observations at which it resampled.
     """
@@ -38,6 +39,7 @@ class Reading:
     alone: np.ndarray
     roughness: np.ndarray
     survival: np.ndarray
+    diverged: bool
     least_ess: np.ndarray
     resampled: float
 
@@ -71,6 +73,7 @@ class Reading:
             np.stack([flat(side) for side in alone.unbind(1)]) * rung.particles,
             roughness.cpu().numpy(),
             (logs > -math.inf).double().mean((0, 1)).cpu().numpy(),
+            bool(run.lost[keep].any()),
             ess.mean(1).amin((0, 2)).cpu().numpy(),
             float(
                 (ess.amin(2) <= rung.ess_threshold * rung.particles)[..., :-1].sum()
@@ -85,7 +88,7 @@ class Reading:
     def fewest_particles(self, side: int, roughness: float) -> float:
         """The smallest cloud on this side whose O(1/N) errors stay in check."""
         by_variance = self.particles * self.roughness[side] / roughness
-        return max(_FEWEST, by_variance, 8 * self.particles / max(self.least_ess[side], 1))
+        return max(_FEWEST, by_variance, 5 * self.particles / max(self.least_ess[side], 1))
 
 
 class Evidence:
@@ -135,7 +138,15 @@ class Evidence:
         if level in self.singles or not self.pairs:
             return self.singles.get(level, self.singles[max(self.singles)]), 0
         level = min(level, self.top)
-        return (self.pairs[level], 0) if level in self.pairs else (self.pairs[level + 1], 1)
+        sides = [(self.pairs[level + i], i) for i in (0, 1) if level + i in self.pairs]
+        return max(sides, key=lambda pair: pair[0].particles * pair[0].replicates)
+
+    def replicate_variance(self, rung: Rung) -> np.ndarray:
+        """What one replicate of this rung should have."""
+        if rung.coupled:
+            return self.pair_variance(rung.level) / rung.particles
+        reading, side = self.single(rung.level)
+        return reading.alone[side] / rung.particles
 
     def pair_variance(self, level: int) -> np.ndarray:
         """`unit` at any level. Above the top it falls at the rate that the last pairs show."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,8 @@ from .allocation import as_sizes, optimal
 from .evidence import Evidence, Reading
 from .work import work
 
-REPLICATES = 24  # enough for a standard error that can be trusted
+REPLICATES = 30  # planned for a run
+FEWEST_REPLICATES = 16  # for a standard error that can be trusted
 BIAS_SHARE = 0.5  # of the mean square error, at most
 _LARGEST_CLOUD = 2**19
 _FINEST = 60
@@ -66,6 +68,9 @@ class Planner:
         rung = dataclasses.replace(self.template, level=level, coupled=coupled)
         return work(self.problem, rung, self.evidence.single(level)[0].resampled)
 
+    def total_work(self, rungs: Sequence[Rung]) -> float:
+        return sum(self.work(r.level, r.coupled) * r.particles * r.replicates for r in rungs)
+
     def allowed_variance(self, rmse: float, level: int) -> np.ndarray:
         """What the bias leaves. If it takes more than its share, the variance keeps the rest."""
         return rmse**2 - np.minimum(self.bias_squared(level), BIAS_SHARE * rmse**2)
@@ -79,7 +84,7 @@ class Planner:
         return range(last, last + 1)
 
     def cheapest(self, request: Request, extrapolate: bool = True) -> Plan:
-        """Over every coarsest level, and the finest levels that will do. One filter is among them."""
+        """Over all coarsest levels, and the finest that will do. One filter is among them."""
         if request.levels is not None:
             return self.sized(request, request.levels)
         evidence = self.evidence
@@ -90,6 +95,7 @@ class Planner:
             self.sized(request, range(base, level + 1))
             for level in allowed or finest[-1:]
             for base in range(lowest, level + 1)
+            if base <= evidence.top or base == level
         ]
         return min(plans, key=lambda plan: plan.work)
 
@@ -105,7 +111,7 @@ class Planner:
                 as_sizes("particles", request.particles, len(levels), request.decay), float
             )
             wanted = ((variances / sizes[:, None]).sum(0) / allowed).max()
-            replicates = request.replicates or max(math.ceil(wanted), REPLICATES * 2 // 3)
+            replicates = request.replicates or max(math.ceil(wanted), FEWEST_REPLICATES)
         else:
             totals = optimal(variances, works, allowed)
             floors = np.array([self._floor(level, level > levels[0]) for level in levels])
@@ -114,7 +120,7 @@ class Planner:
             )
             sizes = np.maximum(totals / replicates, floors)
             if request.replicates is None and (totals / replicates < floors).all():
-                replicates = max(REPLICATES * 2 // 3, math.ceil((totals / floors).max()))
+                replicates = max(FEWEST_REPLICATES, math.ceil((totals / floors).max()))
             sizes = 16 * np.ceil(sizes / 16)
         rungs = [
             dataclasses.replace(
@@ -133,6 +139,6 @@ class Planner:
         sides: list[tuple[Reading, int]] = [
             self.evidence.single(level - i) for i in range(1 + coupled)
         ]
-        wanted = max(r.fewest_particles(side, 0.6 if coupled else 0.3) for r, side in sides)
+        wanted = max(r.fewest_particles(side, 1.2 if coupled else 0.3) for r, side in sides)
         # An outlier can make a filter rough whatever its size; the result then says so.
         return min(wanted, 64 * max(r.particles for r, _ in sides), 2**17)

@@ -124,9 +124,9 @@ def convergence(
     The options are those of `multilevel_filter`.
     """
     quantity, ladder = TARGETS[one_of("target", target, TARGETS)], as_levels(levels)
-    if len(ladder) < 3:
+    if not 3 <= len(ladder) <= 64:
         raise ValueError(
-            f"A rate needs at least three levels, but levels is {levels!r}. Try levels=5."
+            f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
         )
     with torch.no_grad():
         problem = prepare(model, data, functional=functional, dtype=dtype)

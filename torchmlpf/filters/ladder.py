@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..accuracy import allocation
-from ..accuracy.pilot import Pilot
+from ..accuracy.pilot import meet
 from ..accuracy.planning import Request
 from ..accuracy.pooling import Pooled, Quantity
 from ..accuracy.rates import Order, Tail, is_growing
@@ -206,16 +206,9 @@ def climb(
             if request.levels is not None:
                 engine.admit([dataclasses.replace(template, level=request.levels[-1])])
             runner = Runner(engine, seeds.resolve(seed))
-            outcome = Pilot(
-                problem, runner, quantity, bias_order(problem), template, others, request
-            ).meet()
+            outcome = meet(request, runner, quantity, bias_order(problem), template, others)
             useful = sum(limits.cost(problem, run.rung) for run in outcome.runs)
-            ladder = Ladder(
-                engine,
-                outcome.runs,
-                outcome.pairs if outcome.settled else [],
-                max(engine.cost - useful, 0.0),
-            )
+            ladder = Ladder(engine, outcome.runs, outcome.pairs, max(engine.cost - useful, 0.0))
     check(problem, [run.unsmoothed() for run in ladder.runs])
     watching.check_lineages(problem, ladder.runs)
     if rmse is None:

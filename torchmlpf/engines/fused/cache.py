@@ -16,6 +16,7 @@ import sys
 import tempfile
 import threading
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +41,11 @@ def folder() -> Path:
 def kernel() -> Any:
     """`run_filters`, compiled. It takes an array of one job."""
     with _LOCK:
-        return _load_or_compile()
+        return _once(run_filters)
 
 
-def _archive() -> Path:
-    source = Path(run_filters.__code__.co_filename)
+def _archive(function: Callable[..., Any]) -> Path:
+    source = Path(function.__code__.co_filename)
     # Numba ties its entries to the path and the time of the kernel's file.
     facts = (
         numba.__version__,
@@ -54,21 +55,21 @@ def _archive() -> Path:
         source.stat().st_mtime,
     )
     digest = hashlib.sha256(repr(facts).encode())
-    for path in (source.with_name(f"{name}.py") for name in _SOURCES):
+    for path in (Path(__file__).with_name(f"{name}.py") for name in _SOURCES):
         digest.update(path.read_bytes())
     return folder() / f"kernel-{digest.hexdigest()[:32]}.zip"
 
 
-@functools.cache
-def _load_or_compile() -> Any:
+def load_or_compile(function: Callable[..., Any]) -> Any:
+    """A function of an array of jobs, from the disk if it is there."""
     signature = (numba.from_dtype(JOB)[::1],)
     try:
-        archive = _archive()
+        archive = _archive(function)
         with tempfile.TemporaryDirectory() as staging:
             _unpack(archive, Path(staging))
             before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, staging
             try:
-                kernel = numba.njit(signature, cache=True, **OPTIONS)(run_filters)
+                kernel = numba.njit(signature, cache=True, **OPTIONS)(function)
             finally:
                 numba.config.CACHE_DIR = before
             if not kernel.stats.cache_hits:
@@ -76,7 +77,10 @@ def _load_or_compile() -> Any:
                     _pack(Path(staging), archive)
             return kernel
     except OSError:  # not even a temporary folder
-        return numba.njit(signature, **OPTIONS)(run_filters)
+        return numba.njit(signature, **OPTIONS)(function)
+
+
+_once = functools.cache(load_or_compile)
 
 
 def _unpack(archive: Path, staging: Path) -> None:
