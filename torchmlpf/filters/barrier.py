@@ -26,7 +26,6 @@ from .barrier_terms import Contract, calendar
 from .diagnostics import diagnose_states
 from .ladder import climb, given_rungs, rung_template
 
-_GUIDE_LEVEL = 3  # the finest at which a guide is learned or tried
 _NOTHING = 1e-150  # a value whose square is lost
 
 
@@ -93,10 +92,7 @@ def barrier_option(
         if rmse is None:
             rungs = given_rungs(plain, template, levels, particles, replicates)
             trial.limits.check(plain, rungs, trial.name == "fused")
-        level = (
-            _GUIDE_LEVEL if levels is None else min(allocation.as_levels(levels)[-1], _GUIDE_LEVEL)
-        )
-        chosen = choose(guide, trial, contract, level, seeds.derive(seed, "guide"))
+        chosen = choose(guide, trial, contract, _guide_level(levels), seeds.derive(seed, "guide"))
 
         data = [_with_rows(blank, rows) for rows in chosen.rows]
         paired = len(data) > 1
@@ -113,6 +109,14 @@ def barrier_option(
             open_choices=["coupling"] * (coupling is None) + ["scheme"] * (scheme is None),
         )  # fmt: skip
     return _judged(ladder.estimate(_value), ladder.runs)
+
+
+def _guide_level(levels: int | Sequence[int] | None) -> int:
+    """Where a guide is learned: on a cheap level, but not far below a start that is set high."""
+    if levels is None:
+        return 3
+    ladder = allocation.as_levels(levels)
+    return min(max(ladder[0], 3), ladder[-1], 6)
 
 
 def _with_rows(blank: Observations, rows: np.ndarray) -> Observations:

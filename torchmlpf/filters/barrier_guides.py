@@ -1,4 +1,4 @@
-"""The guides of a barrier option, each as a row of numbers per date and a function that reads it."""
+"""The guides of a barrier option: a row of numbers per date, and a function that reads it."""
 
 from __future__ import annotations
 

@@ -4,8 +4,8 @@ A scout goes forward with a cloud that is spread far into both tails of the pric
 averages the payoff backward over the moves that it saw. Only the variance depends on how well this
 is done, as the guide is divided out.
 
-A guide's logarithm is a broken line in the coordinate of the price, flat beyond its ends. One date's
-line is a row: its first value, and then `KNOTS - 1` left ends, widths and slopes.
+A guide's logarithm is a broken line in the coordinate of the price, flat beyond its ends. One
+date's line is a row: its first value, and then `KNOTS - 1` left ends, inverse widths and rises.
 """
 
 from __future__ import annotations
@@ -27,19 +27,19 @@ KNOTS = 32
 # The weight of the unguided law in the mixture that the guide leads to. It bounds the harm that a
 # misjudged price can do.
 _UNGUIDED = 0.1
+_CAUTIOUS, _BOLD = 2.0, 5.0  # the steepest fall in `_line`: of a guide, and of the worth behind it
 _RAREST = 1e-30  # tail probability that scouts are sent to
 
 
 def broken_line(row: Tensor, place: Tensor) -> Tensor:
     """The logarithm of the guide `row` at the coordinates `place`, `(...)`."""
-    left, width, slope = row[1:].unflatten(0, (3, -1))
-    along = torch.minimum((place[..., None] - left).clamp(min=0), width)
-    return row[0] + (along * slope).sum(-1)
+    left, scale, rise = row[1:].unflatten(0, (3, -1))
+    return row[0] + (((place[..., None] - left) * scale).clamp(0, 1) * rise).sum(-1)
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """The scouts' move to one date, with their probabilities on arrival, in order of `start`."""
+    """The scouts' move to one date, in order of `start`. `mass` is the probability of a start."""
 
     start: np.ndarray
     end: np.ndarray
@@ -62,23 +62,37 @@ def learn(problem: Problem, contract: Contract, rung: Rung, seed: int) -> np.nda
         arrival, onward = stages[date], stages[date + 1]
         if not 0 < worth.max() < math.inf:
             return np.zeros_like(rows)
-        knots = np.median(onward.start.reshape(KNOTS, -1), 1)
-        values = (worth / worth.max()).reshape(KNOTS, -1).mean(1)
-        # Scouts pile up on a price that has an atom, and their knots coincide.
-        knots, group = np.unique(knots, return_inverse=True)
-        values = np.bincount(group, values) / np.bincount(group)
-
-        typical = arrival.mass @ np.interp(arrival.end, knots, values, left=0, right=0)
-        floor = max(typical, _RAREST)
-        for _ in range(3):  # the mean of the line, which itself leans on the floor
-            line = np.log(values + 1e-3 * floor)
-            worth = np.exp(np.interp(arrival.end, knots, line)) * arrival.alive
-            floor = max(arrival.mass @ worth, _RAREST)
-        line = np.log(values + _UNGUIDED * floor)
+        knots, masses, values = _fit(onward.start, onward.mass, worth / worth.max())
+        worth = np.exp(np.interp(arrival.end, knots, _line(values, masses))) * arrival.alive
+        line = _line(values + _UNGUIDED * (masses @ values), masses, _CAUTIOUS)
         pieces = np.zeros((3, KNOTS - 1))
-        pieces[:, : len(knots) - 1] = knots[:-1], np.diff(knots), np.diff(line) / np.diff(knots)
+        pieces[:, : len(knots) - 1] = knots[:-1], 1 / np.diff(knots).clip(1e-30), np.diff(line)
         rows[date] = line[0], *pieces.ravel()
     return rows
+
+
+def _fit(start: np.ndarray, mass: np.ndarray, worth: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Knots for groups of neighbouring scouts, and the mass and the mean worth at each."""
+    middles = np.median(start.reshape(KNOTS, -1), 1)
+    # Scouts pile up on a price that has an atom, and their groups then merge.
+    knots, group = np.unique(middles.repeat(SCOUTS // KNOTS), return_inverse=True)
+    masses = np.bincount(group, mass) / mass.sum()
+    line = _line(np.bincount(group, worth) / np.bincount(group), masses)
+    # Where the worth is steep, a group's mean lies above the value at its middle.
+    shape = np.exp(np.interp(start, knots, line) - line[group])
+    return knots, masses, np.bincount(group, worth) / np.bincount(group, shape)
+
+
+def _line(values: np.ndarray, masses: np.ndarray, fall: float = _BOLD) -> np.ndarray:
+    """The logarithms of `values`, raised where both they and their products with `masses` fall by
+    more than `fall` from one knot to the next. A group may have missed a payoff by chance."""
+    with np.errstate(divide="ignore"):
+        line, growth = np.log(values), np.diff(np.log(masses))
+    for j, rise in enumerate(growth):
+        line[j + 1] = max(line[j + 1], line[j] - fall - max(rise, 0))
+    for j, rise in reversed(list(enumerate(growth))):
+        line[j] = max(line[j], line[j + 1] - fall - max(-rise, 0))
+    return line
 
 
 def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[_Stage]:
@@ -96,12 +110,10 @@ def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[
             part.double().cpu().numpy()
             for part in (contract.coordinate(price), (price - contract.strike).clamp(min=0))
         )
-        mass = mass * alive
-        if not mass.any():
+        if not alive.any():
             break
-        mass /= mass.sum()
         stages.append(_Stage(start, end, payoff, alive, mass))
-        chosen, mass = _spread(end, mass, rng.random())
+        chosen, mass = _spread(end, mass * alive / (mass @ alive), rng.random())
         start = end[chosen]
         ancestors = torch.as_tensor(chosen, device=states.device)
         state = State(states[..., ancestors, :], state.log_weights, None)

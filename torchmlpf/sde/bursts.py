@@ -19,8 +19,8 @@ from .dynamics import Dynamics, times_noise
 from .measures import LevyMeasure
 
 LENGTH = 8  # jumps in a burst
-MOST_EXPECTED = 10  # jumps in one step; more than _LARGEST then have a probability below 1e-8
-_LARGEST = 32
+MOST_EXPECTED = 10  # jumps in one step; 2**_BITS or more then have a probability of 3e-8
+_BITS = 5
 
 
 def apply_to(dynamics: Dynamics) -> bool:
@@ -48,13 +48,21 @@ def in_one_component(size: Tensor, u: Tensor, components: int) -> Tensor:
 
 
 def _poisson(mean: Tensor, u: Tensor) -> Tensor:
-    """By inversion, with no branch."""
-    mass = torch.exp(-mean)
-    below = [mass]
-    for n in range(1, _LARGEST):
-        mass = mass * (mean * (1 / n))
-        below.append(below[-1] + mass)
-    return (u > torch.cat(below, -1).to(u.dtype)).to(u.dtype).sum(-1, keepdim=True)
+    """By a binary search in the distribution function, with no branch."""
+    table = torch.arange(1, 2**_BITS - 1, dtype=mean.dtype, device=u.device).reciprocal() * mean
+    table = torch.cat([torch.exp(-mean), table], -1)
+    # The masses are the running products of that, and the distribution their running sums.
+    for combine in (torch.mul, torch.add):
+        for reach in (2**bit for bit in range(_BITS)):
+            rest = combine(table[..., reach:], table[..., :-reach])
+            table = torch.cat([table[..., :reach], rest], -1)
+    table, count = table.to(u.dtype), torch.zeros_like(u)
+    for half in (2**bit for bit in reversed(range(_BITS))):
+        above = u > table[..., half - 1 : half]
+        count = torch.where(above, count + half, count)
+        if half > 1:
+            table = torch.where(above, table[..., half:], table[..., : half - 1])
+    return count
 
 
 def next_burst(

@@ -43,6 +43,7 @@ class Jumps:
         return Jumps(self.rate.to(device), self.threshold.to(device), self.mean.to(device))
 
 
+@torch.no_grad()
 def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Jumps:
     """Level `l` keeps about one jump per step of its own (equation 28), on the CPU."""
     rows: dict[tuple[int, float], list[Tensor]] = {}
@@ -55,9 +56,8 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
         thresholds = [_float64(measure.threshold(rate)).reshape(()) for rate in wanted]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
-        _require_smooth(measure, rate, wanted[0] * (dynamics.jump_dim // measure.dim))
         rows[case, length] = [
-            rate.detach().reshape(()),
+            rate.reshape(()),
             torch.stack(thresholds),
             torch.stack(means),
         ]
@@ -77,18 +77,6 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
     return jumps
 
 
-def _require_smooth(measure: LevyMeasure, rate: Tensor, wanted: Tensor) -> None:
-    """Autograd misses what a parameter does to the number of jumps, or to their signs."""
-    abrupt = measure._abrupt() or {"rate": None if torch.allclose(rate, wanted) else rate}
-    for name, value in abrupt.items():
-        if torch.is_grad_enabled() and isinstance(value, Tensor) and value.requires_grad:
-            raise ValueError(
-                f"A gradient is needed in the {name} of {type(measure).__name__}, but that decides "
-                "which jumps happen, so the gradient would be wrong. Make it a plain tensor, call "
-                "under torch.no_grad(), or estimate it with pmmh."
-            )
-
-
 def _exact(_: str, tensor: Tensor) -> Tensor:
     if tensor.is_meta:
         return torch.ones(tensor.shape, dtype=torch.float64)
@@ -96,7 +84,7 @@ def _exact(_: str, tensor: Tensor) -> Tensor:
 
 
 def _float64(value: Tensor | float) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64).cpu()
+    return torch.as_tensor(value, dtype=torch.float64).detach().cpu()
 
 
 def uniforms_needed(dynamics: Dynamics) -> int:

@@ -51,10 +51,6 @@ class LevyMeasure:
         """Whether, whatever the model's parameters, the last uniform only tosses a fair sign."""
         return False
 
-    def _abrupt(self) -> dict[str, Any]:
-        """The parameters, by name, in which a path is not continuous for given random numbers."""
-        return {}
-
 
 def _require(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -122,9 +118,6 @@ class TruncatedStable(_Stable):
     def _limits(self) -> tuple[Any, Any]:
         return self.cutoff, self.cutoff
 
-    def _abrupt(self) -> dict[str, Any]:
-        return {"skew": self.skew}
-
     def mean(self, threshold: Tensor) -> Tensor:
         width = torch.log(self.cutoff / threshold)
         power = (1 - self.index) * width
@@ -149,9 +142,6 @@ class TemperedStable(_Stable):
 
     def _limits(self) -> tuple[Any, Any]:
         return 1 / self.decay, 40 / self.decay  # exp(-40) is below float64's precision
-
-    def _abrupt(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("index", "scale", "decay", "skew")}
 
     def mean(self, threshold: Tensor) -> Tensor:
         # Gauss–Legendre in log x, as torch has no incomplete gamma function of negative order.
@@ -213,12 +203,8 @@ class CompoundPoisson(LevyMeasure):
 
     def sample(self, shape: torch.Size, seed: int, device: torch.device) -> Tensor:
         """Jumps `(*shape, dim)`, for a law that `sizes` cannot draw."""
-        draw = self.law.rsample if self.law.has_rsample else self.law.sample
         with seeds.borrowed(seed, device):
-            return draw(shape).reshape(*shape, self.dim)
-
-    def _abrupt(self) -> dict[str, Any]:
-        return {"rate": self.intensity, "sizes": None if self.law.has_rsample else self._mean}
+            return self.law.sample(shape).reshape(*shape, self.dim)
 
 
 def _from_uniforms(law: Distribution, u: Tensor, v: Tensor) -> Tensor:
