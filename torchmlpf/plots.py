@@ -96,12 +96,11 @@ def _follows(points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool
     both = np.isfinite(points) & np.isfinite(centre)
     if not both.any():
         return True
-    points, centre, size = points[both], centre[both], centre[both].std() + spread[both].mean()
-    if len(points) < 10:
-        return bool(np.abs(points - centre).mean() <= 5 * size)
-    return bool(
-        np.abs(points - centre).mean() <= min(5 * size, np.abs(points - points.mean()).mean())
-    )
+    points, centre = points[both], centre[both]
+    misfit = np.abs(points - centre).mean()
+    if misfit > 5 * (centre.std() + spread[both].mean()):
+        return False
+    return len(points) < 10 or bool(misfit <= 0.9 * np.abs(points - points.mean()).mean())
 
 
 def _legend_above(panel: Any) -> None:
@@ -126,13 +125,17 @@ def _time_axis(panel: Any, times: Any) -> None:
 
 
 def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any]]) -> Any:
-    """Four panels against the level, in powers of two. Each curve is `(values, errors or None)`."""
+    """Four panels against the level. Each curve is `(values, errors or None)`."""
     figure, grid = subplots(2, 2, (8, 6), sharex=True)
     for panel, (title, curves) in zip(grid.flat, panels.items(), strict=True):
         for label, (values, errors) in curves.items():
             panel.errorbar(levels, values, errors, marker="o", markersize=4, capsize=2, label=label)
-        if any((np.asarray(values) > 0).any() for values, _ in curves.values()):
+        drawn = np.concatenate([values for values, _ in curves.values()])
+        drawn = drawn[drawn > 0]
+        if len(drawn) and drawn.max() >= 3.9 * drawn.min():
             panel.set_yscale("log", base=2)
+        else:  # too flat to show two powers of two
+            panel.set_ylim(bottom=0)
         panel.set(title=title, xticks=levels)
         panel.grid(alpha=0.25)
         if len(curves) > 1:

@@ -169,15 +169,16 @@ class FilterResult:
         The band spans the outermost quantiles if there are two, and else two standard deviations.
         """
         data = single_series(self._data, self.mean, "plot")
+        is_path = isinstance(data, ObservedPath)
         return plots.filter_figure(
             *axis_and_values(data),
             self.mean,
             self.variance,
             {f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels},
-            overlay=not self._functional,
+            overlay=not self._functional and not is_path,
             quantiles=self._quantiles(),
             name=f"smoothed mean, lag {self.lag}" if self.lag else "filter mean",
-            data_name="slope of the path" if isinstance(data, ObservedPath) else "data",
+            data_name="slope of the path" if is_path else "data",
         )
 
     def _quantiles(self) -> dict[float, Tensor]:
@@ -186,14 +187,15 @@ class FilterResult:
         return dict(zip(self._probabilities, self.quantiles, strict=True))
 
     def __repr__(self) -> str:
-        errors = [part and part.log_likelihood for part in (self.stderr, self.bias)]
+        errors = [part.log_likelihood if part else None for part in (self.stderr, self.bias)]
         lines = [headline("log-likelihood", self.log_likelihood, *errors)]
         if self.copies == 1:
             lines.append(NO_STDERR)
         rows = []
         for rung in self.levels:
             part = rung.fine.log_likelihood - (rung.coarse.log_likelihood if rung.coarse else 0)
-            text = contribution(part, rung.stderr and rung.stderr.log_likelihood, bool(rung.coarse))
+            stderr = rung.stderr.log_likelihood if rung.stderr else None
+            text = contribution(part, stderr, signed=bool(rung.coarse))
             least = f"{rung.fine.ess.min():,.0f}"
             rows.append([rung.level, f"{rung.particles:,}", text, least])
         lines.append(table(["level", "particles", "contribution", "least ESS"], rows))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -75,7 +76,7 @@ class _Watcher:
     def __init__(self, problem: Problem, rung: Rung) -> None:
         self.problem, self.rung, self.done = problem, rung, 0
         self.genealogy = Genealogy()
-        self.columns: dict[str, Tensor] = {}
+        self.columns: dict[str, Any] = {}
         device = problem.dynamics.device
         self.points = quantiles.grid(rung.quantiles, device) if rung.quantiles else None
 

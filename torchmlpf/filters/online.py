@@ -188,11 +188,13 @@ class OnlineFilter:
 
     def __repr__(self) -> str:
         levels, stderr = self._settings["levels"], self.stderr
+        errors = (stderr.log_likelihood, stderr.mean) if stderr else (None, None)
+        rows = f"{self._at.rows:,} row{'s' * (self._at.rows != 1)}"
         span = f"level {levels[0]}" if len(levels) == 1 else f"levels {levels[0]} to {levels[-1]}"
         return "\n".join([
-            f"OnlineFilter on {span}, at time {self.time:.12g} after {self._at.rows:,} rows",
-            f"log-likelihood  {with_error(self.log_likelihood, stderr and stderr.log_likelihood)}",
-            f"mean            {with_error(self.mean, stderr and stderr.mean)}",
+            f"OnlineFilter on {span}, at time {self.time:.12g} after {rows}",
+            f"log-likelihood  {with_error(self.log_likelihood, errors[0])}",
+            f"mean            {with_error(self.mean, errors[1])}",
         ])  # fmt: skip
 
     def _move(self, position: Position) -> None:
@@ -214,10 +216,13 @@ class OnlineFilter:
             self.model, data, params=self._params, functional=self._functional,
             potential=no_potential if silent else None, dtype=self._dtype,
         )  # fmt: skip
-        if self._at.memories and problem.dynamics.dim != self._settings["dim"]:
+        now = problem.dynamics.dim, problem.batch
+        if self._at.memories and now != (
+            before := (self._settings["dim"], self._settings["batch"])
+        ):
             raise ValueError(
-                f"The particles have {self._settings['dim']} components, but the model now has "
-                f"{problem.dynamics.dim}. Start a new filter."
+                f"The state's dimension and the batch were {before}, but are now {now}. Only the "
+                "values of parameters may change along a stream: start a new filter."
             )
         return dataclasses.replace(problem, first_row=self._at.rows)
 

@@ -73,8 +73,10 @@ def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Po
     try:
         theirs = {name: state["settings"][name] for name in settings}
         position = Position(
-            *(state[name] for name in ("seed", "time", "step", "rows", "width")),
-            tuple(Memory(**{k: v.detach().clone() for k, v in r.items()}) for r in state["rungs"]),
+            **{name: state[name] for name in ("seed", "time", "step", "rows", "width")},
+            memories=tuple(
+                Memory(**{k: v.detach().clone() for k, v in r.items()}) for r in state["rungs"]
+            ),
         )
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"This state is damaged ({error!r}). Load an earlier one.") from None
