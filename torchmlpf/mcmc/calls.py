@@ -23,6 +23,7 @@ from .assembly import posterior
 from .checkpoint import Checkpoint
 from .ladder import FLOOR, Design, Ladder
 from .paths import Functional
+from .pilot import meet
 from .posterior import Posterior
 from .sampler import FEWEST_DRAWS, Sampler
 from .target import Target
@@ -119,6 +120,10 @@ def multilevel_pmmh(
             Monte Carlo". `"corrected"` runs chains on the lowest level alone and reweights their
             draws, after Chada, Franks, Jasra, Law and Vihola, "Unbiased inference for discretely
             observed hidden Markov model diffusions".
+        coupling: how a pair resamples. `"shared"` gives it one ancestry, as in those papers: by
+            the larger potential for `"coupled"`, and by the mean for `"corrected"`. With `"sorted"`
+            or `"maximal"` each side has its own, and stays precise where the two part. The default
+            is `"sorted"` for a state of one or two components, and `"shared"` above that.
         warmup: of the lowest rung. The others start from the one below, and take a quarter of it.
     """
     one_of("method", method, ("coupled", "corrected"))
@@ -147,7 +152,7 @@ def multilevel_pmmh(
         try:
             with sampler:
                 if errors is not None:
-                    rungs.meet(errors, ladder)
+                    meet(rungs, errors, ladder)
                 elif ladder is not None:
                     rungs.run(ladder, _samples(target, scheme, samples, len(ladder)))
         except KeyboardInterrupt:

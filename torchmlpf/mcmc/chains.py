@@ -105,7 +105,8 @@ def sweep(target: Target, task: Task, chains: Chains, leaps: int, refresh: bool 
         table = np.zeros((len(z), max(last, task.warmup + task.samples) + leaps, table.shape[2]))
         table[:, :first] = chains.table[:, :first]
     # A leap's ratio has the proposal's density in it; the walk is symmetric.
-    excess = rows[..., DENSITY] - proposal.leap.log_kernel(rows[..., point])
+    with np.errstate(invalid="ignore"):  # a step to where both are 0 is rejected anyway
+        excess = rows[..., DENSITY] - proposal.leap.log_kernel(rows[..., point])
     held = current[:, DENSITY] - proposal.leap.log_kernel(z)
     slack = rng.standard_exponential((1 + leaps, len(z)))
     for i in range(1 + leaps):

@@ -32,8 +32,8 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
     if broken.any():
         warn(
             f"The mean or the standard deviation of {names[broken.argmax()]} is not finite. Either "
-            "the functional is not finite at some draws, or the corrections are too noisy and need "
-            "more samples."
+            "the functional is not finite at some draws, or a rung has no weight on one of its "
+            "levels."
         )
     finest = total.terms[-1]
     check_rounding(*_one_filter(target, finest))
@@ -57,9 +57,9 @@ def _stuck(term: Term) -> str | None:
     if max(stays) < max(n / 4, min(n, 100)) and accepted.mean() >= 0.02:
         return None
     return (
-        f"On level {term.trace.rung.level} the chains are stuck: {accepted.mean():.1%} of proposals "
-        f"were accepted, and chain {np.argmax(stays)} stayed put for {max(stays)} of {n} "
-        "iterations. The estimates cannot be trusted. Use more particles or a longer warmup."
+        f"On level {term.trace.rung.level} the chains are stuck: {accepted.mean():.1%} of "
+        f"proposals were accepted, and chain {np.argmax(stays)} stayed put for {max(stays)} of "
+        f"{n} iterations. The estimates cannot be trusted. Use more particles or a longer warmup."
     )
 
 
@@ -85,9 +85,9 @@ def _noisy(target: Target, term: Term) -> str | None:
     case, row = divmod(int(ess.argmin()), ess.shape[1])
     return (
         f"On level {trace.rung.level} the log-likelihood has a standard deviation of "
-        f"{trace.noise:.2g} with {trace.rung.particles} particles, where about 1 is best, so chains "
-        "stick and their errors may be too small. Use more particles, or look for an outlier: the "
-        f"filter's ESS is lowest, {float(ess.min()):.1f}, at time "
+        f"{trace.noise:.2g} with {trace.rung.particles} particles, where about 1 is best, so "
+        "chains stick and their errors may be too small. Use more particles, or look for an "
+        f"outlier: the filter's ESS is lowest, {float(ess.min()):.1f}, at time "
         f"{problem.series.times[case, row + 1]:.12g} (row {row})."
     )
 

@@ -8,6 +8,7 @@ sides' self-normalised means. Results are `(K,)`, an entry for each quantity.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -57,6 +58,11 @@ class Term:
     def side_variance(self, side: int) -> np.ndarray:
         return self._variance(self._errors[:, :, side])
 
+    def fine_side(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its draws `(n, K)` and their weights `(n, 1)`."""
+        draws, weights = self.trace.draws[:, :, 0], self.weights[..., 0]
+        return draws.reshape(self.count, -1), weights.reshape(-1, 1)
+
     @cached_property
     def r_hat(self) -> np.ndarray:
         return r_hat(np.nan_to_num(self.trace.draws[:, :, 0]))
@@ -72,7 +78,7 @@ class Sum:
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """Of `mean`. Rungs with their own chains are independent; corrections share the lowest's."""
+        """Of `mean`. Rungs with chains are independent, but corrections share the lowest's."""
         lowest = self.terms[0]
         if len(self.chains) == len(self.terms) or np.isinf(lowest.variance).all():
             return np.sum([term.variance for term in self.terms], 0)
@@ -100,24 +106,39 @@ class Sum:
         return tail.reported(level).numpy(), (bias.square() + variance).numpy()
 
     def measure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The finest posterior as draws `(n, K)` and weights `(n,)`, some of them negative."""
-        draws = np.concatenate([t.trace.draws.reshape(-1, len(self.mean)) for t in self.terms])
-        weights = np.concatenate([(term.weights * term.signs).ravel() for term in self.terms])
-        return draws[weights != 0], weights[weights != 0]
+        """The finest posterior as draws and weights, both `(n, K)`.
+
+        The sum's weights are partly negative, and a coarse rung's noise in the tails can ruin a
+        spread or a quantile. So a quantity takes the finest rung's alone where they give its
+        variance more precisely.
+        """
+        terms, size = self.terms, len(self.mean)
+        draws = np.concatenate([term.trace.draws.reshape(-1, size) for term in terms])
+        signed = np.concatenate([(term.weights * term.signs).ravel() for term in terms])
+        alone, summed = np.zeros_like(signed), np.ones(size, bool)
+        if len(terms) > 1:
+            finest = terms[-1]
+            alone[-finest.weights.size :: 2] = finest.weights[..., 0].ravel()
+            traces = [term.trace for term in terms]
+            squares = Sum([replace(t, means=np.square(t.draws - finest.means[0])) for t in traces])
+            summed = (squares.variance < squares.terms[-1].side_variance(0)) & (
+                squares.mean > np.square(self.mean - finest.means[0])
+            )
+        return draws[signed != 0], np.where(summed, signed[:, None], alone[:, None])[signed != 0]
 
 
 def standard_deviation(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """NaN where the negative weights outweigh the others."""
+    """Of draws `(n, K)`, whose weights broadcast against them."""
     with np.errstate(invalid="ignore"):
         gaps = draws - draws[0]  # so that a constant has no spread at all
-        return np.sqrt(weights @ np.square(gaps - weights @ gaps))
+        return np.sqrt((weights * np.square(gaps - (weights * gaps).sum(0))).sum(0))
 
 
 def quantiles(draws: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """`(len(shares), K)`. Negative weights make the CDF wiggle, so its steps are put in order."""
     found = np.full((len(shares), draws.shape[1]), np.nan)
-    for k, column in enumerate(draws.T if np.isfinite(weights).all() else []):
-        values, index = np.unique(column, return_inverse=True)
-        cdf, gaps = np.bincount(index, weights).cumsum()[:-1], np.diff(values)
+    for k in np.flatnonzero(np.isfinite(weights).all(0) & ~np.isnan(draws).any(0)):
+        values, index = np.unique(draws[:, k], return_inverse=True)
+        cdf, gaps = np.bincount(index, weights[:, k]).cumsum()[:-1], np.diff(values)
         found[:, k] = [values[0] + gaps[cdf < share].sum() for share in shares]
     return found

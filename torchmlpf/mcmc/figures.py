@@ -25,7 +25,7 @@ def posterior_figure(
 
     Args:
         chains: `(chains, n, K)`, of the lowest rung.
-        measure: draws `(m, K)` and their signed weights, on the finest level.
+        measure: draws and their signed weights, both `(m, K)`, on the finest level.
         corrections, errors: `(levels, K)`.
     """
     several, (draws, weights) = len(levels) > 1, measure
@@ -37,7 +37,7 @@ def posterior_figure(
         row[0].plot(chains[..., k].T, linewidth=0.5, alpha=0.7)
         row[0].set_ylabel(name)
         if np.isfinite(ends[:, k]).all():
-            mass, edges = np.histogram(draws[:, k], 30, tuple(ends[:, k]), weights=weights)
+            mass, edges = np.histogram(draws[:, k], 30, tuple(ends[:, k]), weights=weights[:, k])
             row[1].stairs(mass / np.diff(edges), edges, fill=True, alpha=0.6)
             row[1].axvline(corrections[:, k].sum(), color="black", linewidth=1)
         if several:

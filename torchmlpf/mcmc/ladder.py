@@ -1,34 +1,25 @@
-"""Decides which chains and corrections to run: on given levels, or whatever meets a given error."""
+"""Decides which chains and corrections make up given levels, and with which seeds."""
 
 from __future__ import annotations
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..accuracy import allocation
-from ..accuracy.work import work
 from ..engines.rung import Rung
-from ..errors import DivergenceError, warn
-from ..filters.ladder import bias_order
 from ..sde import seeds
 from . import warmup
 from .chains import Task
-from .estimates import Sum
-from .sampler import FILTER_OVERHEAD, Sampler, Trace, admit
+from .sampler import Sampler, Trace, admit
 from .target import Target
 
 FLOOR = 200  # draws of each chain on a rung; with fewer, its error cannot be judged
 # Of the log-likelihood. A correction's weight is a ratio of two estimates, so each needs less.
 _VARIANCE = {"coupled": 0.8, "corrected": 0.4}
 _JOINT = {"coupled": "max", "corrected": "mean"}
-_POOR_WEIGHTS = 0.1  # their effective share, below which the lowest level is raised
-_HIGHEST_LOWEST = 8
-_NOISE_SHARE = 0.6  # of the mean square error; the rest is left for the bias
 
 
 @dataclass(frozen=True)
@@ -127,62 +118,3 @@ class Ladder:
                 break
             traces.append(trace)
         return traces
-
-    def meet(self, rmse: np.ndarray, levels: range | None) -> None:
-        """Add samples, and levels if none are given, until each quantity has its error.
-
-        `rmse` is `(K,)`, and infinite for a quantity that does not matter.
-        """
-        order, bounded = bias_order(self.target.problem), np.isfinite(rmse)
-        allowed, finest = np.square(rmse[bounded]), order.finest
-        ladder = levels or self._first_levels(finest)
-        samples = [2 * FLOOR] + [FLOOR] * (len(ladder) - 1)
-        while True:
-            self.run(ladder, samples)
-            total = Sum(self.traces())
-            excess = (total.variance[bounded] / (_NOISE_SHARE * allowed)).max()
-            if not math.isfinite(excess):
-                return warn("The error cannot be estimated from these chains, so rmse is not met.")
-            if excess > 1:
-                samples = self._more(total, ladder, samples, bounded, _NOISE_SHARE * allowed)
-                continue
-            bias = total.bias(order)
-            left = allowed - total.variance[bounded]
-            if ladder[-1] == finest or (bias is not None and (bias[1][bounded] <= left).all()):
-                return None
-            if levels is not None:
-                size = "unknown" if bias is None else f"up to {bias[1][bounded].max() ** 0.5:.2g}"
-                return warn(
-                    f"The bias of level {ladder[-1]} is {size}, so rmse may not be met. Add "
-                    "levels, or leave them open."
-                )
-            ladder, samples = range(ladder[0], ladder[-1] + 2), [*samples, FLOOR]
-
-    def _first_levels(self, finest: int | None) -> range:
-        """Three levels, from the lowest whose draws can be reweighted to the next."""
-        top = math.inf if finest is None else finest
-        lowest = 0
-        while lowest < min(top, _HIGHEST_LOWEST):
-            try:
-                self.run(range(lowest, lowest + 2), [2 * FLOOR, FLOOR])
-                if Sum(self.traces()).terms[1].shares.min() >= _POOR_WEIGHTS:
-                    break
-            except DivergenceError:
-                if lowest + 1 == min(top, _HIGHEST_LOWEST):
-                    raise
-            lowest += 1
-        return range(lowest, int(min(lowest + 2, top)) + 1)
-
-    def _more(
-        self, total: Sum, levels: range, have: list[int], bounded: np.ndarray, allowed: np.ndarray
-    ) -> list[int]:
-        """The next numbers of samples, on the way to the cheapest that meet `allowed`."""
-        each = np.stack([term.variance[bounded] for term in total.terms])
-        # Corrections are correlated with the lowest rung, so the parts need not sum to the whole.
-        each *= total.variance[bounded] / np.maximum(each.sum(0), 1e-300)
-        rungs = [term.trace.rung for term in total.terms]
-        costs = [work(self.target.problem, r, 0.5) * r.particles + FILTER_OVERHEAD for r in rungs]
-        wanted = 1.1 * allocation.optimal(each * np.array(have)[:, None], costs, allowed)
-        self.admit(levels, [max(int(n), h) for n, h in zip(wanted, have, strict=True)])
-        # A short run's variances are rough, so no rung grows more than fivefold on their word.
-        return [min(max(math.ceil(n), h), 5 * h) for n, h in zip(wanted, have, strict=True)]

@@ -113,7 +113,7 @@ class Posterior:
         ess: the number of independent draws that would give the same `stderr`.
         r_hat: rank-normalised and split; the worst of the rungs that have chains.
         draws: `(chains, samples, ...)`. With several levels they are the finest rung's, resampled
-            by their weights; `mean`, `sd` and `quantile` use all rungs, and are more precise.
+            by their weights; `mean` uses all rungs, and so do `sd` and `quantile` where it helps.
         cost: particle-steps, warm-up included.
         interrupted: whether Ctrl-C cut the run short.
     """
@@ -187,7 +187,7 @@ class Posterior:
             [every[k] for k in chosen],
             [rung.level for rung in self.levels],
             _flat(self.levels[0].draws, 2)[..., chosen],
-            (self._measure[0][:, chosen], self._measure[1]),
+            (self._measure[0][:, chosen], self._measure[1][:, chosen]),
             np.stack([_flat(rung.correction)[chosen] for rung in self.levels]),
             np.stack([_flat(rung.stderr)[chosen] for rung in self.levels]),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import weakref
 from collections.abc import Mapping
@@ -34,7 +35,7 @@ class Prior:
         own = named_tensors(model)
         require_names(model, prior, own)
         with unvalidated():
-            self._parts = {n: _Part(n, prior[n], own[n]) for n in own if n in prior}
+            self._parts = {name: _Part(name, law, own[name]) for name, law in prior.items()}
         self.shapes = {name: part.shape for name, part in self._parts.items()}
         self._sizes = [math.prod(part.free) for part in self._parts.values()]
         self.dim = sum(self._sizes)
@@ -85,10 +86,8 @@ class _Part:
         self.shape, self.law = own.shape, _in_float64(law)
         given = law.batch_shape + law.event_shape
         if given.numel() != 1 or own.numel() != 1:
-            try:
+            with contextlib.suppress(RuntimeError, ValueError, NotImplementedError):
                 self.law = self.law.expand(own.shape[: own.ndim - len(law.event_shape)])
-            except (RuntimeError, ValueError, NotImplementedError):
-                pass
             if self.law.batch_shape + self.law.event_shape != own.shape:
                 raise ValueError(
                     f"prior[{name!r}] has shape {tuple(given)}, but the parameter has shape "

@@ -13,19 +13,30 @@ from functools import cached_property
 import numpy as np
 
 MOST_LEAPS = 7
-_FREEDOM = 6.0
+_FREEDOM = 4.0
 
 
 @dataclass(frozen=True)
 class Student:
-    """The multivariate t law about `centre`, whose scale matrix is `root @ root.T`."""
+    """The multivariate t law about `centre`, whose scale matrix is `root @ root.T`.
+
+    It is cut off far out, where a parameter such as a jump rate could make one filter take hours.
+    """
 
     centre: np.ndarray
     root: np.ndarray
 
+    @property
+    def _reach(self) -> float:
+        """The largest squared distance from the centre."""
+        return 100.0 + 30 * len(self.centre)
+
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal((*shape, len(self.centre))) @ self.root.T
-        return self.centre + normal * np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (*shape, 1)))
+        z = np.full((*shape, len(self.centre)), np.inf)
+        while (far := np.square(z).sum(-1) > self._reach).any():
+            scale = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (far.sum(), 1)))
+            z[far] = scale * rng.standard_normal((len(scale), len(self.centre)))
+        return self.centre + z @ self.root.T
 
     @cached_property
     def _whitening(self) -> np.ndarray:
@@ -34,7 +45,8 @@ class Student:
     def log_kernel(self, z: np.ndarray) -> np.ndarray:
         """The log-density, less its value at the centre."""
         distance = np.square((z - self.centre) @ self._whitening).sum(-1)
-        return -0.5 * (_FREEDOM + len(self.centre)) * np.log1p(distance / _FREEDOM)
+        kernel = -0.5 * (_FREEDOM + len(self.centre)) * np.log1p(distance / _FREEDOM)
+        return np.where(distance <= self._reach * (1 + 1e-6), kernel, -np.inf)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ class Target:
         self.prior = Prior(model, prior)
         self.point = slice(POINT, POINT + self.prior.dim)
         example = self.prior.constrain(self.prior.guess()[None])[0]
+        example = self.prior.rounded(example, torch.float32)
         self.problem = prepare(model, data, params=example, dtype=dtype)
         self.engine = Engine(self.problem, engine, budget=budget, memory=memory)
         self._batches: dict[int, Problem] = {}

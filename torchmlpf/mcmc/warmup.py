@@ -147,6 +147,7 @@ def _variance(target: Target, task: Task, chains: Chains, z: np.ndarray, name: s
 
 def _cushion(target: Target, fit: Student, rows: np.ndarray) -> Cushion:
     """A wider copy of the law that was fitted to the posterior, with a share of its mass."""
-    height = float(np.median(rows[:, DENSITY] - fit.log_kernel(rows[:, target.point])))
+    heights = rows[:, DENSITY] - fit.log_kernel(rows[:, target.point])
+    height = float(min(np.median(heights), rows[:, DENSITY].max()))
     height += math.log(_CUSHION_MASS) - len(fit.centre) * math.log(_CUSHION_WIDTH)
     return Cushion(Student(fit.centre, _CUSHION_WIDTH * fit.root), height)
