@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,12 +12,30 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
+from torch.overrides import TorchFunctionMode
 
 # Stands in for a missing value, whose term is then masked. Every common law is finite here.
 FILLER = 0.5
 
 # Other laws subtract large log-gamma terms, which float32 would round to nonsense for big counts.
 _WELL_SCALED = (laws.Normal, laws.Laplace, laws.Uniform, laws.Cauchy, laws.MultivariateNormal)
+
+
+def law_at(observation: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Any:
+    """`observation(t, x)`, in which one particle's bad covariance does not stop the others."""
+    try:
+        return observation(t, x)
+    except torch.linalg.LinAlgError:
+        with _LenientCholesky():
+            return observation(t, x)
+
+
+class _LenientCholesky(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return torch.where(failed[..., None, None] == 0, factor, torch.nan)
 
 
 def componentwise(law: Any) -> Distribution:
@@ -57,7 +76,10 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
     out of range.
     """
     law = componentwise(law)
-    width = law_width(law, leading)
+    # x.squeeze() also drops a leading axis, if there is one replicate or one particle.
+    squeezed = len(y) == 1 and not law.event_shape and 1 in leading
+    squeezed = squeezed and law.batch_shape == (leading.numel(),)
+    width = 1 if squeezed else law_width(law, leading)
     if width != len(y):
         raise ValueError(
             f"observation returned a law of {width} components, but the data have {len(y)} "
@@ -73,6 +95,8 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
     if not summed:
         y, seen = (y, seen.all()) if law.event_shape else (y[0], seen[0])
     terms = torch.where(seen, _log_prob(law, y), 0.0)
+    if squeezed:
+        return terms.reshape(leading)
     return (terms.sum(-1) if summed else terms).expand(leading)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -127,6 +127,47 @@ def ignores(function: Callable[[Any], Any]) -> bool:
     except Exception:
         return False
     return True
+
+
+def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tensor) -> None:
+    """Refuse methods that mix particles or overwrite them, which no check of shapes can see.
+
+    Args:
+        evaluate: from states like `start`, `(1, R, N, dim)`, to results with those leading axes.
+    """
+    if start.is_meta:
+        return
+    start = start.detach()
+    steps = torch.linspace(0.01, 0.3, start.numel(), dtype=start.dtype, device=start.device)
+    x, other = (start + (1 + start.abs()) * steps.view(start.shape) * n for n in (1, -1.5))
+    other[:, 1, 1] = x[:, 1, 1]
+
+    def at_one(states: Tensor) -> Tensor:
+        parts = [part.expand(*x.shape[:3], *part.shape[3:]) for part in evaluate(states)]
+        return torch.cat([part[:, 1, 1].flatten().double() for part in parts])
+
+    def agree(a: Tensor, b: Tensor) -> bool:
+        return torch.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True)
+
+    try:
+        with torch.no_grad(), unchecked():
+            version, mine = x._version, at_one(x)
+            overwrites = x._version != version
+            # A model that draws random numbers does not even agree with itself.
+            mixes = not overwrites and not agree(mine, at_one(other)) and agree(mine, at_one(x))
+    except Exception:  # the model need not hold at these states, and other checks name its faults
+        return
+    if overwrites:
+        raise ValueError(
+            "The model's methods and the functional must leave the state alone, but one writes "
+            "into x. Make a new tensor, as in x.clamp(min=0) or x.clone()."
+        )
+    if mixes:
+        raise ValueError(
+            "The model's methods and the functional must treat each particle by itself, but one "
+            "particle's result depends on the others. x is (..., dim), with any number of leading "
+            "axes: write x[..., 0], not x[0] or x[:, 0], and reduce over dim=-1 only."
+        )
 
 
 def _scattered(dynamics: Dynamics, cases: int, name: str) -> Tensor:

@@ -1,15 +1,11 @@
 """Calls the fused engine's compiled programs on arrays, with no kernel around them."""
 
-import ctypes
-
 import numpy as np
 import torch
 
 from torchmlpf.engines.fused.emit import build
 from torchmlpf.engines.fused.graph import Graph
 from torchmlpf.engines.fused.tracer import DTYPES, Tracer
-
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
 def call(graph, outputs, rows, dtype):
@@ -18,7 +14,7 @@ def call(graph, outputs, rows, dtype):
     count = rows.shape[1]
     padded = np.ascontiguousarray(np.pad(rows, [(0, 0), (0, -count % 64)], mode="edge"))
     out = np.empty((len(outputs), padded.shape[1]), dtype)
-    _SIGNATURE(program.address)(padded.shape[1], None, padded.ctypes.data, out.ctypes.data, None)
+    program(np.zeros(1), padded, out)
     return out[:, :count]
 
 

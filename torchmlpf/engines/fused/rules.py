@@ -91,7 +91,8 @@ def _extreme(call: Call, x: Tensor, dim: int | None = None, *_: Any) -> Any:
 
 
 def _scan(call: Call, x: Tensor, dim: int, *_: Any, **__: Any) -> np.ndarray:
-    values, rule = np.atleast_1d(call.read(x)), ops.SCANS[call.name]
+    values: Any = np.atleast_1d(call.read(x))
+    rule = ops.SCANS[call.name]
     scanned = np.apply_along_axis(lambda row: np.array(rule(row), dtype=object), dim, values)
     return scanned.reshape(x.shape)
 
