@@ -15,13 +15,14 @@ from .errors import finite_number, positive_number, warn
 def count_steps(grid: np.ndarray, step: float, precision: float = 2.0**-52) -> np.ndarray:
     """Level-0 steps between the times in `grid`: `ceil(gap / step)`, forgiving rounding error."""
     ratio = np.diff(grid) / step
-    rounding = 2 * precision * np.maximum(np.abs(grid[:-1]), np.abs(grid[1:])) / step
-    slack = np.minimum(1e-6 * ratio + rounding * (1 + ratio), 0.25)
     if ratio.max() > 2.0**53:
         raise ValueError(
             f"step={step:g} cuts a gap of {np.diff(grid).max():g} into {ratio.max():.3g} steps, "
             "too many to count. Give a larger step."
         )
+    # The step may be a gap between the largest times, so their rounding is in every ratio.
+    rounding = 2 * precision * np.abs(grid).max() / step
+    slack = np.minimum(1e-6 * ratio + rounding * (1 + ratio), 0.25)
     return np.where(ratio > 0, np.maximum(np.ceil(ratio - slack), 1), 0).astype(np.int64)
 
 
@@ -57,9 +58,10 @@ class Observations:
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
         if self.index is not None:
             frames.check_columns(values, self.values.numpy())
-            blank = frames.is_blank(self.index, self.values.numpy())
-            if times is None and blank.any() and not blank.all():
-                self.values, self.index = self.values[~blank], self.index[~blank]
+        if self.index is not None and times is None:
+            kept = frames.rows_to_keep(self.index, self.values.numpy())
+            if kept.any() and not kept.all():
+                self.values, self.index = self.values[kept], self.index[kept]
         step = None if step is None else positive_number("step", step)
         if dt is None:
             clock, t0, precision = self._given_times(times, t0, unit)
@@ -72,6 +74,7 @@ class Observations:
                 frames.check_even(self.index)
             gap, precision = positive_number("dt", dt), 2.0**-52
             t0 = 0.0 if t0 is None else finite_number("t0", t0)
+            finite_number("the last time", t0 + gap * len(self.values))
             clock = t0 + gap * np.arange(1, len(self.values) + 1)
 
         if t0 is None:

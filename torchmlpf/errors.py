@@ -46,14 +46,16 @@ def whole_number(name: str, value: Any, least: int) -> int:
         number = None
     if number is None or number < least or isinstance(value, bool):
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if number > 1e100:  # costs are reckoned in floats
+        raise ValueError(f"{name} is too large: it must be at most 1e100.")
     return number
 
 
 def finite_number(name: str, value: Any) -> float:
     """`value` as a finite `float`."""
     try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError, RuntimeError):
+        number = math.nan if isinstance(value, (str, bool)) else float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, but is {value!r}.")

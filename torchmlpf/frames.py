@@ -52,11 +52,14 @@ def check_columns(table: Any, values: np.ndarray) -> None:
         warn("The last row is the sum of the others. If it is a row of totals, drop it.")
 
 
-def is_blank(index: Any, values: np.ndarray) -> np.ndarray:
-    """Where there is neither a time nor a value, as spreadsheets leave in and below a table."""
+def rows_to_keep(index: Any, values: np.ndarray) -> np.ndarray:
+    """All but those with neither a time nor a value, which spreadsheets leave in their files."""
     if index.nlevels > 1:
-        return np.zeros(len(index), dtype=bool)
-    return np.asarray(index.isna()) & np.isnan(values).all(1)
+        raise ValueError(
+            f"Expected an index of times, but this one has {index.nlevels} levels. Select one "
+            f"series, or unstack them into columns. {_AS_THEY_STAND}"
+        )
+    return ~(np.asarray(index.isna()) & np.isnan(values).all(1))
 
 
 def require_plain_numbers(times: np.ndarray) -> None:
@@ -102,7 +105,7 @@ def check_even(index: Any) -> None:
         clock = np.array((stamps - stamps[0]).total_seconds()) / 86400
         reading.require_ordered(clock, stamps)
         dates.require_unswapped(stamps)
-        trading = stamps.dtype.kind == "M" and stamps.dayofweek.max() < 5
+        trading = stamps.dtype.kind == "M" and stamps.day_of_week.max() < 5
     gaps = np.diff(clock)
     usual = float(np.median(gaps)) if len(gaps) else 0.0
     # Weekends and holidays are no gap in a series of working days.

@@ -53,6 +53,11 @@ class Diffusion(nn.Module):
             if isinstance(value, _Declared):
                 declared[name] = value.default
             elif not name.startswith("_") and (_is_numeric(value) or isinstance(value, nn.Module)):
+                if not callable(value) and callable(getattr(Diffusion, name, None)):
+                    raise TypeError(
+                        f"{cls.__name__} declares a parameter {name!r}, which is the name of one "
+                        "of a model's methods. Rename it, and return it from the method if need be."
+                    )
                 setattr(cls, name, _Declared(name, value))
                 declared[name] = value
         return declared
@@ -147,11 +152,14 @@ def _as_parameter(name: str, value: Any) -> Tensor:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        return torch.tensor(np.array(value, dtype=np.float64))
+        array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise TypeError(
             f"The parameter {name} must be a number, a tensor or an nn.Parameter, but is {value!r}."
         ) from None
+    if np.isnan(array).any():
+        raise ValueError(f"The parameter {name} must not be NaN, but is {value!r}.")
+    return torch.tensor(array)
 
 
 def require_names(model: nn.Module, given: Iterable[str], known: Iterable[str]) -> None:

@@ -10,8 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .dates import as_stamps, is_dated, read_dates  # noqa: F401
-
 _UNREAL = (complex, np.timedelta64)  # both count as a Number
 
 

@@ -30,7 +30,9 @@ def number(
 
 def with_error(value: Tensor | float, stderr: Tensor | float | None, signed: bool = False) -> str:
     text = number(value, stderr, signed)
-    return text if stderr is None else f"{text} ± {number(stderr, stderr)}"
+    if stderr is None or text.endswith(("inf", "nan")):
+        return text
+    return f"{text} ± {number(stderr, stderr)}"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

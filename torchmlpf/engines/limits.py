@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from torch.distributions import Distribution
 
 from ..errors import BudgetError
+from ..sde.motion import SPAN
+from .memory import default_memory as default_memory
 from .rung import Problem, Rung, Schedule
 
 DEFAULT_BUDGET = 1e12
 # A step costs about as much for fewer particles than this, so they are charged as this many.
 _LEAST_CHARGED = 256
-
-
-def default_memory(device: torch.device) -> float:
-    """Three quarters of the device's memory, or of what this process may use."""
-    if device.type == "cuda":
-        return 0.75 * torch.cuda.get_device_properties(device).total_memory
-    try:
-        import resource
-
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        return 0.75 * min(limit for limit in (total, *caps) if limit > 0)
-    except (ImportError, ValueError, OSError):
-        return 8e9
+_PADDING = 16  # the fused engine rounds a cloud up to whole vectors
 
 
 def cost(problem: Problem, rung: Rung) -> float:
@@ -40,27 +29,46 @@ def cost(problem: Problem, rung: Rung) -> float:
 
 
 def kept_bytes(problem: Problem, rung: Rung) -> float:
-    """What a rung's `Run` holds."""
-    real = problem.dynamics.dtype.itemsize
-    per_filter = rung.particles * (real * problem.dynamics.dim + 8)
-    per_filter += problem.series.intervals * 8 * (3 + 4 * problem.outputs)
-    return float(problem.cases) * rung.replicates * rung.channels * per_filter
+    """What a rung's `Run` holds, with the pooling of its replicates and any graph for autograd."""
+    dynamics, intervals = problem.dynamics, problem.series.intervals
+    per_filter = (rung.particles + _PADDING) * (dynamics.dtype.itemsize * dynamics.dim + 8)
+    per_filter += intervals * 8 * (6 + 11 * problem.outputs)
+    kept = float(problem.cases) * rung.replicates * rung.channels * per_filter
+    if problem.gradient:
+        kept += 0.75 * intervals * working_bytes(problem, rung, fused=False)
+        # Steps that are repeated in the backward pass are held a span or two at a time.
+        steps = cost(problem, rung)
+        if problem.recompute:
+            steps = min(steps, 2.0 * SPAN * problem.cases * rung.replicates * rung.particles)
+        kept += steps * dynamics.dtype.itemsize * dynamics.dim * (12 + _matrix(problem))
+    return kept
 
 
 def working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
-    """What a rung needs besides, while it runs."""
-    dynamics, filters = problem.dynamics, problem.cases * rung.replicates
+    """What a rung needs besides, while it runs.
+
+    The factors bound the measured peaks of models of a few operations. The tensor engine needs
+    more for a model that makes large tensors of its own, such as a wide neural network.
+    """
+    dynamics, filters = problem.dynamics, float(problem.cases * rung.replicates)
     state = dynamics.dtype.itemsize * dynamics.dim
     if fused:
-        return (
-            float(min(filters, torch.get_num_threads()))
-            * rung.particles
-            * rung.channels
-            * (state + 52)
-        )
-    noise = dynamics.noise_dim if dynamics.general else 0
-    per_particle = state * (8 + noise + 16 * bool(dynamics.jump_dim)) + 24 * problem.outputs + 96
-    return float(filters) * rung.particles * rung.channels * per_particle
+        teams = min(filters, torch.get_num_threads())
+        drawn = isinstance(dynamics.case(0).initial(), Distribution)
+        return rung.particles * (teams * rung.channels * (state + 56) + drawn * filters * 4 * state)
+    per_particle = state * (14 + 2 * _matrix(problem) + 16 * bool(dynamics.jump_dim))
+    per_particle += 24 * problem.outputs + 112 * problem.series.width + 64
+    return filters * rung.particles * rung.channels * per_particle
+
+
+def needed_bytes(problem: Problem, rungs: Sequence[Rung], fused: bool) -> float:
+    """The peak, for rungs that run one after another and whose results are held together."""
+    kept = sum(kept_bytes(problem, rung) for rung in rungs)
+    return kept + max(working_bytes(problem, rung, fused) for rung in rungs)
+
+
+def _matrix(problem: Problem) -> int:
+    return problem.dynamics.noise_dim if problem.dynamics.general else 0
 
 
 @dataclass(frozen=True)
@@ -73,10 +81,11 @@ class Limits:
     def check(self, problem: Problem, rungs: Sequence[Rung], fused: bool) -> None:
         """For rungs whose results are held together."""
         finest = max(rung.level for rung in rungs)
-        if problem.series.max_level is not None and finest > problem.series.max_level:
+        grid = problem.series.max_level
+        if grid is not None and finest > grid:
             raise ValueError(
                 f"Level {finest} is finer than the path's grid, which divides its step into "
-                f"2**{problem.series.max_level} at most. Use levels up to {problem.series.max_level}."
+                f"2**{grid} at most. Use levels up to {grid}."
             )
         work = sum(
             cost(problem, rung)
@@ -88,14 +97,15 @@ class Limits:
                 f"This run would cost {work:.3g} particle-steps, but the budget is "
                 f"{self.budget:.3g}. Use a lower level or fewer particles, or raise budget=."
             )
-        need = sum(kept_bytes(problem, rung) for rung in rungs)
-        need += max(working_bytes(problem, rung, fused) for rung in rungs)
+        self.require_memory(needed_bytes(problem, rungs, fused))
+        if finest >= 40 or problem.series.steps.max() >= 2 ** (62 - finest):
+            raise BudgetError(f"Level {finest} has too many steps to count. Use a lower level.")
+        if max(rung.particles for rung in rungs) >= 2**30:
+            raise BudgetError("One cloud holds fewer than 2**30 particles. Use more replicates.")
+
+    def require_memory(self, need: float) -> None:
         if need > self.memory:
             raise BudgetError(
                 f"This run would need about {need / 1e9:.3g} GB of memory, but the limit is "
                 f"{self.memory / 1e9:.3g} GB. Use fewer particles or replicates, or raise memory=."
             )
-        if finest >= 40 or problem.series.steps.max() >= 2 ** (62 - finest):
-            raise BudgetError(f"Level {finest} has too many steps to count. Use a lower level.")
-        if max(rung.particles for rung in rungs) >= 2**30:
-            raise BudgetError("One cloud holds fewer than 2**30 particles. Use more replicates.")

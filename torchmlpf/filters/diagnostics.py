@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -21,20 +21,36 @@ REMEDY = (
 )
 
 
-def diagnose(problem: Problem, runs: Sequence[Run], pooled: bool = True) -> None:
+def diagnose(
+    problem: Problem, runs: Sequence[Run], pooled: bool = True, lasting: bool = True
+) -> None:
     """Warn of each kind of trouble once, for the first rung that has it.
 
     Args:
         pooled: whether the replicates are few and large, so that each should be sound by itself.
+        lasting: whether to report conditions that last, which a stream would repeat at each row.
     """
-    checks = [_lost, _dead, _functional] + [_collapsed, _uneven] * pooled
+    checks = [_lost, _dead, _functional] + [_collapsed] * pooled + [_uneven] * (pooled and lasting)
+    _report(problem, runs, checks)
+    if lasting:
+        check_rounding(problem, runs[-1])
+
+
+def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:
+    """The part of `diagnose` that concerns the states, for a call that judges its own weights."""
+    _report(problem, runs, [_lost])
+    check_rounding(problem, runs[-1])
+
+
+def _report(
+    problem: Problem, runs: Sequence[Run], checks: Sequence[Callable[[Problem, Run], str | None]]
+) -> None:
     for run in runs:
         _require_survivors(problem, run)
     for check in checks:
         message = next(filter(None, (check(problem, run) for run in runs)), None)
         if message:
             warn(message)
-    check_rounding(problem, runs[-1])
 
 
 def _place(problem: Problem, run: Run, flags: Tensor) -> str:
@@ -42,7 +58,9 @@ def _place(problem: Problem, run: Run, flags: Tensor) -> str:
     interval = int(flags.flatten(0, 2).any(0).to(torch.uint8).argmax())
     case, _, side = flags[..., interval].nonzero()[0].tolist()
     time = problem.series.times[case, interval + 1]
-    where = f"time {time:.12g} (row {interval}), on level {run.rung.level - side}"
+    where = (
+        f"time {time:.12g} (row {problem.first_row + interval}), on level {run.rung.level - side}"
+    )
     if problem.batch:
         where += f", in batch entry {list(map(int, np.unravel_index(case, problem.batch)))}"
     return where
@@ -137,14 +155,15 @@ def check_rounding(problem: Problem, run: Run) -> None:
         series.times[:, -1], dtype=time_dtype(x.dtype, series.times, series.step), device=x.device
     )
     with torch.no_grad(), unchecked():
-        drift, noise = dynamics.drift(t, x).abs(), torch.zeros_like(x)
+        drift, noise, visible = dynamics.drift(t, x), torch.zeros_like(x), 1e-5 * x.abs()
+        onward = dynamics.drift(t, x + visible * drift.sign()) * drift > 0
         if dynamics.noise_dim:
             noise = dynamics.diffusion(t, x)
             noise = noise.square().sum(-1).sqrt() if dynamics.general else noise.abs()
-    step, spacing = drift * h + noise * math.sqrt(h), x.abs() * 2.0**-23
-    # A component that hardly moves over the whole series has nothing to lose.
+    step, spacing = drift.abs() * h + noise * math.sqrt(h), x.abs() * 2.0**-23
+    # A component that hardly moves over the whole series, or has come to rest, has nothing to lose.
     span = float(gaps.sum(1).max())
-    matters = (drift * span > 1e-3 * x.abs()) | (noise > 0)
+    matters = ((drift.abs() * span > visible) & onward) | (noise > 0)
     blurred = ((step < 16 * spacing) & matters).float().mean(2) > 0.5
     if not blurred.any():
         return

@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..context import unvalidated
 from ..data import Observations, ObservedPath, noise_scale
 from ..engines.choice import Engine
 from ..engines.door import blank_rows, entry_point, no_potential, prepare
-from ..engines.rung import Problem, Trail
+from ..engines.rung import Problem, Rung
 from ..errors import BudgetError, DivergenceError, whole_number
 from ..model import Diffusion, defines
 from ..sde import seeds
@@ -90,41 +89,45 @@ def simulate(
     problem = prepare(model, grid, params=params, potential=no_potential, dtype=dtype)
     rung = rung_template(problem, scheme=scheme, ess_threshold=0)
     rung = dataclasses.replace(rung, level=0 if path else level, particles=copies)
-    trails: list[Trail] = []
     with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
-        runner.admit([rung])
-        need = 24.0 * problem.cases * copies * len(grid) * problem.dynamics.dim
-        if need > runner.limits.memory:
-            raise BudgetError(
-                f"These paths would need about {need / 1e9:.3g} GB of memory, but the limit is "
-                f"{runner.limits.memory / 1e9:.3g} GB. Ask for fewer, or raise memory=."
-            )
-        run = runner.run(rung, seed, watch=trails.append)
-    states = torch.cat([trail.states[:, :, 0, 0] for trail in trails])  # (T, C, N, dim)
-    if run.lost.any():
-        row = int((run.lost > 0).flatten(0, 2).any(0).to(torch.uint8).argmax())
-        raise DivergenceError(
-            f"A state turned NaN or infinite by time {float(grid.times[row]):.12g}, on level {level}. {REMEDY}"
-        )
-    check_rounding(problem, run)
+        states = _draw_states(runner, rung, seed, level)
 
     def arranged(values: Tensor) -> Tensor:
         values = values.permute(2, 1, 0, 3).reshape(copies, *problem.batch, len(values), -1)
         return values[0] if replicates is None else values
 
-    paths: Any = None
-    with seeds.borrowed(seeds.derive(seed, "data"), states.device), unvalidated():
+    rows = paths = None
+    with seeds.borrowed(seeds.derive(seed, "data"), states.device):
         if path:
             values = arranged(_draw_path(problem, states, scale))
             paths = [
                 ObservedPath(y, grid.step, data.step, scale=scale)
                 for y in values.reshape(-1, *values.shape[-2:])
             ]
-            paths, states = paths[0] if values.ndim == 2 else paths, states[2**level :: 2**level]
-        rows = (
-            arranged(_draw_rows(problem, data, states)) if defines(model, "observation") else None
+            states = states[2**level :: 2**level]
+        if defines(model, "observation"):
+            rows = arranged(_draw_rows(problem, data, states))
+    alone = replicates is None and not problem.batch
+    return Simulation(data.times, arranged(states), rows, paths[0] if paths and alone else paths)
+
+
+def _draw_states(engine: Engine, rung: Rung, seed: int, level: int) -> Tensor:
+    """`(T, C, N, dim)`: the particles of a filter that weighs nothing."""
+    problem, dynamics = engine.problem, engine.problem.dynamics
+    engine.admit([rung])
+    # The states and the data are each copied a few times, and each row is a tensor at first.
+    each = 8.0 * dynamics.dtype.itemsize * dynamics.dim * rung.particles + 1000
+    engine.limits.require_memory(each * problem.cases * problem.series.intervals)
+    pieces: list[Tensor] = []
+    run = engine.run(rung, seed, watch=lambda seen: pieces.append(seen.states[:, :, 0, 0].clone()))
+    if run.lost.any():
+        row = int((run.lost > 0).flatten(0, 2).any(0).to(torch.uint8).argmax())
+        raise DivergenceError(
+            f"A state turned NaN or infinite by time {problem.series.times[0, row + 1]:.12g}, on "
+            f"level {level}. {REMEDY}"
         )
-    return Simulation(data.times, arranged(states), rows, paths)
+    check_rounding(problem, run)
+    return torch.cat(pieces)
 
 
 def _path_grid(
@@ -137,9 +140,9 @@ def _path_grid(
             f"A path starts at time 0 and needs the times step, 2 step, ..., but t0 is {data.t0:g} "
             f"and the times run from {float(data.times[0]):g} to {float(data.times[-1]):g}."
         )
-    if len(data) * 2.0 ** min(level, 100) > 2**28:
+    if len(data) * 2.0 ** min(level, 100) > 2**24:
         raise BudgetError(
-            f"A path holds at most 2**28 points, and level {level} gives more. Lower it."
+            f"A path holds at most 2**24 points, and level {level} gives more. Lower it."
         )
     count, dt = len(data) << level, data.step / 2**level
     return Observations(
@@ -148,41 +151,42 @@ def _path_grid(
 
 
 def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
+    """The cumulative `Y`, from the sensor at the left end of each step."""
     series, dt = problem.series, float(problem.series.step[0])
-    t_dtype = time_dtype(states.dtype, series.times, np.array([series.times.max() / 64]))
+    t_dtype = time_dtype(states.dtype, series.times, series.step)
     t = torch.as_tensor(series.times[:, 1:-1], dtype=t_dtype, device=states.device)
-    signal = (
-        problem.dynamics.sensor(t[..., None, None], states[:-1].transpose(0, 1))
-        .transpose(0, 1)
-        .double()
-    )
+    signal = problem.dynamics.sensor(t[..., None, None], states[:-1].transpose(0, 1))
+    signal = signal.transpose(0, 1).double()
+    if not signal.isfinite().all():
+        raise DivergenceError("The sensor came out NaN or infinite. Keep its argument in range.")
     noise = noise_scale(scale, signal.shape[-1]).to(signal) * dt**0.5 * torch.randn_like(signal)
-    return torch.cat([torch.zeros_like(signal[:1]), (signal * dt + noise).cumsum(0)]).to(
-        states.dtype
-    )
+    path = torch.cat([torch.zeros_like(signal[:1]), (signal * dt + noise).cumsum(0)])
+    return path.to(states.dtype)
 
 
 def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
     t_dtype = time_dtype(states.dtype, data.times[None].numpy(), np.array([data.step]))
     models = [problem.dynamics.case(c) for c in range(problem.cases)]
-    rows = []
-    for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True):
-        for model, x in zip(models, clouds, strict=True):
-            law = componentwise(model.observation(t, x[None]))
-            leading = torch.Size((1, len(x)))
-            width = law_width(law, leading)
-            scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
-            shape = leading if scalar else torch.Size((*leading, width))
-            rows.append(
-                (law if law.batch_shape == shape else law.expand(shape))
-                .sample()
-                .reshape(len(x), width)
-            )
-    drawn = torch.stack(rows).unflatten(0, states.shape[:2]).to(states.dtype)
-    if not drawn.isfinite().all():
-        row = int((~drawn.isfinite()).flatten(1).any(1).nonzero()[0])
-        raise DivergenceError(
-            f"The observation at time {float(data.times[row]):.12g} came out NaN or infinite. Keep "
-            "the law's arguments within their range."
-        )
-    return drawn
+    rows = [
+        _draw_row(model, t, x)
+        for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True)
+        for model, x in zip(models, clouds, strict=True)
+    ]
+    return torch.stack(rows).unflatten(0, states.shape[:2])
+
+
+def _draw_row(model: Diffusion, t: Tensor, x: Tensor) -> Tensor:
+    """`(N, k)`. torch's checks stay on, since some laws sample happily from a negative scale."""
+    advice = f"The observation at time {float(t):.12g} needs its law's arguments within their range"
+    try:
+        law = componentwise(model.observation(t, x[None]))
+    except ValueError as error:
+        raise DivergenceError(f"{advice}: {error}") from None
+    leading = torch.Size((1, len(x)))
+    width = law_width(law, leading)
+    scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
+    shape = leading if scalar else torch.Size((*leading, width))
+    row = (law if law.batch_shape == shape else law.expand(shape)).sample().to(x)
+    if not row.isfinite().all():
+        raise DivergenceError(f"{advice}, but came out NaN or infinite.")
+    return row.reshape(len(x), width)
