@@ -33,12 +33,15 @@ def inflated(members: Tensor, factor: float, where: Tensor) -> Tensor:
     return torch.where(where[:, None, None, None, None], wider, members)
 
 
-def survivors(sound: Tensor) -> Tensor:
-    """For flags `(..., N)`, indices that put a sound member in the place of each other one."""
+def mended(members: Tensor, sound: Tensor) -> Tensor:
+    """With copies of the members or pairs that are `sound`, `(C, R, N)`, in place of the others."""
+    if sound.device.type == "cpu" and sound.all():
+        return members
     order = (~sound).to(torch.uint8).argsort(dim=-1, stable=True)
     turn = (~sound).cumsum(-1) % sound.sum(-1, keepdim=True).clamp(min=1)
     own = torch.arange(sound.shape[-1], device=sound.device)
-    return torch.where(sound, own, order.gather(-1, turn))
+    index = torch.where(sound, own, order.gather(-1, turn))
+    return members.take_along_dim(index[:, :, None, :, None], 3)
 
 
 def analyse(

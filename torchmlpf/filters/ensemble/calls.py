@@ -111,7 +111,7 @@ def multilevel_enkf(
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
-        particles: per replicate; one number for each level, or the lowest level's, with fewer above.
+        particles: per replicate; one number per level, or the lowest level's, with fewer above.
     """
     if rmse is None and levels is None:
         raise ValueError("Expected rmse, or levels with particles, but got neither. Try rmse=0.05.")
@@ -194,9 +194,7 @@ def _filter(
             track = runner.run(rungs)
             diagnose(problem, track)
             pairs = [biases.probe(runner, rung) for rung in biases.probe_rungs(rungs)]
-            if any(
-                (p.failure.flatten(1).any(1) > track.failure.flatten(1).any(1)).any() for p in pairs
-            ):
+            if any((pair.failed & ~track.failed).any() for pair in pairs):
                 warn(
                     "The small ensembles that measure the time step's bias diverged, so it is NaN."
                 )

@@ -67,8 +67,7 @@ def _level(track: Track, index: tuple[int, ...]) -> str:
 
 def require_survivors(problem: Problem, track: Track, every: bool = False) -> None:
     """Raise if no case of a batch got through, or with `every`, if any did not."""
-    failed = track.failure.flatten(1).any(1)
-    if failed.any() if every else failed.all():
+    if track.failed.any() if every else track.failed.all():
         raise DivergenceError(_divergence(problem, track))
 
 
@@ -87,8 +86,9 @@ def _lost(problem: Problem, track: Track, alive: Tensor) -> str | None:
         return None
     place, index = _first(problem, lost > 0)
     return (
-        f"{int(lost.sum())} members, or their observation's mean or variance, turned NaN or infinite "
-        f"and were replaced by others, first at {place}, on {_level(track, index)}. {REMEDY}"
+        f"{int(lost.sum())} members, or their observation's mean or variance, turned NaN or "
+        f"infinite and were replaced by others, first at {place}, on {_level(track, index)}. "
+        f"{REMEDY}"
     )
 
 
@@ -117,9 +117,9 @@ def _astray(problem: Problem, track: Track, alive: Tensor) -> str | None:
     worst = float((misfit / count)[astray].max())
     return (
         f"The ensemble diverged from the data at {_first(problem, astray)[0]}: they lie up to "
-        f"{math.sqrt(worst):.2g} standard deviations from its forecasts, over {_WINDOW} rows, so its "
-        "variance and error bars cannot be trusted. Look for an outlier or a wrong model there; for "
-        "a small ensemble, use inflation, localisation or more particles."
+        f"{math.sqrt(worst):.2g} standard deviations from its forecasts, over {_WINDOW} rows, so "
+        "its variance and error bars cannot be trusted. Look for an outlier or a wrong model "
+        "there; for a small ensemble, use inflation, localisation or more particles."
     )
 
 

@@ -7,7 +7,7 @@ ensemble the root is its anomalies, so no matrix need be larger than the ensembl
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -102,20 +102,14 @@ class Gain:
     """`K = Cxy S⁻¹`, for the innovation covariance `S = Cyy + Γ`. It is NaN where `S` is singular.
 
     Attributes:
-        factors: their product is `Kᵀ`, `(..., k, dim)`.
+        times: takes rows `(..., N, k)` to `K` times each, `(..., N, dim)`.
         misfit: `dᵀ S⁻¹ d`, for the innovation `d` of the mean.
         log_determinant: of `S`.
     """
 
-    factors: tuple[Tensor, ...]
+    times: Callable[[Tensor], Tensor]
     misfit: Tensor
     log_determinant: Tensor
-
-    def times(self, innovations: Tensor) -> Tensor:
-        """`K` times each of the rows `(..., N, k)`."""
-        for factor in self.factors:
-            innovations = innovations @ factor
-        return innovations
 
 
 def kalman_gain(
@@ -141,7 +135,13 @@ def kalman_gain(
         total = total + (noise.covariance.diag_embed() if noise.diagonal else noise.covariance)
         root = _cholesky(total)
         white = torch.linalg.solve_triangular(root, innovation[..., None], upper=False)
-        return Gain((_solve(root, cross),), white.square().sum((-2, -1)), _log_determinant(root))
+
+        def times(innovations: Tensor) -> Tensor:
+            if innovations.shape[-2] < cross.shape[-1]:
+                return _solve(root, innovations.mT).mT @ cross
+            return innovations @ _solve(root, cross)
+
+        return Gain(times, white.square().sum((-2, -1)), _log_determinant(root))
 
     # Woodbury's identity: S⁻¹ Bᵀ = Γ⁻¹ Bᵀ (I + B Γ⁻¹ Bᵀ)⁻¹, for the root B of Cyy.
     signal, white = noise.whiten(predicted), noise.whiten(innovation[..., None, :])
@@ -154,7 +154,8 @@ def kalman_gain(
         left = noise.whiten(solved).mT
     else:
         left = torch.linalg.solve_triangular(noise.root.mT, solved.mT, upper=True)
-    return Gain((left, state), misfit, _log_determinant(root) + noise.log_determinant())
+    log_determinant = _log_determinant(root) + noise.log_determinant()
+    return Gain(lambda innovations: innovations @ left @ state, misfit, log_determinant)
 
 
 def _cholesky(matrix: Tensor) -> Tensor:

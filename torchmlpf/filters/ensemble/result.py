@@ -1,4 +1,4 @@
-"""What the ensemble filters return. Shapes are given for one filter; batch axes come before them."""
+"""What the ensemble filters return. Shapes are for one filter; batch axes come before them."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from ... import plots
+from ...display import NO_STDERR, axis_and_values, frame, headline, single_series
 from ...engines.door import entry_point
 from ...engines.limits import Limits
 from ...model import rebuilt
-from ...results import Errors, axis_and_values, frame, single_series
-from ...tables import number, table, with_error
+from ...results import Errors
+from ...tables import table
 from . import biases
 from .runner import Runner, require_memory
 from .sweep import Setup
@@ -88,18 +89,19 @@ class EnsembleResult:
         return plots.filter_figure(times, values, self.mean, self.variance, {}, overlay=plain)
 
     def __repr__(self) -> str:
-        stderr, setup = self.stderr and self.stderr.log_likelihood, self._source.setup
-        lines = [f"log-likelihood  {with_error(self.log_likelihood, stderr)}"]
-        if self.bias is not None:
-            lines[0] += f"   time-step bias {number(self.bias.log_likelihood, stderr, signed=True)}"
+        errors = [part and part.log_likelihood for part in (self.stderr, self.bias)]
+        lines, setup = (
+            [headline("log-likelihood", self.log_likelihood, *errors)],
+            self._source.setup,
+        )
         largest = [
-            f"{name} at most {errors.mean.detach().abs().nan_to_num(0.0).max():.2g}"
-            for name, errors in (("standard error", self.stderr), ("time-step bias", self.bias))
-            if errors is not None
+            f"{name} at most {part.mean.detach().abs().nan_to_num(0.0).max():.2g}"
+            for name, part in (("standard error", self.stderr), ("time-step bias", self.bias))
+            if part is not None
         ]
         lines += [f"mean            {', '.join(largest)}"] * bool(largest)
         if self.copies == 1:
-            lines.append("(no standard error from one replicate: pass replicates=16)")
+            lines.append(NO_STDERR)
         elif self.stderr is not None:
             lines.append("(these leave out the ensemble's own bias, which falls as 1 / particles)")
         rows = [[level, f"{n:,}"] for level, n in zip(self.levels, self.particles, strict=True)]
@@ -140,7 +142,7 @@ class _Source:
 
     def estimates(self) -> dict[str, Any]:
         track, dtype = self.track, self.setup.problem.dynamics.dtype
-        likelihood, failed = track.pooled_log_likelihood(), track.failure.flatten(1).any(1).bool()
+        likelihood, failed = track.pooled_log_likelihood(), track.failed
         return {
             "log_likelihood": self.gathered(
                 likelihood.each.masked_fill(failed[:, None, None], -torch.inf),
@@ -151,7 +153,7 @@ class _Source:
         }
 
     def errors(self, log_likelihood: Tensor, mean: Tensor) -> Errors:
-        failed = self.track.failure.flatten(1).any(1).bool()
+        failed = self.track.failed
         mean = self.blanked(mean[:, None, None])[:, 0, 0].to(self.setup.problem.dynamics.dtype)
         return Errors(self.shaped(log_likelihood.masked_fill(failed, torch.nan)), self.shaped(mean))
 
@@ -167,8 +169,8 @@ class _Source:
             close = (first - again).abs() <= 1e-3 * spread + 1e-6 * first.abs()
             if not (close | (first.isnan() & again.isnan())).all():
                 raise RuntimeError(
-                    "covariance comes from repeating the run, but that gave another mean: the model "
-                    "or the functional is random, or reads something that has changed since. Pass "
+                    "covariance comes from repeating the run, but that gave another mean: the "
+                    "model or the functional is random, or reads something that has changed. Pass "
                     "covariance=True to keep it from the first run."
                 )
         assert track.covariance is not None
@@ -201,7 +203,7 @@ def ensemble_result(
     if len(pairs) > 1:
         tails = [biases.tail(runner.problem, pairs, quantity) for quantity in quantities]
         found = [tail.reported(rungs[-1].level) for tail in tails]
-        failed = torch.stack([pair.failure.flatten(1).any(1) for pair in pairs]).any(0).bool()
+        failed = torch.stack([pair.failed for pair in pairs]).any(0)
         bias = source.errors(
             found[0].masked_fill(failed, torch.nan),
             found[1].masked_fill(failed[:, None, None], torch.nan),

@@ -86,8 +86,8 @@ class Runner:
         limits.Limits(self.limits.budget, math.inf).check(self.problem, rungs, fused=False)
         if self.cost + self.price(rungs) > self.limits.budget:
             raise BudgetError(
-                f"This run would cost {self.cost + self.price(rungs):.3g} particle-steps in all, but "
-                f"the budget is {self.limits.budget:.3g}. Ask for less, or raise budget=."
+                f"This run would cost {self.cost + self.price(rungs):.3g} particle-steps in all, "
+                f"but the budget is {self.limits.budget:.3g}. Ask for less, or raise budget=."
             )
         return require_memory(self.setup, rungs, covariance, self.limits.memory)
 

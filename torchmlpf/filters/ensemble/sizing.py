@@ -219,14 +219,14 @@ class Sizer:
         worst = int(error.argmax())
         parts = {
             "the time step: use a higher level": step,
-            "the ensemble's size, which replicates do not make up for: use more particles": ensemble,
+            "the ensemble's size, which replicates cannot offset: use more particles": ensemble,
             "noise: use more particles or replicates": variance.sqrt(),
         }
         cause = max(parts, key=lambda name: float(parts[name].flatten()[worst]))
         size = f"about {error.max():.2g}" if error.max() < math.inf else "unknown"
         warn(
-            f"The error of the mean is {size}, where rmse={self.request.rmse:g} was asked for. Most "
-            f"of it comes from {cause}, or leave that choice open."
+            f"The error of the mean is {size}, where rmse={self.request.rmse:g} was asked for. "
+            f"Most of it comes from {cause}, or leave that choice open."
         )
 
 

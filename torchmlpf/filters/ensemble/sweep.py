@@ -16,7 +16,7 @@ from ...context import unchecked
 from ...engines.rung import Problem, Rung, Schedule
 from ...sde import seeds
 from ...sde.motion import Interval, Motion, time_dtype
-from .analysis import Forecast, analyse, inflated, survivors
+from .analysis import Forecast, analyse, inflated, mended
 from .gain import anomalies, telescoped
 from .localisation import Localiser
 from .observing import masked, observe
@@ -67,20 +67,25 @@ class Ensemble:
         self, t: Tensor, seen: Tensor, inflation: float
     ) -> tuple[Forecast, Tensor, Tensor]:
         """The forecast; how many members were replaced by sound ones; and any `Failure`."""
-        members, sides = self.members, self.members.shape[1:3]
-        alive = members.isfinite().all(-1).all(2)
-        (members,) = _mended(alive, members)
+        alive = self.members.isfinite().all(-1).all(2)
+        members = mended(self.members, alive)
         if inflation != 1:
             members = inflated(members, inflation, seen.any(-1))
-        moments = masked(*observe(self.problem.dynamics, t, members.flatten(1, 2)), seen)
-        predicted, noise = (moment.unflatten(1, sides) for moment in moments)
+        predicted, noise = self._observed(t, members, seen)
         variance = noise if noise.ndim == 5 else noise.diagonal(dim1=-2, dim2=-1)
         usable = (predicted.isfinite() & (variance >= 0) & (variance < torch.inf)).all(-1).all(2)
-        members, predicted, noise = _mended(usable, members, predicted, noise)
+        sound = mended(members, usable)
+        if sound is not members:
+            # Evaluated afresh, so that no NaN is left for a gradient to pass through.
+            members, (predicted, noise) = sound, self._observed(t, sound, seen)
         failure = torch.where(usable.sum(-1) < 2, Failure.LAW.value, 0)
         failure = torch.where(alive.sum(-1) < 2, Failure.STATES.value, failure)
         forecast = Forecast(members, predicted, noise.mean(3, dtype=torch.float64))
         return forecast, (~(alive & usable)).sum(-1), failure
+
+    def _observed(self, t: Tensor, members: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        mean, noise = masked(*observe(self.problem.dynamics, t, members.flatten(1, 2)), seen)
+        return mean.unflatten(1, members.shape[1:3]), noise.unflatten(1, members.shape[1:3])
 
     def normals(self, i: int) -> Tensor:
         """For the perturbed observations of row `i`."""
@@ -99,19 +104,6 @@ class Ensemble:
         return values.unflatten(1, self.members.shape[1:3])
 
 
-def _mended(sound: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
-    """Parts `(C, R, sides, N or 1, ...)`, with a sound pair in place of each that is not."""
-    if sound.device.type == "cpu" and sound.all():
-        return parts
-    index = survivors(sound)[:, :, None]
-    return tuple(
-        part.take_along_dim(index[(..., *[None] * (part.ndim - 4))], 3)
-        if part.shape[3] > 1
-        else part
-        for part in parts
-    )
-
-
 def sweep(
     setup: Setup,
     rungs: tuple[Rung, ...],
@@ -120,7 +112,7 @@ def sweep(
     covariance: bool = False,
     report: Callable[[float], None] = lambda share: None,
 ) -> Track:
-    """Filter with these rungs. If the first is a pair it must be alone, and its sides stay apart."""
+    """Filter with these rungs. If the first is a pair, it is alone and its sides stay apart."""
     problem, series, apart = setup.problem, setup.problem.series, rungs[0].coupled
     dynamics, rows = problem.dynamics, series.intervals
     localiser = None if setup.localisation is None else Localiser(problem, setup.localisation)

@@ -52,6 +52,11 @@ class Track:
     def replicates(self) -> int:
         return self.mean.shape[1]
 
+    @property
+    def failed(self) -> Tensor:
+        """`(C,)`: whether any replicate of a case did."""
+        return (self.failure > 0).flatten(1).any(1)
+
     def joined(self, *others: Track) -> Track:
         """With the replicates of other passes of the same rungs after its own."""
         if not others:
