@@ -102,7 +102,8 @@ class FilterResult:
         mean, variance: `(T, k)`, of the functional under the filter.
         stderr: `None` with one replicate.
         bias: the estimate's expectation less the continuous-time value, as far as it is due to the
-            time step; `None` when there are too few levels to tell.
+            time step; `None` when there are too few levels to tell. On a path it is against the
+            grid's finest level, and gives a likely size with no dependable sign.
         levels: the rungs, coarsest first.
         cost: particle-steps spent, with any pilot's, which `pilot_cost` gives alone.
         engine: `"fused"` or `"torch"`; `engine_reason` says why `"auto"` did not fuse.

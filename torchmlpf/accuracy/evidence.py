@@ -94,8 +94,8 @@ class Reading:
 class Evidence:
     """The best reading so far of each coupled rung and each single filter."""
 
-    def __init__(self, order: Order) -> None:
-        self.order = order
+    def __init__(self, order: Order, rmse: float) -> None:
+        self.order, self.rmse = order, rmse
         self.pairs: dict[int, Reading] = {}
         self.singles: dict[int, Reading] = {}
 
@@ -127,8 +127,12 @@ class Evidence:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the corrections have begun to fall, so that they can be extrapolated."""
-        return len(self.usable) >= 3 and is_falling(*self.corrections(), self.order)
+        """Whether the corrections can be extrapolated, or are far too small to matter."""
+        if len(self.usable) < 3:
+            return False
+        corrections, variances = self.corrections()
+        negligible = (corrections.abs() + 2 * variances.sqrt())[-2:].max() < self.rmse / 30
+        return bool(negligible) or is_falling(corrections, variances, self.order)
 
     def tail(self) -> Tail | None:
         return Tail(*self.corrections(), self.top, self.order) if self.usable else None

@@ -95,7 +95,9 @@ def _require_budget(survey: Survey, plan: Plan) -> None:
 def _carry_out(survey: Survey, plan: Plan) -> list[Run]:
     """Run most of the plan, then add what its own errors call for."""
     request, runner, rungs = survey.request, survey.runner, plan.rungs
-    replicates = request.replicates or max(rungs[0].replicates * 2 // 3, FEWEST_REPLICATES)
+    replicates = request.replicates or survey.planner().evenly(
+        max(rungs[0].replicates * 2 // 3, FEWEST_REPLICATES)
+    )
     kept: list[Run] = []
     expected: list[np.ndarray] = []
     for _ in range(_ROUNDS):
@@ -116,8 +118,7 @@ def _carry_out(survey: Survey, plan: Plan) -> list[Run]:
         if excess <= 1 and finest == rungs[-1].level:
             break
         # A step at a time, since each makes the variance better known.
-        more = replicates + max(math.ceil(0.7 * replicates * (excess - 1)), 2) * (excess > 1)
-        more += more % 2 * (more > replicates)
+        more = replicates + planner.evenly(max(math.ceil(0.7 * replicates * (excess - 1)), 0))
         added = planner.sized(request, range(rungs[0].level, finest + 1)).rungs[len(rungs) :]
         extra = [dataclasses.replace(r, replicates=more - replicates) for r in rungs]
         extra += [dataclasses.replace(rung, replicates=more) for rung in added]

@@ -49,7 +49,8 @@ class Plan:
 class Planner:
     """Plans from the evidence as it stands. `template` holds the settings that rungs share."""
 
-    def __init__(self, problem: Problem, evidence: Evidence, template: Rung) -> None:
+    def __init__(self, problem: Problem, evidence: Evidence, template: Rung, ranks: int) -> None:
+        self.ranks = ranks
         self.problem, self.evidence, self.template = problem, evidence, template
         self.tail = evidence.tail()
         self.bias_squared = functools.cache(self._bias_squared)
@@ -67,6 +68,10 @@ class Planner:
             return 2 * self.work(level - 1, coupled)
         rung = dataclasses.replace(self.template, level=level, coupled=coupled)
         return work(self.problem, rung, self.evidence.single(level)[0].resampled)
+
+    def evenly(self, replicates: int) -> int:
+        """Rounded up, so that no rank, and neither of two threads, has one more than another."""
+        return replicates + -replicates % max(self.ranks, 2)
 
     def total_work(self, rungs: Sequence[Rung]) -> float:
         return sum(self.work(r.level, r.coupled) * r.particles * r.replicates for r in rungs)
@@ -118,6 +123,7 @@ class Planner:
             replicates = request.replicates or max(
                 REPLICATES, math.ceil(totals.max() / _LARGEST_CLOUD)
             )
+            replicates = request.replicates or self.evenly(replicates)
             sizes = np.maximum(totals / replicates, floors)
             if request.replicates is None and (totals / replicates < floors).all():
                 replicates = max(FEWEST_REPLICATES, math.ceil((totals / floors).max()))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _FITTED = 4  # the finest corrections that the tail is fitted to
+_STEEP = 5.0  # a fall by this much more than 2^α comes from outside the expansion's range
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,23 @@ class Tail:
         )
         self._fit()
 
+    def _fitted(self) -> int:
+        """How many of the finest corrections lie where the expansion holds."""
+        size, noise = (part.flip(0) for part in _sizes(self._corrections, self._variances))
+        shrink = 2.0 ** (-self.order.alpha * torch.arange(len(size)).to(size))
+        finer = ((size + 2 * noise) * shrink).cummax(0).values
+        steep = (
+            ((size - 2 * noise) * shrink)[1:_FITTED]
+            > _STEEP * finer[: _FITTED - 1][: len(size) - 1]
+        ).tolist()
+        # One steep fall at the top may be a change of sign, which the fit should see.
+        if self.order.erratic or True not in steep[1:]:
+            return _FITTED
+        return 1 if all(steep[:2]) else steep.index(True, 1) + 1
+
     def _fit(self) -> None:
-        finest = [v[-_FITTED:].flip(0).movedim(0, -1) for v in (self._corrections, self._variances)]
+        count = self._fitted()
+        finest = [v[-count:].flip(0).movedim(0, -1) for v in (self._corrections, self._variances)]
         below = torch.arange(finest[0].shape[-1]).to(finest[0])
         shrink = 2.0 ** (-self.order.alpha * below)
         usable = finest[0].isfinite() & finest[1].isfinite()
@@ -101,8 +117,10 @@ def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
-    """Whether the last correction is clearly below an earlier one, or lost in its noise."""
+    """Whether the last correction falls at about the expected pace, or is lost in its noise."""
     size, noise = _sizes(corrections, variances)
+    if not order.erratic and size[-2] > _STEEP * 2**order.alpha * (size[-1] + 3 * noise[-1]):
+        return False
     earlier = size[-3:-1].max() if order.erratic else size[-2]
     return bool(size[-1] <= torch.maximum(2 ** (-0.4 * order.alpha) * earlier, 2.5 * noise[-1]))
 

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import torch
 
-from ..engines import watching
+from ..engines import limits, watching
 from ..engines.choice import Engine
+from ..engines.distributed import ROUND, Ranks, summary
 from ..engines.rung import Run, Rung
 from ..sde import seeds
+from .work import work
 
 _PIECE = {"fused": 2**23, "torch": 2**21}  # numbers in the states of one piece
 
@@ -22,10 +26,14 @@ def rung_seed(seed: int, rung: Rung, *more: int | str) -> int:
 
 
 class Runner:
-    """What a pilot is handed. No two of its runs share random numbers."""
+    """What a pilot is handed. It shares the pieces among the ranks.
 
-    def __init__(self, engine: Engine, seed: int) -> None:
-        self.engine, self._seed, self._count = engine, seed, 0
+    No two of its runs share random numbers.
+    """
+
+    def __init__(self, engine: Engine, seed: int | None, ranks: Ranks) -> None:
+        self.engine, self.ranks = engine, ranks
+        self._seed, self._count = ranks.agree(engine.problem, seed), 0
         self.budget = engine.limits.budget
 
     @property
@@ -42,13 +50,30 @@ class Runner:
         watching.require_room(engine, rungs, [pieces[0] for pieces in split])
         engine.expect(rungs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not trial):
-            return [
-                functools.reduce(
-                    Run.joined,
-                    (watching.run(engine, piece, self._next_seed(piece)) for piece in pieces),
+            jobs = [(piece, self._next_seed(piece)) for pieces in split for piece in pieces]
+            if self.ranks.size == 1:  # one at a time, so that joining can drop their clouds
+                runs: Iterator[Run] = (watching.run(engine, *job) for job in jobs)
+            else:
+                costs = [work(engine.problem, r, 0.5) * r.particles * r.replicates for r, _ in jobs]
+                runs = iter(
+                    self.ranks.share(
+                        engine, jobs, costs, lambda job: summary(watching.run(engine, *job))
+                    )
                 )
+            return [
+                functools.reduce(Run.joined, itertools.islice(runs, len(pieces)))
                 for pieces in split
             ]
+
+    def run_whole(self, rungs: Sequence[Rung]) -> list[Run]:
+        """Rungs of the caller's sizes. In one process each is one batch, and keeps its clouds."""
+        engine = self.engine
+        if self.ranks.size > 1:
+            dataclasses.replace(engine.limits, memory=math.inf).check(engine.problem, rungs, True)
+            return self.run(rungs)
+        engine.admit(rungs)
+        watching.require_room(engine, rungs, rungs)
+        return [watching.run(engine, rung, rung_seed(self._seed, rung)) for rung in rungs]
 
     def extend(self, runs: Sequence[Run], rungs: Sequence[Rung], replicates: int) -> list[Run]:
         """Each of `rungs` with `replicates` in all, keeping the `runs` of the first few."""
@@ -70,8 +95,9 @@ class Runner:
         problem = self.engine.problem
         each = problem.cases * rung.sides * rung.particles * problem.dynamics.dim
         each *= 1 + min(rung.lag, problem.series.intervals)
-        size = max(1, _PIECE[self.engine.name] // each)
-        return [
-            dataclasses.replace(rung, replicates=min(size, rung.replicates - first))
-            for first in range(0, rung.replicates, size)
-        ]
+        count = math.ceil(rung.replicates / max(1, _PIECE[self.engine.name] // each))
+        if self.ranks.size > 1:
+            count = max(count, math.ceil(limits.cost(problem, rung) / ROUND))
+            count = min(count + -count % self.ranks.size, rung.replicates)
+        ends = [rung.replicates * i // count for i in range(count + 1)]
+        return [dataclasses.replace(rung, replicates=b - a) for a, b in itertools.pairwise(ends)]

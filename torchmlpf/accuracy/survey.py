@@ -41,7 +41,7 @@ class Survey:
             template,
             request,
         )
-        self.problem, self.evidence = runner.engine.problem, Evidence(order)
+        self.problem, self.evidence = runner.engine.problem, Evidence(order, request.rmse)
         self.pairs: dict[int, Run] = {}
         self.settled, self.work = False, 0.0
         self._cases: Tensor | None = None
@@ -50,7 +50,7 @@ class Survey:
         self._first_size = self._size = 16 * int(min(max(800 / intervals, 8, intervals / 16), 128))
 
     def planner(self) -> Planner:
-        return Planner(self.problem, self.evidence, self.template)
+        return Planner(self.problem, self.evidence, self.template, self.runner.ranks.size)
 
     def plan(self, rmse: float | None = None) -> Plan:
         request = dataclasses.replace(self.request, rmse=rmse or self.request.rmse)

@@ -152,6 +152,11 @@ class _Source:
 
     def cloud(self) -> Cloud:
         first = self.runs[0].states
+        if any(run.states.shape[-2] < run.rung.particles for run in self.runs):
+            raise ValueError(
+                "With group=, particles stay on their own rank, so the result has no cloud. Ask "
+                "for a functional or for quantiles instead."
+            )
         longest = max(run.states.shape[1] * run.rung.particles for run in self.runs)
         states = first.new_zeros(2, len(first), len(self.runs), longest, first.shape[-1])
         log_weights = first.new_full(states.shape[:-1], -torch.inf, dtype=torch.float64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..accuracy import pooling
 from ..data import Observations
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.door import blank_rows, entry_point, no_potential, prepare
 from ..engines.rung import Run
 from ..errors import positive_number, warn
@@ -39,6 +41,7 @@ def expectation(
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -52,28 +55,32 @@ def expectation(
         rmse: the error wanted in every component, against the continuous-time value.
         step: the time step of level 0. By default, the horizon.
     """
-    data = Observations(
-        blank_rows(model, 1, dtype), dt=positive_number("horizon", horizon), step=step
-    )
-    problem = prepare(
-        model, data, params=params, functional=functional, potential=no_potential, dtype=dtype
-    )
-    ladder = climb(
-        Engine(problem, engine, progress=progress, budget=budget, memory=memory),
-        rung_template(problem, scheme=scheme),
-        _at_horizon,
-        levels=levels,
-        particles=particles,
-        replicates=replicates,
-        rmse=rmse,
-        seed=seed,
-        open_choices=["scheme"] if scheme is None else [],
-    )
+    with Ranks(group) as ranks:
+        data = Observations(
+            blank_rows(model, 1, dtype), dt=positive_number("horizon", horizon), step=step
+        )
+        problem = prepare(
+            model, data, params=params, functional=functional, potential=no_potential, dtype=dtype
+        )
+        ladder = climb(
+            Engine(
+                problem, engine, progress=progress and ranks.rank == 0, budget=budget, memory=memory
+            ),
+            rung_template(problem, scheme=scheme),
+            _at_horizon,
+            levels=levels,
+            particles=particles,
+            replicates=replicates,
+            rmse=rmse,
+            seed=seed,
+            ranks=ranks,
+            open_choices=["scheme"] if scheme is None else [],
+        )
     lowest = ladder.runs[0]
     if lowest.rung.particles > 1 and all((run.variance == 0).all() for run in ladder.runs):
         warn(
-            f"All {lowest.rung.particles * lowest.rung.replicates} paths gave the same value. If the "
-            "functional depends on a rare event, none of them reached it, and the standard error "
-            "of 0 means nothing. Give more particles."
+            f"All {lowest.rung.particles * lowest.rung.replicates} paths gave the same value. If "
+            "the functional depends on a rare event, none of them reached it, and the standard "
+            "error of 0 means nothing. Give more particles."
         )
     return ladder.estimate(_at_horizon)

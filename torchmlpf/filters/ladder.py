@@ -17,9 +17,10 @@ from ..accuracy.pilot import meet
 from ..accuracy.planning import Request
 from ..accuracy.pooling import Pooled, Quantity
 from ..accuracy.rates import Order, Tail, is_growing
-from ..accuracy.runner import Runner, rung_seed
+from ..accuracy.runner import Runner
 from ..engines import limits, watching
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.door import require_scheme, sample_times
 from ..engines.quantiles import as_probabilities
 from ..engines.rung import Problem, Run, Rung
@@ -28,7 +29,7 @@ from ..resampling.couplings import COUPLINGS
 from ..resampling.single import RESAMPLERS
 from ..results import Estimate
 from ..sde import jumps as levy
-from ..sde import probing, seeds
+from ..sde import probing
 from ..sde.schemes import SCHEMES
 from .diagnostics import diagnose
 
@@ -102,8 +103,13 @@ def jump_rate(problem: Problem) -> float:
 
 
 def bias_order(problem: Problem) -> Order:
-    """Weak order 1, or less where the variance of the dropped jumps falls more slowly than that."""
-    return Order(min(1.0, jump_rate(problem)), problem.series.is_path, problem.series.max_level)
+    """The slower of the step's weak order 1, and the rate of the dropped jumps' variance.
+
+    A state that rests between jumps has no error from the step; 2 is then as much as is believed.
+    """
+    series = problem.series
+    most = 2.0 if problem.dynamics.rests and not series.is_path else 1.0
+    return Order(min(most, jump_rate(problem)), series.is_path, series.max_level)
 
 
 @dataclass(frozen=True)
@@ -122,6 +128,8 @@ class Ladder:
 
     def bias(self, quantity: Quantity, pooled: Sequence[Pooled]) -> Tensor | None:
         """`(C, ...)`, given the quantity on each of `runs`."""
+        if self.runs[-1].rung.level == self.engine.problem.series.max_level:
+            return torch.zeros_like(pooled[0].contribution)  # a path has no finer level
         if len(self.pairs) < 2 or self.pairs[0].rung.level > self.runs[-1].rung.level + 1:
             return None
         known = {id(run): part for run, part in zip(self.runs, pooled, strict=True)}
@@ -181,6 +189,7 @@ def climb(
     seed: int | None,
     open_choices: Sequence[str] = (),
     check: Callable[[Problem, Sequence[Run]], None] = diagnose,
+    ranks: Ranks | None = None,
 ) -> Ladder:
     """Run the rungs, and report their troubles.
 
@@ -188,24 +197,21 @@ def climb(
         quantity: what `rmse` bounds.
         open_choices: which of the template's `"coupling"` and `"scheme"` a pilot may change.
         check: warns of what went wrong inside the runs.
+        ranks: that share the work.
     """
     problem = engine.problem
     if rmse is None and levels is None:
         raise ValueError("Expected rmse, or levels with particles, but got neither. Try rmse=0.05.")
+    runner = Runner(engine, seed, ranks or Ranks())
     with engine:
         if rmse is None:
-            rungs = given_rungs(problem, template, levels, particles, replicates)
-            seed = seeds.resolve(seed)
-            engine.admit(rungs)
-            watching.require_room(engine, rungs, rungs)
-            runs = [watching.run(engine, rung, rung_seed(seed, rung)) for rung in rungs]
+            runs = runner.run_whole(given_rungs(problem, template, levels, particles, replicates))
             ladder = Ladder(engine, runs, runs[1:])
         else:
             template, others = _options(problem, template, open_choices)
             request = _request(problem, template, rmse, levels, particles, replicates)
             if request.levels is not None:
                 engine.admit([dataclasses.replace(template, level=request.levels[-1])])
-            runner = Runner(engine, seeds.resolve(seed))
             outcome = meet(request, runner, quantity, bias_order(problem), template, others)
             useful = sum(limits.cost(problem, run.rung) for run in outcome.runs)
             ladder = Ladder(engine, outcome.runs, outcome.pairs, max(engine.cost - useful, 0.0))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..accuracy import pooling
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.door import entry_point, prepare
 from ..errors import one_of
 from ..model import Diffusion
@@ -44,6 +46,7 @@ def multilevel_filter(
     seed: int | None = None,
     dtype: torch.dtype | None = None,
     discount: float = 1.0,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -62,23 +65,31 @@ def multilevel_filter(
         target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
         coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
     """
-    quantity = TARGETS[one_of("target", target, TARGETS)]
-    problem = prepare(model, data, params=params, paired=paired, functional=functional, dtype=dtype)
-    template = rung_template(
-        problem, coupling=coupling, resampling=resampling, scheme=scheme,
-        ess_threshold=ess_threshold, discount=discount, lag=lag, quantiles=quantiles,
-    )  # fmt: skip
-    ladder = climb(
-        Engine(problem, engine, progress=progress, budget=budget, memory=memory),
-        template,
-        quantity,
-        levels=levels,
-        particles=particles,
-        replicates=replicates,
-        rmse=rmse,
-        seed=seed,
-        open_choices=[
-            name for name, given in (("coupling", coupling), ("scheme", scheme)) if given is None
-        ],
-    )
+    with Ranks(group) as ranks:
+        quantity = TARGETS[one_of("target", target, TARGETS)]
+        problem = prepare(
+            model, data, params=params, paired=paired, functional=functional, dtype=dtype
+        )
+        template = rung_template(
+            problem, coupling=coupling, resampling=resampling, scheme=scheme,
+            ess_threshold=ess_threshold, discount=discount, lag=lag, quantiles=quantiles,
+        )  # fmt: skip
+        ladder = climb(
+            Engine(
+                problem, engine, progress=progress and ranks.rank == 0, budget=budget, memory=memory
+            ),
+            template,
+            quantity,
+            levels=levels,
+            particles=particles,
+            replicates=replicates,
+            rmse=rmse,
+            seed=seed,
+            ranks=ranks,
+            open_choices=[
+                name
+                for name, given in (("coupling", coupling), ("scheme", scheme))
+                if given is None
+            ],
+        )
     return filter_result(ladder, data)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,7 @@ def particle_filter(
     seed: int | None = None,
     dtype: torch.dtype | None = None,
     discount: float = 1.0,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -61,6 +63,7 @@ def particle_filter(
         seed: fixes the result, and leaves torch's global generator alone.
         dtype: of the states. By default, the data's.
         discount: below 1, trades some bias in the gradient for less variance.
+        group: a `torch.distributed` process group whose ranks all make this call and share it.
         progress: show a bar on runs that take over two seconds.
         budget: refuse a run of more particle-steps than this. By default 1e12.
         memory: refuse a run that needs more bytes than this. By default, 3/4 of the device's.
@@ -70,5 +73,5 @@ def particle_filter(
         functional=functional, replicates=replicates, params=params, paired=paired,
         coupling=coupling, resampling=resampling, ess_threshold=ess_threshold, scheme=scheme,
         engine=engine, seed=seed, dtype=dtype, discount=discount, progress=progress,
-        lag=lag, quantiles=quantiles, budget=budget, memory=memory,
+        lag=lag, quantiles=quantiles, group=group, budget=budget, memory=memory,
     )  # fmt: skip

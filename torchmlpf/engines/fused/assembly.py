@@ -49,14 +49,8 @@ class Writer:
         self.current = self.after
         for slot, (how, node) in totals.items():
             self.total(slot, how, self.graph.following[node.index])
-        tables = [
-            f"@table{n} = private constant [{len(table)} x double] "
-            f"[{', '.join('double ' + _literal(entry, 'f64') for entry in table.tolist())}]"
-            for n, table in enumerate(self.graph.tables)
-        ]
         arrays = "".join(f", ptr %array{i}, i64 %stride{i}" for i in range(ARRAYS))
         return "\n".join([
-            *tables,
             *self.declarations,
             f"define void @block(i64 %count, ptr %scalars{arrays}) nounwind {{",
             "entry:", *self.ahead, "br label %loop",
@@ -127,7 +121,8 @@ class Writer:
         def evaluate(args: list[str]) -> str:
             if node.op == "libm":
                 return self.call("double", node.detail, *args)
-            entry = self.put(f"getelementptr double, ptr @table{node.detail}, {args[0]}")
+            self.declarations[f"@{node.detail} = external constant double"] = None
+            entry = self.put(f"getelementptr double, ptr @{node.detail}, {args[0]}")
             return self.put(f"load double, ptr {entry}")
 
         if not node.varies:

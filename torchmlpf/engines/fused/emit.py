@@ -8,7 +8,6 @@ input. Sums over the block are written among the scalars.
 from __future__ import annotations
 
 import ctypes
-import functools
 import threading
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +21,8 @@ from .graph import BY_PARTICLE, Graph, Value
 
 LANES = 16
 _LOCK = threading.Lock()
+_COMPILED: dict[str, tuple[int, Any]] = {}
+_KEPT = 256
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))
 
 
@@ -74,15 +75,18 @@ def build(
     nodes = [graph.nodes[index] for index in sorted(needed)]
     if any(node.op == "foreign" for node in nodes):
         raise NotFusable("one particle's result depends on other particles")
+    text = Writer(graph, lanes).function(nodes, outputs, totals)
+    tables = {node.detail: graph.tables[node.detail] for node in nodes if node.op == "lookup"}
+    # The text is the key, so a changed constant in a model can never meet stale code.
     with _LOCK:
-        address, owner = _machine_code(Writer(graph, lanes).function(nodes, outputs, totals))
+        address, owner = _COMPILED[text] = _COMPILED.pop(text, None) or _machine_code(text, tables)
+        if len(_COMPILED) > _KEPT:
+            del _COMPILED[next(iter(_COMPILED))]
     reads = frozenset(node.detail[0] for node in nodes if node.op == "lane")
     return Program(address, sum(node.varies == BY_PARTICLE for node in nodes), reads, owner)
 
 
-@functools.lru_cache(maxsize=512)
-def _machine_code(text: str) -> tuple[int, Any]:
-    """The text is the key, so a changed constant in a model can never meet stale code."""
+def _machine_code(text: str, tables: dict[str, np.ndarray]) -> tuple[int, Any]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -94,5 +98,7 @@ def _machine_code(text: str) -> tuple[int, Any]:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.verify()
     engine = llvm.create_mcjit_compiler(module, machine)
+    for name, table in tables.items():
+        engine.add_global_mapping(module.get_global_variable(name), table.ctypes.data)
     engine.finalize_object()
-    return engine.get_function_address("block"), engine
+    return engine.get_function_address("block"), (engine, tables)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Value] = []
-        self.tables: list[np.ndarray] = []
+        self.tables: dict[str, np.ndarray] = {}
         self.following: dict[int, Value] = {}
         self._known: dict[tuple[Any, ...], Value] = {}
         self.constant(0.0, "f64")  # node 0, so that an operation which fills with 0 means zero
@@ -69,15 +70,15 @@ class Graph:
     def lookup(self, table: np.ndarray, index: Value) -> Value:
         """`table[index]` in float64. The index is clamped, so no read goes astray."""
         table = np.ascontiguousarray(table, dtype=np.float64).ravel()
-        same = (i for i, t in enumerate(self.tables) if np.array_equal(t, table, equal_nan=True))
-        number = next(same, len(self.tables))
-        if number == len(self.tables):
-            self.tables.append(table)
+        name = next((n for n, t in self.tables.items() if np.array_equal(t, table, True)), None)
+        if name is None:  # named after its entries, so that a changed table is another program
+            name = "table_" + hashlib.sha256(table.tobytes()).hexdigest()
+            self.tables[name] = table.copy()
         index = index.to("i64")
         index = (index < 0).select(
             index.like(0), (index >= len(table)).select(len(table) - 1, index)
         )
-        return self.node("lookup", "f64", index, detail=number)
+        return self.node("lookup", "f64", index, detail=name)
 
 
 class Value:

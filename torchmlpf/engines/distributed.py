@@ -1,0 +1,149 @@
+"""Shares work among the ranks of a `torch.distributed` group.
+
+Every rank makes the same call and takes the same decisions; only the jobs are divided. All that
+travels goes through one kind of collective, an all-gather of bytes. So a rank that fails can say
+so in whichever exchange the others have reached, and they raise with it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import io
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from ..errors import RankError
+from ..sde import seeds
+from .rung import Problem, Run
+
+if TYPE_CHECKING:
+    from .choice import Engine
+
+T = TypeVar("T")
+
+# Particle-steps that a rank takes, if it can be helped, before it hears from the others again.
+ROUND = 4e9
+_SAMPLE = 16  # particles that travel with a run, for the check on rounding
+
+
+def assign(costs: Sequence[float], ranks: int) -> list[list[list[int]]]:
+    """Jobs by round and by rank: the dearest first, each to the rank that has least.
+
+    A round ends once it is long and even, so that ending it leaves no rank waiting.
+    """
+    rounds: list[list[list[int]]] = []
+    loads: list[float] = []
+    for job in sorted(range(len(costs)), key=lambda job: -costs[job]):
+        if not loads or min(loads) >= max(ROUND / 2, 0.95 * max(loads)):
+            rounds.append([[] for _ in range(ranks)])
+            loads = [0.0] * ranks
+        rank = loads.index(min(loads))
+        rounds[-1][rank].append(job)
+        loads[rank] += costs[job]
+    return rounds
+
+
+def summary(run: Run) -> Run:
+    """Without its clouds, but for a few particles."""
+    few = {
+        name: getattr(run, name)[:, :1, :, :_SAMPLE].clone() for name in ("states", "log_weights")
+    }
+    return dataclasses.replace(run, **few)
+
+
+class Ranks:
+    """The processes that make one call together; with no `group`, this one alone.
+
+    Use it as a context around the whole call, so that any error reaches the other ranks.
+    """
+
+    def __init__(self, group: Any = None) -> None:
+        self._group, self.rank, self.size = group, 0, 1
+        self._device = torch.device("cpu")
+        if group is None:
+            return
+        if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
+            raise TypeError(
+                f"group must be a process group that this rank belongs to, but is {group!r}. Call "
+                "torch.distributed.init_process_group, and pass torch.distributed.group.WORLD."
+            )
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+
+    def __enter__(self) -> Ranks:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, _: object) -> None:
+        if error is None:
+            self._exchange("the end of the call", None)
+        elif self.size > 1 and not isinstance(error, RankError):
+            try:
+                self._gather(f"{type(error).__name__}: {error}")
+            except RankError:
+                return  # this rank's own error says more
+
+    def _gather(self, message: Any) -> list[Any]:
+        buffer, parts = io.BytesIO(), [b""] * self.size
+        torch.save(message, buffer)
+        try:
+            dist.all_gather_object(parts, buffer.getvalue(), group=self._group)
+        except RuntimeError as error:
+            raise RankError(
+                f"Rank {self.rank} lost contact with the others: one of them died, never made this "
+                f"call, or took longer than the group's timeout. Start the run again. ({error})"
+            ) from error
+        return [torch.load(io.BytesIO(p), self._device, weights_only=False) for p in parts]
+
+    def _exchange(self, subject: str, value: T, terms: Any = None) -> list[T]:
+        """Each rank's `value`, provided that all are at `subject` with the same `terms`."""
+        if self.size == 1:
+            return [value]
+        label = subject, hashlib.sha256(repr(terms).encode()).digest()
+        messages = self._gather((label, value))
+        for rank, message in enumerate(messages):
+            if isinstance(message, str):
+                raise RankError(f"Rank {rank} failed with {message}")
+        for rank, (theirs, _) in enumerate(messages):
+            if theirs != messages[0][0]:
+                raise RankError(
+                    f"Ranks 0 and {rank} disagree about {messages[0][0][0]}. Every rank of a group "
+                    "must make the same call, with the same model, data and options. If each rank "
+                    "has data of its own, leave group out."
+                )
+        return [value for _, value in messages]
+
+    def from_first(self, make: Callable[[], T]) -> T:
+        """What rank 0 makes."""
+        return self._exchange("what rank 0 is to make", make() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def agree(self, problem: Problem, seed: int | None) -> int:
+        """Check that all ranks have the same problem, and return the seed that they share."""
+        if self.size == 1:
+            return seeds.resolve(seed)
+        if problem.gradient:
+            raise ValueError(
+                "group= sends only numbers between ranks, so it gives no gradient, but one is "
+                "needed here. Use torch.no_grad(), or leave group out and average the gradients."
+            )
+        self._device, dynamics = problem.dynamics.device, problem.dynamics
+        parameters = {name: value.tolist() for name, value in dynamics.tensors().items()}
+        terms = problem.series.digest(), type(dynamics.model).__name__, parameters, seed
+        return self._exchange("the model, the data or the seed", seeds.resolve(seed), terms)[0]
+
+    def share(
+        self, engine: Engine, jobs: Sequence[Any], costs: Sequence[float], run: Callable[[Any], T]
+    ) -> list[T]:
+        """`run` of each job, on one rank each. The engine's cost ends as that of all ranks."""
+        if self.size == 1:
+            return [run(job) for job in jobs]
+        done: dict[int, T] = {}
+        for by_rank in assign(costs, self.size):
+            before = engine.cost
+            mine = {i: run(jobs[i]) for i in by_rank[self.rank]}
+            parts = self._exchange("the work to share", (mine, engine.cost - before), jobs)
+            engine.cost = before + sum(cost for _, cost in parts)
+            done.update(item for results, _ in parts for item in results.items())
+        return [done[i] for i in range(len(jobs))]
