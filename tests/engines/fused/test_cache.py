@@ -1,0 +1,81 @@
+"""The disk cache, with a one-line kernel in place of the real one, which takes seconds to compile."""
+
+import os
+import subprocess
+import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from torchmlpf.engines.fused import cache, layout
+
+
+def stand_in(jobs):
+    return jobs[0].particles + 1
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path):
+    """Loads the kernel as a new process would, and tells whether it came from the disk."""
+    monkeypatch.setenv("TORCHMLPF_CACHE", str(tmp_path / "cache"))
+
+    def load():
+        kernel = cache.load_or_compile(stand_in)
+        assert kernel(np.ones(1, layout.JOB)) == 2
+        return bool(kernel.stats.cache_hits)
+
+    return load
+
+
+def test_the_second_load_comes_from_the_disk(load):
+    assert [load(), load()] == [False, True]
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped"])
+def test_a_damaged_archive_is_replaced(load, damage):
+    load()
+    (archive,) = cache.folder().iterdir()
+    data = bytearray(archive.read_bytes())
+    data[len(data) // 2] ^= 1
+    archive.write_bytes({"empty": b"", "cut": data[: len(data) // 2], "flipped": data}[damage])
+    assert [load(), load()] == [False, True]
+
+
+def test_a_folder_that_cannot_be_made_costs_only_a_compilation(load):
+    cache.folder().write_text("a file in the way")
+    assert [load(), load()] == [False, False]
+
+
+def test_a_read_only_folder_is_read_and_left_alone(load, monkeypatch):
+    def refuse(*_, **__):  # permissions would not stop root
+        raise PermissionError
+
+    load()
+    monkeypatch.setattr(cache.tempfile, "mkstemp", refuse)
+    assert load()
+    (archive,) = cache.folder().iterdir()
+    archive.write_bytes(b"damaged")
+    assert not load() and archive.read_bytes() == b"damaged"
+
+
+def test_other_sources_have_another_archive(load, monkeypatch):
+    load()
+    monkeypatch.setattr(cache, "_SOURCES", cache._SOURCES[:-1])
+    assert not load()
+
+
+def test_processes_that_start_together_leave_one_sound_archive(load):
+    script = "from tests.engines.fused.test_cache import cache, stand_in; cache.load_or_compile(stand_in)"
+    root = os.path.abspath(os.path.join(__file__, *[os.pardir] * 4))
+    with ThreadPoolExecutor(2) as pool:
+        list(
+            pool.map(
+                lambda _: subprocess.run([sys.executable, "-c", script], check=True, cwd=root),
+                range(2),
+            )
+        )
+    (archive,) = cache.folder().iterdir()
+    assert zipfile.ZipFile(archive).testzip() is None
+    assert load()

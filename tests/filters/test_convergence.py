@@ -1,0 +1,41 @@
+import math
+
+import pytest
+
+import torchmlpf as ml
+from tests import oracles
+from tests.checks import assert_within
+
+VALUES = oracles.simulate("ou", 40)
+DATA = ml.Observations(VALUES.tolist(), dt=0.5)
+OU = ml.models.OrnsteinUhlenbeck
+
+
+@pytest.mark.parametrize(("coupling", "beta"), [("maximal", 1.0), ("sorted", 2.0)])
+def test_the_rates_of_each_coupling(coupling, beta):
+    found = ml.convergence(
+        OU(), DATA, levels=6, particles=1000, replicates=100, coupling=coupling, seed=0
+    )
+    assert found.alpha == pytest.approx(1, abs=0.25) and found.stderr.alpha < 0.2
+    assert found.beta == pytest.approx(beta, abs=0.3) and found.stderr.beta < 0.15
+    assert found.gamma == pytest.approx(1)
+    exact = [oracles.ou_filter(VALUES, level).log_likelihood for level in range(7)]
+    sizes = [abs(exact[level] - exact[level - 1]) for level in found.levels]
+    assert_within(found.corrections, sizes, found.correction_stderr)
+
+
+def test_the_mean_has_rates_too_and_they_are_shown():
+    found = ml.convergence(
+        OU(), DATA, levels=5, particles=300, replicates=16, target="mean", coupling="sorted", seed=0
+    )
+    assert found.alpha == pytest.approx(1, abs=0.2) and found.beta > 1.5
+    assert f"alpha {found.alpha:.1f}"[:7] in str(found) and len(found.plot().axes) == 4
+
+
+def test_a_bias_too_small_to_see_gives_no_rate():
+    still = OU(theta=0.0)  # every level is exact
+    with pytest.warns(ml.FilterWarning, match="is NaN"):
+        found = ml.convergence(still, DATA, levels=2, particles=200, replicates=16, seed=0)
+    assert math.isnan(found.alpha)
+    with pytest.raises(ValueError, match="from 3 to 64 levels"):
+        ml.convergence(still, DATA, levels=1)
