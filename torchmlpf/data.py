@@ -122,6 +122,8 @@ class Observations:
                 f"Expected one time per row, but got {len(times)} times for {rows} rows of values: "
                 f"row {min(len(times), rows)} has no partner."
             )
+        if np.shape(times)[1:] == (1,) and hasattr(times, "squeeze"):
+            times = times.squeeze(1)
         if dates.is_dated(times):
             stamps = dates.as_stamps(times)
             clock, t0 = dates.read_dates(stamps, unit, t0)

@@ -10,6 +10,8 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 
 class BudgetError(ValueError):
     """A run was refused because it would take too much work or memory."""
@@ -21,6 +23,10 @@ class DivergenceError(RuntimeError):
 
 class NotFusable(ValueError):
     """The fused engine cannot run this model; the message says why."""
+
+
+class RankError(RuntimeError):
+    """Another rank of the `group` failed, vanished, or made a different call."""
 
 
 class FilterWarning(UserWarning):
@@ -38,7 +44,7 @@ def warn(message: str) -> None:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """`value` as an `int` of at least `least`. A float such as `1e5` is accepted."""
-    if isinstance(value, float) and value.is_integer():
+    if isinstance(value, (float, np.floating)) and float(value).is_integer():
         value = int(value)
     try:
         number = operator.index(value)
@@ -54,7 +60,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 def finite_number(name: str, value: Any) -> float:
     """`value` as a finite `float`."""
     try:
-        number = math.nan if isinstance(value, (str, bool)) else float(value)
+        number = math.nan if isinstance(value, (str, bool, np.timedelta64)) else float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
         number = math.nan
     if not math.isfinite(number):

@@ -82,7 +82,8 @@ class Diffusion(nn.Module):
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.__dict__.get("_buffers", ()) and _is_numeric(value):
+        numeric = _is_numeric(value) or isinstance(value, (list, tuple))
+        if numeric and name in self.__dict__.get("_buffers", ()):
             declared = any(isinstance(vars(c).get(name), _Declared) for c in type(self).__mro__)
             value = _as_parameter(name, value) if declared else value
         super().__setattr__(name, value)

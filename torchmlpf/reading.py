@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ def read_values(values: Any, name: str = "values") -> Tensor:
 
     Float arrays keep their precision; lists, integers and booleans take torch's default dtype.
     """
+    if isinstance(values, (list, tuple)) and _stackable(values):
+        values = torch.stack(values)
     table = values.clone() if isinstance(values, Tensor) else _from_other(values, name)
     if table.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Pass the two parts as columns.")
@@ -52,6 +55,10 @@ def read_values(values: Any, name: str = "values") -> Tensor:
     return table
 
 
+def _stackable(rows: Sequence[Any]) -> bool:
+    return all(isinstance(row, Tensor) for row in rows) and len({row.shape for row in rows}) == 1
+
+
 def _from_other(values: Any, name: str) -> Tensor:
     if is_pandas(values):
         frame = values if values.ndim == 2 else values.to_frame()
@@ -60,6 +67,8 @@ def _from_other(values: Any, name: str) -> Tensor:
             for label, column in frame.items()
         ]
         return torch.from_numpy(np.stack(columns, -1) if columns else np.empty(frame.shape))
+    if isinstance(values, (list, tuple)) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)  # np.array would drop the masks
     if isinstance(values, np.ma.MaskedArray):
         array = _numbers(np.where(np.ma.getmaskarray(values), np.nan, values.data), name)
         return torch.from_numpy(array)
@@ -128,8 +137,8 @@ def read_times(times: Any) -> tuple[np.ndarray, float]:
         text = [i for i, t in enumerate(array.tolist()) if isinstance(t, str)]
         row = next((i for i in text if not _reads_as_number(array[i])), text[0])
         raise ValueError(
-            f"Expected numbers or dates in times, but row {row} holds the text {str(array[row])!r}. "
-            "Convert it first, with pandas.to_datetime(..., format=...) for dates."
+            f"Expected numbers or dates in times, but row {row} holds the text "
+            f"{str(array[row])!r}. Convert it first, with pandas.to_datetime(..., format=...)."
         )
     if isinstance(times, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(times), np.nan, array)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -61,11 +62,8 @@ class Series:
         steps = np.zeros((len(parts), lengths.max()), dtype=np.int64)
         for i, (part, length) in enumerate(zip(parts, lengths, strict=True)):
             clock = part.times.numpy()
-            times[i, 0], times[i, 1 : length + 1], times[i, length + 1 :] = (
-                part.t0,
-                clock,
-                clock[-1],
-            )
+            times[i] = clock[-1]
+            times[i, 0], times[i, 1 : length + 1] = part.t0, clock
             steps[i, :length] = part._steps
         layout = times, steps, lengths, np.array([part.step for part in parts])
         if kind is Observations:
@@ -86,6 +84,16 @@ class Series:
     @property
     def width(self) -> int:
         return self.values.shape[-1]
+
+    def digest(self) -> str:
+        """Equal for equal data, in any process."""
+        digest = hashlib.sha256()
+        tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
+        for array in (self.times, self.steps, self.lengths, self.step, *tensors):
+            # A NaN has many bit patterns, and the data hold no infinity.
+            array = np.where(np.isnan(array), np.inf, array).astype("<f8")
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()
 
     def select(self, index: np.ndarray) -> Series:
         """The series at `index`, which may repeat."""

@@ -17,7 +17,8 @@ from ..sde.motion import time_dtype
 
 REMEDY = (
     "If the step is too coarse for the drift, start from a higher level or give the data a smaller "
-    "step; if the model takes a root or a logarithm, clamp its argument."
+    "step; if the model takes a root or a logarithm, clamp its argument; and keep the "
+    "observation law's arguments, such as its scale, within their range."
 )
 
 
@@ -121,8 +122,8 @@ def _collapsed(problem: Problem, run: Run) -> str | None:
     if particles < 10 or not collapsed.any():
         return None
     return (
-        f"The ESS collapsed to {float(ess[collapsed].min()):.1f} of {particles} particles, first at "
-        f"{_place(problem, run, collapsed)}, so the estimates and their error bars cannot be "
+        f"The ESS collapsed to {float(ess[collapsed].min()):.1f} of {particles} particles, first "
+        f"at {_place(problem, run, collapsed)}, so the estimates and their error bars cannot be "
         "trusted. Look for an outlier there; use more particles or an observation law with "
         "heavier tails."
     )
@@ -138,8 +139,9 @@ def _uneven(problem: Problem, run: Run) -> str | None:
         return None
     return (
         f"On level {run.rung.level} the replicates' log-likelihoods have a standard deviation of "
-        f"{spread:.3g}, so one of them carries the estimate, which is likely too low, and its error "
-        f"bar cannot be trusted. Use about {spread**2:.0f} times the particles, or a higher level."
+        f"{spread:.3g}, so one of them carries the estimate, which is likely too low, and its "
+        f"error bar cannot be trusted. Use about {spread**2:.0f} times the particles, or a higher "
+        "level."
     )
 
 
