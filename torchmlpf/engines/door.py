@@ -102,6 +102,7 @@ def prepare(
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
     elif not series.is_path:
         _require_marginals(single, series, x)
+    probing.require_separate(lambda x: [*_probe(single, series, x, False), single.values(x)], x)
     differentiating, cuts = torch.is_grad_enabled(), Cuts()
     with unvalidated(), spanning(series.times.min(), series.times.max()):
         with cuts if differentiating else nullcontext():

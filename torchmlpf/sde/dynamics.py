@@ -23,7 +23,7 @@ from torch.distributions import Distribution
 from ..model import Diffusion, named_tensors, with_values
 from . import seeds, shapes
 from .cuts import Refusal, Stacking, learned_within
-from .densities import FILLER, log_density
+from .densities import FILLER, law_at, log_density
 
 Functional = Callable[[Tensor], Tensor]
 Potential = Callable[[Diffusion, Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -203,7 +203,7 @@ class Dynamics:
         potential = self.potential
 
         def observed(model: Diffusion, x: Tensor, t: Tensor, y: Tensor) -> Tensor:
-            return log_density(model.observation(t, x), y, x.shape[:-1])
+            return log_density(law_at(model.observation, t, x), y, x.shape[:-1])
 
         def general(model: Diffusion, x: Tensor, previous: Tensor, t: Tensor, y: Tensor) -> Tensor:
             assert potential is not None
@@ -250,7 +250,9 @@ class Dynamics:
             return as_state(model.initial(), self.dtype, self.device)
 
         if rows > 4:
-            with suppress(ValueError, TypeError, RuntimeError):  # vmap refuses torch.tensor([self.x0])
+            with suppress(
+                ValueError, TypeError, RuntimeError
+            ):  # vmap refuses torch.tensor([self.x0])
                 return self.apply(point, next(iter(self.params.values())))
         others = [point(self.case(c)) for c in range(1, rows)]
         return torch.stack([as_state(first, self.dtype, self.device), *others])

@@ -47,8 +47,8 @@ def scaled_normals(shape: tuple[int, ...], scale: Tensor, seed: int) -> Tensor:
 
 
 def from_bits(bits: Tensor) -> Tensor:
-    """Normal numbers of variance 1/2 from random integers, as floats of the same width."""
-    uniform = bits.to(torch.float32 if bits.dtype == torch.int32 else torch.float64)
+    """Normal numbers of variance 1/2 from random integers, in the integers' own memory."""
+    uniform = bits.view(torch.float32 if bits.dtype == torch.int32 else torch.float64).copy_(bits)
     # The largest integers round to a power of two, which must still fall short of 1.
     reach = (1 - torch.finfo(uniform.dtype).eps / 2) / -torch.iinfo(bits.dtype).min
     return uniform.mul_(reach).erfinv_()
