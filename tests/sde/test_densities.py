@@ -185,3 +185,34 @@ def test_a_nearly_singular_normal_in_float32(engine, device):
         start=[0.0, 0.0],
     )
     np.testing.assert_allclose(found, stats.norm.logpdf([0.5, 1]).sum() + 13 * np.log(2), 1e-4)
+
+
+def test_a_bad_covariance_costs_only_its_own_particle(engine, device):
+    class Spread(Still):
+        def initial(self):
+            return laws.Uniform(-1.0, 3.0)
+
+        def observation(self, t, x):
+            return laws.MultivariateNormal(0 * x, x.sign()[..., None])
+
+    data = ml.Observations(torch.zeros(1, device=device), dt=1.0)
+    with pytest.warns(ml.FilterWarning, match="NaN"):
+        result = ml.particle_filter(Spread(), data, 0, 100, engine=engine, seed=0)
+    share = float((result.cloud.fine > 0).double().mean())
+    assert float(result.log_likelihood) == pytest.approx(np.log(share * stats.norm.pdf(0)))
+
+
+@pytest.mark.parametrize(("particles", "replicates"), [(1, 1), (1, 9), (9, 1), (9, 9)])
+def test_a_squeezed_state(particles, replicates, engine, device):
+    class Squeezed(ml.models.OrnsteinUhlenbeck):
+        def observation(self, t, x):
+            return laws.Normal(x.squeeze(), self.noise)
+
+    data = ml.Observations(torch.tensor([0.1, NAN, 0.2], device=device), dt=1.0)
+    found, expected = (
+        ml.particle_filter(
+            model(), data, 0, particles, replicates=replicates, engine=engine, seed=0
+        )
+        for model in (Squeezed, ml.models.OrnsteinUhlenbeck)
+    )
+    torch.testing.assert_close(found.log_likelihood, expected.log_likelihood)

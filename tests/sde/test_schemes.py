@@ -65,6 +65,21 @@ def test_milstein_is_told_from_euler_by_the_grid(engine, device):
     assert_rejects(result.mean, wrong.mean, result.stderr.mean)
 
 
+@pytest.mark.parametrize(
+    ("scheme", "noise"), [("euler", "diagonal"), ("euler", "general"), ("milstein", "diagonal")]
+)
+def test_a_drift_below_the_rounding_of_the_state_is_kept(scheme, noise, engine, device):
+    class Far(ml.models.OrnsteinUhlenbeck):
+        def drift(self, t, x):
+            return 0.1
+
+    model = Far(x0=1e4, sigma=[[0.5]] if noise == "general" else 0.5, noise_type=noise)
+    assert np.float32(1e4) + np.float32(0.1 / 2**8) == 1e4
+    data = ml.Observations(torch.full((1,), torch.nan, device=device), dt=1.0)
+    result = ml.particle_filter(model, data, 8, 4000, scheme=scheme, engine=engine, seed=0)
+    assert_within(result.mean, 1e4 + 0.1, 0.5 / 4000**0.5)
+
+
 def with_diffusion(function, **settings):
     class Plane(ml.models.OrnsteinUhlenbeck):
         def diffusion(self, t, x):

@@ -1,4 +1,8 @@
-"""One time step of a diffusion. `dt` is `(C, 1, 1, 1)`, and `dw` has variance `dt`."""
+"""One time step of a diffusion. `dt` is `(C, 1, 1, 1)`, and `dw` has variance `dt`.
+
+The whole change is added to the state at once. A drift that is too small to move a float32 state
+by itself then still counts, since the noise decides which way the sum is rounded.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,12 @@ Scheme = Callable[[Dynamics, Tensor, Tensor, Tensor, Tensor], Tensor]
 
 def euler(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
     """Euler–Maruyama: weak order 1; strong order 1/2, or 1 for a constant diffusion."""
-    moved = torch.addcmul(x, dynamics.drift(t, x), dt)
+    change = dynamics.drift(t, x) * dt
     if not dynamics.noise_dim:
-        return moved
+        return x + change
     if dynamics.general:
-        return moved + times_noise(dynamics.diffusion(t, x), dw, matrix=True)
-    return torch.addcmul(moved, dynamics.diffusion(t, x), dw)
+        return x + (change + times_noise(dynamics.diffusion(t, x), dw, matrix=True))
+    return x + torch.addcmul(change, dynamics.diffusion(t, x), dw)
 
 
 def milstein(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -> Tensor:
@@ -29,10 +33,10 @@ def milstein(dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor) -
     alone. The Jacobian is then diagonal, and one backward pass gives all of it.
     """
     scale, slope = dynamics.diffusion_and_slope(t, x)
-    moved = torch.addcmul(torch.addcmul(x, dynamics.drift(t, x), dt), scale, dw)
-    if slope is None:
-        return moved
-    return torch.addcmul(moved, scale * slope, dw * dw - dt, value=0.5)
+    change = torch.addcmul(dynamics.drift(t, x) * dt, scale, dw)
+    if slope is not None:
+        change = torch.addcmul(change, scale * slope, dw * dw - dt, value=0.5)
+    return x + change
 
 
 SCHEMES: dict[str, Scheme] = {"euler": euler, "milstein": milstein}
