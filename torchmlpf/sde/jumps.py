@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..context import unchecked
 from ..model import rebuilt
 from . import bursts
 from .dynamics import Dynamics, times_noise
@@ -89,7 +90,8 @@ def _float64(value: Tensor | float) -> Tensor:
 
 def uniforms_needed(dynamics: Dynamics) -> int:
     """For one event: the wait, the size, and which component jumps if they are independent."""
-    measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
+    with unchecked():  # a property may build the measure from parameters that are being traced
+        measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
     each = measure.uniforms + (dynamics.jump_dim > measure.dim)
     return bursts.uniforms_needed(each) if bursts.apply_to(dynamics) else 1 + each
 
