@@ -72,11 +72,11 @@ def time_to_error(quick):
     print("OU, 100 observations: seconds to a root mean square error in the mean of sigma.")
     print(f"{'rmse':>7} {'method':10}{'levels':>7}{'seconds':>9}{'steps':>10}{'stderr':>9}", end="")
     print(f"{'error':>9}")
-    for rmse in (0.03,) if quick else (0.01, 0.003):
+    for rmse in (0.03,) if quick else (0.015, 0.005):
         biases = (abs(oracles.ou_posterior(values, level)[0][1] - limit) for level in range(12))
         level, bias = next((i, b) for i, b in enumerate(biases) if b <= rmse * 0.4**0.5)
-        trial = timed(ml.pmmh, model, data, level=min(level, 3), seed=1)[0]
-        samples = math.ceil(1000 * trial.stderr["sigma"] ** 2 / (rmse**2 - bias**2))
+        trial = timed(ml.pmmh, model, data, level=level, seed=0)[0]
+        samples = math.ceil(1100 * trial.stderr["sigma"] ** 2 / (rmse**2 - bias**2))
         runs = {"pmmh": (ml.pmmh, {"level": level, "samples": max(samples, 200)})}
         for method in ("coupled", "corrected"):
             runs[method] = ml.multilevel_pmmh, {"rmse": {"sigma": rmse}, "method": method}

@@ -200,3 +200,10 @@ def test_plot():
     with pytest.raises(ValueError, match="'theta', 'sigma', 'x'"):
         result.plot("sigm")
     pyplot.close("all")
+
+
+def test_a_pair_that_parts_under_one_ancestry_is_reported():
+    model, data = OU(theta=3.0), observations(oracles.simulate("ou", 40) * 2)
+    prior, sizes = {"sigma": Uniform(0.5, 2.0)}, {"warmup": 40, "coupling": "shared"}
+    text = warned(ml.multilevel_pmmh, model, data, prior, 1, 64, 100, **sizes)[1]
+    assert "weights degenerate" in text

@@ -119,7 +119,7 @@ class Bent(OU):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"data": observations(VALUES + 1e-3 * (VALUES == VALUES[-1]))}, "other data"),
+        ({"data": observations(VALUES + 1e-3 * (VALUES[-1] == VALUES))}, "other data"),
         ({"data": ml.Observations(torch.tensor(VALUES).float(), dt=0.25)}, "other data"),
         ({"model": OU(noise=0.5)}, "another model"),
         ({"model": Bent()}, "another model"),

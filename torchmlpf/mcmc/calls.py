@@ -123,7 +123,7 @@ def multilevel_pmmh(
         coupling: how a pair resamples. `"shared"` gives it one ancestry, as in those papers: by
             the larger potential for `"coupled"`, and by the mean for `"corrected"`. With `"sorted"`
             or `"maximal"` each side has its own, and stays precise where the two part. The default
-            is `"sorted"` for a state of one or two components, and `"shared"` above that.
+            is `"sorted"` for a state of one or two components, and `"maximal"` above that.
         warmup: of the lowest rung. The others start from the one below, and take a quarter of it.
     """
     one_of("method", method, ("coupled", "corrected"))
@@ -132,7 +132,7 @@ def multilevel_pmmh(
     with torch.no_grad():
         target = Target(model, data, prior, functional, dtype, engine, budget, memory)
         if coupling is None:
-            coupling = "sorted" if target.problem.dynamics.dim <= 2 else "shared"
+            coupling = "sorted" if target.problem.dynamics.dim <= 2 else "maximal"
         shared = one_of("coupling", coupling, ("shared", *COUPLINGS)) == "shared"
         template = rung_template(
             target.problem, coupling=None if shared else coupling, resampling=resampling,

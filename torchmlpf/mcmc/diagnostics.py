@@ -9,7 +9,7 @@ import numpy as np
 from ..engines.rung import Problem, Run, Rung
 from ..errors import warn
 from ..filters.diagnostics import REMEDY, check_rounding
-from .estimates import Sum, Term
+from .estimates import MOST_PARTED, Sum, Term
 from .mixing import effective_size
 from .posterior import by_name, labels
 from .target import Target
@@ -95,12 +95,23 @@ def _noisy(target: Target, term: Term) -> str | None:
 def _degenerate(term: Term) -> str | None:
     share = term.shares.min()
     if share >= 0.05 and share * term.count >= min(30, term.count / 2):
-        return None
+        return _parted(term)
     level = term.trace.rung.level
     return (
         f"On level {level} the weights degenerate: their ESS is {share * term.count:.1f} of "
         f"{term.count} draws, so the correction and its error cannot be trusted. Start from level "
         f"{level} or above, or use more particles and samples."
+    )
+
+
+def _parted(term: Term) -> str | None:
+    if term.parted <= MOST_PARTED:
+        return None
+    level = term.trace.rung.level
+    return (
+        f"On level {level} the weights degenerate: over {term.parted:.0%} of the posterior the two "
+        "sides are too far apart to share an ancestry, so the correction may be off by more than "
+        f"its error. Start from level {level} or above, or use another coupling."
     )
 
 

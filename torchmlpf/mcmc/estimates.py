@@ -18,6 +18,7 @@ from ..accuracy.rates import Order, Tail
 from .mixing import r_hat, variance_of_mean
 from .sampler import Trace
 
+MOST_PARTED = 0.05
 _SIGNS = np.array([1.0, -1.0])
 
 
@@ -58,6 +59,15 @@ class Term:
     def side_variance(self, side: int) -> np.ndarray:
         return self._variance(self._errors[:, :, side])
 
+    @cached_property
+    def parted(self) -> float:
+        """For a pair with one ancestry, the fine posterior's mass where the two sides' weights are
+        out of step by a factor over 20. There neither side has a precise likelihood."""
+        if self.trace.rung.joint is None:
+            return 0.0
+        fine, coarse = self.weights[..., 0], self.weights[..., 1]
+        return float(fine[(fine > 20 * coarse) | (coarse > 20 * fine)].sum())
+
     def fine_side(self) -> tuple[np.ndarray, np.ndarray]:
         """Its draws `(n, K)` and their weights `(n, 1)`."""
         draws, weights = self.trace.draws[:, :, 0], self.weights[..., 0]
@@ -88,7 +98,9 @@ class Sum:
         totals = np.zeros((chains, stretches, size))
         for term in self.terms:
             places = np.arange(length) if term.trace.places is None else term.trace.places
-            np.add.at(totals, (slice(None), places * stretches // length), term.errors)
+            np.add.at(
+                totals.swapaxes(0, 1), places * stretches // length, term.errors.swapaxes(0, 1)
+            )
         return variance_of_mean(totals * chains * stretches)
 
     def bias(self, order: Order) -> tuple[np.ndarray, np.ndarray] | None:

@@ -12,7 +12,7 @@ from ..accuracy.work import work
 from ..engines.rung import Rung
 from ..errors import DivergenceError, warn
 from ..filters.ladder import bias_order
-from .estimates import Sum, standard_deviation
+from .estimates import MOST_PARTED, Sum, standard_deviation
 from .ladder import FLOOR, Ladder
 from .sampler import FILTER_OVERHEAD
 
@@ -71,9 +71,8 @@ def _first_levels(ladder: Ladder, allowed: np.ndarray, finest: int | None) -> ra
                 raise
         else:
             total = Sum(ladder.traces())
-            sound = total.terms[1].shares.min() >= _POOR_WEIGHTS and all(
-                term.trace.noise <= 2 for term in total.chains
-            )
+            pair = total.terms[1]
+            sound = pair.shares.min() >= _POOR_WEIGHTS and pair.parted <= MOST_PARTED
             if sound and not _cheaper_above(ladder, total, span, allowed):
                 break
         lowest += 1

@@ -28,7 +28,7 @@ from .prior import Prior
 # unconstrained point starts at POINT, and the functional's `(sides, 2, k)` values follow it.
 DENSITY, FINE, COARSE, ACCEPTED, LEAPT, LOST, POINT = range(7)
 
-_PIECE = 2**22  # numbers that the filters of one call hold
+_PIECE = 2**21  # numbers that the filters of one call hold
 
 
 class Target:
@@ -141,4 +141,5 @@ class Target:
             values = function.of_paths(params, run, trails, torch.from_numpy(u))
         elif function:
             values = function.of_parameters(params)[:, None, None].expand(-1, rung.sides, 2, -1)
-        return totals, run.lost.cpu().numpy().reshape(len(totals), -1).any(1), values
+        lost = run.lost.cpu().numpy().reshape(len(totals), -1).sum(1)
+        return totals, lost > 0, values

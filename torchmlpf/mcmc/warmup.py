@@ -17,7 +17,7 @@ from .target import ACCEPTED, DENSITY, LEAPT, LOST, Target
 _SEARCH = 0.4  # the share of warm-up that looks for the bulk of the posterior
 _REFIT = 20  # iterations between fits of the proposal
 _FEWEST_PARTICLES = 32
-_CUSHION_WIDTH, _CUSHION_MASS = 1.6, 0.25  # beside those of the posterior
+_CUSHION_WIDTH, _CUSHION_MASS = 1.6, 0.8  # beside those of the posterior
 
 
 def first_particles(problem: Problem) -> int:
@@ -40,9 +40,9 @@ def start(target: Target, task: Task, below: Chains | None) -> Chains:
         rung = dataclasses.replace(rung, particles=below.particles) if task.variance else rung
         z = below.current[:, target.point]
         rows = target(z, rung, seeds.derive(task.seed, "inherit"))
-        alive = np.flatnonzero(rows[:, DENSITY] > -math.inf)
-        if len(alive):
-            rows = rows[np.resize(alive, count)]
+        sound = np.flatnonzero(rows[:, DENSITY] > -math.inf)
+        if len(sound):
+            rows = rows[np.resize(sound, count)]
             return Chains(rows, rows[:, None][:, :0], 0, below.proposal, rung.particles, 0)
 
     rng, guess, tried = np.random.default_rng(task.seed), prior.guess(), []
