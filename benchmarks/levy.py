@@ -2,8 +2,8 @@
 
 python -m benchmarks.levy
 
-The filters have 100,000 particles in float32, and resample at each of 20 observations. A time is
-the best of several warm calls. NumPy runs on one thread.
+The filters have 100,000 particles in float32, and resample at each of 100 observations; the
+tensor engine has a tenth as many. A time is the best of several warm calls. NumPy uses one thread.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import math
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import torch
@@ -90,10 +91,10 @@ def speed(particles, observations, repeats):
     print(f"  {'NumPy':18}{base / jumps * 1e9:6.2f} ns per jump  {found:.3f}")
     for engine, count in dict.fromkeys([("fused", threads), ("fused", 1), ("torch", threads)]):
         torch.set_num_threads(count)
-        seconds, found = best_of(
-            repeats if engine == "fused" else 1,
-            lambda seed, engine=engine: library_filter(values, particles, engine, seed),
-        )
+        share = 1 if engine == "fused" else 10
+        call = partial(library_filter, values, particles // share, engine)
+        seconds, found = best_of(repeats if engine == "fused" else 1, call)
+        seconds *= share
         target = f" (target {TARGET})" if (engine, count) == ("fused", threads) else ""
         print(
             f"  {f'{engine}, {count} threads':18}{seconds / jumps * 1e9:6.2f} ns per jump  "
@@ -134,9 +135,9 @@ def main():
         memory(2_000, (2, 6))
         option(10, 500)
     else:
-        speed(100_000, 20, 3)
+        speed(100_000, 100, 2)
         memory(50_000, (4, 6, 8, 10))
-        option(100, 10_000)
+        option(100, 5_000)
 
 
 if __name__ == "__main__":

@@ -146,7 +146,8 @@ def next_event(
         z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
     """
     if bursts.apply_to(dynamics):
-        t, expected = time_at(stop, torch.zeros_like(h)), jumps.rate[:, None, None, None] * h
+        # The coefficient ignores the time. Should it not, NaN makes that known.
+        t, expected = torch.full_like(h, torch.nan), jumps.rate[:, None, None, None] * h
         return bursts.next_burst(
             dynamics, jumps.threshold, states, clock, t, expected, stop, u, size
         )
