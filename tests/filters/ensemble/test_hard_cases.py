@@ -117,6 +117,7 @@ def test_a_component_without_noise(run):
 @pytest.mark.parametrize(
     ("law", "message"),
     [
+        (lambda x: laws.VonMises(x, 1.0), "torch does not give them"),
         (lambda x: laws.Cauchy(x, 1.0), "Cauchy has no finite mean"),
         (lambda x: laws.StudentT(2.0, x, 1.0), "StudentT has no finite variance"),
         (

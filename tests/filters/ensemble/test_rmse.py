@@ -76,3 +76,12 @@ def test_each_row_of_a_batch_meets_the_request():
     for mean, theta in zip(result.mean.numpy(), thetas, strict=True):
         exact = oracles.kalman_filter(oracles.LinearSDE(-theta, 0.5, R=0.2), SHORT, None, dt=0.5)
         assert np.abs(mean - exact.mean).max() < 0.025
+
+
+def test_a_model_that_diverges_on_every_level_is_reported_with_its_time():
+    class Exploding(OU):
+        def drift(self, t, x):
+            return x / 0
+
+    with pytest.raises(ml.DivergenceError, match=r"time 0.5 \(row 0\)"):
+        ml.multilevel_enkf(Exploding(), observations(SHORT), rmse=0.05, seed=0, progress=False)

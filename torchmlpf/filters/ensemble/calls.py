@@ -74,8 +74,7 @@ def enkf(
     if rmse is None:
         level = DEFAULT_LEVEL if level is None else level
         particles = DEFAULT_MEMBERS if particles is None else particles
-    if np.ndim(particles):
-        raise ValueError(f"particles must be one number, but is {particles!r}.")
+    particles = None if particles is None else whole_number("particles", particles, 1)
     levels = None if level is None else [whole_number("level", level, 0)]
     problem = _problem(model, data, params, paired, functional, dtype)
     runner = _runner(problem, inflation, localisation, covariance, seed, progress, budget, memory)
@@ -191,9 +190,11 @@ def _filter(
             ladder = ladder[-1:] if ladder[-1] >= 64 else ladder  # refused by that level alone
             sizes = allocation.as_sizes("particles", particles, len(ladder), decay)
             rungs = tuple(given_rungs(problem, template, ladder, sizes, replicates))
+            probes = biases.probe_rungs(rungs)
+            runner.admit(rungs + probes)
             track = runner.run(rungs)
             diagnose(problem, track)
-            pairs = [biases.probe(runner, rung) for rung in biases.probe_rungs(rungs)]
+            pairs = [biases.probe(runner, rung) for rung in probes]
             if any((pair.failed & ~track.failed).any() for pair in pairs):
                 warn(
                     "The small ensembles that measure the time step's bias diverged, so it is NaN."

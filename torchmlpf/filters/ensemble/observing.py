@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LowRankMultivariateNormal, MultivariateNormal
+from torch.distributions import (
+    Distribution,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    VonMises,
+)
 
 from ...context import unchecked
 from ...engines.door import sample_times
@@ -33,6 +38,8 @@ def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _moments(law: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
     leading = x.shape[:-1]
+    if isinstance(law, VonMises):  # its `mean` and `variance` are circular ones
+        raise NotImplementedError
     if not law.event_shape:
         mean, variance = law.mean, law.variance
         if len(law.batch_shape) in (0, len(leading)):

@@ -89,11 +89,9 @@ class EnsembleResult:
         return plots.filter_figure(times, values, self.mean, self.variance, {}, overlay=plain)
 
     def __repr__(self) -> str:
-        errors = [part and part.log_likelihood for part in (self.stderr, self.bias)]
-        lines, setup = (
-            [headline("log-likelihood", self.log_likelihood, *errors)],
-            self._source.setup,
-        )
+        setup, errors = self._source.setup, (self.stderr, self.bias)
+        stderr, bias = (None if part is None else part.log_likelihood for part in errors)
+        lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
         largest = [
             f"{name} at most {part.mean.detach().abs().nan_to_num(0.0).max():.2g}"
             for name, part in (("standard error", self.stderr), ("time-step bias", self.bias))

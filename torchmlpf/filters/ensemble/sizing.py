@@ -59,8 +59,12 @@ class Sizer:
         while True:
             track = self._finish(levels, last=request.levels is not None or len(levels) == 1)
             if track is not None:
-                return track
+                break
             levels = self._cheapest(levels[0] + 1, finest)
+        require_survivors(self.problem, track, every=True)
+        if not biases.is_sound(track):
+            warn("Some estimates are not finite, so the run stopped short of the rmse.")
+        return track
 
     def _cheapest(self, lowest: int, finest: int) -> range:
         """The levels that take the least work. One filter is among the candidates."""

@@ -129,7 +129,8 @@ def sweep(
             forecasts, lost, failures = zip(
                 *(e.forecast(t, ~y.isnan(), setup.inflation) for e in ensembles), strict=True
             )
-            tapers = localiser and localiser(t, forecasts[0].members[:, 0, 0, 0].detach())
+            typical = forecasts[0].members[:, 0, 0, 0].detach()
+            tapers = None if localiser is None else localiser(t, typical)
             normals = [ensemble.normals(i) for ensemble in ensembles]
             members, increment, misfit = analyse(forecasts, y, normals, tapers)
             for ensemble, updated in zip(ensembles, members, strict=True):
