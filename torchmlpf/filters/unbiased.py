@@ -94,7 +94,7 @@ def unbiased_filter(
     draw = Draw.of(law, samples, nested, seeds.resolve(seed))
     with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
         batches = plan(runner, template, draw)
-        tallies = [run_batch(runner, batch) for batch in batches]
-    sums = Sums.of(draw, tallies)
+        tallies = (run_batch(runner, batch) for batch in batches)
+        sums = Sums.of(draw, tallies)
     check(problem, sums)
     return unbiased_result(runner, sums, estimator, data)

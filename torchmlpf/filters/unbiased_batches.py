@@ -25,7 +25,8 @@ from .unbiased_levels import LevelLaw
 from .unbiased_tallies import Masses, Tally
 
 _BATCH_BYTES = 2**27  # on the CPU; an accelerator takes 16 times as much
-_GROUPS = 512  # that a level's filters are summed into; their scatter gives the mean's error
+# A level's filters are summed into groups, whose scatter gives the error of the mean.
+_FEWEST_GROUPS, _MOST_GROUPS = 32, 512
 _KEPT_SHARE = 1 / 16  # of the memory, for single samples
 
 
@@ -90,11 +91,15 @@ def plan(engine: Engine, template: Rung, draw: Draw) -> list[Batch]:
     _require_budget(engine, rungs)
     room = min(_BATCH_BYTES * (1 if problem.dynamics.device.type == "cpu" else 16), memory / 2)
     keep_each = sum(_tally_bytes(problem, r) * r.replicates for r in rungs) <= _KEPT_SHARE * memory
-    batches = []
+    batches, summed = [], 0.0
     for rung in rungs:
         one = dataclasses.replace(rung, replicates=1)
         each = limits.kept_bytes(problem, one) + limits.working_bytes(problem, one, fused=False)
-        size, group = max(1, int(room / each)), math.ceil(rung.replicates / _GROUPS)
+        groups = min(max(room / 32 / _tally_bytes(problem, rung), _FEWEST_GROUPS), _MOST_GROUPS)
+        size, group = max(1, int(room / each)), math.ceil(rung.replicates / groups)
+        # Each batch leaves one sum at least, and combining them takes a few copies.
+        summed += 4 * _tally_bytes(problem, rung) * math.ceil(rung.replicates / min(size, group))
+        engine.limits.require_memory(summed)
         for first in range(0, rung.replicates, size):
             piece = dataclasses.replace(rung, replicates=min(size, rung.replicates - first))
             seed = rung_seed(draw.seed, rung, "unbiased", first)

@@ -61,11 +61,9 @@ class UnbiasedResult(FilterResult):
         )
         if details.on_grid:
             target += ", the finest of the path's grid"
-        stderr = self.stderr and self.stderr.log_likelihood
-        bias = None if self.bias is None or not self.bias.log_likelihood.any() else self.bias
-        lines = [
-            headline("log-likelihood", self.log_likelihood, stderr, bias and bias.log_likelihood)
-        ]
+        stderr = self.stderr.log_likelihood if self.stderr else None
+        bias = self.bias.log_likelihood if self.bias and self.bias.log_likelihood.any() else None
+        lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
         if (self.unbiased_likelihood.sign < 0).any():
             lines.append("(-inf stands for a negative likelihood, which unbiased_likelihood holds)")
         lines.append(f"the likelihood is unbiased for {target}")
@@ -75,7 +73,7 @@ class UnbiasedResult(FilterResult):
         for rung, tally in zip(self.levels, details.sums.tallies, strict=True):
             part = details.sums.likelihood_scatter(tally)
             share = part.average * part.count / (draw.samples * draw.chance(rung.level))
-            error = rung.stderr and rung.stderr.log_likelihood
+            error = rung.stderr.log_likelihood if rung.stderr else None
             chance = draw.law.probabilities[rung.level - draw.law.lowest]
             text = contribution(share, error, signed=True)
             rows.append([rung.level, f"{chance:.2g}", f"{part.count:,}", text])

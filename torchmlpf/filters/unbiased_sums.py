@@ -8,9 +8,10 @@ of running level `l`. At each time, all terms are held relative to one scale, wh
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -61,10 +62,11 @@ class Sums:
     moment: Tensor
 
     @staticmethod
-    def of(draw: Draw, batches: Sequence[Tally]) -> Sums:
+    def of(draw: Draw, batches: Iterable[Tally]) -> Sums:
         """From the tallies of all batches, in the order of the plan."""
         by_level = itertools.groupby(batches, lambda tally: tally.rung.level)
-        tallies = [Tally.joined(list(parts)) for _, parts in by_level]
+        # Joined as they come: small tensors, kept between large ones, would fragment the heap.
+        tallies = [functools.reduce(Tally.joined, parts) for _, parts in by_level]
         top = torch.stack([t.groups.log_mass.detach().amax((1, 2)) for t in tallies]).amax(0)
         log_scale = torch.where(top.isfinite(), top, 0.0)
         mass = _average(draw, tallies, [terms(t.groups, log_scale) for t in tallies])

@@ -26,10 +26,9 @@ class Masses:
     mean: Tensor
     variance: Tensor
 
-    @staticmethod
-    def joined(parts: list[Masses]) -> Masses:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return Masses(*(torch.cat(column, 1) for column in columns))
+    def joined(self, other: Masses) -> Masses:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Masses(*(torch.cat(pair, 1) for pair in pairs))
 
     def summed(self, group: int) -> Masses:
         """The sums of every `group` in a row; the last may have fewer."""
@@ -67,19 +66,18 @@ class Tally:
     states: Tensor
     log_weights: Tensor
 
-    @staticmethod
-    def joined(parts: list[Tally]) -> Tally:
-        """Of batches of one level."""
-        first = parts[0]
+    def joined(self, other: Tally) -> Tally:
+        """With a later batch of the same level."""
+        replicates = self.rung.replicates + other.rung.replicates
         return dataclasses.replace(
-            first,
-            rung=dataclasses.replace(first.rung, replicates=sum(p.rung.replicates for p in parts)),
-            groups=Masses.joined([p.groups for p in parts]),
-            sizes=torch.cat([p.sizes for p in parts]),
-            each=first.each and [masses for p in parts for masses in p.each or ()],
-            log_squares=torch.stack([p.log_squares for p in parts]).logsumexp(0),
-            ess=torch.stack([p.ess for p in parts]).sum(0),
-            lost=torch.stack([p.lost for p in parts]).sum(0),
+            self,
+            rung=dataclasses.replace(self.rung, replicates=replicates),
+            groups=self.groups.joined(other.groups),
+            sizes=torch.cat([self.sizes, other.sizes]),
+            each=self.each + other.each if self.each and other.each else None,
+            log_squares=torch.logaddexp(self.log_squares, other.log_squares),
+            ess=self.ess + other.ess,
+            lost=self.lost + other.lost,
         )
 
     def as_run(self) -> Run:
