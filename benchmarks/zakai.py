@@ -1,0 +1,211 @@
+"""Cost against error on a path: the filter, the multilevel filter and both unbiased estimators.
+
+python -m benchmarks.zakai [--quick]
+
+The four models and the settings are those of section 5 of Ruzayqat and Jasra, "Unbiased estimation
+of the solution to Zakai's equation": `h(x) = φ(x) = x`, data that are Brownian motion up to time
+50, Euler's scheme, maximal coupling, and resampling at a quarter of the particles. For each finest
+level `L`, the sizes grow as the theory asks for an MSE of order `2**-L`. The error is that of
+`γ(φ)`, over `γ(1)`, against a grid filter on the data's own grid. One path's bias is erratic in
+the level, so the MSE is averaged over paths. Costs are particle-steps, not times.
+
+Two more rows have the sorted coupling, with the sizes and the probabilities that suit it. A last
+table compares the library's own defaults at equal error.
+"""
+
+import argparse
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+import torchmlpf as ml
+from tests import oracles
+from tests.oracles.paths import grid_path_filter
+from torchmlpf.tables import table
+
+HORIZON, GRID_LEVEL = 50, 10
+METHODS = ("filter", "multilevel", "single_term", "coupled_sum")
+METHODS += ("multilevel, sorted", "coupled_sum, sorted")
+PARTICLES, SAMPLES = 32, 2  # times 2**L
+
+
+def sensed(base, **parameters):
+    class Sensed(base):
+        def sensor(self, t, x):
+            return x
+
+    return Sensed(**parameters)
+
+
+@dataclass(frozen=True)
+class Example:
+    """A model, and the same for the grid filter, whose state is `log x` if `sensor` is `exp`."""
+
+    model: ml.Diffusion
+    constant: bool
+    drift: object
+    diffusion: object
+    grid: np.ndarray
+    sensor: object = np.positive
+
+
+EXAMPLES = {
+    "OU": Example(
+        sensed(ml.models.OrnsteinUhlenbeck), True, np.negative, lambda x: 0.5,
+        np.linspace(-3, 3, 121),
+    ),
+    "Langevin": Example(
+        sensed(ml.models.Langevin, sigma=0.5), True, lambda x: -5.5 * x / (10 + x**2),
+        lambda x: 0.5, np.linspace(-4, 4, 161),
+    ),
+    "GBM": Example(
+        sensed(ml.models.GeometricBrownianMotion, mu=0.05), False, lambda x: 0.03, lambda x: 0.2,
+        np.linspace(-10, 2, 301), np.exp,
+    ),
+    "NLM": Example(
+        sensed(ml.models.NLM), False, np.negative, lambda x: (1 + x**2) ** -0.5,
+        np.linspace(-4, 4, 161),
+    ),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One method on one model, with an entry for each finest level.
+
+    Attributes:
+        cost: of one run, on average.
+        squares: `(levels, paths, runs)`, the squared errors.
+    """
+
+    levels: np.ndarray
+    cost: np.ndarray
+    squares: np.ndarray
+
+    @property
+    def mse(self):
+        return self.squares.mean((1, 2))
+
+    def fit(self, at, resamples=400):
+        """The slope of log cost on log MSE, and the log of the cost at the MSE `at`.
+
+        Each comes with its standard error, from resampling the paths.
+        """
+        paths = self.squares.shape[1]
+        picks = np.random.default_rng(0).integers(paths, size=(resamples, paths))
+        mse = np.column_stack([self.mse, self.squares.mean(2)[:, picks].mean(-1)])
+        # The noise is in the MSE, so that is what is regressed.
+        gain, offset = np.polyfit(np.log(self.cost), np.log(mse), 1)
+        return [(v[0], v[1:].std()) for v in (1 / gain, (math.log(at) - offset) / gain)]
+
+
+def estimates(example, method, data, level, runs):
+    """`(paths, runs)` independent estimates of `γ(φ)` at the end, and the cost of one."""
+    model, size = example.model, PARTICLES * 2**level
+    method, _, ordered = method.partition(", ")
+    settings = {"coupling": ordered or "maximal", "ess_threshold": 0.25, "progress": False}
+    options = {**settings, "replicates": runs, "seed": level}
+    if method == "filter":
+        results = [ml.particle_filter(model, data, level, size, **options)]
+    elif method == "multilevel":
+        steps = 2.0 ** -np.arange(level + 1)
+        shares = level * steps if example.constant or ordered else steps[-1] ** -0.25 * steps**0.75
+        sizes = np.ceil(size * shares).astype(int).tolist()
+        results = [ml.multilevel_filter(model, data, level, sizes, **options)]
+    else:
+        # The paths of one call would share their levels, so each gets a call of its own.
+        results = [
+            ml.unbiased_filter(
+                model, [path], method, samples=runs * SAMPLES * 2**level, max_level=level,
+                particles=100 if example.constant else 200, seed=level * len(data) + i,
+                probabilities=None if ordered else "paper", **settings,
+            )
+            for i, path in enumerate(data)
+        ]  # fmt: skip
+    values = torch.cat([r.replicates.unnormalized[..., -1, 0].value for r in results], 1)
+    cost = sum(result.cost for result in results) / (runs * len(data))
+    return values.reshape(runs, -1, len(data)).mean(1).T.numpy(), cost
+
+
+def measure(quick=False):
+    """`{model: {method: Curve}}`; a curve's points are its `cost` and its `mse`."""
+    levels, paths, runs = (np.arange(1, 4), 3, 2) if quick else (np.arange(1, 7), 16, 3)
+    horizon, dt = 10 if quick else HORIZON, 2.0**-GRID_LEVEL
+    changes = np.random.default_rng(0).normal(0, math.sqrt(dt), (paths, horizon << GRID_LEVEL))
+    values = np.pad(changes.cumsum(1), ((0, 0), (1, 0))).astype(np.float32)
+    data = [ml.ObservedPath(torch.from_numpy(path), dt) for path in values]
+    curves = {}
+    for name, example in EXAMPLES.items():
+        log_mass, mean = grid_path_filter(
+            example.drift, example.diffusion, values, GRID_LEVEL, dt=dt, start=0.0,
+            grid=example.grid, sensor=example.sensor,
+        )  # fmt: skip
+        curves[name] = {}
+        for method in METHODS:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ml.FilterWarning)  # the least sizes are rough
+                found = [estimates(example, method, data, int(level), runs) for level in levels]
+            moments, cost = map(np.array, zip(*found, strict=True))
+            errors = moments / np.exp(log_mass)[:, None] - mean[:, None]
+            curves[name][method] = Curve(levels, cost, errors**2)
+    return curves
+
+
+def at_equal_error(quick=False):
+    """With default settings: each estimator's cost over that of `multilevel_filter(rmse=)`.
+
+    The multilevel filter is asked for the coupled sum's standard error, and its cost has its pilot.
+    """
+    ou = oracles.simulate("ou", 100)
+    linear = sensed(ml.models.OrnsteinUhlenbeck, sigma=1.5, x0=1.0)
+    cases = {
+        "OU, 10 rows": (ml.models.OrnsteinUhlenbeck(), ml.Observations(ou[:10], dt=0.5)),
+        "OU, 100 rows": (ml.models.OrnsteinUhlenbeck(), ml.Observations(ou, dt=0.5)),
+        "NLM, 10 rows": (ml.models.NLM(), ml.Observations(oracles.simulate("nlm", 10), dt=0.5)),
+        "OU, path to time 10": (linear, ml.ObservedPath(oracles.simulate_path(10), 1 / 256)),
+    }
+    options, rows = {"seed": 0, "dtype": torch.float32, "progress": False}, []
+    for name, (model, data) in list(cases.items())[: 1 if quick else None]:
+        results = [
+            ml.unbiased_filter(model, data, method, samples=1000 if quick else 10_000, **options)
+            for method in ("coupled_sum", "single_term")
+        ]
+        error = float(results[0].stderr.log_likelihood)
+        cost = ml.multilevel_filter(model, data, rmse=error, **options).cost
+        ratios = [r.cost * float(r.stderr.log_likelihood / error) ** 2 / cost for r in results]
+        rows.append([name, f"{error:.2g}", f"{cost:.2g}", *(f"{ratio:.1f}" for ratio in ratios)])
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    for name, curves in measure(quick).items():
+        rows, at = [], curves["filter"].mse[-1]
+        for method, curve in curves.items():
+            (slope, error), (log_cost, spread) = curve.fit(at)
+            # The variance falls at rate 1 if sorted; otherwise the paper's bound is 1/2.
+            theory = "-2" if method == "filter" else "-1" if "sorted" in method else "-1.5"
+            rows.append([
+                method, f"{slope:.2f} ± {error:.2f}", theory,
+                f"{math.exp(log_cost):.1e} ×/÷ {math.exp(spread):.1f}",
+                " ".join(f"{c:.0e}:{m:.0e}" for c, m in zip(curve.cost, curve.mse, strict=True)),
+            ])  # fmt: skip
+        header = [
+            name,
+            "slope",
+            "limit, logs aside",
+            f"fitted cost at MSE {at:.1e}",
+            "cost:MSE by level",
+        ]
+        print(table(header, rows), end="\n\n")
+    header = ["defaults", "error", "multilevel cost", "coupled_sum over it", "single_term over it"]
+    print(table(header, at_equal_error(quick)))
+
+
+if __name__ == "__main__":
+    main()
