@@ -5,6 +5,7 @@ import torch
 from torch.distributions import Normal
 
 import torchmlpf as ml
+from torchmlpf.sde.probing import ignores
 
 DATA = ml.Observations([0.7, 0.8], dt=0.5)
 
@@ -47,3 +48,9 @@ def test_a_random_weight_is_not_mistaken_for_mixing():
     with torch.random.fork_rng():
         result = run(log_potential=lambda self, t, previous, x, y: 0.1 * torch.rand_like(x))
     assert result.engine == "torch" and 0 < result.log_likelihood < 0.2
+
+
+def test_any_use_of_an_argument_is_noticed():
+    x = torch.ones(2)
+    uses = [lambda t: t, lambda t: x.clamp(0, t), lambda t: x * (t == 0), lambda t: x == t]
+    assert not any(map(ignores, uses)) and ignores(lambda t: x)

@@ -119,14 +119,23 @@ def probe_states(dynamics: Dynamics, cases: int = 1, avoid: int = 0) -> Tensor:
     return dynamics.initial(cases, first, second, seed=0)
 
 
+class _Unusable:
+    """`None` would not do: it can be compared, and torch takes it for an omitted argument."""
+
+    def _refuse(self, *_: object) -> Any:
+        raise TypeError
+
+    __eq__ = __ne__ = __bool__ = _refuse
+
+
 def ignores(function: Callable[[Any], Any]) -> bool:
-    """Whether `function` never uses its argument, found by passing it `None`."""
+    """Whether `function` never uses its argument, found by passing it one that nothing accepts."""
+    argument = _Unusable()
     try:
         with unvalidated():
-            function(None)
+            return function(argument) is not argument
     except Exception:
         return False
-    return True
 
 
 def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tensor) -> None:

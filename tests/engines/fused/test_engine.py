@@ -98,7 +98,7 @@ def test_a_changed_global_closure_or_attribute_meets_no_stale_code(monkeypatch):
     assert end_point(model) == 4
 
 
-def test_new_parameter_values_compile_nothing():
+def test_new_parameter_values_compile_nothing(monkeypatch):
     class Neural(OU):
         net = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1)).requires_grad_(False)
 
@@ -106,14 +106,13 @@ def test_new_parameter_values_compile_nothing():
             return self.theta * self.net(x) + torch.tensor([self.mu])
 
     end_point(Neural())
-    before = emit._machine_code.cache_info().misses
+    monkeypatch.setattr(emit, "_machine_code", lambda *_: pytest.fail("It compiled again."))
     model = Neural(theta=2.0, mu=0.25, sigma=0.0, x0=0.5)
     model.net[0].weight.fill_(0.3)
     assert end_point(model) == pytest.approx(
         0.75 + 2 * model.net(torch.tensor([0.5])).item(), 1e-4, 1e-6
     )
     ml.particle_filter(model, DATA, 3, 100, params={"theta": [0.0, 1.0]}, engine="fused", seed=1)
-    assert emit._machine_code.cache_info().misses == before
 
 
 def assert_served_by_torch(model, reason):
