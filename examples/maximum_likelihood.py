@@ -30,7 +30,7 @@ class CIR(ml.Diffusion):
         return self.log_sigma.exp() * x.clamp(min=0.01).sqrt()
 
     def observation(self, t, x):
-        return StudentT(4.0, x, 0.3)  # heavy tails, for the swings of the early 1980s
+        return StudentT(3.0, x, 0.6)  # heavy tails, for the swings of the early 1980s
 
 
 def main():
@@ -38,7 +38,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few steps on the first ten years")
     parser.add_argument("--plot", metavar="FILE", help="save the fitted filter")
     args = parser.parse_args()
-    steps, rows = (5, 40) if args.quick else (50, None)
+    steps, rows = (5, 40) if args.quick else (30, None)
 
     torch.manual_seed(0)
     model, data = CIR(), ml.Observations(ml.models.treasury_bill_rates()[:rows], dt=0.25)

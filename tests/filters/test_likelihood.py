@@ -140,6 +140,24 @@ def test_a_model_that_does_not_trace_is_tried_once(tracings):
         likelihood(DATA)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.* is deprecated")
+@torch.no_grad()
+def test_a_scripted_submodule_is_neither_stale_nor_passed_over():
+    class Scripted(OrnsteinUhlenbeck):
+        def drift(self, t, x):
+            return -self.layer(x)
+
+    model = Scripted()
+    model.layer = torch.jit.script(nn.PReLU())  # its weight acts on negative states alone
+    likelihood = ml.Likelihood(model, 1, 200, seed=0)
+    before = likelihood(DATA)
+    model.layer.weight.fill_(2.0)
+    assert before != likelihood(DATA) == filtered(model)
+    for value in (1.0, [1.0, 2.0]):
+        with pytest.raises(ValueError, match="TorchScript"):
+            likelihood(DATA, {"layer.weight": value})
+
+
 def test_it_behaves_as_a_module():
     def made(theta):
         model = OrnsteinUhlenbeck(theta=nn.Parameter(torch.tensor(theta)))

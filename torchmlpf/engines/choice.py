@@ -38,7 +38,8 @@ class Engine:
         memory: float | None = None,
         traces: Traces | None = None,
     ) -> None:
-        self.problem, self.cost, self.reason = problem, 0.0, None
+        self.problem, self.cost = problem, 0.0
+        self.reason: str | None = None
         self._choice = one_of("engine", engine, ("auto", "torch", "fused"))
         self.limits = limits.Limits(
             _limit("budget", budget, limits.DEFAULT_BUDGET),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext, suppress
 from typing import Any, ParamSpec, TypeVar
 
@@ -87,6 +87,7 @@ def prepare(
     dynamics = probing.examine(
         model, dtype, series.values.device, float(series.times[0, 0]), params
     )
+    require_replaceable(model, dynamics.params)
     if potential is None and not series.is_path and defines(model, "log_potential"):
         potential = _own_potential
     dynamics = dataclasses.replace(dynamics, functional=functional, potential=potential)
@@ -127,6 +128,16 @@ def prepare(
         gradient=True,
         recompute=recompute and not _motion_learns(single.frozen(), series, x),
     )
+
+
+def require_replaceable(model: Diffusion, names: Iterable[str]) -> None:
+    """Refuse new values for the tensors of a scripted module, which would keep its own."""
+    for name in names:
+        if isinstance(model.get_submodule(name.rpartition(".")[0]), torch.jit.ScriptModule):
+            raise ValueError(
+                f"params cannot replace {name!r}, as it belongs to a TorchScript module. Use the "
+                "module as it was before torch.jit.script."
+            )
 
 
 def _path_dtype(data: Any) -> torch.dtype:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..context import unchecked
+from ..model import named_tensors
 from ..sde.motion import time_dtype
 from .rung import Problem
 
@@ -45,7 +46,7 @@ class Traces:
         except RuntimeError:  # the model refuses the stand-in state, so it is traced each time
             return Traced()
         with self._lock:
-            traced = self._kept[key] = self._kept.pop(key, None) or Traced()
+            traced = self._kept[key] = self._kept.pop(key, Traced())
             if len(self._kept) > _KEPT:
                 del self._kept[next(iter(self._kept))]
         return traced
@@ -66,6 +67,10 @@ def fingerprint(problem: Problem) -> bytes:
     log = _Log([x, t, y, each, *own.values()])
     sizes = dynamics.noise_dim, dynamics.jump_dim, dynamics.jump_matrix, dynamics.rests
     log.add([list(own), sizes, dynamics.general, dynamics.reads_data, series.is_path])
+    # TorchScript hides its calls, and reads its own tensors whatever it is handed.
+    for part in single.model.modules():
+        if isinstance(part, torch.jit.ScriptModule):
+            log.add([repr(part), [value.detach() for value in named_tensors(part).values()]])
     with torch.no_grad(), unchecked(), log:
         results = [single.drift(each, x), single.values(x)]
         results.append(single.sensor(t, x) if series.is_path else single.log_weight(t, x, x, y))

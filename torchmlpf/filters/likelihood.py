@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..accuracy import allocation, pooling
 from ..data import Observations, ObservedPath
 from ..engines.choice import Engine
-from ..engines.door import blank_rows, entry_point, prepare
+from ..engines.door import blank_rows, entry_point, prepare, require_replaceable
 from ..engines.traces import Traces
 from ..errors import whole_number
 from ..model import Diffusion, named_tensors, with_values
@@ -133,4 +133,5 @@ def _with_params(model: Diffusion, params: Any, paired: bool) -> tuple[Diffusion
         if (value.shape == shape and not one_row) or (value.ndim == 0 and shape.numel() == 1):
             cast = own[name].is_floating_point() and not value.is_floating_point()
             values[name] = (value.double() if cast else value).reshape(shape)
+    require_replaceable(model, values)
     return with_values(model, values), {k: v for k, v in params.items() if k not in values}
