@@ -22,7 +22,7 @@ def default_memory(device: torch.device) -> float:
         import resource
 
         page = os.sysconf("SC_PAGE_SIZE")
-        room = [page * os.sysconf("SC_PHYS_PAGES")]
+        room: list[float] = [page * os.sysconf("SC_PHYS_PAGES")]
     except (ImportError, ValueError, OSError):
         return _IF_UNKNOWN
     mapped = resident = data = 0
