@@ -22,13 +22,14 @@ from tests import oracles
 LEVEL, TARGET = 6, 5
 CHUNK = 1024  # particles whose jumps fit in the cache together
 
+# Linux only. The portable `ru_maxrss` starts from the peak of the parent process.
 MEMORY = """
-import resource, sys, torch, torchmlpf as ml
+import sys, torch, torchmlpf as ml
 engine, particles, *levels = sys.argv[1:]
 for level in levels:
     ml.particle_filter(ml.models.StableExponential(), ml.Observations(torch.ones(2), dt=1.0),
                        level=int(level), particles=int(particles), engine=engine, progress=False)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -104,12 +105,13 @@ def speed(particles, observations, repeats):
 
 
 def memory(particles, levels):
+    if sys.platform != "linux":
+        return
     print(f"Peak memory of a process after levels {levels} in turn (target: no growth)")
     for engine in ("fused", "torch"):
         command = [sys.executable, "-c", MEMORY, engine, *map(str, (particles, *levels))]
         peaks = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-        unit = 2**20 if sys.platform == "darwin" else 2**10
-        print(f"  {engine:6}", ", ".join(f"{int(peak) / unit:.0f} MB" for peak in peaks))
+        print(f"  {engine:6}", ", ".join(f"{int(peak) / 1024:.0f} MB" for peak in peaks))
 
 
 def option(dates, particles):
@@ -137,7 +139,7 @@ def main():
     else:
         speed(100_000, 100, 2)
         memory(50_000, (4, 6, 8, 10))
-        option(100, 5_000)
+        option(100, 10_000)
 
 
 if __name__ == "__main__":

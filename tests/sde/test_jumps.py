@@ -247,10 +247,14 @@ def test_a_requested_error_allows_for_jumps_that_the_lowest_levels_lack():
 
 
 def test_convergence_finds_the_strong_rate():
+    class Seen(ml.models.StableExponential):
+        def jump(self, t, x):
+            return 1.0
+
     data = ml.Observations([math.nan], dt=1.0)
     with pytest.warns(ml.FilterWarning, match="alpha is NaN"):  # every level has the exact mean
         rates = ml.convergence(
-            Additive(measure=ml.TruncatedStable(0.5)), data, levels=range(4, 8), target="mean",
+            Seen(), data, levels=range(4, 8), target="mean",
             particles=32, replicates=1000, seed=0,
         )  # fmt: skip
     exact = [PAPER.moment(2, 2**level) - PAPER.moment(2, 2 ** (level - 1)) for level in (5, 7)]
