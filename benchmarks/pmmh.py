@@ -116,7 +116,10 @@ def errors(quick):
     print(f"{'':10}{'theta':>7}{'sigma':>7}{'z of the mean':>15}{'warnings':>10}")
     for name, (call, options) in runs.items():
         ratio, z, warned = calibration(values, call, seeds, **options)
-        print(f"{name:10}{ratio[0]:7.2f}{ratio[1]:7.2f}{z[0]:+9.1f}{z[1]:+6.1f}{warned:10}")
+        print(
+            f"{name:10}{ratio[0]:7.2f}{ratio[1]:7.2f}{z[0]:+9.1f}{z[1]:+6.1f}{warned:10}",
+            flush=True,
+        )
 
 
 def main():

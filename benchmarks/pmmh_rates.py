@@ -23,25 +23,28 @@ from torchmlpf.mcmc.ladder import Design, Ladder
 from torchmlpf.mcmc.sampler import Sampler
 from torchmlpf.mcmc.target import Target
 
-EXAMPLES = {  # the model, its dt, the priors' rates, and the lowest level
-    "ou": (ml.models.OrnsteinUhlenbeck, 0.5, {"theta": 1.0, "sigma": 2.0}, 2),
-    "langevin": (ml.models.Langevin, 1.0, {"df": 1.0, "sigma": 1.0}, 1),
+EXAMPLES = {  # the model, its dt, the priors' rates, and the levels
+    "ou": (ml.models.OrnsteinUhlenbeck, 0.5, {"theta": 1.0, "sigma": 2.0}, range(2, 6)),
+    # Few degrees of freedom make the drift stiff, and a short series does not rule them out.
+    "langevin": (ml.models.Langevin, 1.0, {"df": 1.0, "sigma": 1.0}, range(3, 6)),
 }
 PAPER = {
     "ou": {"multilevel": (-1.022, -1.065), "pmmh": (-1.463, -1.522)},
     "langevin": {"multilevel": (-1.060, -1.023), "pmmh": (-1.508, -1.481)},
 }
-PARTICLES, WARMUP, FIRST_SAMPLES = 64, 60, 8
+PARTICLES, WARMUP, FIRST_SAMPLES = 64, 60, 40
 
 
-def cost_against_mse(example, count=4, repeats=24, seed=0):
+def cost_against_mse(example, count=None, repeats=16, seed=0):
     """`{method: {"level": (count,), "cost": (count,), "mse": {parameter: (count,)}}}`.
 
     Each finer level has four times the samples, so that the noise falls with the bias. A repeat is
     one chain on each rung. The truth is by quadrature for OU. For Langevin it is an independent
     multilevel run with as many samples as all repeats together, less its estimated bias.
     """
-    model, dt, rates, lowest = EXAMPLES[example]
+    model, dt, rates, levels = EXAMPLES[example]
+    levels = levels[:count]
+    count = len(levels)
     values = oracles.simulate(example)
     data = ml.Observations(torch.tensor(values, dtype=torch.float32), dt=dt)
     prior = {name: Exponential(rate) for name, rate in rates.items()}
@@ -54,10 +57,9 @@ def cost_against_mse(example, count=4, repeats=24, seed=0):
         return ladder.traces()
 
     def sizes(i):
-        """The paper's equation 15, for the finest level `lowest + i`."""
+        """The paper's equation 15, for the finest level `levels[i]`."""
         return [round(FIRST_SAMPLES * 4**i * 2 ** (-1.5 * j)) for j in range(i + 1)]
 
-    levels = range(lowest, lowest + count)
     rungs = run(levels, sizes(count - 1), seed)
     if example == "ou":
         truth = oracles.ou_posterior(values, None)[0]
@@ -100,7 +102,7 @@ def main():
     parser.add_argument("--example", choices=list(EXAMPLES), help="run one example")
     args = parser.parse_args()
     for example in [args.example] if args.example else EXAMPLES:
-        curves = cost_against_mse(example, *((3, 4) if args.quick else ()))
+        curves = cost_against_mse(example, *((2, 4) if args.quick else ()))
         for method, curve in curves.items():
             print(f"{example}, {method}: cost", *(f"{cost:.2e}" for cost in curve["cost"]))
             for (name, mse), paper in zip(

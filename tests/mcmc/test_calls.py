@@ -121,8 +121,9 @@ def test_short_chains_are_reported():
 
 
 def test_degenerate_weights_are_reported_and_rmse_starts_above_them():
-    # Level 0 is unstable for this drift, so its posterior is nowhere near the others.
-    model, data, prior = OU(theta=6.0), observations(VALUES * 2), {"sigma": Uniform(0.01, 6.0)}
+    # Level 0 is barely stable for this drift, so its posterior is nowhere near the others.
+    model, prior = OU(theta=3.9), {"sigma": Uniform(0.01, 6.0)}
+    data = observations(np.tile([1.0, -1.0], 12))
     options = {"method": "corrected", "warmup": 60, "particles": 64}
     text = warned(ml.multilevel_pmmh, model, data, prior, 1, samples=200, **options)[1]
     assert "weights degenerate" in text

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Normal, Uniform
+from torch.distributions import HalfCauchy, Normal, Uniform
 
 import torchmlpf as ml
 from benchmarks.pmmh import calibration
@@ -210,3 +210,9 @@ def test_reported_error_is_the_spread_over_seeds(method):
     )  # fmt: skip
     assert ((ratio > 1 / 1.5) & (ratio < 1.5)).all()
     assert (abs(z) < 4).all()
+
+
+def test_vague_priors_and_a_start_far_off_need_no_tuning():
+    prior = {"mu": Normal(0.0, 1000.0), "sigma": HalfCauchy(5.0), "noise": Uniform(0.3, 1e3)}
+    result = ml.pmmh(OU(x0=50.0), observations(LONGER + 50), prior, 0, samples=600, seed=0)
+    assert abs(result.mean["mu"] - 50) < 3 * result.sd["mu"] < 1

@@ -82,7 +82,15 @@ def cushioned(target: Target, rows: np.ndarray, cushion: Cushion | None) -> np.n
     return rows
 
 
-def sweep(target: Target, task: Task, chains: Chains, leaps: int, refresh: bool = False) -> Chains:
+def sweep(
+    target: Target,
+    task: Task,
+    chains: Chains,
+    leaps: int,
+    *,
+    refresh: bool = False,
+    scout: bool = False,
+) -> Chains:
     """One iteration by the walk and then `leaps` by leaps, with all their filters in one batch.
 
     Each is step 2 of section 3.1.1 of Jasra, Kamatani, Law and Zhou, "Bayesian static parameter
@@ -91,11 +99,13 @@ def sweep(target: Target, task: Task, chains: Chains, leaps: int, refresh: bool 
     Args:
         refresh: estimate the current density anew. A lucky estimate then holds no chain back, but
             the posterior is no longer invariant, so this is for warm-up alone.
+        scout: step along one axis in place of the walk.
     """
     rng = np.random.default_rng(seeds.derive(task.seed, chains.count, "sweep"))
     proposal, current, point = chains.proposal, chains.current, target.point
     z = current[:, point]
-    points = [proposal.walk(z, rng)[:, None], proposal.leap.sample((len(z), leaps), rng)]
+    step = proposal.scout(z, target.prior.widths, rng) if scout else proposal.walk(z, rng)
+    points = [step[:, None], proposal.leap.sample((len(z), leaps), rng)]
     rows = evaluate(target, task, chains, np.concatenate(points + [z[:, None]] * refresh, 1))
     if refresh:
         current = np.where(rows[:, -1, DENSITY, None] > -np.inf, rows[:, -1], current)

@@ -6,6 +6,7 @@ import contextlib
 import math
 import weakref
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,12 @@ class Prior:
         """Draws, which are NaN or infinite where they cannot be made or represented."""
         with seeds.borrowed(seed, torch.device("cpu")), unvalidated():
             return torch.cat([part.sample(rows) for part in self._parts.values()], 1).numpy()
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """`(dim,)`: the interquartile range of each coordinate, or 1 if it cannot be sampled."""
+        low, high = np.quantile(np.nan_to_num(self.sample(200, 0)), [0.25, 0.75], axis=0)
+        return np.where(high > low, np.minimum(high - low, 1e30), 1.0)
 
     def guess(self) -> np.ndarray:
         """`(dim,)`: the model's own values, or the middle of a prior that excludes them."""

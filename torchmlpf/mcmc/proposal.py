@@ -72,6 +72,16 @@ class Proposal:
         size = 2.38 / math.sqrt(z.shape[1]) * np.exp(rng.uniform(-0.9, 0.3, (len(z), 1)))
         return z + size * (rng.standard_normal(z.shape) @ self.spread.T)
 
+    def scout(self, z: np.ndarray, widths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Steps along one axis, of any size from below the walk's up to that axis's `widths`.
+
+        A walk would take hundreds of steps to learn that one axis is far wider than the others.
+        """
+        axes = rng.integers(z.shape[1], size=len(z))
+        small = 0.3 * np.linalg.norm(self.spread, axis=1)[axes]
+        size = small * np.maximum(widths[axes] / small, 1) ** rng.random(len(z))
+        return z + np.eye(z.shape[1])[axes] * (size * rng.standard_normal(len(z)))[:, None]
+
     def fitted(self, z: np.ndarray, moves: float, leaps: int) -> Proposal:
         """To a history `(chains, n, dim)`. With few `moves` in it, the old spread counts for more.
 

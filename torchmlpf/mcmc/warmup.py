@@ -85,19 +85,38 @@ def advance(target: Target, task: Task, chains: Chains) -> Chains:
 
     searching, stop = chains.count < chains.search, min([*pending, task.warmup])
     leaps = 0 if searching else min(max(chains.proposal.leaps, 1), stop - chains.count - 1)
-    moved = sweep(target, task, chains, leaps, refresh=searching)
+    scout = searching and chains.count % 3 == 2
+    moved = sweep(target, task, chains, leaps, refresh=searching, scout=scout)
     proposal = moved.proposal
-    if searching:
+    if searching and not scout:
         # With refreshed estimates half of all small steps pass, so noise cannot shrink this to 0.
         factor = math.exp(0.4 * (moved.table[:, chains.count, ACCEPTED].mean() - 0.3))
         proposal = dataclasses.replace(proposal, spread=factor * proposal.spread)
     if moved.count // _REFIT > chains.count // _REFIT or _REFIT < moved.count == stop:
+        if moved.count > chains.search // 2 > 0 and moved.count <= reviews[-1]:
+            moved = _without_stragglers(moved, target.prior.dim)
+        latest = moved.table[:, max(moved.count - _REFIT, 0) : moved.count, ACCEPTED]
+        if not searching and latest.mean() < 0.05 and chains.noise < 2:
+            # Steps this wide leave too few moves for the fit to narrow them.
+            proposal = dataclasses.replace(proposal, spread=0.4 * proposal.spread)
         recent = _recent(moved)
         accepted, leapt = recent[..., ACCEPTED], recent[..., LEAPT] > 0
         if leapt.any() and not leapt.all():
             leaps = leaps_worth_taking(accepted[leapt].mean(), accepted[~leapt].mean())
         proposal = proposal.fitted(recent[..., target.point], accepted.sum(), leaps)
     return dataclasses.replace(moved, proposal=proposal)
+
+
+def _without_stragglers(chains: Chains, dim: int) -> Chains:
+    """A chain on a far lower plateau would ruin the shared proposal, so it copies a better one."""
+    latest = chains.table[:, max(chains.count - _REFIT // 2, 0) : chains.count, DENSITY]
+    heights = np.median(latest, 1)
+    behind = heights < heights.max() - 15 - dim
+    if not behind.any():
+        return chains
+    source = np.arange(len(heights))
+    source[behind] = np.resize(source[~behind], behind.sum())
+    return dataclasses.replace(chains, current=chains.current[source], table=chains.table[source])
 
 
 def _recent(chains: Chains) -> np.ndarray:
@@ -112,7 +131,7 @@ def _review(target: Target, task: Task, chains: Chains, last: bool) -> Chains:
     rows = recent.reshape(-1, recent.shape[-1])
     z = rows[np.linspace(0, len(rows) - 1, 7).astype(int), target.point]
     most = _in_lanes(max(8192, 16 * target.problem.series.lengths.sum()))
-    for attempt in range(5 if task.variance else last):
+    for attempt in range(5 if task.variance else 1):
         variance = _variance(target, task, chains, z, f"review {chains.reviews} {attempt}")
         factor = min(variance / task.variance, 6.0) if task.variance else 1.0
         wanted = chains.particles
