@@ -11,6 +11,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import torch
 
 
 class BudgetError(ValueError):
@@ -35,9 +36,10 @@ class FilterWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FilterWarning` that points at the caller's own line."""
-    package = os.path.dirname(__file__) + os.sep
+    # A module such as `Likelihood` is called by way of torch's own frames.
+    inner = (os.path.dirname(__file__) + os.sep, torch.nn.modules.module.__file__)
     frame, depth = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, FilterWarning, stacklevel=depth)
 
