@@ -103,6 +103,8 @@ def main():
         return print(*large(dim, rows, reach or None))
 
     quick = arguments.quick
+    if quick:
+        print("These sizes are too small for the targets.\n")
     points = cost_against_mse(range(1, 4), 8) if quick else cost_against_mse()
     print("OU: cost in particle-steps against the RMSE of the mean")
     print(f"{'level':>5}{'single':>12}{'rmse':>10}{'multilevel':>12}{'rmse':>10}")
