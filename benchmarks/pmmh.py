@@ -1,6 +1,8 @@
 """PMMH beside that of `particles`, the time to a given error, and whether error bars are honest.
 
 python -m benchmarks.pmmh [--quick] [--only speed|time|errors]
+
+At full size the study of the error bars takes two minutes, and runs only with `--only errors`.
 """
 
 import argparse
@@ -129,7 +131,7 @@ def main():
     parser.add_argument("--only", choices=list(parts), help="run one part")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
-    for name in [args.only] if args.only else parts:
+    for name in [args.only] if args.only else ["speed", "time"] + ["errors"] * args.quick:
         print()
         parts[name](args.quick)
 
