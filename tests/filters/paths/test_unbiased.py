@@ -142,12 +142,18 @@ def test_the_samples_average_to_the_result_and_give_its_errors(estimator):
     )
     torch.testing.assert_close(samples.mean.mean(0), result.mean)
     torch.testing.assert_close(average(samples.mean)[1], result.stderr.mean, rtol=0.2, atol=0)
-    negative = samples.unbiased_likelihood.sign < 0
-    assert negative.any() and (samples.log_likelihood[negative] == -math.inf).all()
     assert samples.stderr is None and samples.replicates is None
     # They come in no order, so any stretch of them is an estimate of its own.
     part, stderr = average(samples.unbiased_likelihood.value[:400])
     assert_within(part, value, stderr)
+
+
+def test_negative_samples_have_no_nan():
+    result = ml.unbiased_filter(OU(), as_rows(), "single_term", particles=32, seed=0)
+    samples = result.replicates
+    negative = samples.unbiased_likelihood.sign < 0
+    assert negative.any() and (samples.log_likelihood[negative] == -math.inf).all()
+    assert samples.mean.isfinite().all() and samples.variance.isfinite().all()
 
 
 @both
