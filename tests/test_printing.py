@@ -100,3 +100,10 @@ def test_one_bar_rises_to_the_cost(engine, bars, capsys, sizes):
 def test_no_bar_when_it_is_turned_off(bars):
     ml.particle_filter(MODEL, DATA, 0, 100, progress=False, seed=0)
     assert not bars
+
+
+def test_a_warning_points_at_the_caller_of_a_module():
+    likelihood = ml.Likelihood(MODEL, level=0, particles=100)
+    with pytest.warns(ml.FilterWarning) as caught:
+        likelihood(ml.Observations(torch.tensor([1e30]), dt=1.0))
+    assert caught[0].filename == __file__
