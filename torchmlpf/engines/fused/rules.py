@@ -91,10 +91,9 @@ def _extreme(call: Call, x: Tensor, dim: int | None = None, *_: Any) -> Any:
 
 
 def _scan(call: Call, x: Tensor, dim: int, *_: Any, **__: Any) -> np.ndarray:
-    values: Any = np.atleast_1d(call.read(x))
-    rule = ops.SCANS[call.name]
-    scanned = np.apply_along_axis(lambda row: np.array(rule(row), dtype=object), dim, values)
-    return scanned.reshape(x.shape)
+    values = np.atleast_1d(call.read(x)).swapaxes(dim, -1)
+    rows = [ops.SCANS[call.name](row) for row in values.reshape(-1, values.shape[-1])]
+    return np.array(rows, dtype=object).reshape(values.shape).swapaxes(dim, -1).reshape(x.shape)
 
 
 def _layer_norm(call: Call, x: Tensor, shape: Any, gain: Any, bias: Any, eps: float) -> Any:
