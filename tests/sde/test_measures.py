@@ -106,6 +106,13 @@ def test_a_users_own_measure(engine, device):
         assert_mean(x ** np.arange(1, 4), cumulants)
 
 
+def test_a_threshold_that_underflows_still_gives_the_right_law():
+    for x in pair(Additive(measure=Upward()), 11, "fused", "cpu", 2_000):
+        assert_mean(x ** np.arange(1, 3), [0, 1 / 2])
+    result = ml.expectation(Additive(measure=Upward()), torch.square, rmse=0.02, seed=0)
+    assert_within(result.value, 0.5, 0.02, sigmas=3)
+
+
 class Learned(Additive):
     index, skew = 0.5, 0.0
 

@@ -51,10 +51,7 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
     keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
     for case, length in dict.fromkeys(keys):
         measure = rebuilt(dynamics.case(case), _exact).measure
-        wanted = torch.tensor(
-            [2.0 ** (level - s) / length for s in range(sides)], dtype=torch.float64
-        )
-        thresholds = [_float64(measure.threshold(rate)).reshape(()) for rate in wanted]
+        thresholds = [_threshold(measure, level - side, length) for side in range(sides)]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
         rows[case, length] = [
@@ -76,6 +73,14 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
             f"level {level - 1} and {fine:g} at level {level}. Check its threshold method."
         )
     return jumps
+
+
+def _threshold(measure: LevyMeasure, level: int, step: float) -> Tensor:
+    """Under a density like `1 / x` it soon rounds to 0, so it has a floor that float32 holds."""
+    size = _float64(measure.threshold(_float64(2.0**level / step))).reshape(())
+    if size == 0 and _float64(measure.rate(size)).isfinite():
+        return size
+    return size.clamp(min=1e-25 / 2.0**level)
 
 
 def _exact(_: str, tensor: Tensor) -> Tensor:
