@@ -13,6 +13,8 @@ from torch.utils.data import DataLoader
 
 import torchmlpf as ml
 from tests import oracles
+from torchmlpf.engines.fused import programs
+from torchmlpf.engines.fused.emit import Recent
 from torchmlpf.engines.fused.tracer import Tracer
 from torchmlpf.models import OrnsteinUhlenbeck
 
@@ -33,8 +35,9 @@ def kalman_maximum(y, level):
 @pytest.fixture
 def tracings(monkeypatch):
     """One entry for each time that a method of a model is traced."""
-    seen, original = [], Tracer.__init__
-    monkeypatch.setattr(Tracer, "__init__", lambda *args: seen.append(1) or original(*args))
+    monkeypatch.setattr(programs, "_TRACED", Recent())
+    seen, original = [], Tracer.recording
+    monkeypatch.setattr(Tracer, "recording", lambda *args: seen.append(1) or original(*args))
     return seen
 
 
@@ -109,10 +112,12 @@ def test_a_changed_model_never_meets_a_stale_trace(change, monkeypatch):
     likelihood = ml.Likelihood(Changeable(), 1, 200, seed=0, engine="fused")
     before = likelihood(DATA)
     change(likelihood.model)
-    assert before != likelihood(DATA) == filtered(likelihood.model, engine="fused")
+    after = likelihood(DATA)
+    monkeypatch.setattr(programs, "_TRACED", Recent())
+    assert before != after == filtered(likelihood.model, engine="fused")
 
 
-def test_other_kinds_of_data_never_meet_a_stale_trace():
+def test_other_kinds_of_data_never_meet_a_stale_trace(monkeypatch):
     class Both(OrnsteinUhlenbeck):
         def drift(self, t, x):
             return torch.sin(t) - x
@@ -124,15 +129,18 @@ def test_other_kinds_of_data_never_meet_a_stale_trace():
     late = ml.Observations(DATA.values, dt=0.5, t0=1.7e9)
     path = ml.ObservedPath(torch.linspace(0, 1, 9), dt=0.25)
     for data in (DATA, late, path, ml.Observations(Y[:10], dt=0.5), DATA):
-        assert likelihood(data) == filtered(Both(), data)
+        found = likelihood(data)
+        with monkeypatch.context() as afresh:
+            afresh.setattr(programs, "_TRACED", Recent())
+            assert found == filtered(Both(), data)
 
 
 def test_a_model_that_does_not_trace_is_tried_once(tracings):
-    class Branching(OrnsteinUhlenbeck):
+    class Special(OrnsteinUhlenbeck):
         def drift(self, t, x):
-            return -x if self.theta > 0 else x
+            return -torch.special.bessel_j1(x)
 
-    likelihood = ml.Likelihood(Branching(), 1, 200, seed=0)
+    likelihood = ml.Likelihood(Special(), 1, 200, seed=0)
     first, count = likelihood(DATA), len(tracings)
     assert likelihood(DATA) == first and len(tracings) == count > 0
     likelihood.engine = "fused"

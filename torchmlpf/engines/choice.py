@@ -11,7 +11,6 @@ from tqdm.auto import tqdm
 from ..errors import NotFusable, one_of, positive_number
 from . import limits, tensor
 from .rung import Problem, Run, Rung, Schedule, Watch
-from .traces import Traced, Traces
 
 if TYPE_CHECKING:
     from .fused.driver import FusedEngine
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
 
 class Engine:
     """Runs the rungs of a problem, and counts their cost. As a context it shows a progress bar.
-
-    With `traces`, it takes over what an earlier engine traced, if the model still does the same.
 
     Attributes:
         name: `"fused"` or `"torch"`.
@@ -36,7 +33,6 @@ class Engine:
         progress: bool = False,
         budget: float | None = None,
         memory: float | None = None,
-        traces: Traces | None = None,
     ) -> None:
         self.problem, self.cost = problem, 0.0
         self.reason: str | None = None
@@ -46,17 +42,13 @@ class Engine:
             _limit("memory", memory, limits.default_memory(problem.dynamics.device)),
         )
         self.name = "torch" if engine == "torch" else "fused"
-        self._traced = Traced()
+        self._fused: FusedEngine | None = None
         self._progress = progress
         self._bar: Any = None
         if self.name == "fused" and problem.dynamics.device.type != "cpu":
             self._give_up(f"the data are on {problem.dynamics.device}, and it runs on the CPU")
         elif self.name == "fused" and problem.gradient:
             self._give_up("a gradient is needed (torch.no_grad() would lift that)")
-        elif self.name == "fused" and traces is not None:
-            self._traced = traces.of(problem)
-            if self._traced.obstacle is not None:
-                self._give_up(self._traced.obstacle)
 
     def __enter__(self) -> Engine:
         if self._progress:
@@ -80,13 +72,12 @@ class Engine:
         try:
             from .fused.driver import FusedEngine
 
-            fused = self._traced.fused
+            fused = self._fused
             if fused is None or not fused.serves(problem):
-                fused = self._traced.fused = FusedEngine(problem)
+                fused = self._fused = FusedEngine(problem)
             fused.compile(problem, rung)
             return fused
         except NotFusable as error:
-            self._traced.obstacle = str(error)
             self._give_up(str(error), error)
         except ImportError as error:
             missing = (error.name or "").split(".")[0] in ("numba", "llvmlite")

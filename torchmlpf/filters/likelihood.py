@@ -13,7 +13,6 @@ from ..accuracy import allocation, pooling
 from ..data import Observations, ObservedPath
 from ..engines.choice import Engine
 from ..engines.door import blank_rows, entry_point, prepare, require_replaceable
-from ..engines.traces import Traces
 from ..errors import whole_number
 from ..model import Diffusion, named_tensors, with_values
 from ..series import Data
@@ -63,7 +62,6 @@ class Likelihood(nn.Module):
         self.replicates, self.seed, self.discount = replicates, seed, discount
         self.coupling, self.resampling, self.ess_threshold = coupling, resampling, ess_threshold
         self.scheme, self.engine, self.budget, self.memory = scheme, engine, budget, memory
-        self._traces = Traces()
         # These follow `.to()`. They share a dtype only once one has been asked for.
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
@@ -93,9 +91,7 @@ class Likelihood(nn.Module):
             problem, coupling=self.coupling, resampling=self.resampling, scheme=self.scheme,
             ess_threshold=self.ess_threshold, discount=self.discount,
         )  # fmt: skip
-        engine = Engine(
-            problem, self.engine, budget=self.budget, memory=self.memory, traces=self._traces
-        )
+        engine = Engine(problem, self.engine, budget=self.budget, memory=self.memory)
         ladder = climb(
             engine, template, pooling.log_likelihood, levels=self.levels, particles=self.particles,
             replicates=self.replicates, rmse=None, seed=self.seed if seed is None else seed,

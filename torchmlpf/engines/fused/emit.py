@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import ctypes
 import threading
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,8 +22,6 @@ from .graph import BY_PARTICLE, Graph, Value
 
 LANES = 16
 _LOCK = threading.Lock()
-_COMPILED: dict[str, tuple[int, Any]] = {}
-_KEPT = 256
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))
 
 
@@ -45,6 +44,24 @@ class Program:
         count, spare = arrays[0].shape[1], [0, 0] * (ARRAYS - len(arrays))
         places = [number for array in arrays for number in (array.ctypes.data, count)]
         _SIGNATURE(self.address)(count, scalars.ctypes.data, *places, *spare)
+
+
+class Recent:
+    """The last few hundred things that were put in."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+        self._lock = threading.Lock()
+        self.get = self._kept.get
+
+    def put(self, key: Hashable, value: Any) -> None:
+        with self._lock:
+            self._kept[key] = value
+            if len(self._kept) > 256:
+                del self._kept[next(iter(self._kept))]
+
+
+_COMPILED = Recent()
 
 
 def summed(value: Value) -> tuple[str, Value]:
@@ -79,9 +96,8 @@ def build(
     tables = {node.detail: graph.tables[node.detail] for node in nodes if node.op == "lookup"}
     # The text is the key, so a changed constant in a model can never meet stale code.
     with _LOCK:
-        address, owner = _COMPILED[text] = _COMPILED.pop(text, None) or _machine_code(text, tables)
-        if len(_COMPILED) > _KEPT:
-            del _COMPILED[next(iter(_COMPILED))]
+        address, owner = _COMPILED.get(text) or _machine_code(text, tables)
+        _COMPILED.put(text, (address, owner))
     reads = frozenset(node.detail[0] for node in nodes if node.op == "lane")
     return Program(address, sum(node.varies == BY_PARTICLE for node in nodes), reads, owner)
 

@@ -6,7 +6,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import torch
@@ -20,11 +20,13 @@ from ...sde.dynamics import Dynamics
 from ...sde.schemes import SCHEMES, sensor_term
 from . import layout as at
 from . import standard
-from .emit import Program, build, summed
+from .emit import Program, Recent, build, summed
 from .graph import MAX_NODES, Value
+from .rehearsal import fingerprint
 from .tracer import DTYPES, Tracer
 
 _EACH_CASE = (1, 1, 1, 1)
+_TRACED = Recent()
 
 
 def arguments(dynamics: Dynamics) -> dict[str, Tensor]:
@@ -83,22 +85,45 @@ class ModelPrograms:
         values = np.array([mine, [self._graph.node("foreign", real)] * rows], dtype=object)
         return self._tracer.stand_in(values.reshape(1, 1, 2, rows), self._dtype)
 
-    def _rows(self, function: Callable[[], Sequence[Tensor]]) -> list[Value]:
-        """The first particle's part of each result, `(1, 1, 2)` or `(1, 1, 2, rows)`."""
-        with torch.no_grad(), unchecked(), self._tracer.recording():
-            results = function()
-        parts = [self._tracer.read(result, self._dtype)[0, 0, 0] for result in results]
-        return [value for part in parts for value in np.atleast_1d(part)]
+    def _program(
+        self,
+        role: Hashable,
+        function: Callable[[], Sequence[Tensor]],
+        finish: Callable[[list[Value]], Program],
+    ) -> Program:
+        """Trace `function`, unless it does just what one in the same `role` did before.
 
-    def _build(self, array: int, rows: Sequence[Value]) -> Program:
-        return build(self._graph, {(array, i): value for i, value in enumerate(rows)})
+        `finish` gets the first particle's part of its results, `(1, 1, 2)` or `(1, 1, 2, rows)`.
+        """
+        with torch.no_grad(), unchecked():
+            digest = fingerprint(self._tracer, function)
+            known = _TRACED.get((role, self._dtype, digest))
+            if known is None:
+                try:
+                    with self._tracer.recording():
+                        results = function()
+                    parts = [self._tracer.read(result, self._dtype)[0, 0, 0] for result in results]
+                    known = finish([value for part in parts for value in np.atleast_1d(part)])
+                except NotFusable as error:
+                    known = str(error)
+                if digest is not None:
+                    _TRACED.put((role, self._dtype, digest), known)
+        if isinstance(known, str):
+            raise NotFusable(known)
+        return known
+
+    def _into(self, array: int, function: Callable[[], Tensor]) -> Program:
+        def finish(rows: list[Value]) -> Program:
+            return build(self._graph, {(array, i): value for i, value in enumerate(rows)})
+
+        return self._program(array, lambda: [function()], finish)
 
     def _step(self, scheme: str) -> Program:
         """States in array 0, moved in place by the standard normals in array 1."""
         dynamics, t = self._dynamics, self._time()
         x, z = self._particles(0, self._dim), self._particles(1, dynamics.noise_dim)
         dt, root = self._scalars(at.STEP, _EACH_CASE), self._scalars(at.ROOT, _EACH_CASE)
-        return self._build(0, self._rows(lambda: [SCHEMES[scheme](dynamics, t, x, dt, z * root)]))
+        return self._into(0, lambda: SCHEMES[scheme](dynamics, t, x, dt, z * root))
 
     def _jump_shapes(self, sides: int) -> list[tuple[int, ...]]:
         size = self._dynamics.jump_dim
@@ -129,10 +154,12 @@ class ModelPrograms:
             )
             return [*moved, *parts, parts[0] < stop]
 
-        *rows, unfinished = self._rows(event)
-        outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
-        outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim :])}
-        return build(self._graph, outputs, {at.UNFINISHED: summed(unfinished)})
+        def finish(rows: list[Value]) -> Program:
+            outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
+            outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim : -1])}
+            return build(self._graph, outputs, {at.UNFINISHED: summed(rows[-1])})
+
+        return self._program(("event", sides, dim), event, finish)
 
     def _sense(self, sides: int) -> Program:
         """Adds one step of a path to the log-potentials in array 1, for the states in array 0."""
@@ -140,20 +167,18 @@ class ModelPrograms:
         scale = self._in_a_row(self._after_parameters, shapes, self._dtype)[-1]
         x, so_far, t = self._particles(0, self._dim), self._particles(1, 1)[..., 0], self._time()
         dy, dt = self._scalars(at.DATA, (1, self._width)), self._scalars(at.STEP, _EACH_CASE)
-        return self._build(
-            1, self._rows(lambda: [so_far + sensor_term(self._dynamics, t, x, dt, dy, scale)])
-        )
+        return self._into(1, lambda: so_far + sensor_term(self._dynamics, t, x, dt, dy, scale))
 
     @functools.cached_property
     def weigh(self) -> Program:
         """Log-potentials into array 2, from the states in array 0 and the previous ones in 1."""
         x, previous = self._particles(0, self._dim), self._particles(1, self._dim)
         t, y = self._time(), self._scalars(at.DATA, (1, self._width))
-        return self._build(2, self._rows(lambda: [self._dynamics.log_weight(t, previous, x, y)]))
+        return self._into(2, lambda: self._dynamics.log_weight(t, previous, x, y))
 
     @functools.cached_property
     def summarise(self) -> Program:
         """`standard.summarise`, of the functional of the states in array 0."""
         x = self._particles(0, self._dim)
-        values = self._rows(lambda: [self._dynamics.values(x)])
-        return standard.summarise(self._graph, DTYPES[self._dtype], values)
+        finish = functools.partial(standard.summarise, self._graph, DTYPES[self._dtype])
+        return self._program("summarise", lambda: [self._dynamics.values(x)], finish)

@@ -20,7 +20,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ...errors import NotFusable
-from .graph import MAX_NODES, Graph
+from .graph import MAX_NODES, Graph, Value
 from .rules import PICKS, RULES, Call, each
 
 DTYPES = {
@@ -32,19 +32,20 @@ DTYPES = {
 }
 _READS = "it takes a value out of torch, by {}; use torch's own functions, and torch.where for `if`"
 _AS_NUMBER = "float(), .item(), the math module or an `if`"
-_EXITS = {
+EXITS = {
     **dict.fromkeys(("item", "__float__", "__int__", "__index__", "__bool__"), _AS_NUMBER),
     **dict.fromkeys(("numpy", "__array__", "__dlpack__"), "NumPy or another array library"),
     **{name: f".{name}()" for name in "tolist data_ptr apply_ map_ map2_ __reduce_ex__".split()},
 }
+FROM_LISTS = ("tensor", "as_tensor", "asarray", "new_tensor")
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, (list, tuple)):
         for part in value:
-            yield from _tensors(part)
+            yield from tensors_in(part)
 
 
 def _dtype(dtype: torch.dtype) -> str:
@@ -53,16 +54,18 @@ def _dtype(dtype: torch.dtype) -> str:
     return DTYPES[dtype]
 
 
-class Tracer(TorchDispatchMode):
+class QuietMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # otherwise the first trace imports torch.compile, which takes seconds
+
+
+class Tracer(QuietMode):
     def __init__(self) -> None:
         super().__init__()
         self.graph = Graph()
         self._shadows: dict[int, tuple[Tensor, np.ndarray]] = {}
         self._refusal: NotFusable | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # otherwise the first trace imports torch.compile, which takes seconds
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
@@ -80,6 +83,10 @@ class Tracer(TorchDispatchMode):
 
     def traced(self, tensor: Tensor) -> bool:
         return tensor.untyped_storage()._cdata in self._shadows
+
+    def sources(self, tensor: Tensor) -> list[Value]:
+        """The values in the whole storage of a traced tensor."""
+        return [self.graph.nodes[i] for i in self._shadows[tensor.untyped_storage()._cdata][1]]
 
     def read(self, operand: Any, dtype: torch.dtype | None = None) -> np.ndarray:
         """The values of a tensor or a number, cast to `dtype`."""
@@ -135,12 +142,12 @@ class Tracer(TorchDispatchMode):
             return out
         if "empty" in name:
             return func(*args, **kwargs).zero_()
-        operands = list(_tensors([*args, *kwargs.values()]))
+        operands = list(tensors_in([*args, *kwargs.values()]))
         if not any(map(self.traced, operands)) or name.endswith("_like") or name.startswith("new_"):
             return func(*args, **kwargs)
         if func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags:
             out = func(*args, **kwargs)
-            if all(self.traced(part) and part.dtype == args[0].dtype for part in _tensors(out)):
+            if all(self.traced(part) and part.dtype == args[0].dtype for part in tensors_in(out)):
                 return out
         if name in ("_local_scalar_dense", "is_nonzero", "equal"):
             raise NotFusable(_READS.format(_AS_NUMBER))
@@ -154,7 +161,7 @@ class Tracer(TorchDispatchMode):
             for index in filter(self.traced, operands[1:]):
                 index.zero_()
         result = args[0] if in_place else func(*args, **kwargs)
-        outs = list(_tensors(result))
+        outs = list(tensors_in(result))
         values = RULES[name](Call(self, name, func, outs[0]), *args, **kwargs)
         for out, part in zip(outs, values if len(outs) > 1 else [values], strict=True):
             self.write(out, part, keep=in_place)
@@ -180,11 +187,11 @@ class _Watchman(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         tracer, name, kwargs = self.tracer, getattr(func, "__name__", ""), kwargs or {}
-        if name in _EXITS and any(map(tracer.traced, _tensors(args))):
-            raise tracer.refuse(_READS.format(_EXITS[name]))
-        if name in ("tensor", "as_tensor", "asarray", "new_tensor"):
+        if name in EXITS and any(map(tracer.traced, tensors_in(args))):
+            raise tracer.refuse(_READS.format(EXITS[name]))
+        if name in FROM_LISTS:
             for data in (*args, *kwargs.values()):
-                if isinstance(data, (list, tuple)) and any(map(tracer.traced, _tensors(data))):
+                if isinstance(data, (list, tuple)) and any(map(tracer.traced, tensors_in(data))):
                     out = func(*args, **kwargs)
                     tracer.write(out, np.reshape(self._listed(data, out.dtype), out.shape))
                     return out
