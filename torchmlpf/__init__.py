@@ -3,13 +3,20 @@
 from . import models
 from .covariate import Covariate
 from .data import Observations, ObservedPath
-from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable
+from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable, RankError
+from .filters.barrier import barrier_option
 from .filters.convergence import convergence
+from .filters.ensemble import enkf, multilevel_enkf
 from .filters.expectation import expectation
+from .filters.likelihood import Likelihood
 from .filters.multilevel import multilevel_filter
+from .filters.online import OnlineFilter
 from .filters.particle import particle_filter
 from .filters.simulation import simulate
+from .filters.unbiased import unbiased_filter
+from .mcmc import multilevel_pmmh, pmmh
 from .model import Diffusion, LevySDE
+from .models.adapter import from_torchsde
 from .results import FilterResult
 from .sde.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 from .signed import Signed
@@ -24,16 +31,26 @@ __all__ = [
     "FilterWarning",
     "LevyMeasure",
     "LevySDE",
+    "Likelihood",
     "NotFusable",
     "Observations",
     "ObservedPath",
+    "OnlineFilter",
+    "RankError",
     "Signed",
     "TemperedStable",
     "TruncatedStable",
+    "barrier_option",
     "convergence",
+    "enkf",
     "expectation",
+    "from_torchsde",
     "models",
+    "multilevel_enkf",
     "multilevel_filter",
+    "multilevel_pmmh",
     "particle_filter",
+    "pmmh",
     "simulate",
+    "unbiased_filter",
 ]

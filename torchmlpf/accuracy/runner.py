@@ -6,16 +6,16 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 
 from ..engines import limits, watching
 from ..engines.choice import Engine
-from ..engines.distributed import ROUND, Ranks, summary
+from ..engines.distributed import Ranks, summary
 from ..engines.rung import Run, Rung
 from ..sde import seeds
-from .work import work
+from .work import total_work
 
 _PIECE = {"fused": 2**23, "torch": 2**21}  # numbers in the states of one piece
 
@@ -51,15 +51,9 @@ class Runner:
         engine.expect(rungs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not trial):
             jobs = [(piece, self._next_seed(piece)) for pieces in split for piece in pieces]
-            if self.ranks.size == 1:  # one at a time, so that joining can drop their clouds
-                runs: Iterator[Run] = (watching.run(engine, *job) for job in jobs)
-            else:
-                costs = [work(engine.problem, r, 0.5) * r.particles * r.replicates for r, _ in jobs]
-                runs = iter(
-                    self.ranks.share(
-                        engine, jobs, costs, lambda job: summary(watching.run(engine, *job))
-                    )
-                )
+            runs = self.ranks.share(
+                engine, jobs, lambda job: total_work(engine.problem, job[0]), self._run
+            )
             return [
                 functools.reduce(Run.joined, itertools.islice(runs, len(pieces)))
                 for pieces in split
@@ -87,6 +81,10 @@ class Runner:
             done[i] = done[i].joined(run) if i in done else run
         return list(done.values())
 
+    def _run(self, job: tuple[Rung, int]) -> Run:
+        run = watching.run(self.engine, *job)
+        return run if self.ranks.size == 1 else summary(run)
+
     def _next_seed(self, rung: Rung) -> int:
         self._count += 1
         return rung_seed(self._seed, rung, self._count)
@@ -96,8 +94,6 @@ class Runner:
         each = problem.cases * rung.sides * rung.particles * problem.dynamics.dim
         each *= 1 + min(rung.lag, problem.series.intervals)
         count = math.ceil(rung.replicates / max(1, _PIECE[self.engine.name] // each))
-        if self.ranks.size > 1:
-            count = max(count, math.ceil(limits.cost(problem, rung) / ROUND))
-            count = min(count + -count % self.ranks.size, rung.replicates)
+        count = min(self.ranks.pieces(count, limits.cost(problem, rung)), rung.replicates)
         ends = [rung.replicates * i // count for i in range(count + 1)]
         return [dataclasses.replace(rung, replicates=b - a) for a, b in itertools.pairwise(ends)]

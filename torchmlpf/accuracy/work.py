@@ -27,3 +27,8 @@ def work(problem: Problem, rung: Rung, resampled: float) -> float:
     resampling = _RESAMPLING[rung.method] * (2 if rung.method == "sorted" and dim > 1 else 1)
     observations = rung.sides * problem.cases * problem.series.intervals
     return dim * steps + observations * (dim * _WEIGHING + resampled * resampling)
+
+
+def total_work(problem: Problem, rung: Rung) -> float:
+    """For the whole rung, before it is known how often it resamples."""
+    return work(problem, rung, 0.5) * rung.particles * rung.replicates

@@ -7,10 +7,12 @@ so in whichever exchange the others have reached, and they raise with it.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import io
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -79,11 +81,22 @@ class Ranks:
     def __exit__(self, kind: type | None, error: BaseException | None, _: object) -> None:
         if error is None:
             self._exchange("the end of the call", None)
-        elif self.size > 1 and not isinstance(error, RankError):
-            try:
+        else:
+            self._tell(error)
+
+    def _tell(self, error: BaseException) -> None:
+        if self.size > 1 and not isinstance(error, RankError):
+            with contextlib.suppress(RankError):  # this rank's own error says more
                 self._gather(f"{type(error).__name__}: {error}")
-            except RankError:
-                return  # this rank's own error says more
+
+    @contextlib.contextmanager
+    def told_of_errors(self) -> Iterator[None]:
+        """For checks that come before the call's own context."""
+        try:
+            yield
+        except Exception as error:
+            self._tell(error)
+            raise
 
     def _gather(self, message: Any) -> list[Any]:
         buffer, parts = io.BytesIO(), [b""] * self.size
@@ -115,11 +128,18 @@ class Ranks:
                 )
         return [value for _, value in messages]
 
+    def pieces(self, least: int, cost: float) -> int:
+        """How many equal jobs to make of some work, so that they are short and divide evenly."""
+        if self.size == 1:
+            return least
+        count = max(least, math.ceil(cost / ROUND))
+        return count + -count % self.size
+
     def from_first(self, make: Callable[[], T]) -> T:
         """What rank 0 makes."""
         return self._exchange("what rank 0 is to make", make() if self.rank == 0 else None)[0]  # type: ignore[return-value]
 
-    def agree(self, problem: Problem, seed: int | None) -> int:
+    def agree(self, problem: Problem, seed: int | None, more: Any = None) -> int:
         """Check that all ranks have the same problem, and return the seed that they share."""
         if self.size == 1:
             return seeds.resolve(seed)
@@ -130,20 +150,27 @@ class Ranks:
             )
         self._device, dynamics = problem.dynamics.device, problem.dynamics
         parameters = {name: value.tolist() for name, value in dynamics.tensors().items()}
-        terms = problem.series.digest(), type(dynamics.model).__name__, parameters, seed
+        terms = problem.series.digest(), type(dynamics.model).__name__, parameters, seed, more
         return self._exchange("the model, the data or the seed", seeds.resolve(seed), terms)[0]
 
     def share(
-        self, engine: Engine, jobs: Sequence[Any], costs: Sequence[float], run: Callable[[Any], T]
-    ) -> list[T]:
-        """`run` of each job, on one rank each. The engine's cost ends as that of all ranks."""
+        self,
+        engine: Engine,
+        jobs: Sequence[Any],
+        cost: Callable[[Any], float],
+        run: Callable[[Any], T],
+    ) -> Iterator[T]:
+        """`run` of each job, on one rank each. The engine's cost ends as that of all ranks.
+
+        Alone, a job runs only when its result is asked for, so that few need be held at once.
+        """
         if self.size == 1:
-            return [run(job) for job in jobs]
+            return map(run, jobs)
         done: dict[int, T] = {}
-        for by_rank in assign(costs, self.size):
+        for by_rank in assign([cost(job) for job in jobs], self.size):
             before = engine.cost
             mine = {i: run(jobs[i]) for i in by_rank[self.rank]}
             parts = self._exchange("the work to share", (mine, engine.cost - before), jobs)
-            engine.cost = before + sum(cost for _, cost in parts)
+            engine.cost = before + sum(spent for _, spent in parts)
             done.update(item for results, _ in parts for item in results.items())
-        return [done[i] for i in range(len(jobs))]
+        return map(done.pop, range(len(jobs)))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engines.distributed import Ranks
 from ..errors import whole_number
 from ..model import Diffusion
 from ..results import FilterResult
@@ -68,8 +69,10 @@ def particle_filter(
         budget: refuse a run of more particle-steps than this. By default 1e12.
         memory: refuse a run that needs more bytes than this. By default, 3/4 of the device's.
     """
+    with Ranks(group).told_of_errors():
+        level, particles = whole_number("level", level, 0), whole_number("particles", particles, 1)
     return multilevel_filter(
-        model, data, [whole_number("level", level, 0)], whole_number("particles", particles, 1),
+        model, data, [level], particles,
         functional=functional, replicates=replicates, params=params, paired=paired,
         coupling=coupling, resampling=resampling, ess_threshold=ess_threshold, scheme=scheme,
         engine=engine, seed=seed, dtype=dtype, discount=discount, progress=progress,

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..accuracy.work import total_work
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.door import entry_point, prepare
 from ..errors import BudgetError, one_of, whole_number
 from ..model import Diffusion
-from ..sde import seeds
 from ..sde.dynamics import Functional
 from ..series import Data
 from .ladder import rung_template
@@ -47,6 +50,7 @@ def unbiased_filter(
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -72,29 +76,36 @@ def unbiased_filter(
         scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
         budget: applies to the levels that were drawn, before any is run.
     """
-    nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"
-    samples, particles = (
-        whole_number("samples", samples, 1),
-        whole_number("particles", particles, 1),
-    )
-    if samples >= 2**62:
-        raise BudgetError(f"samples must be below the limit of 2**62, but is {samples:.3g}.")
-    problem = prepare(model, data, params=params, paired=paired, functional=functional, dtype=dtype)
-    template = rung_template(
-        problem,
-        coupling=coupling,
-        resampling=resampling,
-        scheme=scheme,
-        ess_threshold=ess_threshold,
-    )
-    limit = max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0  # type: ignore[arg-type]
-    template = with_defaults(problem, template, coupling, scheme, limit)
-    template = dataclasses.replace(template, particles=particles)
-    law = level_law(problem, template, probabilities, min_level, max_level)
-    draw = Draw.of(law, samples, nested, seeds.resolve(seed))
-    with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
-        batches = plan(runner, template, draw)
-        tallies = (run_batch(runner, batch) for batch in batches)
-        sums = Sums.of(draw, tallies)
+    with Ranks(group) as ranks:
+        nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"
+        samples, particles = (
+            whole_number("samples", samples, 1),
+            whole_number("particles", particles, 1),
+        )
+        if samples >= 2**62:
+            raise BudgetError(f"samples must be below the limit of 2**62, but is {samples:.3g}.")
+        problem = prepare(
+            model, data, params=params, paired=paired, functional=functional, dtype=dtype
+        )
+        template = rung_template(
+            problem,
+            coupling=coupling,
+            resampling=resampling,
+            scheme=scheme,
+            ess_threshold=ess_threshold,
+        )
+        limit = max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0  # type: ignore[arg-type]
+        template = with_defaults(problem, template, coupling, scheme, limit)
+        template = dataclasses.replace(template, particles=particles)
+        law = level_law(problem, template, probabilities, min_level, max_level)
+        draw = Draw.of(law, samples, nested, ranks.agree(problem, seed))
+        with Engine(
+            problem, engine, progress=progress and ranks.rank == 0, budget=budget, memory=memory
+        ) as runner:
+            batches = ranks.from_first(lambda: plan(runner, template, draw, ranks))
+            tallies = ranks.share(
+                runner, batches, lambda b: total_work(problem, b.rung), partial(run_batch, runner)
+            )
+            sums = Sums.of(draw, tallies)
     check(problem, sums)
     return unbiased_result(runner, sums, estimator, data)

@@ -17,6 +17,7 @@ from ..accuracy.pooling import difference, side_increments
 from ..accuracy.runner import rung_seed
 from ..engines import limits
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.rung import Problem, Rung
 from ..errors import BudgetError
 from ..resampling.weights import normalise
@@ -80,7 +81,7 @@ class Draw:
         return np.random.default_rng(seeds.derive(self.seed, "order")).permutation(drawn)
 
 
-def plan(engine: Engine, template: Rung, draw: Draw) -> list[Batch]:
+def plan(engine: Engine, template: Rung, draw: Draw, ranks: Ranks) -> list[Batch]:
     """The batches, lowest level first. Refuses, before any has run, what exceeds the limits."""
     problem, memory = engine.problem, engine.limits.memory
     rungs = [
@@ -96,7 +97,9 @@ def plan(engine: Engine, template: Rung, draw: Draw) -> list[Batch]:
         one = dataclasses.replace(rung, replicates=1)
         each = limits.kept_bytes(problem, one) + limits.working_bytes(problem, one, fused=False)
         groups = min(max(room / 32 / _tally_bytes(problem, rung), _FEWEST_GROUPS), _MOST_GROUPS)
-        size, group = max(1, int(room / each)), math.ceil(rung.replicates / groups)
+        count = math.ceil(rung.replicates / max(1, int(room / each)))
+        size = math.ceil(rung.replicates / ranks.pieces(count, limits.cost(problem, rung)))
+        group = math.ceil(rung.replicates / groups)
         # Each batch leaves one sum at least, and combining them takes a few copies.
         summed += 4 * _tally_bytes(problem, rung) * math.ceil(rung.replicates / min(size, group))
         engine.limits.require_memory(summed)

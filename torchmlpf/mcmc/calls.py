@@ -13,6 +13,7 @@ import torch
 from torch.distributions import Distribution
 
 from ..accuracy import allocation
+from ..engines.distributed import Ranks
 from ..engines.door import entry_point
 from ..errors import one_of, positive_number, warn, whole_number
 from ..filters.ladder import diffusion_varies, rung_template
@@ -49,6 +50,7 @@ def pmmh(
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -69,13 +71,17 @@ def pmmh(
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
     """
+    with Ranks(group).told_of_errors():
+        level, samples = (
+            whole_number("level", level, 0),
+            whole_number("samples", samples, FEWEST_DRAWS),
+        )
+        particles = None if particles is None else whole_number("particles", particles, 1)
     return multilevel_pmmh(
-        model, data, prior, [whole_number("level", level, 0)],
-        None if particles is None else whole_number("particles", particles, 1),
-        whole_number("samples", samples, FEWEST_DRAWS), warmup=warmup, chains=chains,
+        model, data, prior, [level], particles, samples, warmup=warmup, chains=chains,
         functional=functional, checkpoint=checkpoint, resampling=resampling,
         ess_threshold=ess_threshold, scheme=scheme, engine=engine, seed=seed, dtype=dtype,
-        progress=progress, budget=budget, memory=memory,
+        group=group, progress=progress, budget=budget, memory=memory,
     )  # fmt: skip
 
 
@@ -101,6 +107,7 @@ def multilevel_pmmh(
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
+    group: Any = None,
     progress: bool = True,
     budget: float | None = None,
     memory: float | None = None,
@@ -126,11 +133,13 @@ def multilevel_pmmh(
             is `"sorted"` for a state of one or two components, and `"maximal"` above that.
         warmup: of the lowest rung. The others start from the one below, and take a quarter of it.
     """
-    one_of("method", method, ("coupled", "corrected"))
-    chains = whole_number("chains", chains, 1)
-    ladder = _levels(levels, particles, samples, rmse)
-    with torch.no_grad():
-        target = Target(model, data, prior, functional, dtype, engine, budget, memory)
+    with Ranks(group) as ranks, torch.no_grad():
+        one_of("method", method, ("coupled", "corrected"))
+        chains = whole_number("chains", chains, 1)
+        ladder = _levels(levels, particles, samples, rmse)
+        target = Target(model, data, prior, functional, dtype, engine, budget, memory, ranks)
+        if ranks.size > 1:
+            ranks.agree(target.problem, seed, (prior, checkpoint is None))
         if coupling is None:
             coupling = "sorted" if target.problem.dynamics.dim <= 2 else "maximal"
         shared = one_of("coupling", coupling, ("shared", *COUPLINGS)) == "shared"
@@ -146,8 +155,9 @@ def multilevel_pmmh(
         errors = None if rmse is None else _errors(target, rmse)
         # This refuses an absurd level before its rungs are listed, and settles the engine.
         target.engine.admit([dataclasses.replace(template, level=ladder[-1] if ladder else 0)])
-        saved = None if checkpoint is None else _checkpoint(checkpoint, target, design, ladder)
-        sampler = Sampler(target, seed, saved, progress)
+        saves = checkpoint is not None and ranks.rank == 0
+        saved = _checkpoint(checkpoint, target, design, ladder) if saves else None
+        sampler = Sampler(target, seed, saved, progress and ranks.rank == 0)
         rungs, interrupted = Ladder(design, sampler), False
         try:
             with sampler:
@@ -156,7 +166,7 @@ def multilevel_pmmh(
                 elif ladder is not None:
                     rungs.run(ladder, _samples(target, scheme, samples, len(ladder)))
         except KeyboardInterrupt:
-            if not rungs.traces():
+            if ranks.size > 1 or not rungs.traces():  # ranks would stop at different draws
                 raise
             interrupted = True
         traces = rungs.traces()
@@ -222,5 +232,6 @@ def _checkpoint(path: Any, target: Target, design: Design, levels: range | None)
         "engine": target.engine.name,
         "dtype": str(dynamics.dtype),
         "device": dynamics.device.type,
+        "ranks": target.ranks.size if target.ranks.size > 1 else None,
     }
     return Checkpoint(path, target, settings)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .chains import Chains, Cushion
-from .identity import data_digest, probes
+from .identity import probes
 from .proposal import Proposal, Student
 from .target import Target
 
@@ -32,7 +32,7 @@ class Checkpoint:
             raise FileNotFoundError(
                 f"The checkpoint's folder {self.path.parent} does not exist. Create it first."
             )
-        self._settings = settings | {"data": data_digest(target)}
+        self._settings = settings | {"data": target.problem.series.digest()}
         self._probes = probes(target)
         self._next = 0.0
 

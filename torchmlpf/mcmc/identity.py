@@ -1,9 +1,8 @@
-"""Tells whether two runs are of the same data, model, prior and functional."""
+"""Tells whether two runs are of the same model, prior and functional."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
 
 import numpy as np
 import torch
@@ -15,16 +14,6 @@ from ..engines.door import sample_times
 from ..model import named_tensors
 from ..sde import jumps as levy
 from .target import Target
-
-
-def data_digest(target: Target) -> str:
-    series, digest = target.problem.series, hashlib.sha256()
-    tensors = [t.detach().cpu().numpy() for t in (series.values, series.scale) if t is not None]
-    for array in (series.times, series.steps, series.lengths, series.step, *tensors):
-        # A NaN has many bit patterns, and the data hold no infinity.
-        array = np.where(np.isnan(array), np.inf, array).astype("<f8")
-        digest.update(repr(array.shape).encode() + array.tobytes())
-    return digest.hexdigest()
 
 
 def probes(target: Target) -> dict[str, Tensor]:

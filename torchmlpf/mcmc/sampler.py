@@ -61,10 +61,18 @@ class Sampler:
         self, target: Target, seed: int | None, checkpoint: Checkpoint | None, progress: bool
     ) -> None:
         self.target, self._checkpoint, self._progress = target, checkpoint, progress
-        saved = (
-            checkpoint.load(None if seed is None else seeds.resolve(seed)) if checkpoint else None
-        )
-        saved = saved or {"seed": seeds.resolve(seed), "cost": 0.0, "chains": {}, "corrections": {}}
+
+        def beginning() -> dict[str, Any]:
+            given = None if seed is None else seeds.resolve(seed)
+            saved = checkpoint.load(given) if checkpoint else None
+            return saved or {
+                "seed": seeds.resolve(seed),
+                "cost": 0.0,
+                "chains": {},
+                "corrections": {},
+            }
+
+        saved = target.ranks.from_first(beginning)
         self.seed: int = saved["seed"]
         self._chains: dict[str, Chains] = saved["chains"]
         self._corrections: dict[str, np.ndarray] = saved["corrections"]

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..engines.choice import Engine
+from ..engines.distributed import Ranks
 from ..engines.door import prepare
 from ..engines.rung import Problem, Rung, Trail
 from ..model import Diffusion
@@ -36,6 +37,7 @@ class Target:
 
     Attributes:
         problem: with one row of parameters.
+        ranks: that share the filters of each call. All of them get every row.
         point: the columns of a row that hold the point.
         shapes: of each parameter, and then of each result of the functional.
     """
@@ -43,7 +45,9 @@ class Target:
     def __init__(
         self, model: Diffusion, data: Any, prior: Any, functional: Functional | None,
         dtype: torch.dtype | None, engine: str, budget: float | None, memory: float | None,
+        ranks: Ranks | None = None,
     ) -> None:  # fmt: skip
+        self.ranks = ranks or Ranks()
         if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
             prepare(model, data)  # says what is wrong with it
         self.prior = Prior(model, prior)
@@ -111,7 +115,11 @@ class Target:
         rows = np.zeros((len(z), self.width(rung)))
         rows[:, :ACCEPTED], rows[:, self.point] = log_prior[:, None], z
         inside, size = np.flatnonzero(log_prior > -math.inf), max(1, _PIECE // self.held(rung))
-        for first in range(0, len(inside), size):
+        if self.ranks.size > 1 and len(inside):
+            size = math.ceil(len(inside) / self.ranks.pieces(math.ceil(len(inside) / size), 0))
+
+        def fill(job: tuple[int, Rung, int]) -> np.ndarray:
+            first = job[0]
             index = inside[first : first + size]
             some = params if len(index) == len(z) else {n: v[index] for n, v in params.items()}
             log_likelihoods, lost, values = self._filter(some, rung, seeds.derive(seed, first))
@@ -125,6 +133,11 @@ class Target:
             rows[index, LOST] = lost
             if values is not None:
                 rows[index, self.point.stop :] = values.reshape(len(index), -1).cpu().numpy()
+            return rows[index]
+
+        jobs = [(first, rung, seed) for first in range(0, len(inside), size)]
+        if jobs:
+            rows[inside] = np.concatenate([*self.ranks.share(self.engine, jobs, lambda _: 1, fill)])
         return rows.reshape(*shape, -1)
 
     def _filter(

@@ -1,4 +1,4 @@
-"""The disk cache, with a one-line kernel in place of the real one, which takes seconds to compile."""
+"""The disk cache, with a one-line kernel, since the real one takes seconds to compile."""
 
 import os
 import subprocess
@@ -67,7 +67,7 @@ def test_other_sources_have_another_archive(load, monkeypatch):
 
 
 def test_processes_that_start_together_leave_one_sound_archive(load):
-    script = "from tests.engines.fused.test_cache import cache, stand_in; cache.load_or_compile(stand_in)"
+    script = "import tests.engines.fused.test_cache as t; t.cache.load_or_compile(t.stand_in)"
     root = os.path.abspath(os.path.join(__file__, *[os.pardir] * 4))
     with ThreadPoolExecutor(2) as pool:
         list(
