@@ -35,9 +35,14 @@ def study(problem: Problem, target: str, rmse: float, seeds: int) -> list[str]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = ml.multilevel_filter(
-                problem.model, problem.data, rmse=rmse, target=target,
-                functional=problem.functional, seed=seed, progress=False,
-            )  # fmt: skip
+                problem.model,
+                problem.data,
+                rmse=rmse,
+                target=target,
+                functional=problem.functional,
+                seed=seed,
+                progress=False,
+            )
         value, stderr, bias = (
             getattr(part, target).double().numpy() for part in (result, result.stderr, result.bias)
         )
@@ -75,12 +80,16 @@ def plain_monte_carlo(seeds: int) -> None:
         return math.exp(-0.05) * (x - 100).clamp(min=0)
 
     costs = [
-        np.mean([
-            ml.expectation(model, call, rmse=rmse, scheme="milstein", seed=seed, progress=False).cost
-            for seed in range(seeds)
-        ])
+        np.mean(
+            [
+                ml.expectation(
+                    model, call, rmse=rmse, scheme="milstein", seed=seed, progress=False
+                ).cost
+                for seed in range(seeds)
+            ]
+        )
         for rmse in requests
-    ]  # fmt: skip
+    ]
     slope = np.polyfit(np.log(requests), np.log(costs), 1)[0]
     print(f"expectation with Milstein: cost grows as rmse^{slope:.2f} (target: about -2)")
 

@@ -9,27 +9,18 @@ import subprocess
 import sys
 import time
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 import torchmlpf as ml
+from benchmarks.slopes import Curve
 from benchmarks.speed import peak_megabytes
 from tests import oracles
 
 
-@dataclass(frozen=True)
-class Point:
-    """One filter's particle-steps, and the mean square error of its mean, averaged over time."""
-
-    level: int
-    cost: float
-    mse: float
-
-
 def cost_against_mse(finest=range(1, 7), replicates=24, rows=10, seed=0):
-    """`{"single": points, "multilevel": points}` on OU, against Kalman's filter in continuous time.
+    """`{"single": curve, "multilevel": curve}` on OU, against Kalman's filter in continuous time.
 
     Each level halves the error. One filter gets `8 * 4**L` members; the multilevel filter gets as
     many on level 0, and `2**1.5` times fewer on each level above.
@@ -45,14 +36,9 @@ def cost_against_mse(finest=range(1, 7), replicates=24, rows=10, seed=0):
             result = ml.multilevel_enkf(
                 model, data, *rungs, replicates=replicates, seed=seed + top, progress=False
             )
-            mse = np.mean((result.replicates.mean.numpy() - exact) ** 2)
-            points[name].append(Point(top, (result.cost - result.pilot_cost) / replicates, mse))
-    return points
-
-
-def exponent(points):
-    """The `p` in `cost ∝ rmse^p`."""
-    return 2 * np.polyfit(*np.log([(p.mse, p.cost) for p in points]).T, 1)[0]
+            squares = np.mean((result.replicates.mean.numpy() - exact) ** 2, (1, 2))
+            points[name].append(((result.cost - result.pilot_cost) / replicates, squares))
+    return {name: Curve.of(own) for name, own in points.items()}
 
 
 def twin_experiment(model, rows, level, seed):
@@ -105,15 +91,12 @@ def main():
     quick = arguments.quick
     if quick:
         print("These sizes are too small for the targets.\n")
-    points = cost_against_mse(range(1, 4), 8) if quick else cost_against_mse()
-    print("OU: cost in particle-steps against the RMSE of the mean")
-    print(f"{'level':>5}{'single':>12}{'rmse':>10}{'multilevel':>12}{'rmse':>10}")
-    for pair in zip(*points.values(), strict=True):
-        print(f"{pair[0].level:>5}" + "".join(f"{p.cost:>12.3g}{p.mse**0.5:>10.2e}" for p in pair))
-    for (name, own), target in zip(points.items(), (-3, -2), strict=True):
+    curves = cost_against_mse(range(1, 4), 8) if quick else cost_against_mse()
+    for (name, curve), target in zip(curves.items(), (-3, -2), strict=True):
+        finest = Curve(curve.cost[-3:], curve.squares[-3:])
         print(
-            f"{name}: cost grows as rmse^{exponent(own):.2f}, and as rmse^{exponent(own[-3:]):.2f} "
-            f"on the finest three (target about {target})"
+            f"OU, {name}: cost grows as rmse^{2 * curve.slope()[0]:.2f}, and as "
+            f"rmse^{2 * finest.slope()[0]:.2f} on the finest three levels (target about {target})"
         )
 
     rows = 50 if quick else 1000

@@ -1,13 +1,10 @@
-"""Cost against mean square error, for PMMH and multilevel PMMH.
-
-python -m benchmarks.pmmh_rates [--quick] [--example ou|langevin]
+"""Cost against mean square error, for PMMH and multilevel PMMH. `benchmarks.papers` runs it.
 
 Section 4 of Jasra, Kamatani, Law and Zhou, "Bayesian static parameter estimation for partially
 observed diffusions via multilevel Monte Carlo", with the paper's shared ancestry. The Langevin
 series has 100 observations here, not 1,000. As in the paper, the cost leaves out warm-up.
 """
 
-import argparse
 import dataclasses
 
 import numpy as np
@@ -15,6 +12,7 @@ import torch
 from torch.distributions import Exponential
 
 import torchmlpf as ml
+from benchmarks.slopes import Curve
 from tests import oracles
 from torchmlpf.engines import limits
 from torchmlpf.engines.rung import Rung
@@ -36,7 +34,7 @@ PARTICLES, WARMUP, FIRST_SAMPLES = 64, 60, 40
 
 
 def cost_against_mse(example, count=None, repeats=16, seed=0):
-    """`{method: {"level": (count,), "cost": (count,), "mse": {parameter: (count,)}}}`.
+    """`{method: {parameter: Curve}}`.
 
     Each finer level has four times the samples, so that the noise falls with the bias. A repeat is
     one chain on each rung. The truth is by quadrature for OU. For Langevin it is an independent
@@ -73,7 +71,7 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
             for chain in range(repeats)
         ]
         steps = [limits.cost(target.problem, trace.rung) for trace in traces]
-        return np.dot(steps[: len(samples)], samples), np.square(estimates - truth).mean(0)
+        return np.dot(steps[: len(samples)], samples), np.square(estimates - truth)
 
     found = {"multilevel": [point(rungs, sizes(i)) for i in range(count)], "pmmh": []}
     for i, level in enumerate(levels):
@@ -81,9 +79,8 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
         found["pmmh"].append(point(run(range(level, level + 1), samples, seed + 2), samples))
     return {
         method: {
-            "level": np.array(levels),
-            "cost": np.array([cost for cost, _ in points]),
-            "mse": dict(zip(prior, np.array([mse for _, mse in points]).T, strict=True)),
+            name: Curve.of([(cost, squares[:, i]) for cost, squares in points])
+            for i, name in enumerate(prior)
         }
         for method, points in found.items()
     }
@@ -94,26 +91,3 @@ def _one_chain(trace, chain, samples):
     return dataclasses.replace(
         trace, **{name: getattr(trace, name)[chain : chain + 1, :samples] for name in parts}
     )
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="run at a small size")
-    parser.add_argument("--example", choices=list(EXAMPLES), help="run one example")
-    args = parser.parse_args()
-    for example in [args.example] if args.example else EXAMPLES:
-        curves = cost_against_mse(example, *((2, 4) if args.quick else ()))
-        for method, curve in curves.items():
-            print(f"{example}, {method}: cost", *(f"{cost:.2e}" for cost in curve["cost"]))
-            for (name, mse), paper in zip(
-                curve["mse"].items(), PAPER[example][method], strict=True
-            ):
-                slope = np.polyfit(np.log(mse), np.log(curve["cost"]), 1)[0]
-                errors = " ".join(f"{value:.2e}" for value in mse)
-                print(
-                    f"  {name:6} MSE {errors}   slope {slope:.2f} (paper {paper:.2f})", flush=True
-                )
-
-
-if __name__ == "__main__":
-    main()

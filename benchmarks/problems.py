@@ -42,7 +42,7 @@ class Problem:
     values: np.ndarray
     data: ml.Observations
     functional: Callable[[torch.Tensor], torch.Tensor] | None
-    exact: Callable[[int | None], Any]
+    exact: Callable[..., Any]
 
     @property
     def limit(self) -> Any:

@@ -22,6 +22,7 @@ import numpy as np
 import torch
 
 import torchmlpf as ml
+from benchmarks.slopes import Curve
 from tests import oracles
 from tests.oracles.paths import grid_path_filter
 from torchmlpf.tables import table
@@ -72,36 +73,6 @@ EXAMPLES = {
 }  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Curve:
-    """One method on one model, with an entry for each finest level.
-
-    Attributes:
-        cost: of one run, on average.
-        squares: `(levels, paths, runs)`, the squared errors.
-    """
-
-    levels: np.ndarray
-    cost: np.ndarray
-    squares: np.ndarray
-
-    @property
-    def mse(self):
-        return self.squares.mean((1, 2))
-
-    def fit(self, at, resamples=400):
-        """The slope of log cost on log MSE, and the log of the cost at the MSE `at`.
-
-        Each comes with its standard error, from resampling the paths.
-        """
-        paths = self.squares.shape[1]
-        picks = np.random.default_rng(0).integers(paths, size=(resamples, paths))
-        mse = np.column_stack([self.mse, self.squares.mean(2)[:, picks].mean(-1)])
-        # The noise is in the MSE, so that is what is regressed.
-        gain, offset = np.polyfit(np.log(self.cost), np.log(mse), 1)
-        return [(v[0], v[1:].std()) for v in (1 / gain, (math.log(at) - offset) / gain)]
-
-
 def estimates(example, method, data, level, runs):
     """`(paths, runs)` independent estimates of `γ(φ)` at the end, and the cost of one."""
     model, size = example.model, PARTICLES * 2**level
@@ -150,7 +121,7 @@ def measure(quick=False):
                 found = [estimates(example, method, data, int(level), runs) for level in levels]
             moments, cost = map(np.array, zip(*found, strict=True))
             errors = moments / np.exp(log_mass)[:, None] - mean[:, None]
-            curves[name][method] = Curve(levels, cost, errors**2)
+            curves[name][method] = Curve(cost, (errors**2).mean(2))  # a path is a trial
     return curves
 
 
@@ -187,7 +158,7 @@ def main():
     for name, curves in measure(quick).items():
         rows, at = [], curves["filter"].mse[-1]
         for method, curve in curves.items():
-            (slope, error), (log_cost, spread) = curve.fit(at)
+            (slope, error), (log_cost, spread) = curve.slope(), curve.log_cost(at)
             # The variance falls at rate 1 if sorted; otherwise the paper's bound is 1/2.
             theory = "-2" if method == "filter" else "-1" if "sorted" in method else "-1.5"
             rows.append([

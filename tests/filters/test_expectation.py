@@ -51,9 +51,17 @@ def test_with_milstein_the_cost_grows_as_the_inverse_square():
 def test_given_levels_give_that_level_for_every_row_and_component(engine, device):
     thetas = torch.tensor([0.5, 1.5])
     result = ml.expectation(
-        ml.models.OrnsteinUhlenbeck(x0=1.0).to(device), lambda x: torch.cat([x, x * x], -1), horizon=2.0,
-        step=1.0, levels=2, particles=4000, replicates=32, params={"theta": thetas}, engine=engine, seed=0,
-    )  # fmt: skip
+        ml.models.OrnsteinUhlenbeck(x0=1.0).to(device),
+        lambda x: torch.cat([x, x * x], -1),
+        horizon=2.0,
+        step=1.0,
+        levels=2,
+        particles=4000,
+        replicates=32,
+        params={"theta": thetas},
+        engine=engine,
+        seed=0,
+    )
     keep = 1 - thetas / 4
     mean, variance = keep**8, 0.25 / 4 * (1 - keep**16) / (1 - keep**2)
     assert_within(result.value, torch.stack([mean, variance + mean**2], -1), result.stderr)

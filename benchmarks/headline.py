@@ -1,0 +1,199 @@
+"""Wall time to a given error in the log-likelihood, against the exact continuous-time value.
+
+python -m benchmarks.headline [--quick] [--plot FILE]
+
+Ours is `multilevel_filter(rmse=...)`, pilot included, run in full. Every single-level filter is
+*given* its best level, particle count and ESS threshold, from the exact bias and its measured
+variance. Those would run for minutes, so their times are scaled up from their measured speed.
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+
+import torchmlpf as ml
+from benchmarks.peers import run_peer
+from benchmarks.problems import Problem, load
+from torchmlpf.tables import table
+
+MODELS = {"ou": "ou", "nlm": "nlm", "tbill": "cir"}  # and their names among the peers
+REQUESTS = (0.03, 0.01)
+SINGLES = ("particles", "jax.random", "jax", "ours, Euler", "ours, Milstein")
+TARGETS = {"particles": 80, "jax.random": 40, "jax": 40, "ours, Euler": 5, "ours, Milstein": 5}
+TIMED_ROWS = 20
+
+
+def multilevel(problem: Problem, rmse: float, seeds: int) -> tuple[float, float]:
+    """The mean seconds of a call, and the RMSE that the calls had."""
+    ml.multilevel_filter(problem.model, problem.data, rmse=0.3, seed=0, progress=False)
+    start = time.perf_counter()
+    values = [
+        ml.multilevel_filter(
+            problem.model, problem.data, rmse=rmse, seed=seed, progress=False
+        ).log_likelihood
+        for seed in range(seeds)
+    ]
+    seconds = (time.perf_counter() - start) / seeds
+    return seconds, math.sqrt(np.mean((np.array(values) - problem.limit.log_likelihood) ** 2))
+
+
+class Singles:
+    """What one filter needs. All the libraries run the same one, so they share its variance."""
+
+    def __init__(self, problem: Problem, replicates: int) -> None:
+        self.problem, self.replicates = problem, replicates
+        self.bias, self.variance, self.speed = map(
+            functools.cache, (self._bias, self._variance, self._speed)
+        )
+
+    def _bias(self, scheme: str, level: int) -> float:
+        if level > 6:  # where it halves with the step, and the grid filter is slow
+            return self.bias(scheme, level - 1) / 2
+        options = {"scheme": scheme} if scheme == "milstein" else {}
+        return (
+            self.problem.exact(level, **options).log_likelihood - self.problem.limit.log_likelihood
+        )
+
+    def _variance(self, threshold: float) -> float:
+        """Times the particles. Above level 3 it no longer changes."""
+        result = ml.particle_filter(
+            self.problem.model, self.problem.data, 3, 2000, replicates=self.replicates,
+            ess_threshold=threshold, seed=0, progress=False,
+        )  # fmt: skip
+        return 2000 * float(result.replicates.log_likelihood.var())
+
+    def _speed(self, name: str, level: int, threshold: float) -> float:
+        """Seconds for one particle through the whole series, in the fastest of two shapes."""
+        problem, best = self.problem, math.inf
+        values = problem.values[:TIMED_ROWS]
+        for particles in (2**12, 2**21 >> max(level, 4)):
+            sizes = {
+                "level": level,
+                "particles": particles,
+                "replicates": 2,
+                "ess_threshold": threshold,
+            }
+            if name.startswith("ours"):
+                data = ml.Observations(values.tolist(), dt=problem.data.step)
+                sizes["replicates"], seconds = 16, []
+                for _ in range(3):
+                    start = time.perf_counter()
+                    ml.particle_filter(
+                        problem.model, data, scheme=_scheme(name), progress=False, **sizes
+                    )
+                    seconds.append(time.perf_counter() - start)
+            else:
+                seconds = run_peer(name, MODELS[problem.name], values, repeats=2, **sizes)[
+                    "seconds"
+                ]
+            best = min(best, min(seconds) / (particles * sizes["replicates"]))
+        return best * len(problem.values) / TIMED_ROWS
+
+    def seconds(self, name: str, rmse: float) -> tuple[float, int, float]:
+        """With the best level and its particles. The choice counts resampling as four steps."""
+        needs = {
+            (level, threshold): self.variance(threshold)
+            / (rmse**2 - self.bias(_scheme(name), level) ** 2)
+            for level in range(12)
+            for threshold in (0.5, 1.0)
+            if abs(self.bias(_scheme(name), level)) < rmse
+        }
+        level, threshold = min(needs, key=lambda k: needs[k] * (2 ** k[0] + 3 + 4 * k[1] ** 2))
+        return (
+            needs[level, threshold] * self.speed(name, level, threshold),
+            level,
+            needs[level, threshold],
+        )
+
+
+def _scheme(name: str) -> str:
+    return "milstein" if name.endswith("Milstein") else "euler"
+
+
+def plot(curves: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -> None:
+    from matplotlib import pyplot
+
+    labels = {
+        "particles": "particles 0.4 (scaled)",
+        "jax.random": "JAX (scaled)",
+        "jax": "JAX, hand-written generator (scaled)",
+        "ours, Euler": "torchmlpf, one level (scaled)",
+        "multilevel": "torchmlpf, rmse= (measured)",
+    }
+    figure, panels = pyplot.subplots(
+        1, len(curves), figsize=(9, 3.4), sharey=True, layout="constrained", squeeze=False
+    )
+    for panel, (model, by_name) in zip(panels[0], curves.items(), strict=True):
+        for name, label in labels.items():
+            style = "o-k" if name == "multilevel" else "o--"
+            panel.loglog(*zip(*by_name[name], strict=True), style, markersize=4, label=label)
+        panel.set(title={"tbill": "T-bill"}.get(model, model.upper()), xlabel="seconds")
+        panel.set_yticks(REQUESTS, map(str, REQUESTS))
+        panel.tick_params("y", which="minor", labelleft=False)
+        panel.grid(alpha=0.25)
+    panels[0, 0].set_ylabel("RMSE of the log-likelihood")
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+    )
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one model, and few seeds")
+    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--data", type=Path, help="a folder of other series, as <model>.txt")
+    options = parser.parse_args()
+    seeds, curves = 2 if options.quick else options.seeds, {}
+    for model in list(MODELS)[: 1 if options.quick else None]:
+        problem = load(model, options.data)
+        singles, curves[model] = Singles(problem, 100 if options.quick else 600), {}
+        for rmse in REQUESTS:
+            ours, error = multilevel(problem, rmse, seeds)
+            curves[model].setdefault("multilevel", []).append((ours, error))
+            rows = []
+            for name in SINGLES[: -1 if model == "ou" else None]:  # for OU the schemes are one
+                seconds, level, particles = singles.seconds(name, rmse)
+                curves[model].setdefault(name, []).append((seconds, rmse))
+                target = TARGETS[name] if rmse == 0.01 and model != "tbill" else 1
+                rows.append(
+                    [
+                        name,
+                        level,
+                        f"{particles:.2g}",
+                        f"{seconds:.3g}",
+                        f"{seconds / ours:.1f}x",
+                        f"{target}x",
+                    ]
+                )
+            print(f"\n{model}, rmse={rmse}: {ours:.2f} s, true RMSE {error:.4f}, {seeds} seeds")
+            print(
+                table(
+                    [
+                        "one filter",
+                        "level",
+                        "particles",
+                        "s (scaled)",
+                        "we are faster by",
+                        "target",
+                    ],
+                    rows,
+                ),
+                flush=True,
+            )
+    if options.plot:
+        plot(curves, options.plot)
+
+
+if __name__ == "__main__":
+    main()
