@@ -114,7 +114,7 @@ class Engine:
         """
         problem = problem or self.problem
         schedule = Schedule.of(problem, rung)
-        before, cost = self.cost, schedule.steps * rung.particles * rung.replicates
+        before, cost = self.cost, float(schedule.steps) * rung.particles * rung.replicates
 
         def report(share: float) -> None:
             if self._bar is not None:
