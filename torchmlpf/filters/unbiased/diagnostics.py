@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.rung import Problem, Run
-from ..errors import DivergenceError, warn
-from .diagnostics import diagnose
-from .unbiased_sums import Scatter, Sums, standard_error
+from ...engines.rung import Problem, Run
+from ...errors import DivergenceError, warn
+from ..diagnostics import diagnose
+from .sums import Scatter, Sums, standard_error
 
 _FEW = 30  # effective samples, below which the error bar of a skewed average is too short
 _TELLING = 16  # filters on a level, for their average ESS or their death to be more than chance

@@ -11,20 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy.work import total_work
-from ..engines.choice import Engine
-from ..engines.distributed import Ranks
-from ..engines.door import entry_point, prepare
-from ..errors import BudgetError, one_of, whole_number
-from ..model import Diffusion
-from ..sde.dynamics import Functional
-from ..series import Data
-from .ladder import rung_template
-from .unbiased_batches import Draw, plan, run_batch
-from .unbiased_levels import Probabilities, level_law, with_defaults
-from .unbiased_result import UnbiasedResult, unbiased_result
-from .unbiased_sums import Sums
-from .unbiased_warnings import check
+from ...accuracy.work import total_work
+from ...engines.choice import Engine
+from ...engines.distributed import Ranks
+from ...engines.door import entry_point, prepare
+from ...errors import BudgetError, one_of, whole_number
+from ...model import Diffusion
+from ...sde.dynamics import Functional
+from ...series import Data
+from ..ladder import rung_template
+from .batches import Draw, plan, run_batch
+from .diagnostics import check
+from .levels import Probabilities, level_law, with_defaults
+from .result import UnbiasedResult, unbiased_result
+from .sums import Sums
 
 ESTIMATORS = ("coupled_sum", "single_term")
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..engines.rung import Run, Rung
-from ..resampling.weights import normalise
+from ...engines.rung import Run, Rung
+from ...resampling.weights import normalise
 
 
 @dataclass(frozen=True)

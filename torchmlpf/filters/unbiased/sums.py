@@ -17,11 +17,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import signed
-from ..accuracy.pooling import difference
-from ..signed import Signed
-from .unbiased_batches import Draw
-from .unbiased_tallies import Masses, Tally
+from ... import signed
+from ...accuracy.pooling import difference
+from ...signed import Signed
+from .batches import Draw
+from .tallies import Masses, Tally
 
 
 def terms(masses: Masses, log_scale: Tensor, values: Tensor | float = 1.0) -> Tensor:

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy.rates import Order, Tail
-from ..display import contribution, engine_line, headline
-from ..engines.choice import Engine
-from ..errors import BudgetError
-from ..results import Cloud, Errors, FilterResult
-from ..signed import Signed
-from ..tables import table
-from .assembly import filter_result
-from .ladder import Ladder, bias_order
-from .unbiased_sums import Scatter, Sums, standard_error, terms
+from ...accuracy.rates import Order, Tail
+from ...display import contribution, engine_line, headline
+from ...engines.choice import Engine
+from ...errors import BudgetError
+from ...results import Cloud, Errors, FilterResult
+from ...signed import Signed
+from ...tables import table
+from ..assembly import filter_result
+from ..ladder import Ladder, bias_order
+from .sums import Scatter, Sums, standard_error, terms
 
 _FEWEST_PAIRS = 16  # on a level, for its correction to say something of the bias
 

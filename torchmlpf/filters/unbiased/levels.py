@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engines.door import sample_times
-from ..engines.rung import Problem, Rung
-from ..errors import one_of, positive_number, whole_number
-from ..sde import probing
-from .ladder import diffusion_varies, jump_rate
+from ...engines.door import sample_times
+from ...engines.rung import Problem, Rung
+from ...errors import one_of, positive_number, whole_number
+from ...sde import probing
+from ..ladder import diffusion_varies, jump_rate
 
 Probabilities = str | Sequence[float] | Callable[[int], float] | None
 

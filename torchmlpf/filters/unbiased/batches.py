@@ -13,17 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..accuracy.pooling import difference, side_increments
-from ..accuracy.runner import rung_seed
-from ..engines import limits
-from ..engines.choice import Engine
-from ..engines.distributed import Ranks
-from ..engines.rung import Problem, Rung
-from ..errors import BudgetError
-from ..resampling.weights import normalise
-from ..sde import seeds
-from .unbiased_levels import LevelLaw
-from .unbiased_tallies import Masses, Tally
+from ...accuracy.pooling import difference, side_increments
+from ...accuracy.runner import rung_seed
+from ...engines import limits
+from ...engines.choice import Engine
+from ...engines.distributed import Ranks
+from ...engines.rung import Problem, Rung
+from ...errors import BudgetError
+from ...resampling.weights import normalise
+from ...sde import seeds
+from .levels import LevelLaw
+from .tallies import Masses, Tally
 
 _BATCH_BYTES = 2**27  # on the CPU; an accelerator takes 16 times as much
 # A level's filters are summed into groups, whose scatter gives the error of the mean.

@@ -1,0 +1,5 @@
+"""Unbiased estimators, which draw their level at random."""
+
+from .call import unbiased_filter
+
+__all__ = ["unbiased_filter"]
