@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.rung import Problem, Rung, Schedule
-from ..engines.tensor import State, TensorRung
-from ..sde import seeds
-from .barrier_terms import Contract
+from ...engines.rung import Problem, Rung, Schedule
+from ...engines.tensor import State, TensorRung
+from ...sde import seeds
+from .terms import Contract
 
 SCOUTS = 4096
 KNOTS = 32

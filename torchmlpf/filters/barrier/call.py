@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy import allocation, pooling
-from ..data import Observations
-from ..engines.choice import Engine
-from ..engines.door import entry_point, no_potential, prepare
-from ..engines.rung import Run
-from ..errors import positive_number, warn
-from ..model import Diffusion
-from ..results import Estimate
-from ..sde import seeds
-from .barrier_guides import choose
-from .barrier_terms import Contract, calendar
-from .diagnostics import diagnose_states
-from .ladder import climb, given_rungs, rung_template
+from ...accuracy import allocation, pooling
+from ...data import Observations
+from ...engines.choice import Engine
+from ...engines.door import entry_point, no_potential, prepare
+from ...engines.rung import Run
+from ...errors import positive_number, warn
+from ...model import Diffusion
+from ...results import Estimate
+from ...sde import seeds
+from ..diagnostics import diagnose_states
+from ..ladder import climb, given_rungs, rung_template
+from .guides import choose
+from .terms import Contract, calendar
 
 _NOTHING = 1e-150  # a value whose square is lost
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..context import unchecked
-from ..engines import limits
-from ..engines.choice import Engine
-from ..engines.rung import Problem, Rung, Trail
-from ..errors import BudgetError, one_of
-from ..sde import seeds
-from . import barrier_scout as scout
-from .barrier_terms import Contract, floored_log, one_each
+from ...context import unchecked
+from ...engines import limits
+from ...engines.choice import Engine
+from ...engines.rung import Problem, Rung, Trail
+from ...errors import BudgetError, one_of
+from ...sde import seeds
+from . import scout
+from .terms import Contract, floored_log, one_each
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Observations
-from ..engines.door import blank_rows
-from ..engines.rung import Problem
-from ..errors import BudgetError, finite_number, whole_number
-from ..model import Diffusion
+from ...data import Observations
+from ...engines.door import blank_rows
+from ...engines.rung import Problem
+from ...errors import BudgetError, finite_number, whole_number
+from ...model import Diffusion
 
 _MOST_DATES = 10**5
 
