@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engines.rung import Rung
+from ...engines.rung import Rung
 
 FORMAT = 1
 

@@ -11,28 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy import pooling
-from ..accuracy.runner import rung_seed
-from ..data import Observations
-from ..engines import watching
-from ..engines.choice import Engine
-from ..engines.door import blank_rows, entry_point, no_potential, prepare
-from ..engines.quantiles import grid, sketch
-from ..engines.rung import Problem, Run, Rung, Schedule
-from ..engines.tensor import State, Summary, TensorRung
-from ..errors import finite_number, positive_number, whole_number
-from ..model import Diffusion, defines
-from ..results import Cloud, Errors, FilterResult
-from ..sde import seeds
-from ..sde.dynamics import Functional
-from ..series import Series
-from ..tables import with_error
-from . import online_state
-from .assembly import filter_result
-from .diagnostics import diagnose
-from .ladder import Ladder, given_rungs, rung_template
-from .online_input import read_row, read_time
-from .online_state import Memory, Position
+from ...accuracy import pooling
+from ...accuracy.runner import rung_seed
+from ...data import Observations
+from ...engines import watching
+from ...engines.choice import Engine
+from ...engines.door import blank_rows, entry_point, no_potential, prepare
+from ...engines.quantiles import grid, sketch
+from ...engines.rung import Problem, Run, Rung, Schedule
+from ...engines.tensor import State, Summary, TensorRung
+from ...errors import finite_number, positive_number, whole_number
+from ...model import Diffusion, defines
+from ...results import Cloud, Errors, FilterResult
+from ...sde import seeds
+from ...sde.dynamics import Functional
+from ...series import Series
+from ...tables import with_error
+from ..assembly import filter_result
+from ..diagnostics import diagnose
+from ..ladder import Ladder, given_rungs, rung_template
+from . import position
+from .position import Memory, Position
+from .rows import read_row, read_time
 
 
 class OnlineFilter:
@@ -135,15 +135,15 @@ class OnlineFilter:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of all that the filter remembers, its seed included. The model is not in it."""
-        return online_state.saved(self._at, self._settings)
+        return position.saved(self._at, self._settings)
 
     @entry_point
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a state that a filter of the same settings saved, on its tensors' device."""
-        at = online_state.loaded(state, self._settings, self._rungs)
-        online_state.require_same("step", at.step, self._step)
+        at = position.loaded(state, self._settings, self._rungs)
+        position.require_same("step", at.step, self._step)
         if at.memories:
-            online_state.require_same("dtype", at.memories[0].states.dtype, self._dtype)
+            position.require_same("dtype", at.memories[0].states.dtype, self._dtype)
         self._move(dataclasses.replace(at, step=at.step or self._step))
 
     @property

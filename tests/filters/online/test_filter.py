@@ -357,7 +357,7 @@ def test_a_state_shares_no_memory_with_a_filter():
 
 def test_a_file_of_format_1_still_loads():
     """It holds the first four rows. Never write it again: add a file for each new format."""
-    state = torch.load(Path(__file__).with_name("online_format_1.pt"), weights_only=True)
+    state = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
     online = small(particles=[40, 20], replicates=2)
     online.load_state_dict(state)
     assert (state["format"], online.time) == (1, 2.0)

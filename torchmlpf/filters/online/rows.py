@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .. import dates, reading
-from ..data import Observations
-from ..errors import finite_number
-from .online_state import Position
+from ... import dates, reading
+from ...data import Observations
+from ...errors import finite_number
+from .position import Position
 
 
 def read_time(t: Any) -> Any:
