@@ -26,7 +26,7 @@ def test_the_extreme_bits_give_finite_symmetric_numbers(dtype, reach):
 
 
 def test_coarse_increments_are_sums_of_fine_ones_across_blocks(monkeypatch):
-    monkeypatch.setattr(noise, "BLOCK", 20)
+    monkeypatch.setattr(noise, "_CPU_BLOCK", 20)
     drawn = list(noise.increments((2, 2), 10, torch.tensor(0.5), True, seed=0))
     fine = torch.stack([dw for dw, _ in drawn])
     assert fine.unique().numel() == 40 and all(summed is None for _, summed in drawn[::2])

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from . import seeds
 
-BLOCK = 2**21  # numbers drawn at once, unless two steps need more
+# Numbers drawn at once, unless two steps need more. A CPU does better while they stay in its cache.
+BLOCK, _CPU_BLOCK = 2**21, 2**19
 _MANY = 2**14  # below this, seeding a NumPy generator costs more than it saves
 
 
@@ -22,7 +23,8 @@ def increments(
 
     If `coupled`, every second one comes with the coarse increment that it completes.
     """
-    width = max(2, BLOCK // max(math.prod(shape), 1) // 2 * 2)
+    block = _CPU_BLOCK if root.device.type == "cpu" else BLOCK
+    width = max(2, block // max(math.prod(shape), 1) // 2 * 2)
     for first in range(0, steps, width):
         size = (min(width, steps - first), *shape)
         fine = scaled_normals(size, root, seeds.derive(seed, "noise", first))
