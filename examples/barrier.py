@@ -14,7 +14,7 @@ parser.add_argument("--quick", action="store_true", help="10 dates and few parti
 parser.add_argument("--plot", metavar="FILE", help="write a figure of the estimates")
 arguments = parser.parse_args()
 
-guides = {"learned": "auto", "square root": lambda t, y: y.sqrt(), "paper": "paper", "none": None}
+guides = {"auto": "auto", "square root": lambda t, y: y.sqrt(), "paper": "paper", "none": None}
 prices = {}
 for name, guide in guides.items():
     with warnings.catch_warnings(record=True) as caught:
@@ -40,7 +40,14 @@ if arguments.plot:
 
     figure, panel = plt.subplots(layout="constrained")
     for name, price in prices.items():
-        bar = 2 * float(price.stderr) if price.stderr.isfinite() else None
-        panel.errorbar([name], [float(price.value)], bar, fmt="o" if bar else "x", color="C0")
+        value = float(price.value)
+        if price.stderr.isfinite():
+            panel.errorbar([name], [value], 2 * float(price.stderr), fmt="o", color="C0")
+        else:
+            panel.plot([name], [value], "C3x")
+            panel.annotate(
+                "no survivor", (name, value), (0, 8), textcoords="offset points", ha="center"
+            )
+    panel.margins(x=0.15)
     panel.set(xlabel="guide", ylabel="value, with two standard errors")
     figure.savefig(arguments.plot)

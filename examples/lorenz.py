@@ -32,6 +32,7 @@ filters = {
         model, data, particles=20, inflation=1.04, localisation=12, **options
     ),
 }
+print("The root mean square error over the second half, and what each filter takes it to be:")
 print(f"{'':36}{'error':>6}{'claimed':>9}")
 for name, run in filters.items():
     with warnings.catch_warnings(record=True) as caught:
@@ -47,5 +48,7 @@ if arguments.plot:
     figure = result.plot()
     for component, panel in enumerate(figure.axes):
         panel.plot(times, truth.states[:, component], "C3--", linewidth=0.8, label="truth")
-    figure.axes[0].legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
+    figure.axes[0].legend(
+        frameon=False, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1)
+    )
     figure.savefig(arguments.plot, dpi=120)

@@ -59,7 +59,12 @@ def main():
 
     if arguments.plot:
         figure = tracked.plot()
-        figure.axes[-2].plot(times, truth.states, "r", linewidth=0.8)
+        panel = figure.axes[-2]
+        panel.plot(times, truth.states, "C3--", linewidth=0.8, label="truth")
+        panel.legend(
+            frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1)
+        )
+        panel.set_ylabel("position")
         figure.savefig(arguments.plot)
 
 

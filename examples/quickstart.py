@@ -43,7 +43,10 @@ def main():
     mean, spread = result.mean[-1, 0], result.variance[-1, 0].sqrt()
     print(f"\nThe rate in the last quarter: {mean:.2f}%, with a standard deviation of {spread:.2f}")
     if options.plot:
-        result.plot().savefig(options.plot)
+        figure = result.plot()
+        figure.axes[0].set_ylabel("rate, per cent")
+        figure.axes[-1].set_xlabel("years since 1959")
+        figure.savefig(options.plot)
 
 
 if __name__ == "__main__":

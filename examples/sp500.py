@@ -15,7 +15,7 @@ import torchmlpf as ml
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="the last ten days only")
-parser.add_argument("--plot", metavar="FILE", help="write a figure")
+parser.add_argument("--plot", metavar="FILE", help="write a figure of the first weeks")
 arguments = parser.parse_args()
 
 returns = np.log(sp500.load()["Adj Close"]).diff().loc["2011-08-03":"2015-07-24"]
@@ -36,4 +36,14 @@ print(result)
 print(result.to_pandas()[["mean", "stderr"]].head(10))
 
 if arguments.plot:
-    result.plot().savefig(arguments.plot)
+    import matplotlib.pyplot as plt
+
+    # Later days are flat. The law of exp(Y) is too skewed for the band of result.plot().
+    days = result.to_pandas().head(40)
+    figure, (above, below) = plt.subplots(2, sharex=True, figsize=(8, 5), layout="constrained")
+    above.plot(returns[days.index], "k.")
+    above.set(ylabel="standardised return", title=f"the first {len(days)} days")
+    below.semilogy(days["mean"], marker=".")
+    below.set_ylabel("filter mean of exp(Y)")
+    figure.autofmt_xdate()
+    figure.savefig(arguments.plot)

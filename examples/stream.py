@@ -96,10 +96,11 @@ def main():
         figure, panel = pyplot.subplots(figsize=(8, 3.5), layout="constrained")
         lows, highs = zip(*bands, strict=True)
         panel.fill_between(times + later, lows, highs, alpha=0.3, linewidth=0, label="90% band")
-        panel.plot(times, truths, linewidth=1, label="truth")
+        panel.plot(times, truths, "C3--", linewidth=0.8, label="truth")
         panel.plot(times, readings, "k.", markersize=3, label="readings")
+        panel.axvspan(times[-1], later[-1], color="0.93", zorder=0, label="forecast")
         panel.set(xlabel="hour", ylabel="degrees", ylim=(min(lows) - 2, max(highs) + 2))
-        panel.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        panel.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
         figure.savefig(options.plot)
 
 

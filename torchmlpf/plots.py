@@ -81,7 +81,7 @@ def filter_figure(
         panels[0].set_title(f"{shown} of {centre.shape[1]}", loc="right", fontsize="small")
     _legend_above(panels[0])
     for i, (label, share) in enumerate(ess.items()):
-        colour = str(0.15 + 0.65 * i / max(len(ess) - 1, 1))
+        colour = str(0.15 + 0.55 * i / max(len(ess) - 1, 1))
         panels[-1].plot(times, as_array(share), c=colour, linewidth=0.8, label=label, zorder=-i)
     if ess:
         panels[-1].set(ylabel="ESS / N", ylim=(0, 1.05))
@@ -128,6 +128,8 @@ def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any
     """Four panels against the level. Each curve is `(values, errors or None)`."""
     figure, grid = subplots(2, 2, (8, 6), sharex=True)
     for panel, (title, curves) in zip(grid.flat, panels.items(), strict=True):
+        # The last curve of each panel is the pair's, and keeps one colour throughout.
+        panel.set_prop_cycle(color=["0.55", "tab:blue"][-len(curves) :])
         for label, (values, errors) in curves.items():
             panel.errorbar(levels, values, errors, marker="o", markersize=4, capsize=2, label=label)
         drawn = np.concatenate([values for values, _ in curves.values()])
@@ -135,7 +137,7 @@ def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any
         if len(drawn) and drawn.max() >= 3.9 * drawn.min():
             panel.set_yscale("log", base=2)
         else:  # too flat to show two powers of two
-            panel.set_ylim(bottom=0)
+            panel.set_ylim(0, 1.15 * drawn[np.isfinite(drawn)].max(initial=0) or None)
         panel.set(title=title, xticks=levels)
         panel.grid(alpha=0.25)
         if len(curves) > 1:
