@@ -131,6 +131,7 @@ class FilterResult:
     lag: int = field(default=0, kw_only=True)
     quantiles: Tensor | None = field(default=None, kw_only=True)
     _probabilities: tuple[float, ...] = field(default=(), kw_only=True)
+    _lattice: bool = field(default=False, kw_only=True)
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:
@@ -202,6 +203,7 @@ class FilterResult:
         lines.append(table(["level", "particles", "contribution", "least ESS"], rows))
         settings = [f"{self.copies} replicate{'s' * (self.copies > 1)}", self.scheme]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
+        settings += ["quasi-random noise"] * self._lattice
         settings += [f"lag {self.lag}"] if self.lag else []
         lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
         lines.append(engine_line(self.engine, self.engine_reason))

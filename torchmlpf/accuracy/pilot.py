@@ -53,12 +53,12 @@ def meet(
         hopeful = survey.evidence.pairs and survey.cost(plan.rungs) <= 16 * runner.left
         return _PILOT_SHARE * plan.work - survey.work - wasted if hopeful else 0.0
 
+    # Rivals get clouds as large as the budget for pilots lets them have, to be judged fairly.
+    while survey.refine(plan, spare_work() / (1 + len(others))):
+        plan = survey.plan()
     for change in others:
-        if survey.work < spare_work() and 10 * runner.engine.cost < runner.budget:
-            rival = Survey(
-                runner, quantity, order, dataclasses.replace(survey.template, **change), request
-            )
-            rival.climb(survey.evidence.usable.start)
+        if survey.work < 2 * spare_work() and 10 * runner.engine.cost < runner.budget:
+            rival = survey.rival(change)
             # The pilots are noisy, so the likelier setting stands unless it is clearly beaten.
             if rival.settled and not rival.is_hopeless and rival.plan().work < 0.7 * plan.work:
                 survey, rival, plan = rival, survey, rival.plan()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -48,6 +49,13 @@ class Survey:
         intervals = self.problem.series.intervals
         # A short series is cheap, and a long one needs more particles to be smooth.
         self._first_size = self._size = 16 * int(min(max(800 / intervals, 8, intervals / 16), 128))
+
+    def rival(self, change: Mapping[str, Any]) -> Survey:
+        """The same levels, with clouds of the same size, under other settings."""
+        template = dataclasses.replace(self.template, **change)
+        other = Survey(self.runner, self.quantity, self.evidence.order, template, self.request)
+        other._size = self._size
+        return other.climb(self.evidence.usable.start)
 
     def planner(self) -> Planner:
         return Planner(self.problem, self.evidence, self.template, self.runner.ranks.size)

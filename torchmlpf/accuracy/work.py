@@ -24,6 +24,7 @@ def work(problem: Problem, rung: Rung, resampled: float) -> float:
     steps = limits.cost(problem, rung) / (rung.particles * rung.replicates)
     steps *= 0.8 if rung.coupled else 1  # the coarse side draws no noise
     steps *= (_MILSTEIN if rung.scheme == "milstein" else 1) * (1 + problem.series.is_path / 2)
+    steps *= 1.15 if rung.lattice else 1
     resampling = _RESAMPLING[rung.method] * (2 if rung.method == "sorted" and dim > 1 else 1)
     observations = rung.sides * problem.cases * problem.series.intervals
     return dim * steps + observations * (dim * _WEIGHING + resampled * resampling)

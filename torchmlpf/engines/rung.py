@@ -47,6 +47,16 @@ class Problem:
     def cases(self) -> int:
         return len(self.series.lengths)
 
+    def when(self, case: int, row: int) -> str:
+        """A row of the data, as a message names it."""
+        return f"time {self.series.times[case, row + 1]:.12g} (row {self.first_row + row})"
+
+    def entry(self, case: int, lead: str = "") -> str:
+        """`lead` and the case's place in the caller's batch, for a message; empty without one."""
+        if not self.batch:
+            return ""
+        return f"{lead} in batch entry {list(map(int, np.unravel_index(case, self.batch)))}"
+
     def with_params(self, params: Mapping[str, Tensor]) -> Problem:
         """The first series under other rows of parameters, in the run's dtype, unchecked."""
         rows = len(next(iter(params.values())))
@@ -65,6 +75,9 @@ class Rung:
         joint: `"max"` or `"mean"` gives a pair one ancestry, drawn by that function of its two
             potentials. Each side then carries importance weights, and is still a correct filter.
         discount: what is left, after each observation, of the gradient that resampling carries.
+        lattice: for a scalar diffusion that resamples at every observation: sort the cloud, and
+            spread its Brownian increments evenly. That lowers the variance and changes no mean, so
+            the tensor engine may leave the increments independent.
         lag, quantiles: a smoother's lag, and the probabilities of quantiles. The engines ignore
             both: `watching.run` works them out from the clouds.
     """
@@ -79,6 +92,7 @@ class Rung:
     ess_threshold: float = 0.5
     joint: str | None = None
     discount: float = 1.0
+    lattice: bool = False
     lag: int = 0
     quantiles: tuple[float, ...] = ()
 
@@ -93,6 +107,8 @@ class Rung:
     @property
     def method(self) -> str:
         """How ancestors are drawn."""
+        if self.lattice:
+            return "sorted"
         return self.coupling if self.coupled and self.joint is None else self.resampling
 
 

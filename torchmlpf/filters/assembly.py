@@ -47,6 +47,7 @@ def filter_result(ladder: Ladder, data: Any) -> FilterResult:
         coupling=first.coupling if len(levels) > 1 else None,
         copies=first.replicates,
         _data=data,
+        _lattice=first.lattice,
         _functional=problem.dynamics.functional is not None,
         _details=source,
         lag=first.lag,

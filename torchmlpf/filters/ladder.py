@@ -40,9 +40,9 @@ def rung_template(
     problem: Problem,
     *,
     coupling: str | None = None,
-    resampling: str = "systematic",
+    resampling: str | None = None,
     scheme: str | None = None,
-    ess_threshold: float = 0.5,
+    ess_threshold: float | None = None,
     discount: float = 1.0,
     lag: int | None = None,
     quantiles: Any = None,
@@ -54,9 +54,11 @@ def rung_template(
         level=0,
         particles=1,
         coupling=one_of("coupling", "maximal" if coupling is None else coupling, COUPLINGS),
-        resampling=one_of("resampling", resampling, RESAMPLERS),
+        resampling=one_of(
+            "resampling", "systematic" if resampling is None else resampling, RESAMPLERS
+        ),
         scheme=scheme,
-        ess_threshold=fraction("ess_threshold", ess_threshold),
+        ess_threshold=fraction("ess_threshold", 0.5 if ess_threshold is None else ess_threshold),
         discount=fraction("discount", discount),
         lag=0 if lag is None else min(whole_number("lag", lag, 0), problem.series.intervals - 1),
         quantiles=as_probabilities(quantiles),
@@ -67,9 +69,49 @@ def diffusion_varies(problem: Problem) -> bool:
     return probing.diffusion_dependence(problem.dynamics, sample_times(problem))[0]
 
 
+def strong_rate(problem: Problem, scheme: str) -> int:
+    """The power of the step at which the mean square distance within a pair of paths falls."""
+    return 1 if scheme == "euler" and diffusion_varies(problem) else 2
+
+
 def particle_decay(problem: Problem, scheme: str) -> float:
-    """The papers' allocation: the strong rate is 2, or 1 for Euler on a varying diffusion."""
-    return allocation.papers_decay(1 if scheme == "euler" and diffusion_varies(problem) else 2)
+    return allocation.papers_decay(strong_rate(problem, scheme))
+
+
+def tightest_coupling(problem: Problem) -> str:
+    """The likelier to keep a pair close: sorting loses its edge as the dimension grows."""
+    return "sorted" if problem.dynamics.dim <= 2 else "maximal"
+
+
+def milstein_helps(problem: Problem) -> bool:
+    """Whether Milstein's scheme holds for the model, and differs from Euler's."""
+    return (
+        diffusion_varies(problem)
+        and probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None
+    )
+
+
+def level_or_levels(level: Any, levels: Any) -> range:
+    """For a class that is one filter or a multilevel filter; by default one, on level 4."""
+    if levels is None:
+        levels = [whole_number("level", 4 if level is None else level, 0)]
+    elif level is not None:
+        raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
+    return allocation.as_levels(levels)
+
+
+def open_levels(levels: Any, particles: Any) -> range | None:
+    """`None` if they are left to a pilot."""
+    if levels is None and np.ndim(particles):
+        raise ValueError(
+            "A list of particles needs levels to go with it. Give one number, or levels."
+        )
+    return None if levels is None else allocation.as_levels(levels)
+
+
+def as_rmse(rmse: Any) -> float:
+    """Within a range where its square, and the costs that follow from it, fit in a float."""
+    return min(max(positive_number("rmse", rmse), 1e-50), 1e50)
 
 
 def given_rungs(
@@ -195,7 +237,8 @@ def climb(
 
     Args:
         quantity: what `rmse` bounds.
-        open_choices: which of the template's `"coupling"` and `"scheme"` a pilot may change.
+        open_choices: which of the template's `"coupling"`, `"scheme"` and `"lattice"` a pilot
+            may change.
         check: warns of what went wrong inside the runs.
         ranks: that share the work.
     """
@@ -208,7 +251,7 @@ def climb(
             runs = runner.run_whole(given_rungs(problem, template, levels, particles, replicates))
             ladder = Ladder(engine, runs, runs[1:])
         else:
-            template, others = _options(problem, template, open_choices)
+            template, others = _options(engine, template, open_choices)
             request = _request(problem, template, rmse, levels, particles, replicates)
             if request.levels is not None:
                 engine.admit([dataclasses.replace(template, level=request.levels[-1])])
@@ -223,21 +266,21 @@ def climb(
 
 
 def _options(
-    problem: Problem, template: Rung, choices: Sequence[str]
-) -> tuple[Rung, list[dict[str, str]]]:
+    engine: Engine, template: Rung, choices: Sequence[str]
+) -> tuple[Rung, list[dict[str, Any]]]:
     """The likeliest best settings, and the changes to them that a pilot should try."""
-    others = []
+    problem, dynamics = engine.problem, engine.problem.dynamics
+    others: list[dict[str, Any]] = []
     if "coupling" in choices:
-        first, second = (
-            ("sorted", "maximal") if problem.dynamics.dim <= 2 else ("maximal", "sorted")
-        )
-        template = dataclasses.replace(template, coupling=first)
-        others.append({"coupling": second})
-    if (
-        "scheme" in choices
-        and diffusion_varies(problem)
-        and probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None
-    ):
+        template = dataclasses.replace(template, coupling=tightest_coupling(problem))
+    scalar = (dynamics.dim, dynamics.noise_dim, dynamics.jump_dim) == (1, 1, 0)
+    if "lattice" in choices and scalar and template.coupling == "sorted":
+        engine.admit([template])  # which settles the engine
+        if engine.name == "fused":
+            template = dataclasses.replace(template, lattice=True, ess_threshold=1.0)
+    if "coupling" in choices and not template.lattice:
+        others += [{"coupling": name} for name in COUPLINGS if name != template.coupling]
+    if "scheme" in choices and milstein_helps(problem):
         template = dataclasses.replace(template, scheme="milstein")
         others.append({"scheme": "euler"})
     return template, others
@@ -251,12 +294,7 @@ def _request(
     particles: Any,
     replicates: int | None,
 ) -> Request:
-    rmse = max(positive_number("rmse", rmse), 1e-50)
-    ladder = None if levels is None else allocation.as_levels(levels)
-    if ladder is None and np.ndim(particles):
-        raise ValueError(
-            "A list of particles needs levels to go with it. Give one number, or levels."
-        )
+    rmse, ladder = as_rmse(rmse), open_levels(levels, particles)
     if particles is not None:
         allocation.as_sizes("particles", particles, len(ladder or [0]), 0.0)
     replicates = None if replicates is None else whole_number("replicates", replicates, 1)

@@ -39,8 +39,8 @@ def multilevel_filter(
     params: Mapping[str, Tensor] | None = None,
     paired: bool = False,
     coupling: str | None = None,
-    resampling: str = "systematic",
-    ess_threshold: float = 0.5,
+    resampling: str | None = None,
+    ess_threshold: float | None = None,
     scheme: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
@@ -64,6 +64,8 @@ def multilevel_filter(
             `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
         target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
         coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
+        resampling, ess_threshold: by default `"systematic"` and 0.5. If both are left open, `rmse`
+            may sort a scalar state at every observation and drive it by quasi-random noise.
     """
     with Ranks(group) as ranks:
         quantity = TARGETS[one_of("target", target, TARGETS)]
@@ -74,6 +76,11 @@ def multilevel_filter(
             problem, coupling=coupling, resampling=resampling, scheme=scheme,
             ess_threshold=ess_threshold, discount=discount, lag=lag, quantiles=quantiles,
         )  # fmt: skip
+        given = {
+            "coupling": coupling,
+            "scheme": scheme,
+            "lattice": ess_threshold if resampling is None else resampling,
+        }
         ladder = climb(
             Engine(
                 problem, engine, progress=progress and ranks.rank == 0, budget=budget, memory=memory
@@ -86,10 +93,6 @@ def multilevel_filter(
             rmse=rmse,
             seed=seed,
             ranks=ranks,
-            open_choices=[
-                name
-                for name, given in (("coupling", coupling), ("scheme", scheme))
-                if given is None
-            ],
+            open_choices=[name for name, setting in given.items() if setting is None],
         )
     return filter_result(ladder, data)

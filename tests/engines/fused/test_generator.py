@@ -110,3 +110,11 @@ def test_no_two_places_or_counters_are_correlated(word):
         )
         assert np.abs(correlations).max() < 5.6  # for the largest of 130,000
         assert correlations.std() == pytest.approx(1, abs=0.02)
+
+
+def test_the_normal_quantile_is_exact_to_float32_in_both_tails():
+    rng = np.random.default_rng(0)
+    low = rng.integers(0, 2**31, 2**15) >> rng.integers(0, 32, 2**15)
+    words = np.concatenate([low, 2**32 - 1 - low])
+    found = on_words(lambda word: [generator.normal_quantile(word)], [words], np.float32)[0]
+    assert np.abs(found - stats.norm.ppf((words + 0.5) / 2**32)).max() < 3e-6

@@ -162,11 +162,18 @@ def _sorted(job: Job, cloud: int, side: int, offset: float, flat: int, out: int)
 
 
 @inner
-def draw_ancestors(job: Job, cloud: int) -> None:
-    """This thread's part of the ancestors: some blocks of a single cloud, or a side of a pair."""
+def draw_offsets(job: Job) -> float:
+    """The uniform numbers that all blocks share: sets the lattice's, returns resampling's."""
     f64(job.scalars)[at.STREAM], f64(job.scalars)[at.DRAW] = _STREAM, 0
     draw(job, job.draw_doubles, job.sides, job.tile)
-    offset, count = f64(job.tile)[0], job.particles
+    f64(job.scalars)[at.OFFSET] = f64(job.tile)[1]
+    return f64(job.tile)[0]
+
+
+@inner
+def draw_ancestors(job: Job, cloud: int, offset: float) -> None:
+    """This thread's part of the ancestors: some blocks of a single cloud, or a side of a pair."""
+    count = job.particles
     if job.method == at.SYSTEMATIC:
         _by_blocks(job, offset)
         return

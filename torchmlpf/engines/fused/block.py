@@ -1,7 +1,7 @@
 """One block of particles through one interval: picked, moved, weighed and summed.
 
 The tile holds rows of `count` numbers: each side's log-potentials, each side's previous state,
-the clocks of a jump model, and then the noise.
+the clocks of a jump model or what is left of a lattice's sums, and then the noise.
 """
 
 from __future__ import annotations
@@ -41,7 +41,9 @@ def _move(job: Job, cloud: int, count: int, case: int, interval: int) -> None:
     clock = job.tile + job.sides * (1 + job.dim) * row
     noise, size = clock + job.clock * row, job.noise_dim * count
     clear(clock, job.clock * row)
-    scalars[at.ROOT] = math.sqrt(h)
+    scalars[at.ROOT], scalars[at.LEFT] = math.sqrt(h), steps
+    if job.lattice:
+        call(job.lattice, count, job.scalars, clock, 0, 0, 0, 0, 0)
     k = z = left = 0
     while k < steps and not fetch(job.control, at.HALT):
         side = 0
@@ -66,7 +68,9 @@ def _move(job: Job, cloud: int, count: int, case: int, interval: int) -> None:
         if left == 0:
             z, left = noise, min(2 * max(NOISE // (2 * size), 1), steps - k)
             draw(job, job.draw_normals, left * size, noise)
-        scalars[at.TIME], scalars[at.STEP] = start + k * h, h
+        scalars[at.TIME], scalars[at.STEP], scalars[at.LEFT] = start + k * h, h, steps - k
+        if job.lattice:
+            call(job.bridge, count, job.scalars, clock, 0, z, 0, 0, 0)
         call(job.move, count, job.scalars, cloud, stride, z, count, 0, 0)
         if job.sides == 2 and k & 1:
             call(job.add, size, 0, z, 0, z - size * job.real, 0, 0, 0)
@@ -139,7 +143,7 @@ def advance(job: Job, source: int, target: int, case: int, interval: int, block:
             copy(cloud + i * row, previous + i * size, size)
 
     clear(job.tile, job.sides * size)
-    scalars[at.STREAM], scalars[at.DRAW] = block, 0
+    scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
     if i64(job.counts)[case * job.intervals + interval]:
         _move(job, cloud, count, case, interval)
     if job.weigh and interval < i64(job.lengths)[case]:

@@ -71,6 +71,8 @@ class FusedEngine:
         }
         if dynamics.jump_dim:
             code["draw_uniforms"] = standard.draw_uniforms(real)
+        if rung.lattice:
+            code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
         if rung.method == "sorted":
             code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
         kernel()
@@ -157,7 +159,7 @@ def _inputs(
         "width": series.width,
         "noise_dim": dynamics.noise_dim,
         "uniforms": levy.uniforms_needed(dynamics) if dynamics.jump_dim else 0,
-        "clock": levy.clock_width(dynamics, rung.sides) if dynamics.jump_dim else 0,
+        "clock": levy.clock_width(dynamics, rung.sides) if dynamics.jump_dim else rung.lattice,
         "intervals": series.intervals,
         "method": _METHODS[rung.method],
         "threshold": 2.0 if rung.ess_threshold == 1 else rung.ess_threshold,

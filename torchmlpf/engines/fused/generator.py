@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from .functions import log_of_normal
 from .graph import Value
 
 _LOW = 2**32 - 1
+Function = Callable[[np.ndarray], np.ndarray]
 
 
 def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
@@ -57,15 +60,18 @@ def uniform(word: Value, dtype: str) -> Value:
     return u if dtype == "f64" else (u < 1 - 2.0**-24).select(u, 1 - 2.0**-24)
 
 
-def _in_squares(
-    function: Callable[[np.ndarray], np.ndarray], reach: float, x: Value, terms: int
-) -> Value:
-    """An even function for `|x| ≤ reach`, by interpolation at the Chebyshev points."""
-    fit = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), terms - 1, [0, reach**2])
-    square, (total, *rest) = x * x, map(x.like, fit.convert(kind=Polynomial).coef[::-1].tolist())
+def _fitted(function: Function, low: float, high: float, x: Value, terms: int) -> Value:
+    """A function for `x` from `low` to `high`, by interpolation at the Chebyshev points."""
+    fit = Chebyshev.interpolate(function, terms - 1, [low, high]).convert(kind=Polynomial)
+    total, *rest = map(x.like, fit.coef[::-1].tolist())
     for coefficient in rest:
-        total = total * square + coefficient
+        total = total * x + coefficient
     return total
+
+
+def _in_squares(function: Function, reach: float, x: Value, terms: int) -> Value:
+    """An even function for `|x| ≤ reach`."""
+    return _fitted(lambda square: function(np.sqrt(square)), 0, reach**2, x * x, terms)
 
 
 def squared_radius(word: Value) -> Value:
@@ -96,3 +102,23 @@ def normals(seed: Sequence[Value]) -> list[Value]:
         *normal_pair(squared_radius(first), angles),
         *normal_pair(squared_radius(second), angles << 16),
     ]
+
+
+def normal_quantile(word: Value) -> Value:
+    """The standard normal's, in float32, at the midpoint of the word's cell among 2^32.
+
+    With `x = |2u - 1|` and `w = -log(1 - x²)`, the quantile over `x` is smooth in `w`, and in the
+    tails in its root. The idea is from Giles, "Approximating the erfinv function".
+    """
+    upper = word < 0
+    tail = (upper.select(~word, word).to("f32") + 0.5) * 2.0**-31  # 1 - x
+    w = -log_of_normal(tail * (2 - tail))
+
+    def ratio(w: np.ndarray) -> np.ndarray:
+        x = np.sqrt(-np.expm1(-w))
+        return -np.vectorize(NormalDist().inv_cdf)(np.exp(-w) / (1 + x) / 2) / x
+
+    centre = _fitted(lambda v: ratio(v + 2.5), -2.5, 2.5, w - 2.5, 10)
+    far = _fitted(lambda v: ratio((v + 3.45) ** 2), -1.22, 1.22, w.apply("sqrt") - 3.45, 12)
+    size = (w < 5).select(centre, far) * (1 - tail)
+    return upper.select(size, -size)

@@ -18,7 +18,8 @@ TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
 SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # one for each channel or side
-DATA = 23
+FIRST, OFFSET, LEFT = 23, 24, 25  # of a lattice: the block's first place, its shift, steps left
+DATA = 26
 
 # Slots of a summary, of a block or (the first three) of a whole cloud. Its weights are
 # exp(log-weight - TOP). From MOMENTS on, each component of the functional has three: a centre,
@@ -42,6 +43,7 @@ _SIZES = """
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add move sense weigh reweigh summarise share frame curve
+    lattice bridge
 """
 
 # Filter f runs case f // replicates. A cloud's rows are each side's components, then each

@@ -38,6 +38,32 @@ def draw_uniforms(real: str) -> Program:
 
 
 @functools.cache
+def lattice(real: str) -> Program:
+    """The sum of each particle's normals over the `LEFT` steps of an interval, into array 0.
+
+    Its quantiles are the multiples of the golden ratio, under one uniform shift. Each particle's
+    sum has the right law, and neighbours' sums cover that law evenly. Along a sorted cloud this is
+    the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
+    for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
+    """
+    graph = Graph()
+    place = graph.scalar(at.FIRST).to("i32") + graph.position()
+    word = place * (0x9E3779B9 - 2**32) + (graph.scalar(at.OFFSET) * 2.0**32).to("i64").to("i32")
+    root = functions.sqrt(graph.scalar(at.LEFT)).to(real)
+    return build(graph, {(0, 0): generator.normal_quantile(word).to(real) * root})
+
+
+@functools.cache
+def bridge(real: str) -> Program:
+    """Conditions the normals in array 1 on the sum in array 0 over the `LEFT` steps that remain,
+    and takes them off that sum."""
+    graph = Graph()
+    rest, share = graph.lane(0, 0, real), 1 / graph.scalar(at.LEFT)
+    z = rest * share.to(real) + functions.sqrt(1 - share).to(real) * graph.lane(1, 0, real)
+    return build(graph, {(0, 0): rest - z, (1, 0): z})
+
+
+@functools.cache
 def add(real: str) -> Program:
     """Adds array 1 to array 0."""
     graph = Graph()
