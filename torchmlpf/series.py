@@ -85,6 +85,14 @@ class Series:
     def width(self) -> int:
         return self.values.shape[-1]
 
+    def require_level(self, level: int) -> None:
+        """Refuse a level that a path's grid does not reach."""
+        if self.max_level is not None and level > self.max_level:
+            raise ValueError(
+                f"Level {level} is finer than the path's grid, which divides its step into "
+                f"2**{self.max_level} at most. Use levels up to {self.max_level}."
+            )
+
     def digest(self) -> str:
         """Equal for equal data, in any process."""
         digest = hashlib.sha256()

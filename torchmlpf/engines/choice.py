@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from .fused.driver import FusedEngine
 
 
+def step_bar(shown: bool = True) -> Any:
+    """A progress bar in particle-steps, which appears once a run has taken two seconds."""
+    return tqdm(total=0, delay=2, unit=" steps", unit_scale=True, leave=False, disable=not shown)
+
+
 class Engine:
     """Runs the rungs of a problem, and counts their cost. As a context it shows a progress bar.
 
@@ -52,7 +57,7 @@ class Engine:
 
     def __enter__(self) -> Engine:
         if self._progress:
-            self._bar = tqdm(total=0, delay=2, unit=" steps", unit_scale=True, leave=False)
+            self._bar = step_bar()
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -28,6 +28,12 @@ def cost(problem: Problem, rung: Rung) -> float:
     return float(steps * rung.particles * rung.replicates)
 
 
+def charge(problem: Problem, rung: Rung) -> float:
+    """What counts against the budget: the cost, or more for very few particles."""
+    together = problem.cases * rung.replicates * rung.particles
+    return cost(problem, rung) * max(1, _LEAST_CHARGED / together)
+
+
 def kept_bytes(problem: Problem, rung: Rung) -> float:
     """What a rung's `Run` holds, with the pooling of its replicates and any graph for autograd."""
     dynamics, intervals = problem.dynamics, problem.series.intervals
@@ -81,31 +87,24 @@ class Limits:
     def check(self, problem: Problem, rungs: Sequence[Rung], fused: bool) -> None:
         """For rungs whose results are held together."""
         finest = max(rung.level for rung in rungs)
-        grid = problem.series.max_level
-        if grid is not None and finest > grid:
-            raise ValueError(
-                f"Level {finest} is finer than the path's grid, which divides its step into "
-                f"2**{grid} at most. Use levels up to {grid}."
-            )
-        work = sum(
-            cost(problem, rung)
-            * max(1, _LEAST_CHARGED / (problem.cases * rung.replicates * rung.particles))
-            for rung in rungs
-        )
-        if work > self.budget:
-            raise BudgetError(
-                f"This run would cost {work:.3g} particle-steps, but the budget is "
-                f"{self.budget:.3g}. Use a lower level or fewer particles, or raise budget=."
-            )
+        problem.series.require_level(finest)
+        self.require_budget(sum(charge(problem, rung) for rung in rungs))
         self.require_memory(needed_bytes(problem, rungs, fused))
         if finest >= 40 or problem.series.steps.max() >= 2 ** (62 - finest):
             raise BudgetError(f"Level {finest} has too many steps to count. Use a lower level.")
         if max(rung.particles for rung in rungs) >= 2**30:
             raise BudgetError("One cloud holds fewer than 2**30 particles. Use more replicates.")
 
-    def require_memory(self, need: float) -> None:
+    def require_budget(self, work: float, remedy: str = "a lower level or fewer particles") -> None:
+        if not work <= self.budget:
+            raise BudgetError(
+                f"This run would cost {work:.3g} particle-steps, but the budget is "
+                f"{self.budget:.3g}. Use {remedy}, or raise budget=."
+            )
+
+    def require_memory(self, need: float, remedy: str = "fewer particles or replicates") -> None:
         if need > self.memory:
             raise BudgetError(
                 f"This run would need about {need / 1e9:.3g} GB of memory, but the limit is "
-                f"{self.memory / 1e9:.3g} GB. Use fewer particles or replicates, or raise memory=."
+                f"{self.memory / 1e9:.3g} GB. Use {remedy}, or raise memory=."
             )

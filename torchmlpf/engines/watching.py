@@ -155,7 +155,7 @@ def check_lineages(problem: Problem, runs: Sequence[Run]) -> None:
             case, side, row = few.nonzero()[0].tolist()
             warn(
                 f"With lag={rung.lag}, the smoother rests on as few as {total[few].min():.1f} "
-                f"ancestors, first at time {problem.series.times[case, row + 1]:.12g} (row {row}) "
+                f"ancestors, first at {problem.when(case, row)} "
                 f"on level {rung.level - side}. Its mean is noisy there, and its variance and "
                 "quantiles are too narrow. Use a shorter lag or more particles."
             )

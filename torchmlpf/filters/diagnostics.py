@@ -54,17 +54,21 @@ def _report(
             warn(message)
 
 
+def first_set(flags: Tensor) -> tuple[int, int, int, int]:
+    """The index of a set entry of `flags`, `(C, R, sides, T)`, in the earliest row that has one."""
+    row = int(flags.flatten(0, 2).any(0).to(torch.uint8).argmax())
+    case, replicate, side = flags[..., row].nonzero()[0].tolist()
+    return case, replicate, side, row
+
+
+def is_uneven(spread: float, replicates: int) -> bool:
+    """Past this spread of their logs, the mean of log-normal likelihoods is about their largest."""
+    return spread > max(math.sqrt(2 * math.log(replicates)), 2.0)
+
+
 def _place(problem: Problem, run: Run, flags: Tensor) -> str:
-    """Where `flags`, `(C, R, sides, T)`, is first set."""
-    interval = int(flags.flatten(0, 2).any(0).to(torch.uint8).argmax())
-    case, _, side = flags[..., interval].nonzero()[0].tolist()
-    time = problem.series.times[case, interval + 1]
-    where = (
-        f"time {time:.12g} (row {problem.first_row + interval}), on level {run.rung.level - side}"
-    )
-    if problem.batch:
-        where += f", in batch entry {list(map(int, np.unravel_index(case, problem.batch)))}"
-    return where
+    case, _, side, row = first_set(flags)
+    return f"{problem.when(case, row)}, on level {run.rung.level - side}{problem.entry(case, ',')}"
 
 
 def _deaths(run: Run) -> Tensor:
@@ -130,12 +134,11 @@ def _collapsed(problem: Problem, run: Run) -> str | None:
 
 
 def _uneven(problem: Problem, run: Run) -> str | None:
-    """Past this spread, the mean of R log-normal likelihoods is about their largest."""
     replicates = run.rung.replicates
     if replicates == 1:
         return None
     spread = float(side_increments(run).detach().sum(-1).std(1).nan_to_num(0.0).max())
-    if spread <= max(math.sqrt(2 * math.log(replicates)), 2.0):
+    if not is_uneven(spread, replicates):
         return None
     return (
         f"On level {run.rung.level} the replicates' log-likelihoods have a standard deviation of "

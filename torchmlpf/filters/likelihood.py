@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..accuracy import allocation, pooling
+from ..accuracy import pooling
 from ..data import Observations, ObservedPath
 from ..engines.choice import Engine
 from ..engines.door import blank_rows, entry_point, prepare, require_replaceable
-from ..errors import whole_number
 from ..model import Diffusion, named_tensors, with_values
 from ..series import Data
-from .ladder import DEFAULT_PARTICLES, climb, rung_template
+from .ladder import DEFAULT_PARTICLES, climb, level_or_levels, rung_template
 
 
 class Likelihood(nn.Module):
@@ -54,11 +53,7 @@ class Likelihood(nn.Module):
         memory: float | None = None,
     ) -> None:
         super().__init__()
-        if levels is None:
-            levels = [whole_number("level", 4 if level is None else level, 0)]
-        elif level is not None:
-            raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
-        self.model, self.levels, self.particles = model, allocation.as_levels(levels), particles
+        self.model, self.levels, self.particles = model, level_or_levels(level, levels), particles
         self.replicates, self.seed, self.discount = replicates, seed, discount
         self.coupling, self.resampling, self.ess_threshold = coupling, resampling, ess_threshold
         self.scheme, self.engine, self.budget, self.memory = scheme, engine, budget, memory

@@ -20,7 +20,7 @@ from ..model import Diffusion, defines
 from ..sde import seeds
 from ..sde.densities import componentwise, law_width
 from ..sde.motion import time_dtype
-from .diagnostics import REMEDY, check_rounding
+from .diagnostics import REMEDY, check_rounding, first_set
 from .ladder import rung_template
 
 
@@ -121,7 +121,7 @@ def _draw_states(engine: Engine, rung: Rung, seed: int, level: int) -> Tensor:
     pieces: list[Tensor] = []
     run = engine.run(rung, seed, watch=lambda seen: pieces.append(seen.states[:, :, 0, 0].clone()))
     if run.lost.any():
-        row = int((run.lost > 0).flatten(0, 2).any(0).to(torch.uint8).argmax())
+        row = first_set(run.lost > 0)[-1]
         raise DivergenceError(
             f"A state turned NaN or infinite by time {problem.series.times[0, row + 1]:.12g}, on "
             f"level {level}. {REMEDY}"

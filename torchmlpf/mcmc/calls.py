@@ -15,8 +15,8 @@ from torch.distributions import Distribution
 from ..accuracy import allocation
 from ..engines.distributed import Ranks
 from ..engines.door import entry_point
-from ..errors import one_of, positive_number, warn, whole_number
-from ..filters.ladder import diffusion_varies, rung_template
+from ..errors import one_of, warn, whole_number
+from ..filters.ladder import as_rmse, rung_template, strong_rate, tightest_coupling
 from ..model import Diffusion
 from ..resampling.couplings import COUPLINGS
 from ..series import Data
@@ -141,7 +141,7 @@ def multilevel_pmmh(
         if ranks.size > 1:
             ranks.agree(target.problem, seed, (prior, checkpoint is None))
         if coupling is None:
-            coupling = "sorted" if target.problem.dynamics.dim <= 2 else "maximal"
+            coupling = tightest_coupling(target.problem)
         shared = one_of("coupling", coupling, ("shared", *COUPLINGS)) == "shared"
         template = rung_template(
             target.problem, coupling=None if shared else coupling, resampling=resampling,
@@ -197,7 +197,7 @@ def _particles(particles: Any, levels: range | None) -> tuple[int, ...]:
 
 def _samples(target: Target, scheme: str, samples: Any, rungs: int) -> list[int]:
     """`N_l ∝ h_l^((β + γ) / 2)`, the paper's equation 15, with `γ = 1`."""
-    beta = 1 if rungs > 1 and scheme == "euler" and diffusion_varies(target.problem) else 2
+    beta = strong_rate(target.problem, scheme) if rungs > 1 else 2
     samples = DEFAULT_SAMPLES if samples is None else samples
     sizes = allocation.as_sizes("samples", samples, rungs, (beta + 1) / 2, FLOOR)
     return [whole_number("samples", size, FEWEST_DRAWS) for size in sizes]
@@ -207,7 +207,7 @@ def _errors(target: Target, rmse: Any) -> np.ndarray:
     """`(K,)`, infinite where no error is asked for."""
     wanted = rmse if isinstance(rmse, Mapping) and rmse else dict.fromkeys(target.shapes, rmse)
     wanted = {
-        one_of("each name in rmse", name, target.shapes): max(positive_number("rmse", error), 1e-50)
+        one_of("each name in rmse", name, target.shapes): as_rmse(error)
         for name, error in wanted.items()
     }
     return np.concatenate(

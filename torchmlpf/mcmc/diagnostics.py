@@ -87,8 +87,8 @@ def _noisy(target: Target, term: Term) -> str | None:
         f"On level {trace.rung.level} the log-likelihood has a standard deviation of "
         f"{trace.noise:.2g} with {trace.rung.particles} particles, where about 1 is best, so "
         "chains stick and their errors may be too small. Use more particles, or look for an "
-        f"outlier: the filter's ESS is lowest, {float(ess.min()):.1f}, at time "
-        f"{problem.series.times[case, row + 1]:.12g} (row {row})."
+        f"outlier: the filter's ESS is lowest, {float(ess.min()):.1f}, at "
+        f"{problem.when(case, row)}."
     )
 
 

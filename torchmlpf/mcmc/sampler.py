@@ -17,7 +17,6 @@ from tqdm.auto import tqdm
 
 from ..engines import limits
 from ..engines.rung import Rung
-from ..errors import BudgetError
 from ..sde import seeds
 from . import warmup
 from .chains import Chains, Task
@@ -191,18 +190,10 @@ def admit(target: Target, plan: Sequence[tuple[Rung, float]]) -> None:
     for rung, _ in reversed(plan):
         engine.admit([rung])
     work = sum(count * (limits.cost(problem, rung) + FILTER_OVERHEAD) for rung, count in plan)
-    if not work <= engine.limits.budget:
-        raise BudgetError(
-            f"This run would cost {work:.3g} particle-steps, but the budget is "
-            f"{engine.limits.budget:.3g}. Use a lower level, fewer particles or samples, or a "
-            "larger rmse, or raise budget=."
-        )
+    engine.limits.require_budget(
+        work, "a lower level, fewer particles or samples, or a larger rmse"
+    )
     # The tables, and the copies of them that the estimates are worked out from.
     need = sum(6 * 8 * count * target.width(rung) for rung, count in plan)
     need += max(3 * 8 * target.held(rung) for rung, _ in plan) * bool(target.function)
-    if need > engine.limits.memory:
-        raise BudgetError(
-            f"This run would need about {need / 1e9:.3g} GB of memory, but the limit is "
-            f"{engine.limits.memory / 1e9:.3g} GB. Use fewer samples or particles, or a smaller "
-            "functional, or raise memory=."
-        )
+    engine.limits.require_memory(need, "fewer samples or particles, or a smaller functional")

@@ -19,7 +19,14 @@ from ...model import Diffusion
 from ...sde import seeds
 from ...sde.dynamics import Functional
 from ...series import Data, Series
-from ..ladder import DEFAULT_PARTICLES, diffusion_varies, given_rungs, rung_template
+from ..ladder import (
+    DEFAULT_PARTICLES,
+    as_rmse,
+    given_rungs,
+    open_levels,
+    rung_template,
+    strong_rate,
+)
 from . import biases
 from .diagnostics import diagnose
 from .observing import require_moments
@@ -171,18 +178,14 @@ def _filter(
 ) -> EnsembleResult:
     problem = runner.problem
     template = rung_template(problem, scheme=scheme)
-    ladder = None if levels is None else allocation.as_levels(levels)
-    if ladder is None and np.ndim(particles):
-        raise ValueError(
-            "A list of particles needs levels to go with it. Give one number, or levels."
-        )
+    ladder = open_levels(levels, particles)
     for size in [] if particles is None else particles if np.ndim(particles) else [particles]:
         if whole_number("particles", size, 1) == 1:
             raise ValueError(
                 "particles must be at least 2, but is 1: an ensemble of one has no covariance."
             )
     # No resampling halves the strong rate β, so sizes fall as h^((β + 1) / 2).
-    decay = 1.0 if template.scheme == "euler" and diffusion_varies(problem) else 1.5
+    decay = (strong_rate(problem, template.scheme) + 1) / 2
 
     with runner, torch.set_grad_enabled(problem.gradient):
         if rmse is None:
@@ -201,7 +204,7 @@ def _filter(
                 )
         else:
             copies = None if replicates is None else whole_number("replicates", replicates, 1)
-            wanted = max(positive_number("rmse", rmse), 1e-50)
+            wanted = as_rmse(rmse)
             sizer = Sizer(
                 runner, template, Request(wanted, ladder, particles, copies, decay), single
             )

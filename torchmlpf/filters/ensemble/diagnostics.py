@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from ...context import unchecked
 from ...engines.door import sample_times
 from ...engines.rung import Problem
 from ...errors import DivergenceError, warn
-from ..diagnostics import REMEDY, check_rounding
+from ..diagnostics import REMEDY, check_rounding, first_set, is_uneven
 from .observing import observe
 from .track import Failure, Track
 
@@ -44,12 +43,8 @@ def diagnose(problem: Problem, track: Track) -> None:
 
 def _first(problem: Problem, flags: Tensor) -> tuple[str, tuple[int, ...]]:
     """Where `flags`, `(C, R, sides, T)`, is first set: in words, and as an index."""
-    row = int(flags.flatten(0, 2).any(0).to(torch.uint8).argmax())
-    case, replicate, side = flags[..., row].nonzero()[0].tolist()
-    place = f"time {problem.series.times[case, row + 1]:.12g} (row {row})"
-    if problem.batch:
-        place += f", in batch entry {list(map(int, np.unravel_index(case, problem.batch)))}"
-    return place, (case, replicate, side, row)
+    case, _, _, row = index = first_set(flags)
+    return problem.when(case, row) + problem.entry(case, ","), index
 
 
 def _divergence(problem: Problem, track: Track) -> str:
@@ -156,7 +151,7 @@ def _uneven(problem: Problem, track: Track, alive: Tensor) -> str | None:
         return None
     spreads = track.increments.detach().sum(-1).std(1)
     spread = float(torch.where(alive[:, 0, :, -1], spreads, 0.0).max())
-    if spread <= max(math.sqrt(2 * math.log(track.replicates)), 2.0):
+    if not is_uneven(spread, track.replicates):
         return None
     return (
         f"The replicates' log-likelihoods have a standard deviation of {spread:.3g}, so the pooled "

@@ -159,7 +159,7 @@ class _Source:
     def covariance(self) -> Tensor:
         track = self.track
         if track.covariance is None:
-            require_memory(self.setup, track.rungs, True, self.limits.memory)
+            require_memory(self.setup, track.rungs, True, self.limits)
             with torch.no_grad(), Runner(self.setup, self.limits, 0, True, False) as runner:
                 track = runner.repeat(track.rungs, track.pieces, covariance=True)
             first, again = (self.blanked(t.mean.detach()) for t in (self.track, track))

@@ -6,9 +6,8 @@ import dataclasses
 import math
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from ...engines import limits
+from ...engines.choice import step_bar
 from ...engines.rung import Rung
 from ...errors import BudgetError
 from ...sde import seeds
@@ -31,22 +30,20 @@ def working_bytes(setup: Setup, rungs: tuple[Rung, ...]) -> float:
     return 8.0 * problem.cases * numbers
 
 
-def require_memory(setup: Setup, rungs: tuple[Rung, ...], covariance: bool, limit: float) -> int:
+def require_memory(
+    setup: Setup, rungs: tuple[Rung, ...], covariance: bool, allowed: limits.Limits
+) -> int:
     """The number of replicates that one pass takes."""
     problem, each = setup.problem, working_bytes(setup, rungs)
-    piece = int(min(max(min(_PIECE_BYTES, limit / 2) // each, 1), rungs[0].replicates))
+    piece = int(min(max(min(_PIECE_BYTES, allowed.memory / 2) // each, 1), rungs[0].replicates))
     row = 8 * (3 + len(rungs) + 4 * problem.outputs)
     row += covariance * 2 * problem.dynamics.dtype.itemsize * problem.outputs**2
     need = (
         piece * each + float(problem.cases * rungs[0].replicates) * problem.series.intervals * row
     )
-    if need > limit:
-        remedy = "variance, or a functional of fewer components" if covariance else None
-        raise BudgetError(
-            f"This run would need about {need / 1e9:.3g} GB of memory, but the limit is "
-            f"{limit / 1e9:.3g} GB. Use {remedy or 'fewer particles or replicates'}, or raise "
-            "memory=."
-        )
+    if covariance:
+        allowed.require_memory(need, "variance, or a functional of fewer components")
+    allowed.require_memory(need)
     return piece
 
 
@@ -65,14 +62,7 @@ class Runner:
         self._bar: Any = None
 
     def __enter__(self) -> Runner:
-        self._bar = tqdm(
-            total=0,
-            delay=2,
-            unit=" steps",
-            unit_scale=True,
-            leave=False,
-            disable=not self._progress,
-        )
+        self._bar = step_bar(self._progress)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -89,7 +79,7 @@ class Runner:
                 f"This run would cost {self.cost + self.price(rungs):.3g} particle-steps in all, "
                 f"but the budget is {self.limits.budget:.3g}. Ask for less, or raise budget=."
             )
-        return require_memory(self.setup, rungs, covariance, self.limits.memory)
+        return require_memory(self.setup, rungs, covariance, self.limits)
 
     def run(self, rungs: tuple[Rung, ...], trial: bool = False) -> Track:
         """With new random numbers. A trial keeps no covariance."""

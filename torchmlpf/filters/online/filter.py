@@ -20,7 +20,7 @@ from ...engines.door import blank_rows, entry_point, no_potential, prepare
 from ...engines.quantiles import grid, sketch
 from ...engines.rung import Problem, Run, Rung, Schedule
 from ...engines.tensor import State, Summary, TensorRung
-from ...errors import finite_number, positive_number, whole_number
+from ...errors import finite_number, positive_number
 from ...model import Diffusion, defines
 from ...results import Cloud, Errors, FilterResult
 from ...sde import seeds
@@ -29,7 +29,7 @@ from ...series import Series
 from ...tables import with_error
 from ..assembly import filter_result
 from ..diagnostics import diagnose
-from ..ladder import Ladder, given_rungs, rung_template
+from ..ladder import Ladder, given_rungs, level_or_levels, rung_template
 from . import position
 from .position import Memory, Position
 from .rows import read_row, read_time
@@ -71,10 +71,7 @@ class OnlineFilter:
         budget: float | None = None,
         memory: float | None = None,
     ) -> None:
-        if levels is None:
-            levels = [whole_number("level", 4 if level is None else level, 0)]
-        elif level is not None:
-            raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
+        levels = level_or_levels(level, levels)
         self.model, self._functional, self._params = model, functional, params
         self._dtype, self._budget, self._memory = dtype, budget, memory
         self._step = None if step is None else positive_number("step", step)
@@ -197,9 +194,9 @@ class OnlineFilter:
             f"mean            {with_error(self.mean, errors[1])}",
         ])  # fmt: skip
 
-    def _move(self, position: Position) -> None:
+    def _move(self, at: Position) -> None:
         vars(self).pop("_result", None)
-        self._at = position
+        self._at = at
 
     def _seed(self, rung: Rung) -> int:
         return rung_seed(self._at.seed, rung)

@@ -7,6 +7,7 @@ batches can run in any order and in any process.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -121,24 +122,24 @@ def _tally_bytes(problem: Problem, rung: Rung) -> float:
 
 def _require_budget(engine: Engine, rungs: list[Rung]) -> None:
     """The whole draw is run, or none of it: leaving out its finest levels would bias the rest."""
-    problem, budget = engine.problem, limits.Limits(engine.limits.budget, math.inf)
-    for count, rung in enumerate(rungs, 1):
-        try:
-            budget.check(problem, rungs[:count], fused=True)
-        except BudgetError as error:
-            cost = sum(limits.cost(problem, r) for r in rungs)
-            if count == 1 or rung.replicates > 10:
-                raise BudgetError(
-                    f"These samples would cost {cost:.3g} particle-steps or more, and the budget "
-                    f"is {budget.budget:.3g}. Use fewer samples or particles, lower levels, or "
-                    "raise budget=."
-                ) from error
-            raise BudgetError(
-                f"A sample drew level {rungs[-1].level}, which takes the cost to {cost:.3g} "
-                f"particle-steps or more, and the budget is {budget.budget:.3g}. Raise budget=, or "
-                f"pass a max_level, such as {rungs[count - 2].level}, for an estimate that is "
-                "unbiased for that level. Trying seeds until one fits would bias the estimate."
-            ) from error
+    problem, budget = engine.problem, engine.limits.budget
+    charges = itertools.accumulate(limits.charge(problem, rung) for rung in rungs)
+    over = next((i for i, charge in enumerate(charges) if charge > budget), None)
+    if over is None:
+        limits.Limits(budget, math.inf).check(problem, rungs, fused=True)
+        return
+    cost = sum(limits.cost(problem, rung) for rung in rungs)
+    if over == 0 or rungs[over].replicates > 10:
+        raise BudgetError(
+            f"These samples would cost {cost:.3g} particle-steps or more, and the budget is "
+            f"{budget:.3g}. Use fewer samples or particles, lower levels, or raise budget=."
+        )
+    raise BudgetError(
+        f"A sample drew level {rungs[-1].level}, which takes the cost to {cost:.3g} particle-steps "
+        f"or more, and the budget is {budget:.3g}. Raise budget=, or pass a max_level, such as "
+        f"{rungs[over - 1].level}, for an estimate that is unbiased for that level. Trying seeds "
+        "until one fits would bias the estimate."
+    )
 
 
 def run_batch(engine: Engine, batch: Batch) -> Tally:

@@ -52,11 +52,6 @@ def _excused(run: Run) -> Run:
     )
 
 
-def _entry(problem: Problem, case: int) -> str:
-    index = list(map(int, np.unravel_index(case, problem.batch))) if problem.batch else None
-    return "" if index is None else f" in batch entry {index}"
-
-
 def _remedy(sums: Sums, case: int) -> str:
     """A lowest level that is far off leaves the corrections to cancel it, or to replace it."""
     logs = [t.groups.log_mass.detach()[case, :, :, -1].logsumexp(0) for t in sums.tallies]
@@ -79,8 +74,8 @@ def _not_positive(problem: Problem, sums: Sums, alive: Tensor) -> str | None:
         return None
     row, case = found[0].tolist()
     return (
-        f"The estimate of the likelihood is negative or zero{_entry(problem, case)}, first at time "
-        f"{problem.series.times[case, row + 1]:.12g} (row {row}): a few samples carry it, and "
+        f"The estimate of the likelihood is negative or zero{problem.entry(case)}, first at "
+        f"{problem.when(case, row)}: a few samples carry it, and "
         "cancel the rest. Wherever it is so, the mean cannot be trusted; if it ends so, "
         f"log_likelihood is -inf and unbiased_likelihood holds the value. {_remedy(sums, case)}"
     )
@@ -93,7 +88,7 @@ def _few(problem: Problem, sums: Sums, stderr: Tensor) -> str | None:
     if effective >= min(_FEW, samples / 3):
         return None
     return (
-        f"A few samples carry the estimate{_entry(problem, case)}: in effect {effective:.1f} of "
+        f"A few samples carry the estimate{problem.entry(case)}: in effect {effective:.1f} of "
         f"{samples:,}, so it and its error bars cannot be trusted. {_remedy(sums, case)}"
     )
 
@@ -109,6 +104,6 @@ def _unseen(problem: Problem, sums: Sums, scatters: list[Scatter], stderr: Tenso
         return None
     return (
         f"No sample ran level {sums.draw.law.lowest + missed[0]}, whose share of the likelihood"
-        f"{_entry(problem, int(excess.argmax()))} may well exceed the standard error. Use more "
+        f"{problem.entry(int(excess.argmax()))} may well exceed the standard error. Use more "
         "samples, or give that level and the higher ones more probability."
     )

@@ -8,11 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engines.door import sample_times
 from ...engines.rung import Problem, Rung
 from ...errors import one_of, positive_number, whole_number
-from ...sde import probing
-from ..ladder import diffusion_varies, jump_rate
+from ..ladder import diffusion_varies, jump_rate, milstein_helps, strong_rate, tightest_coupling
 
 Probabilities = str | Sequence[float] | Callable[[int], float] | None
 
@@ -56,11 +54,7 @@ def level_law(
     grid = problem.series.max_level
     if grid is not None:
         highest = max(grid, lowest) if highest is None else highest
-        if highest > grid:
-            raise ValueError(
-                f"Level {highest} is finer than the path's grid, which divides its step into "
-                f"2**{grid} at most. Use levels up to {grid}."
-            )
+        problem.series.require_level(highest)
     above = np.arange(_LISTED if highest is None else min(highest - lowest + 1, _LISTED))
 
     if probabilities is None:
@@ -108,8 +102,8 @@ def _papers(levels: np.ndarray, constant_diffusion: bool) -> np.ndarray:
 def variance_rate(problem: Problem, template: Rung) -> float:
     """The power of the step at which the mean square of a pair's difference falls."""
     # A path's potential is itself a stochastic integral, taken at the left ends of the steps.
-    rough = problem.series.is_path or (template.scheme == "euler" and diffusion_varies(problem))
-    strong = min(1.0 if rough else 2.0, jump_rate(problem))
+    strong = 1.0 if problem.series.is_path else strong_rate(problem, template.scheme)
+    strong = min(strong, jump_rate(problem))
     ordered = template.coupling == "sorted" and problem.dynamics.dim == 1
     return strong if ordered or template.ess_threshold == 0 else strong / 2
 
@@ -121,13 +115,8 @@ def with_defaults(
 
     A finite level's value depends on the scheme, so only an estimate of the `limit` leaves Euler's.
     """
-    if coupling is None and problem.dynamics.dim <= 2:
-        template = dataclasses.replace(template, coupling="sorted")
-    if (
-        scheme is None
-        and limit
-        and diffusion_varies(problem)
-        and probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None
-    ):
+    if coupling is None:
+        template = dataclasses.replace(template, coupling=tightest_coupling(problem))
+    if scheme is None and limit and milstein_helps(problem):
         template = dataclasses.replace(template, scheme="milstein")
     return template
