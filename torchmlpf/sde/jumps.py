@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,7 +51,7 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
     rows: dict[tuple[int, float], list[Tensor]] = {}
     keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
     for case, length in dict.fromkeys(keys):
-        measure = rebuilt(dynamics.case(case), _exact).measure
+        measure: Any = rebuilt(dynamics.case(case), _exact).measure
         thresholds = [_threshold(measure, level - side, length) for side in range(sides)]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
