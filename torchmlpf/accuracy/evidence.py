@@ -92,10 +92,13 @@ class Reading:
 
 
 class Evidence:
-    """The best reading so far of each coupled rung and each single filter."""
+    """The best reading so far of each coupled rung and each single filter.
 
-    def __init__(self, order: Order, rmse: float) -> None:
-        self.order, self.rmse = order, rmse
+    `beta` is the fastest that theory lets the variance of a pair fall.
+    """
+
+    def __init__(self, order: Order, rmse: float, beta: float) -> None:
+        self.order, self.rmse, self.beta = order, rmse, beta
         self.pairs: dict[int, Reading] = {}
         self.singles: dict[int, Reading] = {}
 
@@ -158,4 +161,6 @@ class Evidence:
             return self.pairs[level].unit
         recent = [max(self.pairs[lower].unit.mean(), 1e-300) for lower in self.usable[-3:]]
         rate = math.log2(recent[0] / recent[-1]) / max(len(recent) - 1, 1)
-        return self.pairs[self.top].unit * 2.0 ** (-min(max(rate, 0.0), 1.8) * (level - self.top))
+        return self.pairs[self.top].unit * 2.0 ** (
+            -min(max(rate, 0.0), 0.9 * self.beta) * (level - self.top)
+        )

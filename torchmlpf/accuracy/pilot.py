@@ -18,7 +18,7 @@ from .rates import Order
 from .runner import Runner
 from .survey import REPLICATES, Survey
 
-_PILOT_SHARE = 0.08  # of the planned work, that may go into a better pilot
+_PILOT_SHARE = 0.12  # of the planned work, that may go into a better pilot
 _ROUNDS = 12
 
 

@@ -29,6 +29,7 @@ class Request:
 
     Attributes:
         particles: as the caller gave them; one number falls by `2^-decay` per level.
+        varying: whether the diffusion varies with the state, which halves Euler's strong rate.
     """
 
     rmse: float
@@ -36,6 +37,7 @@ class Request:
     particles: Any = None
     replicates: int | None = None
     decay: float = 1.0
+    varying: bool = False
 
 
 @dataclass(frozen=True)

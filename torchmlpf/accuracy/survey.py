@@ -42,7 +42,9 @@ class Survey:
             template,
             request,
         )
-        self.problem, self.evidence = runner.engine.problem, Evidence(order, request.rmse)
+        beta = 1 if request.varying and template.scheme == "euler" else 2
+        self.evidence = Evidence(order, request.rmse, beta / (1 + (template.coupling == "maximal")))
+        self.problem = runner.engine.problem
         self.pairs: dict[int, Run] = {}
         self.settled, self.work = False, 0.0
         self._cases: Tensor | None = None

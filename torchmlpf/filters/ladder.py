@@ -299,4 +299,4 @@ def _request(
         allocation.as_sizes("particles", particles, len(ladder or [0]), 0.0)
     replicates = None if replicates is None else whole_number("replicates", replicates, 1)
     decay = 0.0 if particles is None else particle_decay(problem, template.scheme)
-    return Request(rmse, ladder, particles, replicates, decay)
+    return Request(rmse, ladder, particles, replicates, decay, diffusion_varies(problem))
