@@ -30,8 +30,8 @@ def walk_price(strike, lower, upper, dates, sd=1.0, shrink=1.0, push=0.0):
 @pytest.mark.parametrize("guide", ["auto", "paper", None, lambda t, x: x ** (0.3 + t / 10)])
 def test_every_guide_gives_the_same_price(guide, engine, device):
     price = paper_option(
-        PAPER().to(device), levels=range(1, 3), particles=[5000 if guide == "paper" else 1000] * 2, replicates=32, guide=guide,
-        ess_threshold=1, engine=engine,
+        PAPER().to(device), levels=range(1, 3), particles=[5000 if guide == "paper" else 1000] * 2,
+        replicates=32, guide=guide, ess_threshold=1, engine=engine,
     )  # fmt: skip
     assert price.engine == engine
     assert_within(price.value, oracles.levy_barrier_price(2, dates=5), price.stderr)
