@@ -209,7 +209,7 @@ class ObservedPath:
 
     def __repr__(self) -> str:
         return (
-            f"ObservedPath({self.values.shape[1]} components to time {float(self.times[-1]):g}, "
+            f"ObservedPath(width {self.values.shape[1]}, to time {float(self.times[-1]):g}, "
             f"dt={self.dt:g}, step={self.step:g})"
         )
 

@@ -179,3 +179,21 @@ def test_given_levels_report_their_bias_once_there_are_three():
     assert (
         np.corrcoef(as_array(result.bias.mean)[:, 0], (exact.mean - LIMIT.mean)[:, 0])[0, 1] > 0.9
     )
+
+
+def test_level_0_alone_can_be_asked_for_an_error():
+    result = ml.multilevel_filter(OU(), DATA, levels=0, rmse=0.02, seed=0)
+    assert result.bias is None and result.stderr.log_likelihood <= 0.021
+    assert_within(result.log_likelihood, oracles.ou_filter(VALUES, 0).log_likelihood, 0.02)
+
+
+def test_given_levels_that_start_too_low_say_where_to_start():
+    stiff, data = OU(theta=40.0, sigma=4.0, x0=1.0), ml.Observations([0.1, 0.1], dt=8, step=0.5)
+    with pytest.raises(ml.DivergenceError, match="Start from level 4"):
+        ml.multilevel_filter(stiff, data, levels=6, rmse=0.1, seed=0)
+
+
+def test_the_results_of_every_piece_count_against_the_memory(monkeypatch):
+    monkeypatch.setattr("torchmlpf.accuracy.runner._PIECE", {"fused": 2**13})
+    with pytest.raises(ml.BudgetError, match="memory"):
+        ml.multilevel_filter(OU(), DATA, rmse=2e-3, particles=128, memory=5e6, seed=0)

@@ -1,6 +1,8 @@
 """The hard cases again, for the calls that reach the engines by a road of their own."""
 
+import _thread
 import math
+import random
 import warnings
 
 import numpy as np
@@ -194,3 +196,40 @@ def test_outside_a_particles_support_is_weight_zero(call):
 
 def test_an_rmse_whose_square_overflows_is_just_a_loose_one():
     assert ml.multilevel_filter(OU(), DATA, rmse=1e200, seed=0).log_likelihood.isfinite()
+
+
+@pytest.mark.parametrize("call", [unbiased, likelihood, enkf, multilevel_enkf, barrier])
+def test_ctrl_c_stops_the_work(call):
+    calls = []
+
+    class Interrupted(OU):
+        def drift(self, t, x):
+            calls.append(1)
+            if len(calls) == 200:
+                _thread.interrupt_main()
+            return super().drift(t, x)
+
+    options = {} if call in (enkf, multilevel_enkf) else {"engine": "torch"}
+    with pytest.raises(KeyboardInterrupt):
+        call(Interrupted(), level=10, **options)
+    assert len(calls) == 200
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_random_numbers_that_all_particles_would_share_are_refused(call):
+    with pytest.raises(ValueError, match="Return the Distribution itself"):
+        call(type("Drawn", (OU,), {"initial": lambda self: torch.randn(1)})())
+    with pytest.raises(ValueError, match="two results for the same state"):
+        call(type("Drawn", (OU,), {"drift": lambda self, t, x: random.random() - x})())
+
+
+def test_a_price_is_right_on_dates_with_a_short_gap_and_a_long_one():
+    dates, model = [0.1, 0.1001, 1.0, 30.0], OU(x0=1.0, theta=0.05)
+    price = ml.barrier_option(
+        model, -50.0, math.inf, -math.inf, dates=dates, step=0.5, levels=[1], particles=4000,
+        replicates=32, guide=None, seed=0,
+    )  # fmt: skip
+    timing = {"times": dates, "t0": 0.0, "step": 0.5, "start": 1.0, "theta": 0.05}
+    assert_within(
+        price.value - 50, oracles.ou_filter([np.nan] * 4, 1, **timing).mean[-1, 0], price.stderr
+    )

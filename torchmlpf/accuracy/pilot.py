@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..engines.rung import Run, Rung
-from ..errors import BudgetError, warn
+from ..errors import BudgetError, DivergenceError, warn
 from .planning import BIAS_SHARE, FEWEST_REPLICATES, Plan, Request
 from .pooling import Quantity
 from .rates import Order
@@ -47,6 +47,12 @@ def meet(
     survey = Survey(runner, quantity, order, template, request).climb()
     if survey.is_hopeless:  # one more run shows the caller where the filter dies
         return Outcome(runner.run([survey.rung(survey.evidence.top, coupled=False)]), [])
+    sound = survey.evidence.usable.start - 1
+    if request.levels is not None and sound > request.levels[0]:
+        raise DivergenceError(
+            f"Some filters on level {sound - 1} had no particle left, so no error can be met from "
+            f"level {request.levels[0]}. Start from level {sound} or above, or leave levels open."
+        )
     plan, wasted = survey.plan(), 0.0
 
     def spare_work() -> float:
@@ -125,7 +131,12 @@ def _carry_out(survey: Survey, plan: Plan) -> list[Run]:
         pinned = request.replicates is not None and more > replicates
         if pinned and request.particles is not None:
             break
-        fresh = survey.plan(request.rmse * (0.9 if pinned else 1))
+        # A run that was too small to enter the evidence may still have shown it to be hopeful.
+        believed = (
+            np.sum([survey.evidence.replicate_variance(rung) for rung in rungs], 0) / replicates
+        )
+        hope = math.sqrt(min(believed.sum() / max(found.sum(), 1e-300), 1.0))
+        fresh = survey.plan(request.rmse * max(hope, 0.1) * (0.9 if pinned else 1))
         anew = pinned or fresh.work < planner.total_work(extra)
         if survey.cost(fresh.rungs if anew else extra) > runner.left:
             break

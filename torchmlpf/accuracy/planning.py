@@ -19,6 +19,7 @@ from .work import work
 REPLICATES = 30  # planned for a run
 FEWEST_REPLICATES = 16  # for a standard error that can be trusted
 BIAS_SHARE = 0.5  # of the mean square error, at most
+_MARGIN = 0.85  # a run stops when its estimated variance is low, which flatters that estimate
 _LARGEST_CLOUD = 2**19
 _FINEST = 60
 
@@ -80,7 +81,7 @@ class Planner:
 
     def allowed_variance(self, rmse: float, level: int) -> np.ndarray:
         """What the bias leaves. If it takes more than its share, the variance keeps the rest."""
-        return rmse**2 - np.minimum(self.bias_squared(level), BIAS_SHARE * rmse**2)
+        return _MARGIN * (rmse**2 - np.minimum(self.bias_squared(level), BIAS_SHARE * rmse**2))
 
     def finest_levels(self, rmse: float, lowest: int) -> range:
         """The first few levels from `lowest` whose bias is within its share."""
@@ -126,6 +127,11 @@ class Planner:
                 REPLICATES, math.ceil(totals.max() / _LARGEST_CLOUD)
             )
             replicates = request.replicates or self.evenly(replicates)
+            if self.template.lattice:  # in a cloud smaller than the measured one, it gains less
+                floors[0] = max(
+                    floors[0],
+                    min(math.sqrt(totals[0] / replicates * reading.particles), reading.particles),
+                )
             sizes = np.maximum(totals / replicates, floors)
             if request.replicates is None and (totals / replicates < floors).all():
                 replicates = max(FEWEST_REPLICATES, math.ceil((totals / floors).max()))

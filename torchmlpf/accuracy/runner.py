@@ -47,6 +47,7 @@ class Runner:
         rungs = [dataclasses.replace(rung, quantiles=()) if trial else rung for rung in rungs]
         split = [self._pieces(rung) for rung in rungs]
         engine.admit([pieces[0] for pieces in split])
+        self._require_memory(rungs, trial)
         watching.require_room(engine, rungs, [pieces[0] for pieces in split])
         engine.expect(rungs)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not trial):
@@ -71,6 +72,7 @@ class Runner:
 
     def extend(self, runs: Sequence[Run], rungs: Sequence[Rung], replicates: int) -> list[Run]:
         """Each of `rungs` with `replicates` in all, keeping the `runs` of the first few."""
+        self._require_memory([dataclasses.replace(r, replicates=replicates) for r in rungs])
         have = [run.rung.replicates for run in runs] + [0] * (len(rungs) - len(runs))
         short = [i for i in range(len(rungs)) if have[i] < replicates]
         new = self.run(
@@ -80,6 +82,13 @@ class Runner:
         for i, run in zip(short, new, strict=True):
             done[i] = done[i].joined(run) if i in done else run
         return list(done.values())
+
+    def _require_memory(self, rungs: Sequence[Rung], trial: bool = False) -> None:
+        """Every piece leaves its results, and with a gradient its graph too."""
+        problem = self.engine.problem
+        if trial or not problem.gradient:
+            rungs = [dataclasses.replace(rung, particles=0) for rung in rungs]
+        self.engine.limits.require_memory(sum(limits.kept_bytes(problem, rung) for rung in rungs))
 
     def _run(self, job: tuple[Rung, int]) -> Run:
         run = watching.run(self.engine, *job)

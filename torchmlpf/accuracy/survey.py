@@ -156,7 +156,9 @@ class Survey:
             level for level in self.evidence.usable if level >= min(plan.rungs[0].level, top - 2)
         ]
         larger = [self.rung(level, growth=4) for level in levels]
-        if self._size >= _LARGEST or self.planner().total_work(larger) > spare_work:
+        if not larger or self._size >= _LARGEST:
+            return False
+        if self.planner().total_work(larger) > spare_work:
             return False
         if self.cost(larger) > self.runner.left / 10:
             return False

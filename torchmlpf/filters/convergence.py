@@ -63,7 +63,8 @@ class Convergence(Rates):
     _values: np.ndarray
 
     def _rate(self, name: str) -> str:
-        return with_error(getattr(self, name), max(getattr(self.stderr, name), 0.01))
+        rate, error = getattr(self, name), getattr(self.stderr, name)
+        return with_error(rate, error) if error > 1e-3 else f"{rate:.2f}"
 
     def plot(self) -> Any:
         """The usual four panels, as a matplotlib figure."""

@@ -45,6 +45,13 @@ def examine(
     start = first.initial()
     if isinstance(start, Distribution):
         start = torch.empty(start.batch_shape + start.event_shape)
+    elif device.type != "meta":
+        points = [as_state(point, dtype, device) for point in (start, first.initial())]
+        if not torch.allclose(*points, rtol=0, atol=0, equal_nan=True):
+            raise ValueError(
+                "initial must return the same point each time, but drew a random one, which all "
+                "particles would share. Return the Distribution itself, such as Normal(0.0, 1.0)."
+            )
     dim = len(as_state(start, dtype, device))
     single = Dynamics(first, dtype, device, dim)
     x = probe_states(single)
@@ -139,7 +146,7 @@ def ignores(function: Callable[[Any], Any]) -> bool:
 
 
 def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tensor) -> None:
-    """Refuse methods that mix particles or overwrite them, which no check of shapes can see.
+    """Refuse methods that mix particles, overwrite them or draw numbers outside torch.
 
     Args:
         evaluate: from states like `start`, `(1, R, N, dim)`, to results with those leading axes.
@@ -155,6 +162,10 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
         parts = [part.expand(*x.shape[:3], *part.shape[3:]) for part in evaluate(states)]
         return torch.cat([part[:, 1, 1].flatten().double() for part in parts])
 
+    def seeded() -> Tensor:
+        with seeds.borrowed(0, x.device):
+            return at_one(x)
+
     def agree(a: Tensor, b: Tensor) -> bool:
         return torch.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True)
 
@@ -162,14 +173,22 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
         with torch.no_grad(), unchecked():
             version, mine = x._version, at_one(x)
             overwrites = x._version != version
+            varies = not overwrites and not agree(mine, at_one(other))
             # A model that draws random numbers does not even agree with itself.
-            mixes = not overwrites and not agree(mine, at_one(other)) and agree(mine, at_one(x))
+            mixes = varies and agree(mine, at_one(x))
+            draws_elsewhere = varies and not mixes and not agree(seeded(), seeded())
     except Exception:  # the model need not hold at these states, and other checks name its faults
         return
     if overwrites:
         raise ValueError(
             "The model's methods and the functional must leave the state alone, but one writes "
             "into x. Make a new tensor, as in x.clamp(min=0) or x.clone()."
+        )
+    if draws_elsewhere:
+        raise ValueError(
+            "The model's methods must be functions of their arguments, but one gave two results "
+            "for the same state. A number from NumPy or the random module would be shared by all "
+            "particles: put the noise in diffusion, or make it a component of the state."
         )
     if mixes:
         raise ValueError(
