@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..engines.rung import Run, Rung
 from . import pooling
-from .rates import Order, Tail, is_falling
+from .rates import Order, Tail, is_falling, is_resolved
 
 _FEWEST = 32  # particles in a cloud
 
@@ -136,6 +136,20 @@ class Evidence:
         corrections, variances = self.corrections()
         negligible = (corrections.abs() + 2 * variances.sqrt())[-2:].max() < self.rmse / 30
         return bool(negligible) or is_falling(corrections, variances, self.order)
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether they are settled for a better reason than that coarse levels are noisy.
+
+        The first corrections often change sign, and one that is lost in its noise may hide that.
+        """
+        if not self.is_settled:
+            return False
+        corrections, variances = self.corrections()
+        small = (corrections.abs() + 2 * variances.sqrt())[-2:].max() < self.rmse
+        return (
+            bool(small) or len(self.usable) >= 5 or is_resolved(corrections, variances, self.order)
+        )
 
     def tail(self) -> Tail | None:
         return Tail(*self.corrections(), self.top, self.order) if self.usable else None

@@ -60,11 +60,11 @@ class Planner:
         self.work = functools.cache(self._work)
 
     def _bias_squared(self, level: int) -> np.ndarray:
-        """With its own uncertainty, for each quantity."""
+        """With one standard error of its own added, for each quantity."""
         if self.tail is None or level < self.evidence.usable.start - 1:
             return np.zeros(1)
         bias, variance = self.tail.bias(level)
-        return (bias.square() + variance).numpy()
+        return (bias.abs() + variance.sqrt()).square().numpy()
 
     def _work(self, level: int, coupled: bool) -> float:
         if level > self.evidence.top + 3:  # far enough up for the steps to be all that counts

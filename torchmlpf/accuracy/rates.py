@@ -76,7 +76,7 @@ class Tail:
         self._size = torch.where(size > 0, size, y.square().amax(-1)).sqrt().clamp(min=1e-150)
         y, noise = y / self._size[..., None], noise / self._size[..., None].square()
 
-        prior = y.new_tensor([0.5, 0.1, 0.0] if self.order.erratic else [10.0, 0.3, 0.05])
+        prior = y.new_tensor([0.5, 0.1, 0.0] if self.order.erratic else [10.0, 0.5, 0.08])
         misfit = 0.7 if self.order.erratic else 0.03 * 2.0**below
         noise = torch.where(usable, noise + (misfit * y.abs().clamp(min=1)).square(), torch.inf)
         design = 2.0 ** (below[:, None] * torch.arange(3).to(y)) * prior
@@ -123,6 +123,13 @@ def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
         return False
     earlier = size[-3:-1].max() if order.erratic else size[-2]
     return bool(size[-1] <= torch.maximum(2 ** (-0.4 * order.alpha) * earlier, 2.5 * noise[-1]))
+
+
+def is_resolved(corrections: Tensor, variances: Tensor, order: Order) -> bool:
+    """Whether the last two corrections stand clear of their noise, and point the same way."""
+    size, noise = _sizes(corrections, variances)
+    aligned = order.erratic or (corrections[-1] * corrections[-2]).sum() > 0
+    return bool(aligned and (size > 2.5 * noise)[-2:].all())
 
 
 def is_growing(corrections: Tensor, variances: Tensor) -> bool:

@@ -119,7 +119,7 @@ class Survey:
                 self._size *= 4
                 (reading,) = self._measure([self.rung(level)])
             dead = 0 if reading.survival.any() else dead + 1
-            if self.evidence.is_settled and (levels is None or level > levels[0]):
+            if self.evidence.is_conclusive and (levels is None or level > levels[0]):
                 break
             if dead >= 3 and (level >= _HIGHEST_DIVERGING or not reading.diverged):
                 break
@@ -164,6 +164,6 @@ class Survey:
             return False
         self._size *= 4
         self._measure(larger)
-        if self.settled and self.request.levels is None and not self.evidence.is_settled:
+        if self.settled and self.request.levels is None and not self.evidence.is_conclusive:
             self.climb(top + 1)  # what looked like noise was a correction that had not yet fallen
         return True
