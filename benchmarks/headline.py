@@ -5,6 +5,9 @@ python -m benchmarks.headline [--quick] [--plot FILE]
 Ours is `multilevel_filter(rmse=...)`, pilot included, run in full. Every single-level filter is
 *given* its best level, particle count and ESS threshold, from the exact bias and its measured
 variance. Those would run for minutes, so their times are scaled up from their measured speed.
+
+The bias of a level depends much on the data, so the simulated models get five series each, and
+times are geometric means over them.
 """
 
 from __future__ import annotations
@@ -29,28 +32,30 @@ TARGETS = {"particles": 80, "jax.random": 40, "jax": 40, "ours, Euler": 5, "ours
 TIMED_ROWS = 20
 
 
-def multilevel(problem: Problem, rmse: float, seeds: int) -> tuple[float, float]:
-    """The mean seconds of a call, and the RMSE that the calls had."""
+def multilevel(problem: Problem, rmse: float, seeds: range) -> tuple[float, float]:
+    """The mean seconds of a call, and the mean square error that the calls had."""
     ml.multilevel_filter(problem.model, problem.data, rmse=0.3, seed=0, progress=False)
     start = time.perf_counter()
     values = [
         ml.multilevel_filter(
             problem.model, problem.data, rmse=rmse, seed=seed, progress=False
         ).log_likelihood
-        for seed in range(seeds)
+        for seed in seeds
     ]
-    seconds = (time.perf_counter() - start) / seeds
-    return seconds, math.sqrt(np.mean((np.array(values) - problem.limit.log_likelihood) ** 2))
+    seconds = (time.perf_counter() - start) / len(seeds)
+    return seconds, np.mean((np.array(values) - problem.limit.log_likelihood) ** 2)
 
 
 class Singles:
     """What one filter needs. All the libraries run the same one, so they share its variance."""
 
-    def __init__(self, problem: Problem, replicates: int) -> None:
+    def __init__(self, problem: Problem, replicates: int, like: Singles | None = None) -> None:
         self.problem, self.replicates = problem, replicates
         self.bias, self.variance, self.speed = map(
             functools.cache, (self._bias, self._variance, self._speed)
         )
+        if like is not None:  # the speed does not depend on the data
+            self.speed = like.speed
 
     def _bias(self, scheme: str, level: int) -> float:
         if level > 6:  # where it halves with the step, and the grid filter is slow
@@ -147,50 +152,60 @@ def plot(curves: dict[str, dict[str, list[tuple[float, float]]]], path: Path) ->
     figure.savefig(path, dpi=110)
 
 
+def geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def compare(
+    problems: list[Problem], seeds: int, replicates: int
+) -> dict[str, list[tuple[float, float]]]:
+    """Print a table for each request. Returns each method's `(seconds, error)` points."""
+    model, first = problems[0].name, Singles(problems[0], replicates)
+    singles = [first, *(Singles(problem, replicates, first) for problem in problems[1:])]
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for rmse in REQUESTS:
+        ours, squares = np.array(
+            [multilevel(p, rmse, range(i * seeds, (i + 1) * seeds)) for i, p in enumerate(problems)]
+        ).T
+        typical, error = geometric_mean(ours), math.sqrt(squares.mean())
+        curves.setdefault("multilevel", []).append((typical, error))
+        rows = []
+        for name in SINGLES[: -1 if model == "ou" else None]:  # for OU the schemes are one
+            seconds, levels, _ = np.array([one.seconds(name, rmse) for one in singles]).T
+            curves.setdefault(name, []).append((geometric_mean(seconds), rmse))
+            ratios, target = (
+                seconds / ours,
+                TARGETS[name] if rmse == 0.01 and model != "tbill" else 1,
+            )
+            rows.append(
+                [
+                    name,
+                    " ".join(f"{level:.0f}" for level in levels),
+                    f"{geometric_mean(seconds):.3g}",
+                    f"{geometric_mean(ratios):.1f}x",
+                    f"{ratios.min():.1f} to {ratios.max():.1f}",
+                    f"{target}x",
+                ]
+            )
+        print(f"\n{model}, rmse={rmse}: {typical:.2f} s, true RMSE {error:.4f}")
+        header = ["one filter", "levels", "s (scaled)", "we are faster by", "by series", "target"]
+        print(table(header, rows), flush=True)
+    return curves
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one model, and few seeds")
-    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--quick", action="store_true", help="one series, and few seeds")
+    parser.add_argument("--only", nargs="+", choices=list(MODELS))
     parser.add_argument("--plot", type=Path)
     parser.add_argument("--data", type=Path, help="a folder of other series, as <model>.txt")
     options = parser.parse_args()
-    seeds, curves = 2 if options.quick else options.seeds, {}
-    for model in list(MODELS)[: 1 if options.quick else None]:
-        problem = load(model, options.data)
-        singles, curves[model] = Singles(problem, 100 if options.quick else 600), {}
-        for rmse in REQUESTS:
-            ours, error = multilevel(problem, rmse, seeds)
-            curves[model].setdefault("multilevel", []).append((ours, error))
-            rows = []
-            for name in SINGLES[: -1 if model == "ou" else None]:  # for OU the schemes are one
-                seconds, level, particles = singles.seconds(name, rmse)
-                curves[model].setdefault(name, []).append((seconds, rmse))
-                target = TARGETS[name] if rmse == 0.01 and model != "tbill" else 1
-                rows.append(
-                    [
-                        name,
-                        level,
-                        f"{particles:.2g}",
-                        f"{seconds:.3g}",
-                        f"{seconds / ours:.1f}x",
-                        f"{target}x",
-                    ]
-                )
-            print(f"\n{model}, rmse={rmse}: {ours:.2f} s, true RMSE {error:.4f}, {seeds} seeds")
-            print(
-                table(
-                    [
-                        "one filter",
-                        "level",
-                        "particles",
-                        "s (scaled)",
-                        "we are faster by",
-                        "target",
-                    ],
-                    rows,
-                ),
-                flush=True,
-            )
+    curves = {}
+    for model in options.only or MODELS:
+        count = 1 if options.quick or options.data or model == "tbill" else 5
+        problems = [load(model, options.data, seed) for seed in range(count)]
+        sizes = (2, 100) if options.quick else (6 if count > 1 else 16, 600)
+        curves[model] = compare(problems, *sizes)
     if options.plot:
         plot(curves, options.plot)
 

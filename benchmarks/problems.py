@@ -49,7 +49,7 @@ class Problem:
         return self.exact(None)
 
 
-def load(name: str, folder: Path | None = None) -> Problem:
+def load(name: str, folder: Path | None = None, seed: int = 0) -> Problem:
     """100 simulated observations, or the T-bill series; or the values in `folder/<name>.txt`.
 
     The stiff model is shown the data of the plain Ornstein–Uhlenbeck one.
@@ -61,7 +61,7 @@ def load(name: str, folder: Path | None = None) -> Problem:
     elif name == "tbill":
         values = ml.models.treasury_bill_rates().double().numpy()
     else:
-        values = oracles.simulate(source)
+        values = oracles.simulate(source, seed=seed)
     data = ml.Observations(torch.tensor(values, dtype=torch.float32), dt=dt)
     exact = functools.cache(functools.partial(oracle, values))
     return Problem(name, model(), values, data, torch.exp if name == "langevin" else None, exact)
