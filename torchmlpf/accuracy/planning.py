@@ -132,6 +132,10 @@ class Planner:
                     floors[0],
                     min(math.sqrt(totals[0] / replicates * reading.particles), reading.particles),
                 )
+                # One differing ancestor parts a pair by O(1/N) for good, on any level. With a
+                # lattice that is most of a small pair's variance: about a tenth of one filter's,
+                # over N. This keeps it to a few per cent of the whole.
+                floors[1:] = np.maximum(floors[1:], 1.5 * math.sqrt(totals[0] / replicates))
             sizes = np.maximum(totals / replicates, floors)
             if request.replicates is None and (totals / replicates < floors).all():
                 replicates = max(FEWEST_REPLICATES, math.ceil((totals / floors).max()))
