@@ -46,8 +46,8 @@ def examine(
     if isinstance(start, Distribution):
         start = torch.empty(start.batch_shape + start.event_shape)
     elif device.type != "meta":
-        points = [as_state(point, dtype, device) for point in (start, first.initial())]
-        if not torch.allclose(*points, rtol=0, atol=0, equal_nan=True):
+        once, again = (as_state(point, dtype, device) for point in (start, first.initial()))
+        if not torch.allclose(once, again, rtol=0, atol=0, equal_nan=True):
             raise ValueError(
                 "initial must return the same point each time, but drew a random one, which all "
                 "particles would share. Return the Distribution itself, such as Normal(0.0, 1.0)."
