@@ -19,7 +19,7 @@ from .work import work
 REPLICATES = 30  # planned for a run
 FEWEST_REPLICATES = 16  # for a standard error that can be trusted
 BIAS_SHARE = 0.5  # of the mean square error, at most
-_MARGIN = 0.85  # a run stops when its estimated variance is low, which flatters that estimate
+MARGIN = 0.85  # a run stops when its estimated variance is low, which flatters that estimate
 _LARGEST_CLOUD = 2**19
 _FINEST = 60
 
@@ -63,8 +63,7 @@ class Planner:
         """With one standard error of its own added, for each quantity."""
         if self.tail is None or level < self.evidence.usable.start - 1:
             return np.zeros(1)
-        bias, variance = self.tail.bias(level)
-        return (bias.abs() + variance.sqrt()).square().numpy()
+        return self.tail.bound(level).square().numpy()
 
     def _work(self, level: int, coupled: bool) -> float:
         if level > self.evidence.top + 3:  # far enough up for the steps to be all that counts
@@ -81,7 +80,7 @@ class Planner:
 
     def allowed_variance(self, rmse: float, level: int) -> np.ndarray:
         """What the bias leaves. If it takes more than its share, the variance keeps the rest."""
-        return _MARGIN * (rmse**2 - np.minimum(self.bias_squared(level), BIAS_SHARE * rmse**2))
+        return MARGIN * (rmse**2 - np.minimum(self.bias_squared(level), BIAS_SHARE * rmse**2))
 
     def finest_levels(self, rmse: float, lowest: int) -> range:
         """The first few levels from `lowest` whose bias is within its share."""

@@ -104,6 +104,11 @@ class Tail:
         rest = self._size * rest + self._corrections[measured].sum(0)
         return -rest, self._size.square() * variance + self._variances[measured].sum(0)
 
+    def bound(self, level: int) -> Tensor:
+        """The bias to plan by: its size, and one standard error more."""
+        bias, variance = self.bias(level)
+        return bias.abs() + variance.sqrt()
+
     def reported(self, level: int) -> Tensor:
         """The bias to show. Where its sign cannot be foreseen, its likely size still can."""
         bias, variance = self.bias(level)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...accuracy import allocation
-from ...accuracy.planning import Request
+from ...accuracy.planning import MARGIN, Request
 from ...accuracy.rates import is_falling
 from ...engines.rung import Rung
 from ...errors import DivergenceError, warn
@@ -103,8 +103,7 @@ class Sizer:
 
     def _step_bias(self, level: int) -> Tensor:
         """Its size, with its own uncertainty: `(C, T, k)`."""
-        bias, variance = biases.tail(self.problem, self.pairs, Track.pooled_mean).bias(level)
-        return (bias.square() + variance).sqrt()
+        return biases.tail(self.problem, self.pairs, Track.pooled_mean).bound(level)
 
     def _finest(self) -> int:
         if self.request.levels is not None:
@@ -117,7 +116,7 @@ class Sizer:
         rmse = self.request.rmse
         most = ENSEMBLE_SHARE * rmse
         ensemble = torch.full_like(step, most) if ensemble is None else ensemble.clamp(max=most)
-        return rmse**2 - (step.clamp(max=STEP_SHARE * rmse) + ensemble).square()
+        return MARGIN * (rmse**2 - (step.clamp(max=STEP_SHARE * rmse) + ensemble).square())
 
     def _variance(self, level: int, coupled: bool) -> np.ndarray:
         """That one member adds, on one filter or on a pair. Above the pilot, a pair's falls on."""
