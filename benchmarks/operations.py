@@ -14,9 +14,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmlpf as ml
-from torchmlpf.engines.choice import Engine
-from torchmlpf.engines.door import prepare
+from torchmlpf.engines.context import Engine
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 
 ONE = Rung(level=4, particles=1000)
 PAIR = dataclasses.replace(ONE, coupled=True)

@@ -17,7 +17,7 @@ from torch.distributions import Exponential
 import torchmlpf as ml
 from benchmarks.peers import run_peer
 from tests import oracles
-from torchmlpf.mcmc.mixing import effective_size
+from torchmlpf.inference.mcmc.mixing import effective_size
 
 PRIOR = {"theta": Exponential(1.0), "sigma": Exponential(2.0)}
 TARGETS = {1: 15, 4: 30}  # the speed-up for each number of chains

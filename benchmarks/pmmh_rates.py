@@ -16,10 +16,10 @@ from benchmarks.slopes import Curve
 from tests import oracles
 from torchmlpf.engines import limits
 from torchmlpf.engines.rung import Rung
-from torchmlpf.mcmc.estimates import Sum
-from torchmlpf.mcmc.ladder import Design, Ladder
-from torchmlpf.mcmc.sampler import Sampler
-from torchmlpf.mcmc.target import Target
+from torchmlpf.inference.mcmc.estimates import Sum
+from torchmlpf.inference.mcmc.ladder import Design, Ladder
+from torchmlpf.inference.mcmc.sampler import Sampler
+from torchmlpf.inference.mcmc.target import Target
 
 EXAMPLES = {  # the model, its dt, the priors' rates, and the levels
     "ou": (ml.models.OrnsteinUhlenbeck, 0.5, {"theta": 1.0, "sigma": 2.0}, range(2, 6)),

@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torchmlpf as ml
-from torchmlpf.series import Series
+from torchmlpf.data.series import Series
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 NAN = math.nan

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import torchmlpf as ml
 from torchmlpf import tables
-from torchmlpf.engines import choice
+from torchmlpf.engines import context as choice
 
 MODEL, DATA = ml.models.OrnsteinUhlenbeck(), ml.Observations([0.1, -0.3, 0.4], dt=0.5)
 

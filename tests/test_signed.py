@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchmlpf import signed
+from torchmlpf.results import signed
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 numbers = st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=1, max_size=12)

@@ -1,8 +1,8 @@
 """Multilevel particle filters for PyTorch."""
 
 from . import models
-from .covariate import Covariate
-from .data import Observations, ObservedPath
+from .data.covariate import Covariate
+from .data.observations import Observations, ObservedPath
 from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable, RankError
 from .filters.barrier import barrier_option
 from .filters.convergence import convergence
@@ -14,12 +14,12 @@ from .filters.online import OnlineFilter
 from .filters.particle import particle_filter
 from .filters.simulation import simulate
 from .filters.unbiased import unbiased_filter
-from .mcmc import multilevel_pmmh, pmmh
+from .inference.mcmc import multilevel_pmmh, pmmh
 from .model import Diffusion, LevySDE
 from .models.adapter import from_torchsde
-from .results import FilterResult
-from .sde.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
-from .signed import Signed
+from .results.filtering import FilterResult
+from .results.signed import Signed
+from .sde.levy.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 
 __all__ = [
     "BudgetError",

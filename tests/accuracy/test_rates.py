@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from tests import oracles
-from torchmlpf.accuracy.allocation import as_levels, as_sizes, optimal
-from torchmlpf.accuracy.rates import Order, Tail, fit_rate, is_falling, is_growing
+from torchmlpf.multilevel.allocation import as_levels, as_sizes, optimal
+from torchmlpf.multilevel.rates import Order, Tail, fit_rate, is_falling, is_growing
 
 
 @pytest.fixture(scope="module")

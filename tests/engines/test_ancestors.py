@@ -8,9 +8,9 @@ from torch.distributions import Uniform
 import torchmlpf as ml
 from tests.checks import assert_within
 from tests.engines.agreement import MANY, observations, standard_error
-from torchmlpf.engines.choice import Engine
-from torchmlpf.engines.door import prepare
+from torchmlpf.engines.context import Engine
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 
 METHODS = {
     "systematic": {},

@@ -10,9 +10,9 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_rejects, assert_within
 from tests.engines.agreement import MANY, assert_unbiased, observations, over, sides, standard_error
-from torchmlpf.engines.choice import Engine
-from torchmlpf.engines.door import prepare
+from torchmlpf.engines.context import Engine
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 from torchmlpf.sde import schemes
 
 VALUES = np.array([0.7, -0.6, 0.7, -0.6, 0.5])

@@ -12,9 +12,9 @@ from torch.distributions import Bernoulli, Categorical, MixtureSameFamily, Norma
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_rejects, assert_within
-from torchmlpf.engines.choice import Engine
-from torchmlpf.engines.door import prepare
+from torchmlpf.engines.context import Engine
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 from torchmlpf.models import CIR, NLM, OrnsteinUhlenbeck
 
 Y = oracles.simulate("ou")[:12]

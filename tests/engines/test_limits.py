@@ -9,8 +9,8 @@ import torch
 
 import torchmlpf as ml
 from torchmlpf.engines import limits, memory
-from torchmlpf.engines.door import prepare
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 
 MODEL = ml.models.OrnsteinUhlenbeck()
 

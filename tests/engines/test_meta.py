@@ -10,9 +10,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmlpf as ml
-from torchmlpf.engines.door import prepare
 from torchmlpf.engines.rung import Rung, Schedule
 from torchmlpf.engines.tensor import TensorRung
+from torchmlpf.engines.validation import prepare
 
 NAN = torch.nan
 

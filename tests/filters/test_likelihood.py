@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader
 import torchmlpf as ml
 from tests import oracles
 from torchmlpf.engines.fused import programs
-from torchmlpf.engines.fused.emit import Recent
-from torchmlpf.engines.fused.tracer import Tracer
+from torchmlpf.engines.fused.compiler.emit import Recent
+from torchmlpf.engines.fused.compiler.tracer import Tracer
 from torchmlpf.models import OrnsteinUhlenbeck
 
 Y = oracles.simulate("ou")

@@ -10,7 +10,7 @@ from torch.distributions import Normal, Uniform
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_rejects, assert_within
-from torchmlpf.engines.watching import Genealogy
+from torchmlpf.engines.history import Genealogy
 
 OU = ml.models.OrnsteinUhlenbeck
 LINEAR = oracles.LinearSDE(-1.0, 0.5, R=0.2)
@@ -123,7 +123,7 @@ def test_a_lag_changes_nothing_but_the_moments(engine):
 def test_the_fused_engine_may_show_its_clouds_in_any_windows(monkeypatch):
     options = {"lag": 3, "quantiles": 0.3, "engine": "fused", "seed": 7}
     whole = ml.multilevel_filter(OU(), observed(), 1, 300, **options)
-    monkeypatch.setattr("torchmlpf.engines.fused.driver._TRAIL_BYTES", 16_000)
+    monkeypatch.setattr("torchmlpf.engines.fused.engine._TRAIL_BYTES", 16_000)
     pieces = ml.multilevel_filter(OU(), observed(), 1, 300, **options)
     torch.testing.assert_close((pieces.mean, pieces.quantiles), (whole.mean, whole.quantiles))
 

@@ -13,7 +13,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.mcmc.common import OU, PRIOR, VALUES, assert_same, observations, short, unwarned
-from torchmlpf.engines.fused import driver
+from torchmlpf.engines.fused import engine as driver
 
 
 class RandomStart(OU):

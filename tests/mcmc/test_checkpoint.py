@@ -11,7 +11,7 @@ from torch.distributions import Exponential
 
 import torchmlpf as ml
 from tests.mcmc.common import OU, PRIOR, VALUES, assert_same, observations, short, unwarned
-from torchmlpf.engines.choice import Engine
+from torchmlpf.engines.context import Engine
 
 FORMAT_1 = Path(__file__).with_name("format_1.pt")
 # What that file was written with, up to Ctrl-C among the corrections of level 2.

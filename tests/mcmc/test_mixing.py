@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from torchmlpf.mcmc.estimates import quantiles
-from torchmlpf.mcmc.mixing import effective_size, r_hat, variance_of_mean
+from torchmlpf.inference.mcmc.estimates import quantiles
+from torchmlpf.inference.mcmc.mixing import effective_size, r_hat, variance_of_mean
 
 
 def autoregression(factor, chains, n):

@@ -2,7 +2,7 @@ import torch
 from torch.distributions import Normal
 
 import torchmlpf as ml
-from torchmlpf.sde import seeds
+from torchmlpf import seeds
 
 
 class Spread(ml.models.OrnsteinUhlenbeck):

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..engines.rung import Run, Rung
-from . import pooling
-from .rates import Order, Tail, is_falling, is_resolved
+from ..multilevel import telescope as pooling
+from ..multilevel.rates import Order, Tail, is_falling, is_resolved
 
 _FEWEST = 32  # particles in a cloud
 

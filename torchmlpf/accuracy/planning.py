@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..engines.rung import Problem, Rung
-from .allocation import as_sizes, optimal
+from ..multilevel.allocation import as_sizes, optimal
 from .evidence import Evidence, Reading
 from .work import work
 

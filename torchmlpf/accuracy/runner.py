@@ -10,11 +10,12 @@ from collections.abc import Sequence
 
 import torch
 
-from ..engines import limits, watching
-from ..engines.choice import Engine
+from .. import seeds
+from ..engines import history as watching
+from ..engines import limits
+from ..engines.context import Engine
 from ..engines.distributed import Ranks, summary
 from ..engines.rung import Run, Rung
-from ..sde import seeds
 from .work import total_work
 
 _PIECE = {"fused": 2**23, "torch": 2**21}  # numbers in the states of one piece

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..engines import limits
 from ..engines.rung import Run, Rung
+from ..multilevel.rates import Order
+from ..multilevel.telescope import Quantity, side_increments
 from .evidence import Evidence, Reading
 from .planning import Plan, Planner, Request
-from .pooling import Quantity, side_increments
-from .rates import Order
 from .runner import Runner
 
 REPLICATES = 16

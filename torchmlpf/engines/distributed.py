@@ -18,12 +18,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from .. import seeds
 from ..errors import RankError
-from ..sde import seeds
 from .rung import Problem, Run
 
 if TYPE_CHECKING:
-    from .choice import Engine
+    from .context import Engine
 
 T = TypeVar("T")
 

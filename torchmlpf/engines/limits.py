@@ -9,8 +9,8 @@ import torch
 from torch.distributions import Distribution
 
 from ..errors import BudgetError
-from ..sde.motion import SPAN
 from .memory import default_memory as default_memory
+from .motion import SPAN
 from .rung import Problem, Rung, Schedule
 
 DEFAULT_BUDGET = 1e12

@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..sde import jumps as levy
+from ..data.series import Series
 from ..sde.dynamics import Dynamics
-from ..series import Series
+from ..sde.levy import jumps as levy
 
 KEPT_PARTICLES = 2**23
 

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..context import unchecked
+from .. import seeds
+from ..checks import unchecked
+from ..gradients.audit import Audit, with_finite_gradients
 from ..resampling.couplings import COUPLINGS
 from ..resampling.single import RESAMPLERS
 from ..resampling.weights import effective_size, moments, normalise
-from ..sde import seeds
 from ..sde.dynamics import Dynamics, from_sound
-from ..sde.motion import Interval, Motion, time_dtype
-from .audit import Audit, with_finite_gradients
+from .motion import Interval, Motion, time_dtype
 from .rung import Problem, Report, Run, Rung, Schedule, Trail, Watch
 
 _BLOCK = 64  # observations whose summaries are joined at once

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import signed
-from ..accuracy import pooling
-from ..accuracy.pooling import Pooled, side_increments
 from ..engines import quantiles
 from ..engines.rung import Run
+from ..multilevel import telescope as pooling
+from ..multilevel.telescope import Pooled, side_increments
 from ..resampling.weights import normalise
-from ..results import Cloud, Errors, FilterResult, Level, Side
-from ..signed import Signed
+from ..results import signed
+from ..results.filtering import Cloud, Errors, FilterResult, Level, Side
+from ..results.signed import Signed
 from .ladder import Ladder
 
 

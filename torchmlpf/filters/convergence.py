@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import plots
-from ..accuracy.allocation import as_levels
 from ..accuracy.evidence import Reading
-from ..accuracy.pooling import difference
-from ..accuracy.rates import fit_rate
+from ..checks import one_of, whole_number
+from ..data.series import Data
 from ..engines import limits
-from ..engines.choice import Engine
-from ..engines.door import entry_point, prepare
-from ..errors import one_of, warn, whole_number
+from ..engines.context import Engine
+from ..engines.validation import entry_point, prepare
+from ..errors import warn
 from ..model import Diffusion
+from ..multilevel.allocation import as_levels
+from ..multilevel.rates import fit_rate
+from ..multilevel.telescope import difference
+from ..results import plots
 from ..sde.dynamics import Functional
-from ..series import Data
 from ..tables import table, with_error
 from .ladder import climb, rung_template
 from .multilevel import TARGETS

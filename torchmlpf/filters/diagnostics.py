@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy.pooling import side_increments
-from ..context import unchecked
+from ..checks import unchecked
+from ..engines.motion import time_dtype
 from ..engines.rung import Problem, Run
 from ..errors import DivergenceError, warn
-from ..sde.motion import time_dtype
+from ..multilevel.telescope import side_increments
 
 REMEDY = (
     "If the step is too coarse for the drift, start from a higher level or give the data a smaller "

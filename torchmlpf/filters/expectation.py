@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..accuracy import pooling
-from ..data import Observations
-from ..engines.choice import Engine
+from ..checks import positive_number
+from ..data.observations import Observations
+from ..engines.context import Engine
 from ..engines.distributed import Ranks
-from ..engines.door import blank_rows, entry_point, no_potential, prepare
 from ..engines.rung import Run
-from ..errors import positive_number, warn
+from ..engines.validation import blank_rows, entry_point, no_potential, prepare
+from ..errors import warn
 from ..model import Diffusion
-from ..results import Estimate
+from ..multilevel import telescope as pooling
+from ..results.filtering import Estimate
 from ..sde.dynamics import Functional
 from .ladder import climb, rung_template
 

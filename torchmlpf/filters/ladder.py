@@ -12,24 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy import allocation
-from ..accuracy.pilot import meet
 from ..accuracy.planning import Request
-from ..accuracy.pooling import Pooled, Quantity
-from ..accuracy.rates import Order, Tail, is_growing
 from ..accuracy.runner import Runner
-from ..engines import limits, watching
-from ..engines.choice import Engine
+from ..checks import fraction, one_of, positive_number, whole_number
+from ..engines import history as watching
+from ..engines import limits
+from ..engines.context import Engine
 from ..engines.distributed import Ranks
-from ..engines.door import require_scheme, sample_times
 from ..engines.quantiles import as_probabilities
 from ..engines.rung import Problem, Run, Rung
-from ..errors import fraction, one_of, positive_number, warn, whole_number
+from ..engines.validation import require_scheme, sample_times
+from ..errors import warn
+from ..multilevel import allocation
+from ..multilevel.pilot import meet
+from ..multilevel.rates import Order, Tail, is_growing
+from ..multilevel.telescope import Pooled, Quantity
 from ..resampling.couplings import COUPLINGS
 from ..resampling.single import RESAMPLERS
-from ..results import Estimate
-from ..sde import jumps as levy
+from ..results.filtering import Estimate
 from ..sde import probing
+from ..sde.levy import jumps as levy
 from ..sde.schemes import SCHEMES
 from .diagnostics import diagnose
 

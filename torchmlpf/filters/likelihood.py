@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..accuracy import pooling
-from ..data import Observations, ObservedPath
-from ..engines.choice import Engine
-from ..engines.door import blank_rows, entry_point, prepare, require_replaceable
+from ..data.observations import Observations, ObservedPath
+from ..data.series import Data
+from ..engines.context import Engine
+from ..engines.validation import blank_rows, entry_point, prepare, require_replaceable
 from ..model import Diffusion, named_tensors, with_values
-from ..series import Data
+from ..multilevel import telescope as pooling
 from .ladder import DEFAULT_PARTICLES, climb, level_or_levels, rung_template
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..accuracy import pooling
-from ..engines.choice import Engine
+from ..checks import one_of
+from ..data.series import Data
+from ..engines.context import Engine
 from ..engines.distributed import Ranks
-from ..engines.door import entry_point, prepare
-from ..errors import one_of
+from ..engines.validation import entry_point, prepare
 from ..model import Diffusion
-from ..results import FilterResult
+from ..multilevel import telescope as pooling
+from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from ..series import Data
 from .assembly import filter_result
 from .ladder import climb, rung_template
 

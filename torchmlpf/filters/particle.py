@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import whole_number
+from ..data.series import Data
 from ..engines.distributed import Ranks
-from ..errors import whole_number
 from ..model import Diffusion
-from ..results import FilterResult
+from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from ..series import Data
 from .ladder import DEFAULT_PARTICLES
 from .multilevel import multilevel_filter
 

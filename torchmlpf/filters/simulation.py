@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Observations, ObservedPath, noise_scale
-from ..engines.choice import Engine
-from ..engines.door import blank_rows, entry_point, no_potential, prepare
+from .. import seeds
+from ..checks import whole_number
+from ..data.observations import Observations, ObservedPath, noise_scale
+from ..engines.context import Engine
+from ..engines.motion import time_dtype
 from ..engines.rung import Problem, Rung
-from ..errors import BudgetError, DivergenceError, whole_number
+from ..engines.validation import blank_rows, entry_point, no_potential, prepare
+from ..errors import BudgetError, DivergenceError
 from ..model import Diffusion, defines
-from ..sde import seeds
 from ..sde.densities import componentwise, law_width
-from ..sde.motion import time_dtype
 from .diagnostics import REMEDY, check_rounding, first_set
 from .ladder import rung_template
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..errors import one_of, whole_number
+from ..checks import one_of, whole_number
 from ..model import Diffusion
 
 _ROLES = {

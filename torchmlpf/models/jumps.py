@@ -14,7 +14,7 @@ from torch.distributions import (
 )
 
 from ..model import LevySDE
-from ..sde.measures import CompoundPoisson, TruncatedStable
+from ..sde.levy.measures import CompoundPoisson, TruncatedStable
 
 
 class StableExponential(LevySDE):

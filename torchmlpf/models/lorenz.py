@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from ..errors import whole_number
+from ..checks import whole_number
 from ..model import Diffusion
 
 

@@ -20,9 +20,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .. import seeds
+from ..gradients.cuts import Refusal, Stacking, learned_within
 from ..model import Diffusion, named_tensors, with_values
-from . import seeds, shapes
-from .cuts import Refusal, Stacking, learned_within
+from . import shapes
 from .densities import FILLER, law_at, log_density
 
 Functional = Callable[[Tensor], Tensor]

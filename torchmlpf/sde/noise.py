@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import seeds
+from .. import seeds
 
 # Numbers drawn at once, unless two steps need more. A CPU does better while they stay in its cache.
 BLOCK, _CPU_BLOCK = 2**21, 2**19

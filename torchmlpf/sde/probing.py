@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..context import unchecked, unvalidated
-from ..errors import one_of
+from .. import seeds
+from ..checks import one_of, unchecked, unvalidated
 from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
-from . import seeds
 from .dynamics import Dynamics, as_state
-from .measures import LevyMeasure
+from .levy.measures import LevyMeasure
 
 
 def examine(

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from torchmlpf.engines.fused.emit import build
-from torchmlpf.engines.fused.graph import Graph
-from torchmlpf.engines.fused.tracer import DTYPES, Tracer
+from torchmlpf.engines.fused.compiler.emit import build
+from torchmlpf.engines.fused.compiler.graph import Graph
+from torchmlpf.engines.fused.compiler.tracer import DTYPES, Tracer
 
 
 def call(graph, outputs, rows, dtype):

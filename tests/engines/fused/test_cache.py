@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from torchmlpf.engines.fused import cache, layout
+from torchmlpf.engines.fused.kernel import cache, layout
 
 
 def stand_in(jobs):

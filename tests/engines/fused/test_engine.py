@@ -13,7 +13,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.engines.agreement import observations, standard_error
-from torchmlpf.engines.fused import emit, tracer
+from torchmlpf.engines.fused.compiler import emit, tracer
 
 VALUES = oracles.simulate("ou", 6)
 DATA = observations(VALUES, "cpu", dt=0.5)

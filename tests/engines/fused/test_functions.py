@@ -6,7 +6,7 @@ import torch
 from scipy import special
 
 from tests.engines.fused.blocks import evaluate
-from torchmlpf.engines.fused import functions as f
+from torchmlpf.engines.fused.compiler import functions as f
 
 COUNT = 50_000
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchmlpf.engines.fused import generator, layout, standard
-from torchmlpf.engines.fused.emit import LANES, build
-from torchmlpf.engines.fused.graph import Graph
+from torchmlpf.engines.fused.compiler.emit import LANES, build
+from torchmlpf.engines.fused.compiler.graph import Graph
+from torchmlpf.engines.fused.kernel import generator, layout, standard
 
 
 def on_words(function, words, outputs=np.uint32):

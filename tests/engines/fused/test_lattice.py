@@ -9,10 +9,10 @@ import torch
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_rejects, assert_within
-from torchmlpf.accuracy import pooling
-from torchmlpf.engines.choice import Engine
-from torchmlpf.engines.door import prepare
+from torchmlpf.engines.context import Engine
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
+from torchmlpf.multilevel import telescope as pooling
 
 LATTICE = Rung(2, 600, 200, coupling="sorted", ess_threshold=1.0, lattice=True)
 

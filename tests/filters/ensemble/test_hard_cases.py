@@ -20,8 +20,8 @@ from tests.filters.ensemble.linear import (
     observations,
     with_gaps,
 )  # fmt: skip
-from torchmlpf.engines.door import prepare
 from torchmlpf.engines.rung import Rung
+from torchmlpf.engines.validation import prepare
 from torchmlpf.filters.ensemble.sweep import Setup, sweep
 
 both = pytest.mark.parametrize("run", FILTERS.values(), ids=FILTERS)

@@ -13,7 +13,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.filters.paths.cases import OU, ROWS, Sensed, as_path, as_rows
-from torchmlpf.engines.choice import Engine
+from torchmlpf.engines.context import Engine
 
 NLM, Stable = ml.models.NLM, ml.models.StableExponential
 LEVELS = np.arange(64)

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...context import unchecked
+from ...checks import unchecked
 from ...errors import NotFusable
 from ...model import with_values
-from ...sde import jumps as levy
 from ...sde.dynamics import Dynamics
+from ...sde.levy import jumps as levy
 from ...sde.schemes import SCHEMES, sensor_term
-from . import layout as at
-from . import standard
-from .emit import Program, Recent, build, summed
-from .graph import MAX_NODES, Value
-from .rehearsal import fingerprint
-from .tracer import DTYPES, Tracer
+from .compiler.emit import Program, Recent, build, summed
+from .compiler.graph import MAX_NODES, Value
+from .compiler.tracer import DTYPES, Tracer
+from .fingerprint import fingerprint
+from .kernel import layout as at
+from .kernel import standard
 
 _EACH_CASE = (1, 1, 1, 1)
 _TRACED = Recent()

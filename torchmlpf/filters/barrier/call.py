@@ -12,15 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy import allocation, pooling
-from ...data import Observations
-from ...engines.choice import Engine
-from ...engines.door import entry_point, no_potential, prepare
+from ... import seeds
+from ...checks import positive_number
+from ...data.observations import Observations
+from ...engines.context import Engine
 from ...engines.rung import Run
-from ...errors import positive_number, warn
+from ...engines.validation import entry_point, no_potential, prepare
+from ...errors import warn
 from ...model import Diffusion
-from ...results import Estimate
-from ...sde import seeds
+from ...multilevel import allocation
+from ...multilevel import telescope as pooling
+from ...results.filtering import Estimate
 from ..diagnostics import diagnose_states
 from ..ladder import climb, given_rungs, rung_template
 from .guides import choose

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...context import unchecked
+from ... import seeds
+from ...checks import one_of, unchecked
 from ...engines import limits
-from ...engines.choice import Engine
+from ...engines.context import Engine
 from ...engines.rung import Problem, Rung, Trail
-from ...errors import BudgetError, one_of
-from ...sde import seeds
+from ...errors import BudgetError
 from . import scout
 from .terms import Contract, floored_log, one_each
 

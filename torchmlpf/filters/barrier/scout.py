@@ -17,9 +17,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import seeds
 from ...engines.rung import Problem, Rung, Schedule
 from ...engines.tensor import State, TensorRung
-from ...sde import seeds
 from .terms import Contract
 
 SCOUTS = 4096

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import Observations
-from ...engines.door import blank_rows
+from ...checks import finite_number, whole_number
+from ...data.observations import Observations
 from ...engines.rung import Problem
-from ...errors import BudgetError, finite_number, whole_number
+from ...engines.validation import blank_rows
+from ...errors import BudgetError
 from ...model import Diffusion
 
 _MOST_DATES = 10**5

@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...accuracy.allocation import FLOOR
-from ...accuracy.pooling import Pooled
-from ...accuracy.rates import Tail
 from ...engines.rung import Problem, Rung
+from ...multilevel.allocation import FLOOR
+from ...multilevel.rates import Tail
+from ...multilevel.telescope import Pooled
 from ..ladder import bias_order
 from .runner import Runner
 from .track import Track

@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy import allocation
+from ... import seeds
 from ...accuracy.planning import Request
-from ...engines.choice import Engine
-from ...engines.door import entry_point, prepare
+from ...checks import finite_number, positive_number, whole_number
+from ...data.series import Data, Series
+from ...engines.context import Engine
 from ...engines.rung import Problem
-from ...errors import finite_number, positive_number, warn, whole_number
+from ...engines.validation import entry_point, prepare
+from ...errors import warn
 from ...model import Diffusion
-from ...sde import seeds
+from ...multilevel import allocation
 from ...sde.dynamics import Functional
-from ...series import Data, Series
 from ..ladder import (
     DEFAULT_PARTICLES,
     as_rmse,

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...context import unchecked
-from ...engines.door import sample_times
+from ...checks import unchecked
 from ...engines.rung import Problem
+from ...engines.validation import sample_times
 from ...errors import DivergenceError, warn
 from ..diagnostics import REMEDY, check_rounding, first_set, is_uneven
 from .observing import observe

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...context import unchecked
+from ...checks import unchecked
 from ...engines.rung import Problem
 from ...sde import probing
 from ...sde.dynamics import Dynamics

@@ -11,9 +11,9 @@ from torch.distributions import (
     VonMises,
 )
 
-from ...context import unchecked
-from ...engines.door import sample_times
+from ...checks import unchecked
 from ...engines.rung import Problem
+from ...engines.validation import sample_times
 from ...model import Diffusion
 from ...sde import probing
 from ...sde.densities import componentwise

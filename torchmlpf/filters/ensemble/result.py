@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import plots
-from ...display import NO_STDERR, axis_and_values, frame, headline, single_series
-from ...engines.door import entry_point
 from ...engines.limits import Limits
+from ...engines.validation import entry_point
 from ...model import rebuilt
-from ...results import Errors
+from ...results import plots
+from ...results.display import NO_STDERR, axis_and_values, frame, headline, single_series
+from ...results.filtering import Errors
 from ...tables import table
 from . import biases
 from .runner import Runner, require_memory

@@ -6,11 +6,11 @@ import dataclasses
 import math
 from typing import Any
 
+from ... import seeds
 from ...engines import limits
-from ...engines.choice import step_bar
+from ...engines.context import step_bar
 from ...engines.rung import Rung
 from ...errors import BudgetError
-from ...sde import seeds
 from .sweep import Setup, sweep
 from .track import Track, with_replicates
 

@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy import allocation
 from ...accuracy.planning import MARGIN, Request
-from ...accuracy.rates import is_falling
 from ...engines.rung import Rung
 from ...errors import DivergenceError, warn
+from ...multilevel import allocation
+from ...multilevel.rates import is_falling
 from ..ladder import bias_order
 from . import biases
 from .diagnostics import require_survivors

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...context import unchecked
+from ... import seeds
+from ...checks import unchecked
+from ...engines.motion import Interval, Motion, time_dtype
 from ...engines.rung import Problem, Rung, Schedule
-from ...sde import seeds
-from ...sde.motion import Interval, Motion, time_dtype
 from .analysis import Forecast, analyse, inflated, mended
 from .gain import anomalies, telescoped
 from .localisation import Localiser

@@ -9,9 +9,9 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ...accuracy import pooling
-from ...accuracy.pooling import Pooled
 from ...engines.rung import Run, Rung
+from ...multilevel import telescope as pooling
+from ...multilevel.telescope import Pooled
 
 
 class Failure(IntEnum):

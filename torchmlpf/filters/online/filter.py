@@ -11,21 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy import pooling
+from ... import seeds
 from ...accuracy.runner import rung_seed
-from ...data import Observations
-from ...engines import watching
-from ...engines.choice import Engine
-from ...engines.door import blank_rows, entry_point, no_potential, prepare
+from ...checks import finite_number, positive_number
+from ...data.observations import Observations
+from ...data.series import Series
+from ...engines import history as watching
+from ...engines.context import Engine
 from ...engines.quantiles import grid, sketch
 from ...engines.rung import Problem, Run, Rung, Schedule
 from ...engines.tensor import State, Summary, TensorRung
-from ...errors import finite_number, positive_number
+from ...engines.validation import blank_rows, entry_point, no_potential, prepare
 from ...model import Diffusion, defines
-from ...results import Cloud, Errors, FilterResult
-from ...sde import seeds
+from ...multilevel import telescope as pooling
+from ...results.filtering import Cloud, Errors, FilterResult
 from ...sde.dynamics import Functional
-from ...series import Series
 from ...tables import with_error
 from ..assembly import filter_result
 from ..diagnostics import diagnose

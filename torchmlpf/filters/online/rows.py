@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ... import dates, reading
-from ...data import Observations
-from ...errors import finite_number
+from ...checks import finite_number
+from ...data import dates, reading
+from ...data.observations import Observations
 from .position import Position
 
 

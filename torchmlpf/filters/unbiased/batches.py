@@ -14,15 +14,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ...accuracy.pooling import difference, side_increments
+from ... import seeds
 from ...accuracy.runner import rung_seed
 from ...engines import limits
-from ...engines.choice import Engine
+from ...engines.context import Engine
 from ...engines.distributed import Ranks
 from ...engines.rung import Problem, Rung
 from ...errors import BudgetError
+from ...multilevel.telescope import difference, side_increments
 from ...resampling.weights import normalise
-from ...sde import seeds
 from .levels import LevelLaw
 from .tallies import Masses, Tally
 

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ...accuracy.work import total_work
-from ...engines.choice import Engine
+from ...checks import one_of, whole_number
+from ...data.series import Data
+from ...engines.context import Engine
 from ...engines.distributed import Ranks
-from ...engines.door import entry_point, prepare
-from ...errors import BudgetError, one_of, whole_number
+from ...engines.validation import entry_point, prepare
+from ...errors import BudgetError
 from ...model import Diffusion
 from ...sde.dynamics import Functional
-from ...series import Data
 from ..ladder import rung_template
 from .batches import Draw, plan, run_batch
 from .diagnostics import check

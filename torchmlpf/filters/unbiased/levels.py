@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...checks import one_of, positive_number, whole_number
 from ...engines.rung import Problem, Rung
-from ...errors import one_of, positive_number, whole_number
 from ..ladder import diffusion_varies, jump_rate, milstein_helps, strong_rate, tightest_coupling
 
 Probabilities = str | Sequence[float] | Callable[[int], float] | None

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy.rates import Order, Tail
-from ...display import contribution, engine_line, headline
-from ...engines.choice import Engine
+from ...engines.context import Engine
 from ...errors import BudgetError
-from ...results import Cloud, Errors, FilterResult
-from ...signed import Signed
+from ...multilevel.rates import Order, Tail
+from ...results.display import contribution, engine_line, headline
+from ...results.filtering import Cloud, Errors, FilterResult
+from ...results.signed import Signed
 from ...tables import table
 from ..assembly import filter_result
 from ..ladder import Ladder, bias_order

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ... import signed
-from ...accuracy.pooling import difference
-from ...signed import Signed
+from ...multilevel.telescope import difference
+from ...results import signed
+from ...results.signed import Signed
 from .batches import Draw
 from .tallies import Masses, Tally
 

@@ -1,0 +1,5 @@
+"""The data that a filter takes, how they are read, and the time grid that is laid over them."""
+
+from .observations import Observations, ObservedPath
+
+__all__ = ["Observations", "ObservedPath"]

@@ -1,0 +1,101 @@
+"""A known input that varies in time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..checks import checking, latest_span, one_of
+from . import dates, reading
+
+
+class Covariate(nn.Module):
+    """A table of values that a model reads at any time, as in `self.rain(t) - x`.
+
+    Like any submodule, one in a model's class body can be replaced through the constructor. The
+    table is data: it stays in float64, and out of `state_dict()`.
+
+    Args:
+        times: rising numbers on the model's clock. They must span the data's times, and `t0`.
+        values: `(n,)` or `(n, k)`. One column broadcasts against the state; `k` columns come out
+            along the last axis.
+        interpolation: `"linear"`, or `"previous"` for a value that holds until the next time.
+    """
+
+    def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
+        super().__init__()
+        self.interpolation = one_of("interpolation", interpolation, ("linear", "previous"))
+        if dates.is_dated(times):
+            raise ValueError(
+                "A covariate's times must be numbers on the model's clock, but are dates. "
+                "Convert them as Observations does: (dates - first date of the data) / unit."
+            )
+        if getattr(values, "requires_grad", False):
+            raise ValueError(
+                "A covariate is a fixed copy of its values, but these require a gradient. Detach "
+                "them, and learn a coefficient of the covariate as a parameter of the model."
+            )
+        clock, precision = reading.read_times(times)
+        reading.require_ordered(clock)
+        table = reading.read_values(values)
+        if isinstance(values, (list, tuple)):  # read again, with all their digits
+            table = reading.read_values(np.array(values, dtype=object))
+        table = table.cpu().double()
+        if len(clock) != len(table) or len(clock) < 2:
+            raise ValueError(
+                "A covariate needs at least two times and one row of values for each, but has "
+                f"{len(clock)} times and {len(table)} rows."
+            )
+        gaps = np.diff(clock)
+        bad = table.isnan().any(-1).numpy() | np.append(False, gaps == 0)
+        if bad.any():
+            raise ValueError(
+                f"A covariate needs complete rows at distinct times, but row {bad.argmax()} holds "
+                "NaN or repeats a time. Drop that row."
+            )
+        # A time that misses a row's by rounding error, in the table or in a clock that was built
+        # by adding steps, counts as that row's.
+        slack = np.minimum(precision * np.abs(clock) + 1e-7 * gaps.min(), 0.25 * gaps.min())
+        self._span = float(clock[0]), float(clock[-1])
+        ends = np.minimum(1e-6 * (clock[-1] - clock[0]), 1e-3 * gaps.min()) + slack
+        self._lowest, self._highest = float(clock[0] - ends[0]), float(clock[-1] + ends[-1])
+        # In a tuple, where a run does not look for tensors to cast to its own dtype.
+        self._table = torch.from_numpy(clock), torch.from_numpy(clock - slack), table
+        self._copies: dict[torch.device, tuple[Tensor, ...]] = {}
+
+    def forward(self, t: Tensor | float) -> Tensor:
+        """The value at `t`, in `t`'s dtype: `(k,)` for one time, `(..., k)` for `(..., 1)`."""
+        if not isinstance(t, Tensor) or not t.is_floating_point():
+            t = torch.as_tensor(t, dtype=torch.float64)
+        if t.device not in self._copies:
+            self._copies[t.device] = tuple(part.to(t.device) for part in self._table)
+        times, starts, values = self._copies[t.device]
+        at = (t if t.ndim and t.shape[-1] == 1 else t.unsqueeze(-1)).double()
+        rounding = 2 * torch.finfo(t.dtype).eps * at.abs()
+        inside = (at + rounding >= self._lowest) & (at - rounding <= self._highest)
+        if checking() and not t.is_meta and not inside.all():
+            first, last = latest_span() or (float(at.min()), float(at.max()))
+            digits = 6 if t.dtype == torch.float32 else 12
+            raise ValueError(
+                f"A covariate covers the times {self._span[0]:.12g} to {self._span[1]:.12g}, but "
+                f"the model runs from {first:.12g} to {last:.12g} and asked it for "
+                f"{float(at[~inside][0]):.{digits}g}. Extend its table, or shorten the data."
+            )
+        last = len(times) - 1
+        row = (torch.searchsorted(starts, at + rounding, right=True) - 1).clamp(0, last)
+        columns = torch.arange(values.shape[1], device=t.device)
+        value = values[row, columns]
+        if self.interpolation == "linear":
+            after = (row + 1).clamp(max=last)
+            share = torch.where(after > row, (at - times[row]) / (times[after] - times[row]), 0.0)
+            value = value + share.clamp(min=0) * (values[after, columns] - value)
+        return torch.where(inside, value, torch.nan).to(t.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_copies": {}}
+
+    def extra_repr(self) -> str:
+        return f"{len(self._table[0])} rows from {self._span[0]:.12g} to {self._span[1]:.12g}"

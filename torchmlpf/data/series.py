@@ -1,0 +1,131 @@
+"""One or many data sets, laid out as the padded arrays that the engines walk through."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .observations import Observations, ObservedPath
+
+Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedPath]
+
+
+@dataclass(frozen=True)
+class Series:
+    """`S` series of `T` intervals. A shorter one ends in intervals of no length and no data.
+
+    Attributes:
+        times: `(S, T + 1)` in float64, with `t0` first.
+        steps: `(S, T)`, the number of level-0 steps in each interval.
+        lengths: `(S,)`, the number of intervals before the padding.
+        step: `(S,)`, the nominal time step of level 0.
+        values: `(S, T, k)`, or for paths `Y / scale` on the finest usable grid, `(S, n + 1, k)`.
+        scale: `(S, k)`, the noise of paths; `None` for observations.
+        max_level: the finest level of paths; `None` for observations.
+    """
+
+    times: np.ndarray
+    steps: np.ndarray
+    lengths: np.ndarray
+    step: np.ndarray
+    values: Tensor
+    scale: Tensor | None = None
+    max_level: int | None = None
+
+    @staticmethod
+    def of(data: Any) -> Series:
+        parts = list(data) if isinstance(data, (list, tuple)) else [data]
+        kind = ObservedPath if parts and isinstance(parts[0], ObservedPath) else Observations
+        if not parts or not all(isinstance(part, kind) for part in parts):
+            found = next((type(p).__name__ for p in parts if not isinstance(p, kind)), "nothing")
+            raise TypeError(
+                "data must be Observations, an ObservedPath, or a list of one kind of them, but "
+                f"holds {found}. Wrap the values, as in Observations(values, dt=1.0)."
+            )
+        for i, part in enumerate(parts):
+            mine, first = part.values, parts[0].values
+            if mine.shape[1] != first.shape[1] or mine.device != first.device:
+                raise ValueError(
+                    f"All series need the same columns and device, but series {i} has "
+                    f"{mine.shape[1]} on {mine.device} and series 0 has {first.shape[1]} on "
+                    f"{first.device}."
+                )
+        lengths = np.array([len(part) for part in parts])
+        times = np.empty((len(parts), lengths.max() + 1))
+        steps = np.zeros((len(parts), lengths.max()), dtype=np.int64)
+        for i, (part, length) in enumerate(zip(parts, lengths, strict=True)):
+            clock = part.times.numpy()
+            times[i] = clock[-1]
+            times[i, 0], times[i, 1 : length + 1] = part.t0, clock
+            steps[i, :length] = part._steps
+        layout = times, steps, lengths, np.array([part.step for part in parts])
+        if kind is Observations:
+            return Series(*layout, _padded([part.values for part in parts], torch.nan))
+        finest = min(part.max_level for part in parts)
+        scale = torch.stack([part.scale for part in parts]).to(parts[0].values.device)
+        grids = [p.values[: len(p) * p._points + 1 : p._points >> finest] for p in parts]
+        return Series(*layout, _padded(grids, 0.0).double() / scale[:, None], scale, finest)
+
+    @property
+    def is_path(self) -> bool:
+        return self.max_level is not None
+
+    @property
+    def intervals(self) -> int:
+        return self.steps.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[-1]
+
+    def require_level(self, level: int) -> None:
+        """Refuse a level that a path's grid does not reach."""
+        if self.max_level is not None and level > self.max_level:
+            raise ValueError(
+                f"Level {level} is finer than the path's grid, which divides its step into "
+                f"2**{self.max_level} at most. Use levels up to {self.max_level}."
+            )
+
+    def digest(self) -> str:
+        """Equal for equal data, in any process."""
+        digest = hashlib.sha256()
+        tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
+        for array in (self.times, self.steps, self.lengths, self.step, *tensors):
+            # A NaN has many bit patterns, and the data hold no infinity.
+            array = np.where(np.isnan(array), np.inf, array).astype("<f8")
+            digest.update(repr(array.shape).encode() + array.tobytes())
+        return digest.hexdigest()
+
+    def select(self, index: np.ndarray) -> Series:
+        """The series at `index`, which may repeat."""
+        on_device = torch.as_tensor(index, device=self.values.device)
+        return dataclasses.replace(
+            self,
+            times=self.times[index],
+            steps=self.steps[index],
+            lengths=self.lengths[index],
+            step=self.step[index],
+            values=self.values[on_device],
+            scale=None if self.scale is None else self.scale[on_device],
+        )
+
+    def path_increments(self, level: int, first: int, last: int) -> Tensor:
+        """`ΔY / scale` over the steps of `level` in intervals `first` to `last`: `(S, n, k)`."""
+        assert self.max_level is not None
+        points = self.values[:, first << self.max_level : (last << self.max_level) + 1]
+        return points[:, :: 1 << (self.max_level - level)].diff(dim=1)
+
+
+def _padded(tables: list[Tensor], fill: float) -> Tensor:
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tables) else torch.float32
+    if len(tables) == 1:
+        return tables[0][None]
+    rows = [table.to(dtype) for table in tables]
+    return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=fill)

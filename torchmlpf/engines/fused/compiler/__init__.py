@@ -1,0 +1,1 @@
+"""The compiler that turns torch code into machine code for a block of particles."""

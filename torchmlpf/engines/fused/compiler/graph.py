@@ -1,0 +1,198 @@
+"""Symbolic scalars: arithmetic on a `Value` records what one particle computes."""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from ....errors import NotFusable
+
+FLOATS = ("f32", "f64")
+# Beyond this a model is mostly matrix products, which compile slowly and which BLAS does better.
+MAX_NODES = 30_000
+
+# A value is the same for a whole block, or for each lane, or it is each particle's own.
+SHARED, BY_LANE, BY_PARTICLE = range(3)
+_VARIES = {
+    "lane number": BY_LANE,
+    **dict.fromkeys(("lane", "position", "carried", "foreign"), BY_PARTICLE),
+}
+
+
+class Graph:
+    """The values of one function, in order of creation. Equal expressions are stored once."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Value] = []
+        self.tables: dict[str, np.ndarray] = {}
+        self.following: dict[int, Value] = {}
+        self._known: dict[tuple[Any, ...], Value] = {}
+        self.constant(0.0, "f64")  # node 0, so that an operation which fills with 0 means zero
+
+    def node(self, op: str, dtype: str, *args: Value, detail: Any = None) -> Value:
+        key = (op, dtype, repr(detail), *(arg.index for arg in args))
+        if key not in self._known:
+            if len(self.nodes) >= MAX_NODES:
+                raise NotFusable(f"it takes more than {MAX_NODES // 2} operations per particle")
+            self._known[key] = Value(self, op, dtype, args, detail)
+            self.nodes.append(self._known[key])
+        return self._known[key]
+
+    def constant(self, number: Any, dtype: str) -> Value:
+        if dtype == "f32":
+            with np.errstate(over="ignore"):
+                number = np.float32(number)
+        kind = float if dtype in FLOATS else bool if dtype == "bool" else int
+        return self.node("constant", dtype, detail=kind(number))
+
+    def scalar(self, slot: int) -> Value:
+        """An argument that all particles of a block share."""
+        return self.node("scalar", "f64", detail=slot)
+
+    def lane(self, group: int, row: int, dtype: str) -> Value:
+        """A particle's own entry in one row of one of the function's arrays."""
+        return self.node("lane", dtype, detail=(group, row))
+
+    def position(self) -> Value:
+        """The particle's place in its block."""
+        return self.node("position", "i32")
+
+    def lane_number(self) -> Value:
+        """The particle's place among those that one turn of the loop takes together."""
+        return self.node("lane number", "i64")
+
+    def carried(self, first: Value) -> Value:
+        """A value that each lane keeps from turn to turn; set its successor in `following`."""
+        return self.node("carried", first.dtype, first, detail=len(self.nodes))
+
+    def lookup(self, table: np.ndarray, index: Value) -> Value:
+        """`table[index]` in float64. The index is clamped, so no read goes astray."""
+        table = np.ascontiguousarray(table, dtype=np.float64).ravel()
+        name = next((n for n, t in self.tables.items() if np.array_equal(t, table, True)), None)
+        if name is None:  # named after its entries, so that a changed table is another program
+            name = "table_" + hashlib.sha256(table.tobytes()).hexdigest()
+            self.tables[name] = table.copy()
+        index = index.to("i64")
+        index = (index < 0).select(
+            index.like(0), (index >= len(table)).select(len(table) - 1, index)
+        )
+        return self.node("lookup", "f64", index, detail=name)
+
+
+class Value:
+    """One scalar of dtype `f32`, `f64`, `i32`, `i64` or `bool`. Operands must share a dtype."""
+
+    __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "varies")
+
+    def __init__(
+        self, graph: Graph, op: str, dtype: str, args: tuple[Value, ...], detail: Any
+    ) -> None:
+        self.graph, self.op, self.dtype, self.args, self.detail = graph, op, dtype, args, detail
+        self.index = len(graph.nodes)
+        self.varies: int = max([_VARIES.get(op, SHARED), *(arg.varies for arg in args)])
+
+    def like(self, other: Any) -> Value:
+        return other if isinstance(other, Value) else self.graph.constant(other, self.dtype)
+
+    def is_constant(self, number: float) -> bool:
+        return self.op == "constant" and self.detail == number
+
+    def apply(self, op: str, *others: Any, dtype: str | None = None, detail: Any = None) -> Value:
+        args = [self.like(other) for other in others]
+        assert all(arg.dtype == self.dtype for arg in args), (op, self.dtype)
+        return self.graph.node(op, dtype or self.dtype, self, *args, detail=detail)
+
+    def to(self, dtype: str) -> Value:
+        if dtype == self.dtype:
+            return self
+        if dtype == "bool":
+            return (
+                self.graph.constant(self.detail, dtype)
+                if self.op == "constant"
+                else ~self.equals(0)
+            )
+        if self.op == "constant" and (dtype in FLOATS or np.isfinite(self.detail)):
+            return self.graph.constant(self.detail, dtype)
+        if self.op == "cast" and (self.args[0].dtype, self.dtype, dtype) == ("f32", "f64", "f32"):
+            return self.args[0]
+        return self.apply("cast", dtype=dtype)
+
+    def bits(self) -> Value:
+        """The same bits, as an integer if this is a float, and as a float if it is an integer."""
+        return self.apply("bits", dtype=("i" if self.dtype in FLOATS else "f") + self.dtype[1:])
+
+    def select(self, if_true: Any, if_false: Any) -> Value:
+        typed = if_true if isinstance(if_true, Value) else if_false
+        a, b = typed.like(if_true), typed.like(if_false)
+        if self.op == "constant" or a is b:
+            return a if a is b or self.detail else b
+        return self.graph.node("select", a.dtype, self, a, b)
+
+    def equals(self, other: Any) -> Value:
+        return self.apply("eq", other, dtype="bool")
+
+    def __add__(self, other: Any) -> Value:
+        if self.like(other).is_constant(0):
+            return self
+        return self.like(other) if self.is_constant(0) else self.apply("add", other)
+
+    def __sub__(self, other: Any) -> Value:
+        return self if self.like(other).is_constant(0) else self.apply("sub", other)
+
+    def __mul__(self, other: Any) -> Value:
+        if self.like(other).is_constant(1):
+            return self
+        return self.like(other) if self.is_constant(1) else self.apply("mul", other)
+
+    def __truediv__(self, other: Any) -> Value:
+        return self.apply("div", other)
+
+    def __rsub__(self, other: Any) -> Value:
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: Any) -> Value:
+        return self.like(other) / self
+
+    def __neg__(self) -> Value:
+        return self.apply("neg") if self.dtype in FLOATS else 0 - self
+
+    def __abs__(self) -> Value:
+        return self.apply("fabs") if self.dtype in FLOATS else (self < 0).select(-self, self)
+
+    def __lt__(self, other: Any) -> Value:
+        return self.apply("lt", other, dtype="bool")
+
+    def __le__(self, other: Any) -> Value:
+        return self.apply("le", other, dtype="bool")
+
+    def __gt__(self, other: Any) -> Value:
+        return self.like(other) < self
+
+    def __ge__(self, other: Any) -> Value:
+        return self.like(other) <= self
+
+    def __and__(self, other: Any) -> Value:
+        return self.apply("and", other)
+
+    def __or__(self, other: Any) -> Value:
+        return self.apply("or", other)
+
+    def __xor__(self, other: Any) -> Value:
+        return self.apply("xor", other)
+
+    def __invert__(self) -> Value:
+        return self ^ (1 if self.dtype == "bool" else -1)
+
+    def __lshift__(self, places: int) -> Value:
+        return self.apply("shl", places)
+
+    def __rshift__(self, places: int) -> Value:
+        """A logical shift, which brings in zeros."""
+        return self.apply("lshr", places)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A symbolic value has no truth value; use select.")
+
+    __radd__, __rmul__, __rxor__ = __add__, __mul__, __xor__

@@ -1,0 +1,282 @@
+"""What torch's operations do to symbolic scalars, by the names that its dispatcher gives them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ....errors import NotFusable
+from . import functions as f
+from .graph import FLOATS, Value
+
+
+def _libm(name: str) -> Callable[..., Value]:
+    def call(x: Value, *others: Value) -> Value:
+        return x.to("f64").apply("libm", *(o.to("f64") for o in others), detail=name).to(x.dtype)
+
+    return call
+
+
+def _add(a: Value, b: Value, alpha: Any = 1) -> Value:
+    return a | b if a.dtype == "bool" else a + b * alpha
+
+
+def _rounded(x: Value, how: str) -> Value:
+    return x.apply(how) if x.dtype in FLOATS else x
+
+
+def _divide(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
+    if rounding_mode is None:
+        return a / b
+    if a.dtype not in FLOATS:
+        return _divide(a.to("f64"), b.to("f64"), rounding_mode).to(a.dtype)
+    if rounding_mode == "trunc":
+        return (a / b).apply("trunc")
+    rest = _libm("fmod")(a, b)
+    whole = ((a - rest) / b).apply("rint") - _overshoots(rest, b).to(a.dtype)
+    return b.equals(0).select(a / b, whole)
+
+
+def _overshoots(rest: Value, divisor: Value) -> Value:
+    return ~rest.equals(0) & ((rest < 0) ^ (divisor < 0))
+
+
+def _remainder(a: Value, b: Value) -> Value:
+    if b.is_constant(1) or b.is_constant(2):  # exact, and common in checks for whole numbers
+        real = a if a.dtype in FLOATS else a.to("f64")
+        return (real - f.floor(real * (1 / b.detail)) * b.detail).to(a.dtype)
+    rest = _libm("fmod")(a, b)
+    return _overshoots(rest, b).select(rest + b, rest)
+
+
+def _clamp(x: Value, min: Value | None = None, max: Value | None = None) -> Value:
+    x = x if min is None else f.maximum(x, x.like(min))
+    return x if max is None else f.minimum(x, x.like(max))
+
+
+def _sign(x: Value) -> Value:
+    return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
+
+
+def _softplus(x: Value, beta: Any = 1, threshold: Any = 20) -> Value:
+    return (x * beta > threshold).select(x, f.softplus(x * beta) / beta)
+
+
+def _logaddexp(a: Value, b: Value) -> Value:
+    return f.maximum(a, b) + a.equals(b).select(math.log(2), f.log1p(f.exp(-abs(a - b))))
+
+
+def _xlog(log: Callable[[Value], Value]) -> Callable[[Value, Value], Value]:
+    return lambda x, y: (x.equals(0) & ~f.is_nan(y)).select(0.0, x * log(y))
+
+
+def _sigmoid(x: Value) -> Value:
+    return 1 / (1 + f.exp(-x))
+
+
+def _logit(x: Value, eps: Value | None = None) -> Value:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return f.log(x / (1 - x))
+
+
+def _cross_entropy(
+    logit: Value, y: Value, weight: Any = None, positive: Any = None, reduction: Any = None
+) -> Value:
+    if (
+        weight is not None
+        or positive is not None
+        or not (reduction is not None and reduction.is_constant(0))
+    ):
+        raise NotFusable("it takes a weighted or a reduced cross-entropy")
+    return (1 - y) * logit + f.softplus(-logit)
+
+
+def _nan_to_num(x: Value, nan: Any = None, high: Any = None, low: Any = None) -> Value:
+    if x.dtype not in FLOATS:
+        return x
+    largest = float(np.finfo(np.float32 if x.dtype == "f32" else np.float64).max)
+    finite = x.equals(math.inf).select(largest if high is None else high, x)
+    finite = x.equals(-math.inf).select(-largest if low is None else low, finite)
+    return f.is_nan(x).select(0 if nan is None else nan, finite)
+
+
+def _round(x: Value, decimals: Any = None) -> Value:
+    if decimals is not None:
+        raise NotFusable("it rounds to a number of decimals")
+    return _rounded(x, "rint")
+
+
+# Their operands are first cast to the dtype of the result.
+POINTWISE: dict[str, Callable[..., Value]] = {
+    "add": _add,
+    "sub": lambda a, b, alpha=1: a - b * alpha,
+    "rsub": lambda a, b, alpha=1: b - a * alpha,
+    "mul": lambda a, b: a & b if a.dtype == "bool" else a * b,
+    "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
+    "remainder": _remainder,
+    "addcmul": lambda x, a, b, value=1: x + a * value * b,
+    "addcdiv": lambda x, a, b, value=1: x + a * value / b,
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "neg": operator.neg,
+    "abs": abs,
+    "sign": _sign,
+    "sgn": _sign,
+    "reciprocal": lambda x: 1 / x,
+    "sqrt": f.sqrt,
+    "rsqrt": lambda x: 1 / f.sqrt(x),
+    "pow": lambda a, b: f.power(a, b) if a.dtype in FLOATS else _libm("pow")(a, b),
+    "exp": f.exp,
+    "exp2": lambda x: f.exp(x * math.log(2)),
+    "expm1": f.expm1,
+    "log": f.log,
+    "log2": lambda x: f.log(x) / math.log(2),
+    "log10": lambda x: f.log(x) / math.log(10),
+    "log1p": f.log1p,
+    "xlogy": _xlog(f.log),
+    "special_xlog1py": _xlog(f.log1p),
+    "logaddexp": _logaddexp,
+    "lgamma": f.lgamma,
+    "sin": lambda x: f.sin_cos(x)[0],
+    "cos": lambda x: f.sin_cos(x)[1],
+    "tan": lambda x: operator.truediv(*f.sin_cos(x)),
+    "sinh": lambda x: (f.expm1(x) - f.expm1(-x)) * 0.5,
+    "cosh": lambda x: (f.exp(x) + f.exp(-x)) * 0.5,
+    "tanh": f.tanh,
+    "sigmoid": _sigmoid,
+    "logit": _logit,
+    "softplus": _softplus,
+    "log_sigmoid_forward": lambda x: -f.softplus(-x),
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "nan_to_num": _nan_to_num,
+    "log_sigmoid_backward": lambda slope, x, _: slope * _sigmoid(-x),
+    "hardtanh_backward": lambda slope, x, low, high: ((x <= low) | (x >= high)).select(0, slope),
+    "relu": lambda x: f.maximum(x, x.like(0)),
+    "clamp": _clamp,
+    "clamp_min": lambda x, min: _clamp(x, min=min),
+    "clamp_max": lambda x, max: _clamp(x, max=max),
+    "maximum": f.maximum,
+    "minimum": f.minimum,
+    "fmax": lambda a, b: ((a > b) | f.is_nan(b)).select(a, b),
+    "fmin": lambda a, b: ((a < b) | f.is_nan(b)).select(a, b),
+    "floor": lambda x: _rounded(x, "floor"),
+    "ceil": lambda x: _rounded(x, "ceil"),
+    "trunc": lambda x: _rounded(x, "trunc"),
+    "round": _round,
+    "bitwise_and": operator.and_,
+    "bitwise_or": operator.or_,
+    "bitwise_xor": operator.xor,
+    "bitwise_not": operator.invert,
+    "logical_and": lambda a, b: a.to("bool") & b.to("bool"),
+    "logical_or": lambda a, b: a.to("bool") | b.to("bool"),
+    "logical_xor": lambda a, b: a.to("bool") ^ b.to("bool"),
+    "logical_not": lambda x: ~x.to("bool"),
+    **{
+        name: _libm(name)
+        for name in "asin acos atan atan2 asinh acosh atanh erf erfc fmod hypot".split()
+    },
+}
+
+# Their operands are first cast to a common dtype.
+PREDICATES: dict[str, Callable[..., Value]] = {
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": Value.equals,
+    "ne": lambda a, b: ~a.equals(b),
+    "isnan": f.is_nan,
+    "isinf": lambda x: abs(x.to("f64")).equals(math.inf),
+}
+
+
+def _fold(combine: Callable[[Value, Value], Value]) -> Callable[[Sequence[Value]], Value]:
+    return functools.partial(functools.reduce, combine)
+
+
+total = _fold(operator.add)
+
+# Each takes the values along the reduced axes.
+REDUCTIONS: dict[str, Callable[[Sequence[Value]], Value]] = {
+    "sum": total,
+    "mean": lambda values: total(values) / len(values),
+    "prod": _fold(operator.mul),
+    "amax": _fold(f.maximum),
+    "amin": _fold(f.minimum),
+    "all": _fold(operator.and_),
+    "any": _fold(operator.or_),
+    "logsumexp": _fold(_logaddexp),
+}
+
+
+def _softmax(values: Sequence[Value], logs: bool) -> list[Value]:
+    top = REDUCTIONS["amax"](values)
+    whole = total([f.exp(x - top) for x in values])
+    return [x - top - f.log(whole) if logs else f.exp(x - top) / whole for x in values]
+
+
+# Each takes the values along one axis, and gives as many.
+SCANS: dict[str, Callable[[Sequence[Value]], list[Value]]] = {
+    "cumsum": lambda values: list(itertools.accumulate(values)),
+    "cumprod": lambda values: list(itertools.accumulate(values, operator.mul)),
+    "_softmax": functools.partial(_softmax, logs=False),
+    "_log_softmax": functools.partial(_softmax, logs=True),
+}
+
+
+def variance(values: Sequence[Value], correction: float) -> Value:
+    mean = total(values) / len(values)
+    return total([(x - mean) * (x - mean) for x in values]) / max(len(values) - correction, 0)
+
+
+def norm(values: Sequence[Value], order: float) -> Value:
+    if order <= 0:
+        raise NotFusable(f"it takes a norm of order {order}")
+    if order == math.inf:
+        return REDUCTIONS["amax"]([abs(x) for x in values])
+    whole = total([f.power(abs(x), x.like(order)) for x in values])
+    return f.power(whole, whole.like(1 / order))
+
+
+def first_extreme(values: Sequence[Value], beats: Callable[[Value, Value], Value]) -> Value:
+    """The place of the first value that no other beats, or of the first NaN."""
+    best, place = values[0], values[0].graph.constant(0, "i64")
+    for i, x in enumerate(values[1:], 1):
+        better = beats(x, best) | (f.is_nan(x) & ~f.is_nan(best))
+        best, place = better.select(x, best), better.select(i, place)
+    return place
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor of one matrix of values; NaN if it is not positive definite."""
+    factor = np.full(matrix.shape, matrix[0, 0].like(0), dtype=object)
+    for j in range(len(matrix)):
+        for i in range(j, len(matrix)):
+            rest = matrix[i, j] - sum(factor[i, :j] * factor[j, :j])
+            factor[i, j] = f.sqrt(rest) if i == j else rest / factor[j, j]
+    return factor
+
+
+def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Forward substitution, for one pair of matrices of values."""
+    solution = right.copy()
+    for i, j in np.ndindex(*right.shape):
+        solution[i, j] = (right[i, j] - sum(factor[i, :i] * solution[:i, j])) / factor[i, i]
+    return solution
+
+
+def count_below(table: np.ndarray, x: Value, inclusive: bool) -> Value:
+    """Binary search in a constant, rising table, without a branch."""
+    count = x.graph.constant(0, "i64")
+    for bit in reversed(range(len(table).bit_length())):
+        entry = x.graph.lookup(table, count + (2**bit - 1))
+        below = entry <= x.to("f64") if inclusive else entry < x.to("f64")
+        below = below | f.is_nan(x)  # NaN sorts last
+        count = (below & (count + 2**bit <= len(table))).select(count + 2**bit, count)
+    return count

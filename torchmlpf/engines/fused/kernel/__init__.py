@@ -1,0 +1,1 @@
+"""The particle filter as one Numba kernel, which is the same for every model."""

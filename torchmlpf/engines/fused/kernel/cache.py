@@ -1,0 +1,106 @@
+"""Compiles the kernel once, and keeps it on disk for later processes.
+
+Numba's own cache trusts its files, and sees changes only in the file of the outermost function.
+So it is pointed at a private folder, and what it leaves there is kept as one archive: written
+atomically, checked against its CRC when read, and named after all the sources. A cache that is
+damaged or cannot be written costs a compilation, and nothing else.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+from .layout import JOB
+from .loop import run_filters
+from .native import OPTIONS
+
+_LOCK = threading.Lock()
+_KEPT = 16
+_SOURCES = ("ancestors", "block", "cache", "loop", "layout", "native")
+
+
+def folder() -> Path:
+    """`TORCHMLPF_CACHE`, or `torchmlpf` in the user's cache folder."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("TORCHMLPF_CACHE") or Path(base, "torchmlpf"))
+
+
+def kernel() -> Any:
+    """`run_filters`, compiled. It takes an array of one job."""
+    with _LOCK:
+        return _once(run_filters)
+
+
+def _archive(function: Callable[..., Any]) -> Path:
+    source = Path(function.__code__.co_filename)
+    # Numba ties its entries to the path and the time of the kernel's file.
+    facts = (
+        numba.__version__,
+        sys.version,
+        llvm.get_host_cpu_name(),
+        source,
+        source.stat().st_mtime,
+    )
+    digest = hashlib.sha256(repr(facts).encode())
+    for path in (Path(__file__).with_name(f"{name}.py") for name in _SOURCES):
+        digest.update(path.read_bytes())
+    return folder() / f"kernel-{digest.hexdigest()[:32]}.zip"
+
+
+def load_or_compile(function: Callable[..., Any]) -> Any:
+    """A function of an array of jobs, from the disk if it is there."""
+    signature = (numba.from_dtype(JOB)[::1],)
+    try:
+        archive = _archive(function)
+        with tempfile.TemporaryDirectory() as staging:
+            _unpack(archive, Path(staging))
+            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, staging
+            try:
+                kernel = numba.njit(signature, cache=True, **OPTIONS)(function)
+            finally:
+                numba.config.CACHE_DIR = before
+            if not kernel.stats.cache_hits:
+                with contextlib.suppress(OSError):
+                    _pack(Path(staging), archive)
+            return kernel
+    except OSError:  # not even a temporary folder
+        return numba.njit(signature, **OPTIONS)(function)
+
+
+_once = functools.cache(load_or_compile)
+
+
+def _unpack(archive: Path, staging: Path) -> None:
+    try:
+        with zipfile.ZipFile(archive) as stored:
+            if stored.testzip() is None:
+                stored.extractall(staging)
+    except Exception:  # damage shows up as many kinds of error, and the remedy is the same
+        return
+
+
+def _pack(staging: Path, archive: Path) -> None:
+    archive.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    handle, partial = tempfile.mkstemp(dir=archive.parent, suffix=".partial")
+    try:
+        with os.fdopen(handle, "wb") as file, zipfile.ZipFile(file, "w") as stored:
+            for path in staging.rglob("*.nb?"):
+                stored.write(path, path.relative_to(staging))
+        os.replace(partial, archive)
+    finally:
+        Path(partial).unlink(missing_ok=True)
+    for old in sorted(archive.parent.glob("kernel-*.zip"), key=os.path.getmtime)[:-_KEPT]:
+        old.unlink()

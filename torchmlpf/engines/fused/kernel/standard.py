@@ -1,0 +1,164 @@
+"""The programs that are the same for every model. `real` is the dtype of the states."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+from ....resampling.hilbert import curve_shape, hilbert_index
+from ..compiler import functions
+from ..compiler.emit import Program, build, largest, summed
+from ..compiler.graph import Graph, Value
+from ..compiler.operations import POINTWISE
+from . import generator
+from . import layout as at
+
+
+def _seed(graph: Graph) -> list[Value]:
+    """The counter names the lane and the call, the block, the interval and the filter."""
+    slots = (at.DRAW, at.STREAM, at.INTERVAL, at.FILTER, at.KEY_LOW, at.KEY_HIGH)
+    call, stream, interval, number, *key = (graph.scalar(slot).to("i64") for slot in slots)
+    # Streams are numbered below 2^24, which leaves their top byte for a long count's overflow.
+    words = [(call << 4) + graph.lane_number(), stream ^ (call >> 28 << 24), interval, number]
+    return generator.philox(words, key)
+
+
+@functools.cache
+def draw_normals(real: str) -> Program:
+    """Four rows of standard normals."""
+    graph = Graph()
+    return build(graph, {(0, i): z.to(real) for i, z in enumerate(generator.normals(_seed(graph)))})
+
+
+@functools.cache
+def draw_uniforms(real: str) -> Program:
+    """Four rows of uniform numbers."""
+    graph = Graph()
+    words = generator.xoshiro(_seed(graph), 4)
+    return build(graph, {(0, i): generator.uniform(word, real) for i, word in enumerate(words)})
+
+
+@functools.cache
+def lattice(real: str) -> Program:
+    """The sum of each particle's normals over the `LEFT` steps of an interval, into array 0.
+
+    Its quantiles are the multiples of the golden ratio, under one uniform shift. Each particle's
+    sum has the right law, and neighbours' sums cover that law evenly. Along a sorted cloud this is
+    the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
+    for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
+    """
+    graph = Graph()
+    place = graph.scalar(at.FIRST).to("i32") + graph.position()
+    word = place * (0x9E3779B9 - 2**32) + (graph.scalar(at.OFFSET) * 2.0**32).to("i64").to("i32")
+    root = functions.sqrt(graph.scalar(at.LEFT)).to(real)
+    return build(graph, {(0, 0): generator.normal_quantile(word).to(real) * root})
+
+
+@functools.cache
+def bridge(real: str) -> Program:
+    """Conditions the normals in array 1 on the sum in array 0 over the `LEFT` steps that remain,
+    and takes them off that sum."""
+    graph = Graph()
+    rest, share = graph.lane(0, 0, real), 1 / graph.scalar(at.LEFT)
+    z = rest * share.to(real) + functions.sqrt(1 - share).to(real) * graph.lane(1, 0, real)
+    return build(graph, {(0, 0): rest - z, (1, 0): z})
+
+
+@functools.cache
+def add(real: str) -> Program:
+    """Adds array 1 to array 0."""
+    graph = Graph()
+    return build(graph, {(0, 0): graph.lane(0, 0, real) + graph.lane(1, 0, real)})
+
+
+@functools.cache
+def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
+    """Updates the log-weights of the cloud in array 0 by the log-potentials in array 1.
+
+    What is not finite gets weight zero. It finds each channel's largest log-weight, and counts
+    the living particles that each side lost.
+    """
+    graph = Graph()
+    resampled = graph.scalar(at.RESAMPLED) > 0
+    exists = graph.position() < graph.scalar(at.LIVING).to("i32")
+    old = [graph.lane(0, sides * dim + channel, real) for channel in range(sides + bool(joint))]
+    carried, potentials, totals = [], [], {}
+    for channel, own in enumerate(old):
+        weight = resampled.select(own - old[2] if joint else 0.0, own)
+        shift = graph.scalar(at.SHIFTS + channel).to(real)
+        carried.append(exists.select(weight - shift, -math.inf))
+    for side in range(sides):
+        potential = graph.lane(1, side, real)
+        sound = potential < math.inf
+        for axis in range(dim):
+            sound = sound & (abs(graph.lane(0, side * dim + axis, real)) < math.inf)
+        totals[at.LOSSES + side] = summed((~sound & (carried[side] > -math.inf)).to(real))
+        potentials.append(sound.select(potential, -math.inf))
+    if joint:
+        fine, coarse = potentials
+        mean = POINTWISE["logaddexp"](fine, coarse) - math.log(2)
+        potentials.append(functions.maximum(fine, coarse) if joint == "max" else mean)
+    new = [weight + potential for weight, potential in zip(carried, potentials, strict=True)]
+    totals |= {at.TOPS + channel: largest(weight) for channel, weight in enumerate(new)}
+    return build(graph, {(0, sides * dim + c): weight for c, weight in enumerate(new)}, totals)
+
+
+def weighted_sums(weight: Value, values: list[Value], first: int) -> dict[int, tuple[str, Value]]:
+    """For each value, a centre and two sums about it, in three slots each from `first` on.
+
+    A value of weight zero may be NaN.
+    """
+    totals = {}
+    for j, value in enumerate(values):
+        slot = first + 3 * j
+        distance = (weight > 0).select(value, 0.0).to("f64") - weight.graph.scalar(slot)
+        term = weight.to("f64") * distance
+        totals[slot + 1], totals[slot + 2] = summed(term), summed(term * distance)
+    return totals
+
+
+def summarise(graph: Graph, real: str, values: list[Value]) -> Program:
+    """From the log-weights in array 1 to weights in array 2. Its scalars are a summary."""
+    top = graph.scalar(at.TOP)
+    weight = functions.exp(graph.lane(1, 0, real) - (top > -math.inf).select(top, 0.0).to(real))
+    wide = weight.to("f64")
+    totals = {at.SUM: summed(wide), at.SQUARES: summed(wide * wide)}
+    return build(graph, {(2, 0): wide}, totals | weighted_sums(weight, values, at.MOMENTS), lanes=8)
+
+
+@functools.cache
+def share() -> Program:
+    """The common part of the scaled weights in arrays 0 and 1, and the first one's residual."""
+    graph = Graph()
+    mine, theirs = (graph.lane(i, 0, "f64") * graph.scalar(at.FACTORS + i) for i in range(2))
+    more = theirs < mine
+    return build(
+        graph, {(2, 0): more.select(theirs, mine), (2, 1): more.select(mine - theirs, 0.0)}
+    )
+
+
+@functools.cache
+def frame(real: str, dim: int) -> Program:
+    """The sums for each axis of the curve, of the states in array 0 under the shares in array 1."""
+    graph = Graph()
+    states = [graph.lane(0, axis, real) for axis in range(curve_shape(dim)[0])]
+    return build(graph, {}, weighted_sums(graph.lane(1, 0, "f64"), states, 0))
+
+
+@functools.cache
+def curve(real: str, dim: int) -> Program:
+    """States to places below 2^24, along the line or a Hilbert curve, given `frame`'s scalars."""
+    graph = Graph()
+    axes, bits = curve_shape(dim)
+    cells = []
+    for axis in range(axes):
+        centre, square = graph.scalar(3 * axis + 1), graph.scalar(3 * axis + 2)
+        variance = abs(square - centre * centre) + 1e-15 * square
+        z = (graph.lane(0, axis, real) - centre.to(real)) * (0.5 / functions.sqrt(variance)).to(
+            real
+        )
+        cell = ((z / (abs(z) + 1) + 1) * 2.0 ** (bits - 1)).to("f32")
+        cell = (cell < 2**bits - 1).select(cell, 2**bits - 1)  # NaN goes last
+        cells.append(cell.apply("truncate", dtype="i32"))
+    place = cells[0] if axes == 1 else hilbert_index(cells, bits) << (24 - axes * bits)
+    return build(graph, {(1, 0): place})

@@ -1,0 +1,203 @@
+"""Refuses, in the backward pass, a gradient that would be wrong.
+
+Autograd follows each particle as the parameters move it. Where a weight or a coefficient changes
+by a step, it misses the particles that cross, and no number of particles makes up for that.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import seeds
+from ..checks import unchecked
+from ..engines.motion import time_dtype
+from ..engines.rung import Problem
+from ..sde.dynamics import Dynamics
+from .discontinuities import find_steps, floored
+
+# The states `(C, 1, N, dim)` of a few unweighted paths at an observation, from the same noise
+# every time. They start as the first dynamics says, and move as the second does.
+Wander = Callable[[Dynamics, Dynamics, int], Tensor]
+
+_SPREAD = 7  # particles kept from each cloud, besides the heaviest and one that died
+_LOOKS = 3  # clouds looked at for their share of deaths, and as many again spread over the data
+_MESSAGE = (
+    "The gradient would be wrong: {what} changes by a step near the state {state} at time "
+    "{time:.12g}, and the learned parameters move that step, or move particles across it. Smooth "
+    "it, as with a sigmoid in place of a comparison or a law of unbounded support, or fit without "
+    "gradients: the value is right."
+)
+
+
+def with_finite_gradients(dynamics: Dynamics) -> Dynamics:
+    """The same dynamics, whose learned tensors refuse a gradient of NaN or infinity."""
+
+    def check(name: str, gradient: Tensor | None) -> None:
+        if gradient is not None and not gradient.is_meta and not gradient.isfinite().all():
+            raise RuntimeError(
+                f"The gradient in {name} is NaN or infinite. If the loss is finite, the model has "
+                "no derivative at some particle, as with sqrt at 0, or with a root or logarithm "
+                "under torch.where. Clamp the argument itself, as in x.clamp(min=1e-12).sqrt()."
+            )
+
+    views = {name: value.view_as(value) for name, value in dynamics.learned().items()}
+    for name, view in views.items():
+        view.register_hook(functools.partial(check, name))
+    return dynamics.with_tensors(views)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """A few particles of each case at one observation, the heaviest first.
+
+    Attributes:
+        points: `(C, K, 2 dim)`, each particle's previous state and its new one.
+        deaths: `(C,)`, the weight that the observation ruled out.
+        typical: `(C,)`, the logarithm of the mean potential.
+    """
+
+    points: Tensor
+    deaths: Tensor
+    typical: Tensor
+
+
+class Audit:
+    """Keeps a few particles of each cloud, and looks for steps between them when asked."""
+
+    def __init__(self, problem: Problem, wander: Wander) -> None:
+        self.problem, self.wander = problem, wander
+        self.samples: dict[int, _Sample] = {}
+        self.passed: set[bool] = set()
+
+    @torch.no_grad()
+    def note(
+        self, i: int, previous: Tensor, x: Tensor, log_weights: Tensor, potential: Tensor
+    ) -> None:
+        """One side's states `(C, R, N, dim)`, with their weights before observation `i`."""
+        prior, potential = log_weights.flatten(1), potential.flatten(1)
+        posterior = (prior + potential).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        dying = torch.where(potential == -torch.inf, prior.exp(), 0.0)
+        spread = torch.linspace(0, prior.shape[1] - 1, _SPREAD, device=x.device).long()
+        chosen = [posterior.argmax(1, True), dying.argmax(1, True), spread.expand(len(x), -1)]
+        index = torch.cat(chosen, 1).clamp(max=prior.shape[1] - 1)[..., None]
+        points = torch.cat([p.flatten(1, 2).take_along_dim(index, 1) for p in (previous, x)], -1)
+        typical = posterior.logsumexp(1) - prior.logsumexp(1)
+        self.samples[i] = _Sample(points, dying.sum(1), typical)
+
+    def attach(self, *tensors: Tensor, functional: bool = False) -> None:
+        """Check the model, or else the functional, once a gradient reaches any of `tensors`."""
+        for tensor in tensors:
+            if tensor.requires_grad and not tensor.is_meta:
+                tensor.register_hook(lambda _: self._check(functional))
+
+    def _check(self, functional: bool) -> None:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "A filter has first derivatives only, but create_graph=True asks for more. For a "
+                "Hessian, take differences of gradients."
+            )
+        if functional in self.passed:
+            return
+        with unchecked():
+            for i, case in self._places():
+                for name in ["functional"] if functional else self._methods():
+                    self._examine(name, i, case)
+        self.passed.add(functional)
+
+    def _methods(self) -> list[str]:
+        dynamics = self.problem.dynamics
+        names = ["sensor" if self.problem.series.is_path else "weight", "drift"]
+        return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
+
+    def _places(self) -> list[tuple[int, int]]:
+        """The observations and cases to look at."""
+        rows, series = list(self.samples), self.problem.series
+        deaths = torch.stack([sample.deaths for sample in self.samples.values()]).cpu()
+        usable = torch.stack([sample.typical for sample in self.samples.values()]).isfinite().cpu()
+        if not series.is_path and self.problem.dynamics.reads_data:
+            seen = usable & ~series.values[:, rows].isnan().all(-1).T.cpu()
+            usable = seen if seen.any() else usable
+        usable &= torch.tensor(rows)[:, None] < torch.as_tensor(series.lengths)
+        places, deaths = usable.nonzero().tolist(), deaths[usable]
+        most = deaths.topk(min(_LOOKS, int((deaths > 0).sum()))).indices.tolist()
+        spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []
+        return [(rows[places[k][0]], places[k][1]) for k in dict.fromkeys(most + spread)]
+
+    def _examine(self, name: str, i: int, case: int) -> None:
+        dynamics, points = self.problem.dynamics, self.samples[i].points[case]
+        heaviest, others = points[:1].expand_as(points[1:]), points[1:]
+        others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
+        function = self._function(dynamics, name, i, case)
+        sides = find_steps(function, heaviest, others, log=name == "weight")
+        if len(sides) and dynamics.dtype != torch.float64:
+            # Seen closely, every function of float32 numbers is a staircase.
+            with suppress(RuntimeError):  # a float32 layer from outside the model
+                wide = self._function(_in_float64(dynamics), name, i, case)
+                if not len(find_steps(wide, heaviest.double(), others.double(), name == "weight")):
+                    return
+        if not len(sides):
+            return
+
+        # A step does no harm if it stays put when all that is learned changes a little.
+        generator = seeds.generator(0, dynamics.device)
+
+        def nudge(like: Tensor) -> Tensor:
+            share = torch.rand(like.shape, generator=generator, device=like.device)
+            return 0.01 * (1 + share.to(like.dtype))
+
+        frozen, learned = dynamics.frozen(), dynamics.learned().items()
+        nudged = frozen.with_tensors({k: v + nudge(v) * (v.abs() + 0.5) for k, v in learned})
+        with torch.enable_grad():
+            # Tensors from outside the model cannot be nudged, so they are taken to move all.
+            outside = self._function(frozen, name, i, case)(sides).requires_grad
+            weighted_start = dynamics.start(self.problem.cases, 1, 1, 0)[1] is not None
+            before = self.wander(frozen, frozen, i)[case]
+        after = self.wander(frozen if weighted_start else nudged, nudged, i)[case]
+        moving = (before.nan_to_num() != after.nan_to_num()).flatten(0, 1).any(0)
+        reach = (others - heaviest).abs().amax(0) * (moving | before.requires_grad).repeat(2)
+        step = function(sides).diff(dim=1)
+        kept = self._function(nudged, name, i, case)(sides + nudge(reach) * reach).diff(dim=1)
+        stays = kept.abs().amax((1, 2)) > 0.25 * step.abs().amax((1, 2))
+        if outside or not stays.all():
+            state = sides[int(stays.byte().argmin()), 0, dynamics.dim :]
+            raise RuntimeError(
+                _MESSAGE.format(
+                    what="the weight of a particle" if name == "weight" else f"the {name}",
+                    state="[" + ", ".join(f"{value:.3g}" for value in state.tolist()) + "]",
+                    time=self.problem.series.times[case, i + 1],
+                )
+            )
+
+    def _function(
+        self, dynamics: Dynamics, name: str, i: int, case: int
+    ) -> Callable[[Tensor], Tensor]:
+        """One method of one case, on points like those of a `_Sample`."""
+        series, dtype = self.problem.series, dynamics.dtype
+        single = dataclasses.replace(dynamics, model=dynamics.case(case), params={})
+        t_dtype = time_dtype(dtype, series.times, series.step)
+        t = torch.tensor([series.times[case, i + 1]], dtype=t_dtype, device=dynamics.device)
+
+        def function(points: Tensor) -> Tensor:
+            previous, x = (part.contiguous() for part in points[None].chunk(2, -1))
+            if name == "weight":
+                value = single.log_weight(t, previous, x, series.values[case, i][None].to(dtype))
+                return floored(value[0, ..., None] - self.samples[i].typical[case])
+            if name == "functional":
+                return single.values(x)[0]
+            each = t.expand(*x.shape[:-1], 1) if dynamics.jump_dim and name != "sensor" else t
+            return getattr(single, name)(each, x)[0].flatten(2).expand(*points.shape[:2], -1)
+
+        return function
+
+
+def _in_float64(dynamics: Dynamics) -> Dynamics:
+    tensors = dynamics.tensors().items()
+    wide = {name: value.double() for name, value in tensors if value.is_floating_point()}
+    return dataclasses.replace(dynamics.with_tensors(wide), dtype=torch.float64)

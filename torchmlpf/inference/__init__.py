@@ -1,0 +1,1 @@
+"""Inference for the parameters of a model."""

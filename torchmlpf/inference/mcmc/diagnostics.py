@@ -1,0 +1,143 @@
+"""Warns of chains and weights that cannot be trusted, once for each kind of trouble."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from ...engines.rung import Problem, Run, Rung
+from ...errors import warn
+from ...filters.diagnostics import REMEDY, check_rounding
+from .estimates import MOST_PARTED, Sum, Term
+from .mixing import effective_size
+from .posterior import by_name, labels
+from .target import Target
+
+
+def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
+    names = labels(target.shapes)
+    free = len(names) - target.outputs
+    found = [
+        (_stuck(term) or _unmixed(term, names[:free]) for term in total.chains),
+        (_noisy(target, term) for term in total.chains),
+        map(_degenerate, total.terms),
+        map(_lost, total.terms),
+        (_disagree(below, term, names) for below, term in itertools.pairwise(total.terms)),
+    ]
+    for messages in found:
+        if message := next(filter(None, messages), None):
+            warn(message)
+    broken = ~np.isfinite(total.mean + sd)
+    if broken.any():
+        warn(
+            f"The mean or the standard deviation of {names[broken.argmax()]} is not finite. Either "
+            "the functional is not finite at some draws, or a rung has no weight on one of its "
+            "levels."
+        )
+    finest = total.terms[-1]
+    check_rounding(*_one_filter(target, finest))
+
+
+def _one_filter(target: Target, term: Term) -> tuple[Problem, Run]:
+    """At the draw of most weight."""
+    trace, dynamics = term.trace, target.problem.dynamics
+    best = trace.draws[:, :, 0].reshape(term.count, -1)[trace.log_weights[..., 0].argmax()]
+    values = by_name(target.shapes, best[None])
+    params = target.prior.rounded(values, dynamics.dtype)
+    problem = target.placed({name: value.to(dynamics.device) for name, value in params.items()})
+    return problem, target.engine.run(Rung(trace.rung.level, trace.rung.particles), 0, problem)
+
+
+def _stuck(term: Term) -> str | None:
+    accepted = term.trace.accepted
+    assert accepted is not None
+    n = accepted.shape[1]
+    stays = [int(np.diff([0, *np.flatnonzero(row), n]).max()) for row in accepted]
+    if max(stays) < max(n / 4, min(n, 100)) and accepted.mean() >= 0.02:
+        return None
+    return (
+        f"On level {term.trace.rung.level} the chains are stuck: {accepted.mean():.1%} of "
+        f"proposals were accepted, and chain {np.argmax(stays)} stayed put for {max(stays)} of "
+        f"{n} iterations. The estimates cannot be trusted. Use more particles or a longer warmup."
+    )
+
+
+def _unmixed(term: Term, names: list[str]) -> str | None:
+    sizes = effective_size(term.trace.draws[:, :, 0, : len(names)])
+    r_hat = term.r_hat[: len(names)]
+    if r_hat.max() <= 1.1 and sizes.min() >= 30:
+        return None
+    k = r_hat.argmax() if r_hat.max() > 1.1 else sizes.argmin()
+    return (
+        f"On level {term.trace.rung.level} the chains have not mixed: {names[k]} has an R-hat of "
+        f"{r_hat[k]:.2f} and an ESS of {sizes[k]:.0f}, so the estimates and their errors cannot be "
+        "trusted. Use more samples and a longer warmup."
+    )
+
+
+def _noisy(target: Target, term: Term) -> str | None:
+    trace = term.trace
+    if trace.noise <= 2:
+        return None
+    problem, run = _one_filter(target, term)
+    ess = run.ess[:, 0, 0]
+    case, row = divmod(int(ess.argmin()), ess.shape[1])
+    return (
+        f"On level {trace.rung.level} the log-likelihood has a standard deviation of "
+        f"{trace.noise:.2g} with {trace.rung.particles} particles, where about 1 is best, so "
+        "chains stick and their errors may be too small. Use more particles, or look for an "
+        f"outlier: the filter's ESS is lowest, {float(ess.min()):.1f}, at "
+        f"{problem.when(case, row)}."
+    )
+
+
+def _degenerate(term: Term) -> str | None:
+    share = term.shares.min()
+    if share >= 0.05 and share * term.count >= min(30, term.count / 2):
+        return _parted(term)
+    level = term.trace.rung.level
+    return (
+        f"On level {level} the weights degenerate: their ESS is {share * term.count:.1f} of "
+        f"{term.count} draws, so the correction and its error cannot be trusted. Start from level "
+        f"{level} or above, or use more particles and samples."
+    )
+
+
+def _parted(term: Term) -> str | None:
+    if term.parted <= MOST_PARTED:
+        return None
+    level = term.trace.rung.level
+    return (
+        f"On level {level} the weights degenerate: over {term.parted:.0%} of the posterior the two "
+        "sides are too far apart to share an ancestry, so the correction may be off by more than "
+        f"its error. Start from level {level} or above, or use another coupling."
+    )
+
+
+def _lost(term: Term) -> str | None:
+    lost = term.trace.lost
+    if lost.mean() <= 0.02:  # the proposals' tails reach values that the posterior does not
+        return None
+    return (
+        f"On level {term.trace.rung.level} particles turned NaN or infinite and got weight zero in "
+        f"{lost.sum()} of {lost.size} filters, which may cut off part of the posterior. Check that "
+        f"the model is defined wherever the prior is. {REMEDY}"
+    )
+
+
+def _disagree(below: Term, term: Term, names: list[str]) -> str | None:
+    """Two rungs estimate each level but the finest, and the sum telescopes only if they agree."""
+    ours, theirs = term.means[1], below.means[0]
+    error = np.sqrt(term.side_variance(1) + below.side_variance(0))
+    off = np.abs(ours - theirs) > 6 * error + 1e-6 * np.abs(ours)
+    # A rare event that one rung has not seen has no error there.
+    off &= (term.side_variance(1) > 0) & (below.side_variance(0) > 0)
+    if not off.any():
+        return None
+    k, level = off.argmax(), below.trace.rung.level
+    return (
+        f"Two rungs disagree on the mean of {names[k]} at level {level}: {theirs[k]:.4g} and "
+        f"{ours[k]:.4g}, with an error of {error[k]:.2g}. One of them has missed part of the "
+        f"posterior. Start from level {level + 1} or above, or use more samples."
+    )

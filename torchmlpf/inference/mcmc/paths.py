@@ -1,0 +1,99 @@
+"""The user's function of the parameters and the hidden path, on the paths that a filter leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...checks import unchecked
+from ...engines.rung import Run, Trail
+from ...sde.probing import ignores
+
+Functional = Callable[[dict[str, Tensor], Tensor], Any]
+
+
+def trace_back(trails: Sequence[Trail]) -> Tensor:
+    """The ancestral line of each last particle, `(C, sides, N, T, dim)`, of the first replicate."""
+    clouds = [
+        pair
+        for trail in trails
+        for pair in zip(trail.states[:, :, 0], trail.ancestors[:, :, 0], strict=True)
+    ]
+    last = clouds[-1][1]
+    index, lines = torch.arange(last.shape[-1], device=last.device).expand_as(last), []
+    for states, ancestors in reversed(clouds):
+        lines.append(states.gather(-2, index[..., None].expand_as(states)))
+        index = ancestors.gather(-1, index)
+    return torch.stack(lines[::-1]).movedim(0, -2)
+
+
+class PathFunction:
+    """`functional(params, path)`, which sees one draw at a time, through `vmap`.
+
+    Args:
+        params, path: one example of each, without batch axes.
+
+    Attributes:
+        shapes: of its results, by name.
+        reads_path: whether paths must be kept for it.
+    """
+
+    def __init__(self, functional: Any, params: dict[str, Tensor], path: Tensor) -> None:
+        if not callable(functional):
+            raise TypeError(
+                f"functional must be a function of (params, path), but is {functional!r}."
+            )
+        self._functional = functional
+        self.reads_path = not ignores(lambda nothing: functional(dict(params), nothing))
+        try:
+            with unchecked():
+                self.shapes = {n: v.shape for n, v in self._named(params, path).items()}
+                rows = {name: value[None] for name, value in params.items()}
+                self.example = torch.vmap(self._flat)(rows, path[None])[0]
+        except Exception as error:
+            raise ValueError(
+                f"functional(params, path) failed with {type(error).__name__}: {error}\nIt gets a "
+                f"dict of {', '.join(params)} and a path of shape {tuple(path.shape)}, and must "
+                "return a tensor or a dict of tensors, made by torch operations with no `if` or "
+                "`.item()` on their values."
+            ) from error
+        taken = self.shapes.keys() & params.keys()
+        if taken:
+            raise ValueError(
+                f"functional returned {taken.pop()!r}, which names a parameter. Use another name."
+            )
+
+    def _named(self, params: dict[str, Tensor], path: Tensor) -> dict[str, Tensor]:
+        out = self._functional(dict(params), path)
+        named = out if isinstance(out, Mapping) else {"functional": out}
+        return {str(name): torch.as_tensor(v, device=path.device) for name, v in named.items()}
+
+    def _flat(self, params: dict[str, Tensor], path: Tensor) -> Tensor:
+        return torch.cat([v.reshape(-1).double() for v in self._named(params, path).values()])
+
+    def of_parameters(self, params: dict[str, Tensor]) -> Tensor:
+        """`(C, k)`, for a function that does not read the path."""
+        unread = next(iter(params.values())).new_empty(0)
+        with unchecked():
+            return torch.vmap(self._flat, (0, None))(params, unread)
+
+    def of_paths(
+        self, params: dict[str, Tensor], run: Run, trails: Sequence[Trail], u: Tensor
+    ) -> Tensor:
+        """`(C, sides, 2, k)`: the mean over each side's weighted paths, and the value on one.
+
+        The mean has the smaller error, but only the single path is a draw from the posterior.
+        `u`, `(C,)`, are the uniform numbers that choose it.
+        """
+        paths = trace_back(trails)
+        with unchecked():
+            values = torch.vmap(torch.vmap(self._flat, (None, 0)))(params, paths.flatten(1, 2))
+        weights = run.log_weights[:, 0, : run.rung.sides].double().softmax(-1).nan_to_num(0.0)
+        values = values.unflatten(1, paths.shape[1:3]).where(weights[..., None] > 0, 0.0)
+        reach = weights.cumsum(-1)
+        chosen = (reach < u.to(reach)[:, None, None] * reach[..., -1:]).sum(-1)
+        one = values.take_along_dim(chosen[..., None, None], 2)
+        return torch.cat([weights[:, :, None] @ values, one], 2)

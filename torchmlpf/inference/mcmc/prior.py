@@ -1,0 +1,176 @@
+"""Independent priors on named parameters, seen from one unconstrained vector."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import weakref
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as laws
+from torch.distributions import Distribution, Transform
+
+from ... import seeds
+from ...checks import unvalidated
+from ...model import Diffusion, named_tensors, require_names
+
+
+class Prior:
+    """Points `z` are float64 arrays `(rows, dim)`, on the CPU.
+
+    Attributes:
+        shapes: of the model's parameters that have a prior, in the order of the vector.
+    """
+
+    def __init__(self, model: Diffusion, prior: Any) -> None:
+        if not isinstance(prior, Mapping) or not prior:
+            raise TypeError(
+                "prior must map parameter names to Distributions, as in "
+                f"{{'sigma': Exponential(1.0)}}, but is {prior!r}."
+            )
+        own = named_tensors(model)
+        require_names(model, prior, own)
+        with unvalidated():
+            self._parts = {name: _Part(name, law, own[name]) for name, law in prior.items()}
+        self.shapes = {name: part.shape for name, part in self._parts.items()}
+        self._sizes = [math.prod(part.free) for part in self._parts.values()]
+        self.dim = sum(self._sizes)
+
+    def constrain(self, z: np.ndarray) -> tuple[dict[str, Tensor], np.ndarray]:
+        """The parameters, and the log-density of `z`: the prior's plus the log-Jacobian.
+
+        That is `-inf` for a point that has no place in the support.
+        """
+        params, total = {}, np.zeros(len(z))
+        pieces = torch.from_numpy(z).split(self._sizes, 1)
+        with unvalidated():
+            for (name, part), piece in zip(self._parts.items(), pieces, strict=True):
+                free = piece.reshape(-1, *part.free)
+                value = part.transform(free)
+                terms = part.law.log_prob(value), part.transform.log_abs_det_jacobian(free, value)
+                with np.errstate(invalid="ignore"):
+                    total += sum(term.numpy().reshape(len(z), -1).sum(1) for term in terms)
+                params[name] = value.reshape(-1, *part.shape)
+        return params, np.where(np.isfinite(total), total, -np.inf)
+
+    def rounded(self, params: Mapping[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
+        """In a run's dtype, and never on an edge of the support, where rounding may put them."""
+        return {
+            n: params[n].to(dtype).clamp(*part.inside[dtype]) for n, part in self._parts.items()
+        }
+
+    def sample(self, rows: int, seed: int) -> np.ndarray:
+        """Draws, which are NaN or infinite where they cannot be made or represented."""
+        with seeds.borrowed(seed, torch.device("cpu")), unvalidated():
+            return torch.cat([part.sample(rows) for part in self._parts.values()], 1).numpy()
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """`(dim,)`: the interquartile range of each coordinate, or 1 if it cannot be sampled."""
+        low, high = np.quantile(np.nan_to_num(self.sample(200, 0)), [0.25, 0.75], axis=0)
+        return np.where(high > low, np.minimum(high - low, 1e30), 1.0)
+
+    def guess(self) -> np.ndarray:
+        """`(dim,)`: the model's own values, or the middle of a prior that excludes them."""
+        with seeds.borrowed(0, torch.device("cpu")), unvalidated():
+            return torch.cat([part.guess() for part in self._parts.values()]).numpy()
+
+
+class _Part:
+    """One parameter. `free` is its shape in unconstrained space."""
+
+    def __init__(self, name: str, law: Any, own: Tensor) -> None:
+        if not isinstance(law, Distribution):
+            raise TypeError(
+                f"prior[{name!r}] must be a torch Distribution, but is {law!r}. To fix a "
+                "parameter, pass its value to the model's constructor."
+            )
+        self.shape, self.law = own.shape, _in_float64(law)
+        given = law.batch_shape + law.event_shape
+        if given.numel() != 1 or own.numel() != 1:
+            with contextlib.suppress(RuntimeError, ValueError, NotImplementedError):
+                self.law = self.law.expand(own.shape[: own.ndim - len(law.event_shape)])
+            if self.law.batch_shape + self.law.event_shape != own.shape:
+                raise ValueError(
+                    f"prior[{name!r}] has shape {tuple(given)}, but the parameter has shape "
+                    f"{tuple(own.shape)}. Give a law of that shape, or a scalar one for each entry."
+                )
+            given = own.shape
+        try:
+            self.transform = _bijection(self.law)
+        except NotImplementedError:
+            raise ValueError(
+                f"prior[{name!r}] must be continuous, on a support that torch can map to the real "
+                f"numbers, but is a {type(law).__name__}. Fix the parameter, or reparametrise it."
+            ) from None
+        self.free = self.transform.inverse_shape(given)
+        self._own = own.detach().cpu().double().reshape(1, *given)
+        low, high = torch.full((2, *given), math.inf, dtype=torch.float64)
+        low = -low
+        if self.free == given:
+            ends = self.transform(torch.stack([low, high]))
+            known = ~ends.isnan().any(0) & (self.transform.domain.event_dim == 0)
+            low, high = ends.amin(0).where(known, low), ends.amax(0).where(known, high)
+        self.inside = {
+            dtype: tuple(_just_inside(a, b, dtype).reshape(own.shape) for a, b in pairs)
+            for dtype in (torch.float32, torch.float64)
+            for pairs in [((low, high), (high, low))]
+        }
+
+    def sample(self, rows: int) -> Tensor:
+        try:
+            return self.transform.inv(self.law.sample((rows,))).reshape(rows, -1).double()
+        except NotImplementedError:
+            return torch.full((rows, math.prod(self.free)), math.nan, dtype=torch.float64)
+
+    def guess(self) -> Tensor:
+        free = self.transform.inv(self._own)
+        there = torch.allclose(self.transform(free), self._own) and free.isfinite().all()
+        # A clipped sigmoid maps the edge of an interval to a finite point, far from any other.
+        edge = self.inside[torch.float32]
+        there = there and bool(((edge[0] < self._own) & (self._own < edge[1])).all())
+        if there and self.law.log_prob(self._own).isfinite().all():
+            return free.flatten()
+        return self.sample(101).nanmedian(0).values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _just_inside(edge: Tensor, towards: Tensor, dtype: torch.dtype) -> Tensor:
+    """The nearest normal number to an edge on its inner side. An infinite edge stays."""
+    near = edge.to(dtype).nextafter(towards.to(dtype))
+    tiny = torch.finfo(dtype).tiny
+    near = near.where(near.abs() >= tiny, tiny * (towards - edge).sign().to(dtype))
+    return near.where(edge.isfinite(), edge.to(dtype))
+
+
+def _bijection(law: Distribution) -> Transform:
+    """From the real numbers onto the support."""
+    if isinstance(law, laws.Independent):
+        return _bijection(law.base_dist)
+    # Its `support` is that of its last transform, which for a shifted law is too wide.
+    if type(law) is laws.TransformedDistribution and all(t.bijective for t in law.transforms):
+        return laws.ComposeTransform([_bijection(law.base_dist), *law.transforms])
+    if isinstance(law, laws.MixtureSameFamily):
+        support = law.component_distribution.support
+        if any(isinstance(bound, Tensor) for bound in vars(support).values()):
+            raise NotImplementedError
+        return laws.biject_to(support)
+    return laws.biject_to(law.support)
+
+
+def _in_float64(value: Any) -> Any:
+    """A copy of a law with its tensors in float64 on the CPU, as laws have no `to`."""
+    if isinstance(value, Tensor):
+        moved = value.detach().cpu()
+        return moved.double() if value.is_floating_point() else moved
+    if type(value) in (list, tuple):
+        return type(value)(map(_in_float64, value))
+    if isinstance(value, (Distribution, Transform)):
+        twin = object.__new__(type(value))
+        vars(twin).update({key: _in_float64(part) for key, part in vars(value).items()})
+        return twin
+    return None if isinstance(value, weakref.ref) else value

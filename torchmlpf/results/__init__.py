@@ -1,0 +1,1 @@
+"""What the filters return, and how it is printed, tabulated and plotted."""

@@ -1,0 +1,82 @@
+"""How results show themselves: as lines of text, as a `DataFrame`, and along a plot's axis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data import dates
+from ..data.observations import Observations, ObservedPath
+from ..tables import number, table, with_error
+
+NO_STDERR = "(no standard error from one replicate: pass replicates=16)"
+_SHOWN = 8
+
+
+def headline(name: str, value: Tensor, stderr: Tensor | None, bias: Tensor | None) -> str:
+    """An estimate with its errors: one line, or a table of the first few entries of a batch."""
+    rows = []
+    for i in range(min(value.numel(), _SHOWN)):
+        own, error = value.flatten()[i], None if stderr is None else stderr.flatten()[i]
+        place = str(list(map(int, np.unravel_index(i, value.shape))))
+        rows.append([place, with_error(own, error)])
+        if bias is not None:
+            rows[-1].append(number(bias.flatten()[i], error, signed=True))
+    if value.numel() == 1:
+        return f"{name}  " + "   time-step bias ".join(rows[0][1:])
+    text = table(["entry", name, "time-step bias"][: len(rows[0])], rows)
+    if value.numel() > _SHOWN:
+        text += f"\n({value.numel() - _SHOWN:,} more, in the shape {tuple(value.shape)})"
+    return text
+
+
+def contribution(value: Tensor, stderr: Tensor | None, signed: bool) -> str:
+    """What a rung adds; over a batch, the range of that."""
+    if value.numel() == 1:
+        return with_error(value, stderr, signed)
+    value, sign = value.detach(), "+" * signed
+    return f"{float(value.min()):{sign}.4g} to {float(value.max()):{sign}.4g}"
+
+
+def engine_line(engine: str, reason: str | None) -> str:
+    return f"engine: {engine}" + (f" (not fused, as {reason})" if reason else "")
+
+
+def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
+    """The data of a result without batch axes."""
+    if mean.ndim != 2:
+        raise ValueError(
+            f"{call} shows one filter, but this result has the batch axes "
+            f"{tuple(mean.shape[:-2])}. Run the case that you want to see by itself."
+        )
+    return data
+
+
+def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
+    """What a plot shows of the data. For a path, that is its mean slope over each step."""
+    if isinstance(data, ObservedPath):
+        ends = data.values[: len(data) * data._points + 1 : data._points]
+        return data.times, ends.diff(dim=0) / data.step
+    if data.index is not None and data.index.nlevels == 1 and dates.is_dated(data.index):
+        stamps = dates.as_stamps(data.index)
+        if stamps.dtype.kind == "M":
+            return stamps, data.values
+    return data.times, data.values
+
+
+def frame(data: Observations | ObservedPath, columns: dict[str, Tensor]) -> Any:
+    """Columns `(T, k)` as a `DataFrame`; several components are numbered `mean_0`, `mean_1`, ..."""
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas. Install it with `pip install pandas`.") from None
+    flat = {
+        name if values.shape[1] == 1 else f"{name}_{j}": column
+        for name, values in columns.items()
+        for j, column in enumerate(values.detach().to("cpu", torch.float64).numpy().T)
+    }
+    index = pandas.Index(data.times.numpy(), name="time") if data.index is None else data.index
+    return pandas.DataFrame(flat, index=index)

@@ -1,0 +1,1 @@
+"""Lévy jumps: their measures, and the jump-adapted steps that simulate them."""

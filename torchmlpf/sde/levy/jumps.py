@@ -1,0 +1,220 @@
+"""The jump-adapted Euler scheme for one level or two coupled ones.
+
+Algorithms 1 and 2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
+differential equations". A side's grid is its own jump times together with the multiples of its
+step. The paper restarts the step after each jump and then merges the coarse grid into the fine
+one; that would make a level's law depend on its partner, and the sum would not telescope.
+
+Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps. Where the
+times of the jumps do not matter, `bursts` draws the same law without them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import unchecked
+from ...model import rebuilt
+from ..dynamics import Dynamics, times_noise
+from ..schemes import euler
+from . import batched as bursts
+from .measures import LevyMeasure
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """What a rung keeps of each case's measure, in float64.
+
+    Attributes:
+        rate: `(C,)`, the rate of draws on the fine side, over all components.
+        threshold: `(C, sides)`, the smallest jump that each side keeps.
+        mean: `(C, sides, m)`, the compensator of each side.
+    """
+
+    rate: Tensor
+    threshold: Tensor
+    mean: Tensor
+
+    def to(self, device: torch.device) -> Jumps:
+        return Jumps(self.rate.to(device), self.threshold.to(device), self.mean.to(device))
+
+
+@torch.no_grad()
+def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Jumps:
+    """Level `l` keeps about one jump per step of its own (equation 28), on the CPU."""
+    rows: dict[tuple[int, float], list[Tensor]] = {}
+    keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
+    for case, length in dict.fromkeys(keys):
+        measure: Any = rebuilt(dynamics.case(case), _exact).measure
+        thresholds = [_threshold(measure, level - side, length) for side in range(sides)]
+        means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
+        rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
+        rows[case, length] = [
+            rate.reshape(()),
+            torch.stack(thresholds),
+            torch.stack(means),
+        ]
+    jumps = Jumps(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
+    if not all(part.isfinite().all() for part in vars(jumps).values()) or (jumps.rate < 0).any():
+        raise ValueError(
+            f"At level {level} the Lévy measure must have a finite rate, threshold and mean, but "
+            f"has {jumps.rate[0]:g}, {jumps.threshold[0, 0]:g} and {jumps.mean[0, 0].tolist()}. "
+            "Check its parameters, or use a lower level."
+        )
+    if (jumps.threshold.diff() < 0).any():
+        fine, coarse = jumps.threshold[0].tolist()
+        raise ValueError(
+            f"A Lévy measure's threshold must fall as the rate rises, but it is {coarse:g} at "
+            f"level {level - 1} and {fine:g} at level {level}. Check its threshold method."
+        )
+    return jumps
+
+
+def _threshold(measure: LevyMeasure, level: int, step: float) -> Tensor:
+    """Under a density like `1 / x` it soon rounds to 0, so it has a floor that float32 holds."""
+    size = _float64(measure.threshold(_float64(2.0**level / step))).reshape(())
+    if size == 0 and _float64(measure.rate(size)).isfinite():
+        return size
+    return size.clamp(min=1e-25 / 2.0**level)
+
+
+def _exact(_: str, tensor: Tensor) -> Tensor:
+    if tensor.is_meta:
+        return torch.ones(tensor.shape, dtype=torch.float64)
+    return tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()
+
+
+def _float64(value: Tensor | float) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64).detach().cpu()
+
+
+def uniforms_needed(dynamics: Dynamics) -> int:
+    """For one event: the wait, the size, and which component jumps if they are independent."""
+    with unchecked():  # a property may build the measure from parameters that are being traced
+        measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
+    each = measure.uniforms + (dynamics.jump_dim > measure.dim)
+    return bursts.uniforms_needed(each) if bursts.apply_to(dynamics) else 1 + each
+
+
+def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
+    """Sizes `(C, R, N, measure.dim)` from the uniforms of one event, or those of its burst."""
+
+    def method(model: torch.nn.Module, u: Tensor, threshold: Tensor) -> Tensor:
+        measure: LevyMeasure = model.measure  # type: ignore[assignment]
+        if bursts.apply_to(dynamics):
+            return bursts.sizes(measure, threshold, u)
+        size = measure.sizes(threshold, u[..., 1 : 1 + measure.uniforms])
+        if size.shape not in ((*u.shape[:-1], measure.dim), u.shape[:-1]):
+            raise ValueError(
+                f"sizes returned shape {tuple(size.shape)} for uniforms with the leading axes "
+                f"{tuple(u.shape[:-1])}. Keep those axes, and add one of length {measure.dim}."
+            )
+        return size.reshape(*u.shape[:-1], measure.dim).to(u.dtype)
+
+    return dynamics.apply(method, u, threshold)
+
+
+def clock_width(dynamics: Dynamics, sides: int) -> int:
+    """A particle's clock starts as zeros: whole steps taken, time into this step, wait for the
+    next jump, and for each side the time and the Brownian increment since it last moved."""
+    return sum(_clock_parts(dynamics, sides))
+
+
+def _clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
+    return [1, 1] if bursts.apply_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
+
+
+def next_event(
+    dynamics: Dynamics,
+    jumps: Jumps,
+    states: Sequence[Tensor],
+    clock: Sequence[Tensor],
+    time_at: Callable[[Tensor, Tensor], Tensor],
+    h: Tensor,
+    stop: Tensor,
+    z: Tensor,
+    u: Tensor,
+    size: Tensor,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Move each particle to its next jump or grid point, unless it has taken `stop` steps.
+
+    Args:
+        states: `(C, R, N, dim)`, fine and perhaps coarse.
+        clock: the parts that `clock_width` lists, each `(C, R, N, 1)` or `(C, R, N, m)`.
+        time_at: the time after so many whole steps and a remainder.
+        h, stop: `(C, 1, 1, 1)`, the fine step and how many to take.
+        z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
+    """
+    if bursts.apply_to(dynamics):
+        # The coefficient ignores the time. Should it not, NaN makes that known.
+        t, expected = torch.full_like(h, torch.nan), jumps.rate[:, None, None, None] * h
+        return bursts.next_burst(
+            dynamics, jumps.threshold, states, clock, t, expected, stop, u, size
+        )
+    index, offset, wait, *pending = clock
+    active = index < stop
+    arrives = active & (wait < h - offset)
+    on_grid = active & ~arrives
+    dt = torch.where(arrives, wait, torch.where(active, h - offset, 0.0)).clamp(min=0)
+    # A wait of 0 has not been drawn yet: that event only draws it.
+    size = torch.where(arrives & (wait > 0), size, 0.0)
+    magnitude = size.abs() if size.shape[-1] == 1 else size.square().sum(-1, keepdim=True).sqrt()
+    if size.shape[-1] < dynamics.jump_dim:
+        size = bursts.in_one_component(size, u[..., -1:], dynamics.jump_dim)
+
+    moved, left = [], []
+    for side, x in enumerate(states):
+        since, dw = pending[2 * side], pending[2 * side + 1]
+        t = time_at(index, offset - since)
+        since, dw = since + dt, torch.addcmul(dw, dt.sqrt(), z)
+        kept, due = magnitude > 0, on_grid
+        if side:
+            kept = kept & (magnitude >= jumps.threshold[:, side, None, None, None].to(x.dtype))
+            due = on_grid & (index % 2 == 1)
+        due = due | kept
+        compensator = jumps.mean[:, side, None, None].to(x.dtype) * since
+        dl = torch.where(kept, size, 0.0) - compensator
+        new = euler(dynamics, t, x, since, dw)
+        new = new + times_noise(dynamics.jump(t, x), dl, dynamics.jump_matrix)
+        moved.append(torch.where(due, new, x))
+        left += [torch.where(due, 0.0, since), torch.where(due, 0.0, dw)]
+
+    patience = jumps.rate.reciprocal()[:, None, None, None].to(u.dtype)
+    wait = torch.where(arrives, -u[..., :1].log() * patience, wait - dt)
+    offset = torch.where(arrives, offset + dt, 0.0)
+    return moved, [index + on_grid, offset, wait, *left]
+
+
+def split_clock(clock: Tensor, dynamics: Dynamics, sides: int) -> list[Tensor]:
+    return list(clock.split(_clock_parts(dynamics, sides), -1))
+
+
+def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) -> Tensor:
+    """The time on each particle's clock, in the dtype of `start`."""
+    return torch.addcmul(start, h, steps.to(start.dtype)) + remainder.to(start.dtype)
+
+
+def grid_counts(
+    dynamics: Dynamics, jumps: Jumps, counts: np.ndarray, gaps: np.ndarray, is_path: bool
+) -> np.ndarray:
+    """The number of regular steps in each interval, `(C, T)`, given the level's own `counts`."""
+    expected = jumps.rate.numpy()[:, None] * gaps
+    if not is_path and bursts.apply_to(dynamics):  # any grid gives the same law here
+        fewest = np.ceil(expected / bursts.MOST_EXPECTED).clip(1, 2**50)
+        counts = np.where(counts > 0, fewest, 0).astype(np.int64)
+    per_step = (expected / np.maximum(counts, 1)).max()
+    limit = 2**16 if dynamics.dtype == torch.float32 else 2**32
+    if per_step > limit or counts.max() > 256 * limit:
+        raise ValueError(
+            f"A rate of {float(jumps.rate.max()):.3g} jumps per unit of time, in "
+            f"{counts.max():.3g} steps per interval, is too large for a {dynamics.dtype} clock to "
+            f"hold: the limits are {limit:.3g} jumps per step and {256 * limit:.3g} steps. Lower "
+            "the rate or the level; very frequent small jumps are better modelled as a diffusion."
+        )
+    return counts

@@ -1,0 +1,241 @@
+"""Lévy measures: how often jumps of each size arrive."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as laws
+from torch.distributions import Distribution
+
+from ... import seeds
+from ...checks import checking
+
+
+class LevyMeasure:
+    """A measure `ν` of jump sizes. A level keeps the jumps of at least some threshold.
+
+    Subclasses write the four methods with torch operations; thresholds and rates are scalar
+    tensors.
+
+    Attributes:
+        dim: the number of components of one jump. Scalar jumps are independent in each component.
+        uniforms: how many uniform numbers `sizes` needs for one jump.
+    """
+
+    dim: int = 1
+    uniforms: int = 1
+
+    def threshold(self, rate: Tensor) -> Tensor:
+        """The size above which jumps arrive at `rate`; 0 to keep every jump of a finite measure."""
+        raise NotImplementedError(f"{type(self).__name__} must define threshold(self, rate).")
+
+    def rate(self, threshold: Tensor) -> Tensor:
+        """The rate at which `sizes` is drawn: `ν(|x| ≥ threshold)`, or more if some draws are 0."""
+        raise NotImplementedError(f"{type(self).__name__} must define rate(self, threshold).")
+
+    def mean(self, threshold: Tensor) -> Tensor:
+        """The integral of `x ν(dx)` over `|x| ≥ threshold`, which the drift compensates."""
+        raise NotImplementedError(f"{type(self).__name__} must define mean(self, threshold).")
+
+    def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
+        """Jumps `(..., dim)` from uniform numbers `(..., uniforms)`. A size of 0 is no jump."""
+        raise NotImplementedError(f"{type(self).__name__} must define sizes(self, threshold, u).")
+
+    @property
+    def _symmetric(self) -> bool:
+        """Whether, whatever the model's parameters, the last uniform only tosses a fair sign."""
+        return False
+
+
+def _require(name: str, value: Any, low: float, high: float, closed: bool = False) -> Any:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.reshape(()) if value.ndim else value
+        if value.is_meta or not checking():
+            return value
+        number = float(value.detach())
+    elif isinstance(value, numbers.Real):
+        value = number = float(value)
+    else:
+        raise TypeError(f"{name} must be one number, but is {value!r}.")
+    if not (low < number < high or (closed and math.isfinite(number) and number in (low, high))):
+        ends = "[]" if closed else "()"
+        raise ValueError(
+            f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, but is {number:g}."
+        )
+    return value
+
+
+class _Stable(LevyMeasure):
+    """What the measures with a density `scale (1 ± skew) |x|^(-1 - index)` near 0 share."""
+
+    uniforms = 2
+
+    def __init__(self, index: Any, scale: Any, skew: Any) -> None:
+        self.index = _require("index", index, 0, 2)
+        self.scale = _require("scale", scale, 0, math.inf)
+        self.skew = _require("skew", skew, -1, 1, closed=True)
+
+    @property
+    def _symmetric(self) -> bool:
+        ours = type(self) in (TruncatedStable, TemperedStable)
+        return ours and not isinstance(self.skew, Tensor) and self.skew == 0
+
+    def _limits(self) -> tuple[Any, Any]:
+        """The size above which every level keeps all jumps, and the largest that is drawn."""
+        raise NotImplementedError
+
+    def threshold(self, rate: Tensor) -> Tensor:
+        kept = self._limits()[0] ** -self.index
+        return (rate * self.index / (2 * self.scale) + kept) ** (-1 / self.index)
+
+    def rate(self, threshold: Tensor) -> Tensor:
+        beyond = self._limits()[1] ** -self.index
+        return 2 * self.scale * (threshold**-self.index - beyond) / self.index
+
+    def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
+        beyond = self._limits()[1] ** -self.index
+        span = (threshold**-self.index - beyond).to(u.dtype)
+        size = (beyond + u[..., :1] * span) ** (-1 / self.index)
+        return torch.where(u[..., -1:] < (1 + self.skew) / 2, size, -size)
+
+
+class TruncatedStable(_Stable):
+    """`ν(dx) = scale (1 ± skew) |x|^(-1 - index) dx` for `0 < ±x ≤ cutoff`.
+
+    Equation 25 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
+    differential equations", when `skew` is 0. `skew=1` has upward jumps only.
+    """
+
+    def __init__(self, index: Any, scale: Any = 1.0, cutoff: Any = 1.0, *, skew: Any = 0.0) -> None:
+        super().__init__(index, scale, skew)
+        self.cutoff = _require("cutoff", cutoff, 0, math.inf)
+
+    def _limits(self) -> tuple[Any, Any]:
+        return self.cutoff, self.cutoff
+
+    def mean(self, threshold: Tensor) -> Tensor:
+        width = torch.log(self.cutoff / threshold)
+        power = (1 - self.index) * width
+        near = power.abs() < 1e-8
+        growth = torch.where(near, 1 + power / 2, torch.expm1(power) / power.masked_fill(near, 1))
+        return 2 * self.scale * self.skew * threshold ** (1 - self.index) * width * growth
+
+
+class TemperedStable(_Stable):
+    """`ν(dx) = scale (1 ± skew) exp(-decay |x|) |x|^(-1 - index) dx` for `±x > 0`.
+
+    Stable jumps are drawn, and each is kept with probability `exp(-decay |x|)`, which is exact.
+    Every level keeps those above `1 / decay`. Otherwise the lowest levels might keep none, and
+    agree with one another as if they had converged.
+    """
+
+    uniforms = 3
+
+    def __init__(self, index: Any, scale: Any = 1.0, decay: Any = 1.0, *, skew: Any = 0.0) -> None:
+        super().__init__(index, scale, skew)
+        self.decay = _require("decay", decay, 0, math.inf)
+
+    def _limits(self) -> tuple[Any, Any]:
+        return 1 / self.decay, 40 / self.decay  # exp(-40) is below float64's precision
+
+    def mean(self, threshold: Tensor) -> Tensor:
+        # Gauss–Legendre in log x, as torch has no incomplete gamma function of negative order.
+        nodes, weights = (torch.from_numpy(a).to(threshold) for a in _LEGENDRE)
+        half = torch.log(self._limits()[1] / threshold) / 2
+        x = threshold * torch.exp(half * (nodes + 1))
+        integral = half * (weights * x ** (1 - self.index) * torch.exp(-self.decay * x)).sum()
+        return 2 * self.scale * self.skew * integral
+
+    def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
+        size = super().sizes(threshold, u)
+        return torch.where(u[..., 1:2] < torch.exp(-self.decay * size.abs()), size, 0.0)
+
+
+_LEGENDRE = np.polynomial.legendre.leggauss(128)
+
+
+class CompoundPoisson(LevyMeasure):
+    """Jumps at `rate` per unit of time, with sizes from any `Distribution`. No level drops any.
+
+    Args:
+        rate: the mean number of jumps in one unit of time.
+        sizes: the law of one jump, scalar or vector.
+        mean: the mean size, for a law that does not know its own.
+    """
+
+    def __init__(self, rate: Any, sizes: Distribution, *, mean: Any = None) -> None:
+        self.intensity = _require("rate", rate, 0, math.inf, closed=True)
+        if not isinstance(sizes, Distribution) or len(sizes.batch_shape + sizes.event_shape) > 1:
+            raise TypeError(
+                f"sizes must be a Distribution of numbers or vectors, but is {sizes!r}."
+            )
+        self.law = sizes
+        self.dim = math.prod(sizes.batch_shape + sizes.event_shape)
+        self.uniforms = 2 * self.dim
+        self._mean = _mean_of(sizes) if mean is None else torch.as_tensor(mean, dtype=torch.float64)
+        if self._mean.numel() not in (1, self.dim):
+            raise ValueError(
+                f"mean must have the {self.dim} components of a jump, but has {self._mean.numel()}."
+            )
+        if checking() and not self._mean.is_meta and not self._mean.isfinite().all():
+            raise ValueError(
+                f"Jumps are compensated by their mean size, but {sizes!r} has no finite mean. "
+                "Choose a law that has one, or give it with mean= if torch does not know it."
+            )
+
+    def threshold(self, rate: Tensor) -> Tensor:
+        return torch.zeros_like(rate)
+
+    def rate(self, threshold: Tensor) -> Tensor:
+        return self.intensity + torch.zeros_like(threshold)
+
+    def mean(self, threshold: Tensor) -> Tensor:
+        return self.intensity * self._mean.to(threshold)
+
+    def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
+        """Raises `NotImplementedError` for a law that can only `sample`."""
+        return _from_uniforms(self.law, u[..., : self.dim], u[..., self.dim :]).to(u.dtype)
+
+    def sample(self, shape: torch.Size, seed: int, device: torch.device) -> Tensor:
+        """Jumps `(*shape, dim)`, for a law that `sizes` cannot draw."""
+        with seeds.borrowed(seed, device):
+            return self.law.sample(shape).reshape(*shape, self.dim)
+
+
+def _from_uniforms(law: Distribution, u: Tensor, v: Tensor) -> Tensor:
+    if isinstance(law, laws.Independent):
+        return _from_uniforms(law.base_dist, u, v)
+    if isinstance(law, (laws.Normal, laws.MultivariateNormal)):
+        z = torch.sqrt(-2 * u.log()) * torch.cos(2 * math.pi * v)
+        if isinstance(law, laws.Normal):
+            return law.loc.to(z) + law.scale.to(z) * z
+        return law.loc.to(z) + z @ law.scale_tril.to(z).mT
+    if isinstance(law, laws.TransformedDistribution):
+        value = _from_uniforms(law.base_dist, u, v)
+        for transform in law.transforms:
+            value = transform(value)
+        return value
+    return law.icdf(u)
+
+
+def _mean_of(law: Distribution) -> Tensor:
+    try:
+        return law.mean
+    except NotImplementedError:
+        pass
+    # torch has no mean for a transformed law, but that of an affine image is known.
+    if isinstance(law, laws.TransformedDistribution):
+        base, rest = law.base_dist, list(law.transforms)
+        if isinstance(base, laws.Normal) and rest and isinstance(rest[0], laws.ExpTransform):
+            base, rest = laws.LogNormal(base.loc, base.scale), rest[1:]
+        if all(isinstance(transform, laws.AffineTransform) for transform in rest):
+            return laws.ComposeTransform(rest)(_mean_of(base))
+    raise ValueError(
+        f"Jumps are compensated by their mean size, but {law!r} does not know its mean. "
+        "Give it, as in CompoundPoisson(rate, sizes, mean=0.1)."
+    )
