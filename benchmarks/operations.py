@@ -14,17 +14,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmlpf as ml
-from torchmlpf.engines.context import Engine
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import context_for, make_rung
+from torchmlpf.engines.problem import validate
 
-ONE = Rung(level=4, particles=1000)
-PAIR = dataclasses.replace(ONE, coupled=True)
 RUNGS = {
-    "one filter": ONE,
-    "pair, maximal": PAIR,
-    "pair, sorted": dataclasses.replace(PAIR, coupling="sorted"),
-    "one filter, Milstein": dataclasses.replace(ONE, scheme="milstein"),
+    "one filter": make_rung(4, 1000),
+    "pair, maximal": make_rung(4, 1000, coupled=True),
+    "pair, sorted": make_rung(4, 1000, coupled=True, coupling="sorted"),
+    "one filter, Milstein": make_rung(4, 1000, scheme="milstein"),
 }
 
 
@@ -38,9 +35,9 @@ class Counter(TorchDispatchMode):
 
 
 def launches(rung, rows):
-    problem = prepare(ml.models.NLM(), ml.Observations(torch.zeros(rows, device="meta"), dt=0.5))
+    problem = validate(ml.models.NLM(), ml.Observations(torch.zeros(rows, device="meta"), dt=0.5))
     with Counter() as counter:
-        Engine(problem, "torch").run(rung, seed=0)
+        context_for(problem, "torch").run(rung, seed=0)
     return counter.count
 
 

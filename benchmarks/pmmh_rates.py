@@ -14,11 +14,12 @@ from torch.distributions import Exponential
 import torchmlpf as ml
 from benchmarks.slopes import Curve
 from tests import oracles
-from torchmlpf.engines import limits
-from torchmlpf.engines.rung import Rung
+from tests.engines.parts import make_rung
+from torchmlpf.engines.context import Context
+from torchmlpf.engines.options import Options
 from torchmlpf.inference.mcmc.estimates import Sum
 from torchmlpf.inference.mcmc.ladder import Design, Ladder
-from torchmlpf.inference.mcmc.sampler import Sampler
+from torchmlpf.inference.mcmc.runner import ChainRunner
 from torchmlpf.inference.mcmc.target import Target
 
 EXAMPLES = {  # the model, its dt, the priors' rates, and the levels
@@ -46,11 +47,17 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
     values = oracles.simulate(example)
     data = ml.Observations(torch.tensor(values, dtype=torch.float32), dt=dt)
     prior = {name: Exponential(rate) for name, rate in rates.items()}
-    target = Target(model(), data, prior, None, None, "auto", None, None)
-    design = Design(Rung(0, 1), "coupled", "shared", (PARTICLES,), repeats, WARMUP)
+    design = Design(
+        make_rung(0, 1, joint="max"), "coupled", "shared", (PARTICLES,), repeats, WARMUP
+    )
+
+    def make_target(seed):
+        return Target(Context(Options(seed=seed)), model(), data, prior, None)
+
+    problem = make_target(seed).problem
 
     def run(levels, samples, seed):
-        ladder = Ladder(design, Sampler(target, seed, None, False))
+        ladder = Ladder(design, ChainRunner(make_target(seed), None))
         ladder.run(levels, samples)
         return ladder.traces()
 
@@ -70,7 +77,7 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
             Sum([_one_chain(t, chain, n) for t, n in zip(traces, samples, strict=False)]).mean
             for chain in range(repeats)
         ]
-        steps = [limits.cost(target.problem, trace.rung) for trace in traces]
+        steps = [trace.rung.cost(problem) for trace in traces]
         return np.dot(steps[: len(samples)], samples), np.square(estimates - truth)
 
     found = {"multilevel": [point(rungs, sizes(i)) for i in range(count)], "pmmh": []}

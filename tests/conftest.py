@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchmlpf as ml
+from torchmlpf import seeds
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -13,6 +14,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the tensor engine's tests put data")
+    parser.addoption("--seed-offset", type=int, default=0, help="gives every run other streams")
+
+
+def pytest_configure(config):
+    """A statistical test that holds only at its own seed is mis-sized, which an offset shows."""
+    offset, derive = config.getoption("--seed-offset"), seeds.derive
+    if offset:
+        seeds.derive = lambda seed, *names: derive(seed, *names, "offset", offset)
 
 
 @pytest.fixture(params=["fused", "torch"])

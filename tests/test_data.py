@@ -15,7 +15,7 @@ NAN = math.nan
 
 
 def steps(data):
-    return Series.of(data).steps[0]
+    return Series.of(data).grid.steps[0]
 
 
 @seeded

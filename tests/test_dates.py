@@ -73,8 +73,9 @@ def test_offsets_that_change_with_the_clocks():
 
 @pytest.mark.parametrize("numbers", [[1960, 1961], [1_700_000_000, 1_700_086_400]])
 def test_numbers_that_pandas_took_for_nanoseconds(numbers):
-    with pytest.raises(ValueError, match="nanoseconds"):
-        ml.Observations([1, 2], pd.to_datetime(numbers), unit="1D")
+    with pytest.warns(ml.FilterWarning, match="nanoseconds"):
+        data = ml.Observations([1, 2], pd.to_datetime(numbers), unit="1D")
+    assert (data.times * 86400e9).tolist() == pytest.approx([0, numbers[1] - numbers[0]])
     assert len(ml.Observations([1, 2], pd.to_datetime(numbers, unit="s"), unit="1s")) == 2
 
 

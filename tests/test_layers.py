@@ -1,45 +1,57 @@
-"""A layer of the package imports only from itself and from the layers above it."""
+"""The shape of the package: its layers, its imports, and how much of it one call passes through."""
 
 import ast
+import collections
+import graphlib
 import importlib.util
+import sys
 from pathlib import Path
 
 import pytest
 
-import torchmlpf
+import torchmlpf as ml
+from tests import oracles
 
-ROOT = Path(torchmlpf.__file__).parent
-PACKAGES = ["sde", "resampling", "engines", "accuracy", "filters", "mcmc", "models"]
+ROOT = Path(ml.__file__).parent
+PACKAGES = [
+    "data", "resampling", "sde", "gradients", "multilevel", "engines", "results", "filters",
+    "inference", "models",
+]  # fmt: skip
 FILES = sorted(set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"})
 
 
-def layer(name):
-    """Of `torchmlpf.name`. What is no module comes from the top `__init__`, which is last."""
-    if name in PACKAGES:
-        return 2 + PACKAGES.index(name)
-    if name in ("errors", "plots"):
-        return 0
-    return 1 if (ROOT / f"{name}.py").exists() else 2 + len(PACKAGES)
+def module_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
 
 
-def imported(source, package):
-    """The names directly under `torchmlpf` that a module imports, wherever it does so."""
+MODULES = {module_of(path) for path in FILES} | {"torchmlpf"}
+
+
+def layer(module):
+    """The files at the top come first, then `PACKAGES`, and last the package's own `__init__`."""
+    _, *parts = module.split(".")
+    if not parts:
+        return len(PACKAGES)
+    return PACKAGES.index(parts[0]) if parts[0] in PACKAGES else -1
+
+
+def imported(source, path):
+    """The package's modules that a file imports, wherever and for whatever reason it does so."""
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    names = []
     for node in ast.walk(ast.parse(source)):
-        names = []
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            names = [f"{base}.{alias.name}" for alias in node.names]
-        for top, *rest in (name.split(".") for name in names):
-            if top == "torchmlpf":
-                yield rest[0] if rest else ""
+            names += [
+                f"{base}.{a.name}" if f"{base}.{a.name}" in MODULES else base for a in node.names
+            ]
+    return set(names) & MODULES
 
 
 def upward(source, path):
-    parts = path.relative_to(ROOT).with_suffix("").parts
-    package = ".".join(["torchmlpf", *parts[:-1]])
-    return [name for name in imported(source, package) if layer(name) > layer(parts[0])]
+    return [name for name in imported(source, path) if layer(name) > layer(module_of(path))]
 
 
 def test_every_package_has_a_layer():
@@ -58,8 +70,34 @@ def test_no_module_imports_from_a_later_layer():
         "from .. import filters",
         "from .. import particle_filter",
         "import torchmlpf",
-        "def late():\n    import torchmlpf.resampling.single",
+        "def late():\n    import torchmlpf.gradients.cuts",
     ],
 )
 def test_a_wrong_import_would_be_found(source):
-    assert upward(source, ROOT / "sde" / "schemes.py")
+    assert upward(source, ROOT / "sde" / "step.py")
+
+
+def test_no_files_import_each_other_even_by_way_of_others():
+    imports = {module_of(path): imported(path.read_text(encoding="utf-8"), path) for path in FILES}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
+
+
+def test_no_file_name_stands_three_times():
+    names = collections.Counter(path.name for path in FILES if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 2] == []
+
+
+@pytest.mark.parametrize(("name", "model"), [("ou", "OrnsteinUhlenbeck"), ("nlm", "NLM")])
+def test_a_warm_request_enters_at_most_thirty_files(name, model):
+    """The model's own file is left out, as it is the user's."""
+    model, entered = getattr(ml.models, model)(), set()
+    data = ml.Observations(oracles.simulate(name, 30), dt=0.5)
+    ml.multilevel_filter(model, data, rmse=0.02, seed=0)
+    sys.setprofile(lambda frame, *_: entered.add(frame.f_code.co_filename))
+    try:
+        ml.multilevel_filter(model, data, rmse=0.02, seed=0)
+    finally:
+        sys.setprofile(None)
+    ours = [Path(file).relative_to(ROOT) for file in entered if Path(file).is_relative_to(ROOT)]
+    ours = sorted(str(path) for path in ours if path.parts[0] != "models")
+    assert 10 < len(ours) <= 30, ours

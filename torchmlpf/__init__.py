@@ -1,5 +1,7 @@
 """Multilevel particle filters for PyTorch."""
 
+import sys
+
 from . import models
 from .data.covariate import Covariate
 from .data.observations import Observations, ObservedPath
@@ -9,9 +11,8 @@ from .filters.convergence import convergence
 from .filters.ensemble import enkf, multilevel_enkf
 from .filters.expectation import expectation
 from .filters.likelihood import Likelihood
-from .filters.multilevel import multilevel_filter
 from .filters.online import OnlineFilter
-from .filters.particle import particle_filter
+from .filters.particle import multilevel_filter, particle_filter
 from .filters.simulation import simulate
 from .filters.unbiased import unbiased_filter
 from .inference.mcmc import multilevel_pmmh, pmmh
@@ -20,6 +21,10 @@ from .models.adapter import from_torchsde
 from .results.filtering import FilterResult
 from .results.signed import Signed
 from .sde.levy.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
+
+# A model or a `Signed` that release 0.1 pickled names its class by one of these modules.
+for _old, _class in {"covariate": Covariate, "sde.measures": LevyMeasure, "signed": Signed}.items():
+    sys.modules[f"{__name__}.{_old}"] = sys.modules[_class.__module__]
 
 __all__ = [
     "BudgetError",

@@ -1,7 +1,7 @@
-"""Whether code that a model calls may look at values.
+"""These functions validate arguments, and switch validation on and off.
 
-Input is checked once, at the door. After that a model runs under `vmap`, under a tracer or on an
-accelerator, where reading a value is impossible or slow, so the checks are switched off.
+Input is validated once, when a call begins. After that a model runs under `vmap`, under a tracer or
+on an accelerator, where reading a value is impossible or slow, so the checks are switched off.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _span: ContextVar[tuple[float, float] | None] = ContextVar("span", default=None)
 
 
 class _Validation:
-    """torch keeps one switch for all threads, so the last thread out restores it."""
+    """torch has one validation switch for all threads, so the last thread to leave restores it."""
 
     lock = threading.Lock()
     users = 0
@@ -30,17 +30,18 @@ class _Validation:
 
 
 def checking() -> bool:
+    """Return whether code that a model calls may read the values of tensors to validate them."""
     return _checking.get()
 
 
 def latest_span() -> tuple[float, float] | None:
-    """The first and last time of the data that a model is being checked against."""
+    """Return the first and last time of the data that a model is being validated against."""
     return _span.get()
 
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
-    """Stop `torch.distributions` from raising: a particle out of range gets weight zero."""
+    """Stop `torch.distributions` from raising, so that a particle out of range gets weight zero."""
     with _Validation.lock:
         if _Validation.users == 0:
             _Validation.before = Distribution._validate_args
@@ -77,7 +78,7 @@ def spanning(first: float, last: float) -> Iterator[None]:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an `int` of at least `least`. A float such as `1e5` is accepted."""
+    """Return `value` as an `int` of at least `least`. A float such as `1e5` is accepted."""
     if isinstance(value, (float, np.floating)) and float(value).is_integer():
         value = int(value)
     try:
@@ -86,13 +87,13 @@ def whole_number(name: str, value: Any, least: int) -> int:
         number = None
     if number is None or number < least or isinstance(value, bool):
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
-    if number > 1e100:  # costs are reckoned in floats
+    if number > 1e100:  # Costs are computed in floats, which must not overflow.
         raise ValueError(f"{name} is too large: it must be at most 1e100.")
     return number
 
 
 def finite_number(name: str, value: Any) -> float:
-    """`value` as a finite `float`."""
+    """Return `value` as a `float`, and refuse it unless it is finite."""
     try:
         number = math.nan if isinstance(value, (str, bool, np.timedelta64)) else float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
@@ -103,7 +104,7 @@ def finite_number(name: str, value: Any) -> float:
 
 
 def positive_number(name: str, value: Any) -> float:
-    """`value` as a finite `float` above zero."""
+    """Return `value` as a `float`, and refuse it unless it is finite and above zero."""
     number = finite_number(name, value)
     if number <= 0:
         raise ValueError(f"{name} must be greater than 0, but is {value!r}.")
@@ -111,7 +112,7 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def fraction(name: str, value: Any) -> float:
-    """`value` as a `float` from 0 to 1."""
+    """Return `value` as a `float`, and refuse it unless it lies from 0 to 1."""
     number = finite_number(name, value)
     if not 0 <= number <= 1:
         raise ValueError(f"{name} must lie between 0 and 1, but is {value!r}.")
@@ -119,7 +120,7 @@ def fraction(name: str, value: Any) -> float:
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """`value`, if it is among `choices`."""
+    """Return `value`, and refuse it unless it is among `choices`."""
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but is {value!r}.")

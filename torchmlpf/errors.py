@@ -1,4 +1,4 @@
-"""The library's exceptions and warning, and the checks that every call makes on plain numbers."""
+"""This module defines the library's exceptions and its warning."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class NotFusable(ValueError):
 
 
 class RankError(RuntimeError):
-    """Another rank of the `group` failed, vanished, or made a different call."""
+    """Another rank of the process group failed, vanished, or made a different call."""
 
 
 class FilterWarning(UserWarning):

@@ -1,4 +1,4 @@
-"""The classes that a user's model derives from."""
+"""A user's model derives from one of the classes in this module."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 class _Declared:
-    """Stands in the class for a declared value, which would otherwise hide the instance's own."""
+    """This descriptor holds a default in the class body without hiding an instance's own value."""
 
     def __init__(self, name: str, default: Any) -> None:
         self.name, self.default = name, default
@@ -30,11 +30,11 @@ class _Declared:
 
 
 class Diffusion(nn.Module):
-    """An Itô SDE `dX = drift(t, X) dt + diffusion(t, X) dW`, and how it is observed.
+    """A model is an Itô SDE `dX = drift(t, X) dt + diffusion(t, X) dW` and how it is observed.
 
     Numbers and tensors in the class body are the parameters. The constructor overrides them by
     keyword, with a number, a tensor or an `nn.Parameter`; inside the methods they are tensors.
-    A state `x` is `(..., dim)`, and `t` broadcasts against it.
+    A state `x` has shape `(..., dim)`, and `t` broadcasts against it.
     """
 
     noise_type: str = "diagonal"
@@ -45,7 +45,7 @@ class Diffusion(nn.Module):
 
     @classmethod
     def _declare(cls) -> dict[str, Any]:
-        """The parameters and submodules in the class bodies, by name."""
+        """Return the parameters and submodules that the class and its bases declare, by name."""
         bodies = [vars(c) for c in reversed(cls.__mro__) if c not in (nn.Module, object)]
         members = {name: value for body in bodies for name, value in body.items()}
         declared = {}
@@ -89,27 +89,30 @@ class Diffusion(nn.Module):
         super().__setattr__(name, value)
 
     def initial(self) -> Any:
-        """The state at `t0`: a point `(dim,)`, or a `Distribution`."""
+        """Return the state at `t0`, as a point of shape `(dim,)` or as a `Distribution`."""
         raise self._lacks("initial(self)", "the starting point or its law")
 
     def drift(self, t: Tensor, x: Tensor) -> Any:
-        """The coefficient of `dt`, which broadcasts to `(..., dim)`."""
+        """Return the coefficient of `dt`, which must broadcast to `(..., dim)`."""
         raise self._lacks("drift(self, t, x)", "the coefficient of dt")
 
     def diffusion(self, t: Tensor, x: Tensor) -> Any:
-        """The coefficient of `dW`: `(..., dim)`, or `(..., dim, m)` for general noise."""
+        """Return the coefficient of `dW`: `(..., dim)`, or `(..., dim, m)` for general noise."""
         raise self._lacks("diffusion(self, t, x)", "the coefficient of dW")
 
     def observation(self, t: Tensor, x: Tensor) -> Distribution:
-        """The law of one row of data, given the state."""
+        """Return the law of one row of data, given the state `x`."""
         raise self._lacks("observation(self, t, x)", "the Distribution of one row of data")
 
     def log_potential(self, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """In place of `observation`: any log-weight `(...)` of the move from `previous` to `x`."""
+        """Return a log-weight `(...)` for the move from `previous` to `x`, given the data `y`.
+
+        A model may define this method in place of `observation`.
+        """
         raise self._lacks("log_potential(self, t, previous, x, y)", "a log-weight")
 
     def sensor(self, t: Tensor, x: Tensor) -> Any:
-        """`h` in `dY = h(X) dt + dB`, shaped `(..., k)`, for a continuously observed path."""
+        """Return `h(X)`, of shape `(..., k)`, for an observed path `dY = h(X) dt + dB`."""
         raise self._lacks("sensor(self, t, x)", "h in dY = h(X) dt + dB")
 
     def extra_repr(self) -> str:
@@ -128,9 +131,10 @@ class Diffusion(nn.Module):
 
 
 class LevySDE(Diffusion):
-    """`dX = drift dt + diffusion dW + jump(t, X) dL`, where `L` has the Lévy measure `measure`.
+    """This model adds jumps to the SDE: `dX = drift dt + diffusion dW + jump(t, X) dL`.
 
-    `L` is compensated, so it is a martingale. Drift and diffusion default to zero.
+    `L` has the Lévy measure `measure`. It is compensated, so it is a martingale. Drift and
+    diffusion default to zero.
     """
 
     measure: Any = None
@@ -142,12 +146,12 @@ class LevySDE(Diffusion):
         return 0.0
 
     def jump(self, t: Tensor, x: Tensor) -> Any:
-        """The coefficient of `dL`: `(..., dim)`, or a matrix `(..., dim, m)`."""
+        """Return the coefficient of `dL`, of shape `(..., dim)` or as a matrix `(..., dim, m)`."""
         raise self._lacks("jump(self, t, x)", "the coefficient of the jumps")
 
 
 def _as_parameter(name: str, value: Any) -> Tensor:
-    """Plain numbers are kept in float64, so that a float64 run sees all their digits."""
+    """Convert `value` to a tensor. Plain numbers become float64, which keeps all their digits."""
     if isinstance(value, Tensor):
         return value
     try:
@@ -175,13 +179,13 @@ def require_names(model: nn.Module, given: Iterable[str], known: Iterable[str]) 
 
 
 def defines(model: Diffusion, method: str) -> bool:
-    """Whether the model has its own version of `method`, not the base class's."""
+    """Return whether the model overrides the base class's `method`."""
     base = LevySDE if isinstance(model, LevySDE) else Diffusion
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
 
 
 def named_tensors(module: nn.Module) -> dict[str, Tensor]:
-    """Every parameter, buffer and tensor attribute of a module and its submodules."""
+    """Return every parameter, buffer and tensor attribute of a module and its submodules."""
     return {
         f"{prefix}.{name}" if prefix else name: value
         for prefix, part in module.named_modules(remove_duplicate=False)
@@ -192,7 +196,7 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Module:
-    """A shallow copy in which each tensor is `change(name, tensor)`. The original is untouched."""
+    """Return a shallow copy of `module` in which each tensor is `change(name, tensor)`."""
 
     def changed(store: Mapping[str, Any]) -> dict[str, Any]:
         return {k: change(prefix + k, v) if isinstance(v, Tensor) else v for k, v in store.items()}
@@ -211,5 +215,5 @@ def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor], prefix: str
 
 
 def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:
-    """A shallow copy with the tensors that `values` names replaced."""
+    """Return a shallow copy of `module` with the tensors named in `values` replaced."""
     return rebuilt(module, lambda name, tensor: values.get(name, tensor)) if values else module

@@ -1,4 +1,4 @@
-"""Numbers and short tables, as results print them."""
+"""These functions format the numbers and short tables that results print."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _SHOWN = 3
 def number(
     value: Tensor | float, stderr: Tensor | float | None = None, signed: bool = False
 ) -> str:
-    """To the second digit of its standard error, or else to six significant digits."""
+    """Format `value` to the second digit of its standard error, or else to six digits."""
     if isinstance(value, Tensor) and value.numel() != 1:
         first = [number(v, signed=signed) for v in value.flatten()[:_SHOWN]]
         more = f", ... of shape {tuple(value.shape)}" if value.numel() > _SHOWN else ""
@@ -36,7 +36,7 @@ def with_error(value: Tensor | float, stderr: Tensor | float | None, signed: boo
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """Right-aligned columns under their names."""
+    """Format `rows` as right-aligned columns under the names in `header`."""
     cells = [list(header), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)

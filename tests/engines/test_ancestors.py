@@ -1,4 +1,4 @@
-"""Resampling inside the engines, seen through `watch`."""
+"""Resampling inside the engines, seen through a callback."""
 
 import numpy as np
 import pytest
@@ -8,9 +8,8 @@ from torch.distributions import Uniform
 import torchmlpf as ml
 from tests.checks import assert_within
 from tests.engines.agreement import MANY, observations, standard_error
-from torchmlpf.engines.context import Engine
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import context_for, make_rung
+from torchmlpf.engines.problem import validate
 
 METHODS = {
     "systematic": {},
@@ -45,10 +44,10 @@ class Sieve(ml.Diffusion):
 
 def watched(model, data, rung, engine):
     """The run, and its states, normalised weights and ancestors: `(T, R, sides, N, ...)`."""
-    trails = []
-    run = Engine(prepare(model, data), engine).run(rung, 0, watch=trails.append)
+    histories = []
+    run = context_for(validate(model, data), engine).run(rung, 0, callback=histories.append)
     states, log_weights, ancestors = (
-        torch.cat([getattr(trail, name) for trail in trails])[:, 0]
+        torch.cat([getattr(history, name) for history in histories])[:, 0]
         for name in ("states", "log_weights", "ancestors")
     )
     return run, states, log_weights.double().softmax(-1).nan_to_num(0.0), ancestors
@@ -64,7 +63,7 @@ def test_ancestors_exist_and_have_weight_at_any_size(method, engine, device):
     rows = [[0.5, 0.0], [1.0, 30.0], [0.01, 0.0], [0.9, 1.0], [1.0, 0.0], [1.0, 0.0]]
     data = observations(rows, device, dt=1.0)
     for size in SIZES if engine == "fused" else SIZES[:3]:
-        rung = Rung(1, size, 8, ess_threshold=1, **METHODS[method])
+        rung = make_rung(1, size, 8, ess_threshold=1, **METHODS[method])
         run, states, weights, ancestors = watched(Sieve(), data, rung, engine)
         assert ancestors.min() >= 0 and ancestors.max() < size
         drawn_by = (weights[:-1, :, 2:] if rung.joint else weights[:-1]).expand(ancestors[1:].shape)
@@ -92,7 +91,7 @@ def test_ancestors_exist_and_have_weight_at_any_size(method, engine, device):
 @pytest.mark.parametrize("method", METHODS)
 def test_offspring_are_unbiased_by_place_and_by_weight(method, dim, engine, device):
     data = observations([[0.8, 1.0], [1.0, 0.0]], device, dt=1.0)
-    rung = Rung(1, 600, 200, ess_threshold=1, **METHODS[method])
+    rung = make_rung(1, 600, 200, ess_threshold=1, **METHODS[method])
     _, states, weights, ancestors = watched(Sieve(start=np.zeros(dim)), data, rung, engine)
     weights = (weights[0, :, 2:] if rung.joint else weights[0]).expand(ancestors[1].shape)
     excess = offspring(ancestors[1]) - 600 * weights
@@ -110,7 +109,7 @@ def test_particles_descend_from_their_ancestors_when_the_ess_is_low(method, engi
             return 0.0
 
     data = observations([[1.0, 3.0]] * 8, device, dt=1.0)
-    rung = Rung(1, 300, 20, ess_threshold=0.7, **METHODS[method])
+    rung = make_rung(1, 300, 20, ess_threshold=0.7, **METHODS[method])
     run, states, _, ancestors = watched(Frozen(pull=-0.3), data, rung, engine)
     growth = states.new_tensor([1.15**2, 1.3])[: rung.sides, None]
     parents = states[:-1, ..., 0].gather(-1, ancestors[1:])
@@ -122,7 +121,7 @@ def test_particles_descend_from_their_ancestors_when_the_ess_is_low(method, engi
 
 def test_the_maximal_coupling_shares_as_often_as_any_can(engine, device):
     data = observations([[0.9, 1.0], [1.0, 0.0]], device, dt=1.0)
-    rung = Rung(1, 300, 100, coupled=True, ess_threshold=1)
+    rung = make_rung(1, 300, 100, coupled=True, ess_threshold=1)
     _, _, weights, ancestors = watched(Sieve(), data, rung, engine)
     shared = (ancestors[1, :, 0] == ancestors[1, :, 1]).double().mean(-1)
     excess = shared - weights[0].amin(1).sum(-1)
@@ -132,7 +131,7 @@ def test_the_maximal_coupling_shares_as_often_as_any_can(engine, device):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_sorted_coupling_keeps_pairs_close_in_every_component(dim, engine, device):
     data = observations([[0.5, 0.0], [1.0, 0.0]], device, dt=1.0)
-    rung = Rung(1, 8000, coupled=True, coupling="sorted", ess_threshold=1)
+    rung = make_rung(1, 8000, coupled=True, coupling="sorted", ess_threshold=1)
     _, states, _, ancestors = watched(Sieve(start=np.zeros(dim)), data, rung, engine)
     fine, coarse = states[0, 0].take_along_dim(ancestors[1, 0, ..., None], -2)
     # Unrelated components would be 1.13 standard deviations apart.
@@ -156,7 +155,9 @@ def test_moments_are_not_spoilt_by_rounding(tail, functional, dtype, engine, dev
             return torch.where(x[..., 0] > -0.9, -x[..., 0].square(), tail)
 
     data = observations([0.0, 0.0], device, dtype, dt=1.0)
-    run = Engine(prepare(Cut(), data, functional=functional), engine).run(Rung(0, 1100, 20), 0)
+    run = context_for(validate(Cut(), data, functional=functional), engine).run(
+        make_rung(0, 1100, 20), 0
+    )
     weights = run.log_weights[0, :, 0].double().softmax(-1)
     values = functional(run.states[0, :, 0, :, 0]).double().nan_to_num()
     mean = (weights * values).sum(-1)
@@ -168,9 +169,11 @@ def test_moments_are_not_spoilt_by_rounding(tail, functional, dtype, engine, dev
 @pytest.mark.parametrize("method", ["systematic", "sorted", "joint"])
 def test_watching_changes_nothing(method, engine, device):
     """The cloud is large enough that the fused engine stops and starts again on the way."""
-    problem = prepare(Sieve(), observations([[0.9, 0.5]] * 6, device, dt=1.0))
-    rung, trails = Rung(1, 3000, 200 if engine == "fused" else 2, **METHODS[method]), []
-    plain = Engine(problem, engine).run(rung, 0)
-    seen = Engine(problem, engine).run(rung, 0, watch=lambda trail: trails.append(trail.first))
-    assert len(trails) > 1 and torch.equal(plain.states, seen.states)
+    problem = validate(Sieve(), observations([[0.9, 0.5]] * 6, device, dt=1.0))
+    rung, histories = make_rung(1, 3000, 200 if engine == "fused" else 2, **METHODS[method]), []
+    plain = context_for(problem, engine).run(rung, 0)
+    seen = context_for(problem, engine).run(
+        rung, 0, callback=lambda history: histories.append(history.first)
+    )
+    assert len(histories) > 1 and torch.equal(plain.states, seen.states)
     torch.testing.assert_close(plain.increments, seen.increments)

@@ -10,10 +10,10 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_rejects, assert_within
 from tests.engines.agreement import MANY, assert_unbiased, observations, over, sides, standard_error
-from torchmlpf.engines.context import Engine
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import context_for, make_rung
+from torchmlpf.engines.problem import validate
 from torchmlpf.sde import schemes
+from torchmlpf.sde.schemes.euler import Euler
 
 VALUES = np.array([0.7, -0.6, 0.7, -0.6, 0.5])
 
@@ -80,10 +80,10 @@ def test_standard_errors_match_the_real_spread(engine, device):
 def test_each_side_of_a_pair_with_one_ancestry_is_a_filter(
     joint, resampling, threshold, engine, device
 ):
-    problem = prepare(ml.models.OrnsteinUhlenbeck(), observations(VALUES, device, dt=0.5))
-    rung = Rung(1, 20, 4000, True, resampling=resampling, ess_threshold=threshold, joint=joint)
-    trails = []
-    run = Engine(problem, engine).run(rung, 0, watch=trails.append)
+    problem = validate(ml.models.OrnsteinUhlenbeck(), observations(VALUES, device, dt=0.5))
+    rung = make_rung(1, 20, 4000, True, resampling=resampling, ess_threshold=threshold, joint=joint)
+    histories = []
+    run = context_for(problem, engine).run(rung, 0, callback=histories.append)
     for side in (0, 1):
         exact = oracles.ou_filter(VALUES, 1 - side)
         running = as_array(run.increments[0, :, side].cumsum(-1))
@@ -93,10 +93,10 @@ def test_each_side_of_a_pair_with_one_ancestry_is_a_filter(
         )
         assert_within(means.mean(0), exact.mean, standard_error(means))
 
-    ancestors = torch.cat([trail.ancestors for trail in trails])
+    ancestors = torch.cat([history.ancestors for history in histories])
     assert torch.equal(*ancestors.unbind(3))
     potentials = (
-        torch.distributions.Normal(trails[0].states[0, ..., 0], 0.2**0.5)
+        torch.distributions.Normal(histories[0].states[0, ..., 0], 0.2**0.5)
         .log_prob(0.7 + 0 * ancestors[0])
         .exp()
     )
@@ -111,9 +111,9 @@ def test_a_side_is_unbiased_though_the_other_often_dies(options, engine, device)
             return torch.distributions.Uniform(x - 0.5, x + 0.5)
 
     values = np.array([0.3, 0.5, -0.1])
-    problem = prepare(Boxed(theta=3.0), observations(values, device, dt=0.5))
-    rung = Rung(1, 3, 20_000, coupled=True, **options)
-    totals = Engine(problem, engine).run(rung, 0).increments[0, :, :2].sum(-1)
+    problem = validate(Boxed(theta=3.0), observations(values, device, dt=0.5))
+    rung = make_rung(1, 3, 20_000, coupled=True, **options)
+    totals = context_for(problem, engine).run(rung, 0).increments[0, :, :2].sum(-1)
     assert (totals.isinf().sum(-1) == 1).double().mean() > 0.1
     for side in (0, 1):
         exact = oracles.grid_filter(
@@ -125,10 +125,10 @@ def test_a_side_is_unbiased_though_the_other_often_dies(options, engine, device)
 
 def variance_rate(model, name, engine, device, **options):
     """Over levels 2 to 6, of the fine less the coarse log-likelihood."""
-    problem = prepare(model, observations(oracles.simulate(name, 12), device, dt=0.5))
-    runner, variances = Engine(problem, engine), []
+    problem = validate(model, observations(oracles.simulate(name, 12), device, dt=0.5))
+    runner, variances = context_for(problem, engine), []
     for level in range(2, 7):
-        rung = Rung(level, 200, 100, coupled=True, **options)
+        rung = make_rung(level, 200, 100, coupled=True, **options)
         fine, coarse = runner.run(rung, level).increments[0].sum(-1).unbind(1)
         variances.append(float((fine - coarse).var()))
     return -np.polyfit(range(5), np.log2(variances), 1)[0]
@@ -150,11 +150,12 @@ def test_the_variance_of_a_pair_falls_at_its_rate(name, options, least, engine, 
 def test_the_coarse_increment_as_the_paper_prints_it_fails(monkeypatch, engine, device):
     """Scaling the sum of two normals by the root of the coarse step doubles its variance."""
 
-    def misprinted(dynamics, t, x, dt, dw):
-        return schemes.euler(dynamics, t, x, dt, dw * (dt / 0.25).sqrt())
+    class Misprinted(Euler):
+        def advance(self, dynamics, t, x, dt, dw):
+            return super().advance(dynamics, t, x, dt, dw * (dt / 0.25).sqrt())
 
     exact = oracles.ou_filter(VALUES, 0).log_likelihood
-    for scheme, check in ((schemes.euler, assert_within), (misprinted, assert_rejects)):
+    for scheme, check in ((Euler(), assert_within), (Misprinted(), assert_rejects)):
         monkeypatch.setitem(schemes.SCHEMES, "euler", scheme)
         each = ou(device, 1, 200, 100, engine=engine).replicates.levels[1].coarse
         ratios = (each.log_likelihood - exact).exp()
@@ -164,10 +165,10 @@ def test_the_coarse_increment_as_the_paper_prints_it_fails(monkeypatch, engine, 
 def test_an_increment_is_the_weighted_mean_of_the_potentials(engine, device):
     """Between resamplings, the plain mean would estimate another likelihood."""
     values = np.full(5, 0.6)
-    problem = prepare(ml.models.OrnsteinUhlenbeck(), observations(values, device, dt=0.5))
-    trails = []
-    run = Engine(problem, engine).run(Rung(0, 200, 100), 0, watch=trails.append)
-    states = torch.cat([trail.states for trail in trails])[:, 0, :, 0, :, 0]
+    problem = validate(ml.models.OrnsteinUhlenbeck(), observations(values, device, dt=0.5))
+    histories = []
+    run = context_for(problem, engine).run(make_rung(0, 200, 100), 0, callback=histories.append)
+    states = torch.cat([history.states for history in histories])[:, 0, :, 0, :, 0]
     potentials = (-((states - 0.6) ** 2) / 0.4).exp() / math.sqrt(0.4 * math.pi)
     exact = oracles.ou_filter(values, 0).log_likelihood
     assert_unbiased(run.increments.sum(-1)[0, :, 0], exact)

@@ -12,9 +12,8 @@ from torch.distributions import Bernoulli, Categorical, MixtureSameFamily, Norma
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_rejects, assert_within
-from torchmlpf.engines.context import Engine
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import context_for, make_rung
+from torchmlpf.engines.problem import validate
 from torchmlpf.models import CIR, NLM, OrnsteinUhlenbeck
 
 Y = oracles.simulate("ou")[:12]
@@ -327,6 +326,8 @@ def test_what_the_graph_holds_does_not_grow_with_the_level(scheme):
 def test_the_backward_pass_runs_on_the_meta_device():
     model = CIR(sigma=nn.Parameter(torch.tensor(0.7))).to("meta")
     data = [ml.Observations(torch.zeros(n, device="meta"), dt=0.25) for n in (2, 3)]
-    run = Engine(prepare(model, data)).run(Rung(1, 10, coupled=True, scheme="milstein"), 0)
+    run = context_for(validate(model, data)).run(
+        make_rung(1, 10, coupled=True, scheme="milstein"), 0
+    )
     run.increments.sum().backward()
     assert model.sigma.grad.is_meta

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torchmlpf as ml
-from torchmlpf.engines import limits, memory
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import make_rung
+from torchmlpf.engines import memory
+from torchmlpf.engines.problem import validate
 
 MODEL = ml.models.OrnsteinUhlenbeck()
 
@@ -32,8 +32,8 @@ def test_one_particle_cannot_slip_a_run_of_days_under_the_budget():
 @pytest.mark.parametrize("fused", [True, False])
 def test_memory_is_flat_in_the_level_and_nearly_so_in_the_length(fused):
     def need(rows, level):
-        problem = prepare(MODEL, ml.Observations(np.zeros(rows), dt=1))
-        return limits.needed_bytes(problem, [Rung(level, 10**6)], fused)
+        problem = validate(MODEL, ml.Observations(np.zeros(rows), dt=1))
+        return memory.needed_bytes(problem, [make_rung(level, 10**6)], fused)
 
     assert need(10, 0) == need(10, 12) < need(20_000, 0) < 1.1 * need(10, 0)
 

@@ -10,9 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchmlpf as ml
-from torchmlpf.engines.rung import Rung, Schedule
-from torchmlpf.engines.tensor import TensorRung
-from torchmlpf.engines.validation import prepare
+from tests.engines.parts import make_rung
+from torchmlpf.engines.differentiable import DifferentiableFilter
+from torchmlpf.engines.problem import validate
+from torchmlpf.engines.tensor import TensorFilter
 
 NAN = torch.nan
 
@@ -32,21 +33,21 @@ def rows(values, **timing):
 
 
 def walk(model, data, rung, **options):
-    problem = prepare(model, data, **options)
-    engine = TensorRung(problem, rung, Schedule.of(problem, rung))
+    problem = validate(model, data, **options)
+    engine = (DifferentiableFilter if problem.gradient else TensorFilter)(problem, rung)
     with OneDevice():
         state = engine.init(0)
-        for i in range(problem.series.intervals):
+        for i in range(problem.series.rows):
             state, summary = engine.step(state, i, i)
-    assert summary.ancestors is not None or rung.ess_threshold == 0
+    assert summary.ancestors is not None or rung.resampler.threshold == 0
     parts = [*vars(state).values(), *vars(summary).values()]
     assert all(part.is_meta for part in parts if isinstance(part, torch.Tensor))
-    assert state.states.shape[:-1] == (problem.cases, 2, rung.sides, 6)
+    assert state.states.shape[:-1] == (problem.batch_size, 2, rung.sides, 6)
     assert summary.increments.dtype == torch.float64
 
 
 def rung(coupled=True, **options):
-    return Rung(1, 6, 2, coupled, **options)
+    return make_rung(1, 6, 2, coupled, **options)
 
 
 class Plain(ml.Diffusion):

@@ -123,7 +123,7 @@ def test_a_lag_changes_nothing_but_the_moments(engine):
 def test_the_fused_engine_may_show_its_clouds_in_any_windows(monkeypatch):
     options = {"lag": 3, "quantiles": 0.3, "engine": "fused", "seed": 7}
     whole = ml.multilevel_filter(OU(), observed(), 1, 300, **options)
-    monkeypatch.setattr("torchmlpf.engines.fused.engine._TRAIL_BYTES", 16_000)
+    monkeypatch.setattr("torchmlpf.engines.fused.engine._HISTORY_BYTES", 16_000)
     pieces = ml.multilevel_filter(OU(), observed(), 1, 300, **options)
     torch.testing.assert_close((pieces.mean, pieces.quantiles), (whole.mean, whole.quantiles))
 

@@ -11,7 +11,7 @@ from torch.distributions import Exponential
 
 import torchmlpf as ml
 from tests.mcmc.common import OU, PRIOR, VALUES, assert_same, observations, short, unwarned
-from torchmlpf.engines.context import Engine
+from torchmlpf.engines.context import Context
 
 FORMAT_1 = Path(__file__).with_name("format_1.pt")
 # What that file was written with, up to Ctrl-C among the corrections of level 2.
@@ -25,16 +25,16 @@ FORMAT_1_RUN = {
 
 def interrupt(monkeypatch, when):
     """Ctrl-C inside the filter call for which `when(number, rung)` first holds."""
-    run, calls = Engine.run, []
+    run, calls = Context.run, []
 
     def interrupted(self, rung, *args):
         calls.append(rung)
         if when(len(calls), rung):
-            monkeypatch.setattr(Engine, "run", run)
+            monkeypatch.setattr(Context, "run", run)
             raise KeyboardInterrupt
         return run(self, rung, *args)
 
-    monkeypatch.setattr(Engine, "run", interrupted)
+    monkeypatch.setattr(Context, "run", interrupted)
     return calls
 
 
@@ -89,7 +89,9 @@ def test_ctrl_c_keeps_the_draws(monkeypatch):
     assert torch.equal(cut.draws["sigma"], whole.draws["sigma"][:, :kept])
 
 
-def test_resumes_after_sigkill(tmp_path):
+def test_resumes_after_sigkill(tmp_path, request):
+    if request.config.getoption("--seed-offset"):
+        pytest.skip("the child process has no offset")
     path = tmp_path / "run.pt"
     script = "import sys; from tests.mcmc.common import short; "
     script += "short(samples=10**6, checkpoint=sys.argv[1], progress=False)"

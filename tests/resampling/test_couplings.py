@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 
 from tests.checks import assert_within
 from tests.resampling.strategies import SEEDS, generator, offspring, quick, weight_rows
-from torchmlpf.resampling.couplings import COUPLINGS, maximal, sorted_
+from torchmlpf.resampling.couplings import maximal, sorted_
+
+COUPLINGS = {"maximal": maximal, "sorted": sorted_}
 
 DIMS = st.sampled_from([1, 2, 3, 30])
 WEIGHTS = torch.tensor([[0.1, 0.0, 0.5, 0.15, 0.25], [0.3, 0.2, 0.05, 0.0, 0.45]]).double()

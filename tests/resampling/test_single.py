@@ -8,16 +8,17 @@ from hypothesis import given
 from tests.checks import assert_within
 from tests.resampling.strategies import SEEDS, generator, offspring, quick, weight_rows
 from torchmlpf.resampling import single
+from torchmlpf.resampling.resampler import RESAMPLINGS
 from torchmlpf.resampling.weights import effective_size, moments, normalise
 
 EDGES = torch.tensor([0.0, 1e-300, 0.5, 1 - 2.0**-53], dtype=torch.float64)
 
 
-@pytest.mark.parametrize("name", single.RESAMPLERS)
+@pytest.mark.parametrize("name", RESAMPLINGS)
 @quick
 @given(weight_rows(3), SEEDS)
 def test_ancestors_have_weight(name, weights, seed):
-    ancestors = single.RESAMPLERS[name](weights, generator(seed))
+    ancestors = RESAMPLINGS[name].draw(weights, generator(seed))
     assert ancestors.shape == weights.shape
     assert (weights.gather(-1, ancestors) > 0).all()
 
@@ -26,7 +27,7 @@ def test_ancestors_have_weight(name, weights, seed):
 @quick
 @given(weight_rows(3), SEEDS)
 def test_offspring_are_near_their_expectation(name, slack, weights, seed):
-    ancestors = single.RESAMPLERS[name](7 * weights, generator(seed))
+    ancestors = RESAMPLINGS[name].draw(7 * weights, generator(seed))
     assert (ancestors.diff() >= 0).all()
     assert ((offspring(ancestors) - weights * weights.shape[-1]).abs() < slack + 1e-9).all()
 
@@ -58,17 +59,17 @@ def test_the_linear_time_systematic_scheme_inverts_the_cdf(weights, seed):
     assert single.systematic_at(weights, offset)[0].tolist() == expected.tolist()
 
 
-@pytest.mark.parametrize("name", single.RESAMPLERS)
+@pytest.mark.parametrize("name", RESAMPLINGS)
 def test_offspring_are_unbiased(name):
     weights = torch.tensor([0.0, 0.02, 0.43, 0.0, 0.3, 0.25, 0.0], dtype=torch.float64)
-    counts = offspring(single.RESAMPLERS[name](weights.expand(40_000, -1), generator(0)))
+    counts = offspring(RESAMPLINGS[name].draw(weights.expand(40_000, -1), generator(0)))
     assert_within(counts.mean(0), 7 * weights, counts.std(0) / 200)
 
 
-@pytest.mark.parametrize("name", single.RESAMPLERS)
+@pytest.mark.parametrize("name", RESAMPLINGS)
 def test_a_row_without_weight_leaves_the_others_alone(name):
     weights = torch.tensor([[0.0, 0.0, 0.0], [0.0, 1.0, 0.0]], dtype=torch.float64)
-    ancestors = single.RESAMPLERS[name](weights, generator(0))
+    ancestors = RESAMPLINGS[name].draw(weights, generator(0))
     assert set(ancestors[0].tolist()) <= {0, 1, 2} and ancestors[1].tolist() == [1, 1, 1]
 
 

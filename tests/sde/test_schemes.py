@@ -35,7 +35,7 @@ def test_strong_order_against_the_exact_solution(scheme, order):
         for _ in range(2**level):
             dw = torch.randn(1, 1, 2000, 2, generator=generator).repeat(1, 1, 1, 2) * dt.sqrt()
             with torch.no_grad():
-                x = SCHEMES[scheme](dynamics, dt[:, 0, 0, 0], x, dt, dw)
+                x = SCHEMES[scheme].advance(dynamics, dt[:, 0, 0, 0], x, dt, dw)
         mu, sigma = torch.tensor([0.3, -0.2]), torch.tensor([0.5, 0.8])
         exact = torch.tensor([1.0, 2.0]) * (mu - sigma**2 / 2 + sigma * x[..., 2:]).exp()
         errors.append((x[..., :2] - exact).abs().mean((0, 1, 2)).log2().numpy())

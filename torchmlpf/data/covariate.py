@@ -1,4 +1,4 @@
-"""A known input that varies in time."""
+"""A covariate is a known input to a model that varies in time."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from . import dates, reading
 
 
 class Covariate(nn.Module):
-    """A table of values that a model reads at any time, as in `self.rain(t) - x`.
+    """A covariate is a table of values that a model reads at any time, as in `self.rain(t) - x`.
 
     Like any submodule, one in a model's class body can be replaced through the constructor. The
     table is data: it stays in float64, and out of `state_dict()`.
 
     Args:
         times: rising numbers on the model's clock. They must span the data's times, and `t0`.
-        values: `(n,)` or `(n, k)`. One column broadcasts against the state; `k` columns come out
-            along the last axis.
+        values: one row per time, of shape `(n,)` or `(n, k)`. One column broadcasts against the
+            state; `k` columns come out along the last axis.
         interpolation: `"linear"`, or `"previous"` for a value that holds until the next time.
     """
 
@@ -41,7 +41,7 @@ class Covariate(nn.Module):
         clock, precision = reading.read_times(times)
         reading.require_ordered(clock)
         table = reading.read_values(values)
-        if isinstance(values, (list, tuple)):  # read again, with all their digits
+        if isinstance(values, (list, tuple)):  # A list is read again to keep all its digits.
             table = reading.read_values(np.array(values, dtype=object))
         table = table.cpu().double()
         if len(clock) != len(table) or len(clock) < 2:
@@ -62,12 +62,12 @@ class Covariate(nn.Module):
         self._span = float(clock[0]), float(clock[-1])
         ends = np.minimum(1e-6 * (clock[-1] - clock[0]), 1e-3 * gaps.min()) + slack
         self._lowest, self._highest = float(clock[0] - ends[0]), float(clock[-1] + ends[-1])
-        # In a tuple, where a run does not look for tensors to cast to its own dtype.
+        # A run casts tensor attributes to its own dtype, so a tuple keeps these in float64.
         self._table = torch.from_numpy(clock), torch.from_numpy(clock - slack), table
         self._copies: dict[torch.device, tuple[Tensor, ...]] = {}
 
     def forward(self, t: Tensor | float) -> Tensor:
-        """The value at `t`, in `t`'s dtype: `(k,)` for one time, `(..., k)` for `(..., 1)`."""
+        """Return the value at `t` in its dtype: `(k,)` for one time, `(..., k)` for `(..., 1)`."""
         if not isinstance(t, Tensor) or not t.is_floating_point():
             t = torch.as_tensor(t, dtype=torch.float64)
         if t.device not in self._copies:

@@ -1,4 +1,4 @@
-"""Turns dates, periods and durations into the model's time. Only this needs pandas."""
+"""These functions turn dates, periods and durations into the model's time. They need pandas."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-# The one spelling of a date that cannot be misread.
+from ..errors import warn
+
+# ISO 8601 is the one spelling of a date that cannot be misread.
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?)?")
 _DATED = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def is_dated(times: Any) -> bool:
-    """Whether `times` holds dates, periods or durations, not plain numbers."""
+    """Return whether `times` holds dates, periods or durations rather than plain numbers."""
     if isinstance(times, Tensor):
         return False
     dtype = getattr(times, "dtype", None)
@@ -29,7 +31,7 @@ def is_dated(times: Any) -> bool:
 
 
 def as_stamps(times: Any) -> Any:
-    """Dated times as a pandas index on which differences are elapsed time."""
+    """Convert dates, periods or durations to a pandas index whose differences are elapsed time."""
     try:
         import pandas
     except ImportError:
@@ -62,7 +64,7 @@ def _has_zone(row: int, entry: Any) -> bool:
 
 
 def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
-    """Dated `times` and `t0` as multiples of `unit` since the first time."""
+    """Return the dates `times` and the start `t0` as multiples of `unit` since the first date."""
     stamps, length = as_stamps(times), _length(unit)
     origin = stamps[0]
     if isinstance(t0, (str, *_DATED)) or type(t0).__name__ == "Period":
@@ -70,11 +72,16 @@ def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
     clock = np.array((stamps - origin) / length, dtype=np.float64)
     near_epoch = stamps.dtype.kind == "M" and str(stamps[-1]).startswith("1970-01-01 00:")
     if near_epoch and 0 < clock[-1] < 1e-4 * len(clock):
-        raise ValueError(
+        warn(
             f"The dates run from {origin} to {stamps[-1]}, as if pandas had read plain numbers as "
             "nanoseconds. Give pandas.to_datetime their format= or unit=, or keep them as numbers."
         )
     return clock, t0
+
+
+def in_days(stamps: Any) -> np.ndarray:
+    """Return the days that have elapsed since the first of `stamps`."""
+    return np.array((stamps - stamps[0]).total_seconds()) / 86400
 
 
 def _start(t0: Any, origin: Any) -> Any:
@@ -116,24 +123,21 @@ def _length(unit: Any) -> Any:
 
 
 def require_unswapped(stamps: Any) -> None:
-    """Refuse dates that come in bursts, but would be even with days and months exchanged.
+    """Warn of dates that come in clusters, but would be even with days and months exchanged.
 
     pandas takes 01/02/2024 for January 2, so monthly rows that were saved day first still rise.
     """
-    import pandas
-
-    if stamps.dtype.kind != "M" or stamps.nunique() < 4 or stamps.day.max() > 12:
+    if stamps.dtype.kind != "M" or stamps.day.max() > 12:
         return
-    local = stamps.tz_localize(None)
-    days = pandas.to_datetime({"year": local.year, "month": local.day, "day": local.month})
-    swapped = pandas.DatetimeIndex(days) + (local - local.normalize())
-    read, other = (np.diff(index.unique().to_numpy()) for index in (local, swapped))
-    if swapped.is_monotonic_increasing and local.is_monotonic_increasing:
-        spread = other.max() / other.min()
-        if spread < 4 and read.max() / read.min() > 5 * spread:
-            row = int(np.argmax(local != swapped))
-            raise ValueError(
-                f"Days and months look swapped: row {row} is {local[row]:%d %B %Y}, and the dates "
-                f"would be evenly spaced if it were {swapped[row]:%d %B %Y}. Read them with a "
-                "date_format such as '%d/%m/%Y'. If they are right, give the times as numbers."
-            )
+    days = sorted(set(stamps.date))
+    gaps = np.diff([day.toordinal() for day in days])
+    swapped = np.diff([day.replace(month=day.day, day=day.month).toordinal() for day in days])
+    if len(days) < 4 or swapped.max() >= 4 * swapped.min():
+        return
+    if gaps.max() / gaps.min() > 5 * swapped.max() / swapped.min():
+        row = int(np.argmax(stamps.day != stamps.month))
+        warn(
+            f"Days and months look swapped: row {row} is {stamps[row]:%d %B %Y}, and the dates "
+            "would be evenly spaced the other way round. If so, read them with a date_format such "
+            "as '%d/%m/%Y'. If they are right, give the times as numbers."
+        )

@@ -1,4 +1,4 @@
-"""The data that a filter takes: observations at given times, or a continuously observed path."""
+"""A filter takes its data as observations at given times, or as a continuously observed path."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from . import dates, frames, reading
 
 
 def count_steps(grid: np.ndarray, step: float, precision: float = 2.0**-52) -> np.ndarray:
-    """Level-0 steps between the times in `grid`: `ceil(gap / step)`, forgiving rounding error."""
+    """Count the level-0 steps in each gap of `grid`: `ceil(gap / step)`, forgiving rounding."""
     ratio = np.diff(grid) / step
     if ratio.max() > 2.0**53:
         raise ValueError(
@@ -28,11 +28,12 @@ def count_steps(grid: np.ndarray, step: float, precision: float = 2.0**-52) -> n
 
 
 class Observations:
-    """Rows of data, and the times at which they were seen.
+    """This class holds rows of data, and the times at which they were observed.
 
     Args:
-        values: `(T,)` or `(T, k)`: a tensor, an array, a list or a pandas object. NaN is missing.
-        times: one per row, never falling. By default, the index of a pandas object.
+        values: the data, `(T,)` or `(T, k)`, as a tensor, an array, a list or a pandas object.
+            NaN marks a missing value.
+        times: one time per row, never falling. The default is the index of a pandas object.
         dt: in place of `times`, an even spacing: the times are `t0 + dt, t0 + 2 dt, ...`.
         t0: when the model starts. By default 0 with `dt`, else the first time less the median gap.
         step: the longest time step of level 0. By default, the median gap.
@@ -40,8 +41,8 @@ class Observations:
             dates. The first date is time 0.
 
     Attributes:
-        values: `(T, k)`.
-        times: `(T,)`, in float64 on the CPU.
+        values: the data, of shape `(T, k)`.
+        times: the time of each row, of shape `(T,)`, in float64 on the CPU.
         index: the pandas index or the dates that came with the data, or `None`.
     """
 
@@ -154,16 +155,16 @@ class Observations:
 
 
 class ObservedPath:
-    """A path of `dY = sensor(t, X) dt + scale dB`, recorded on a fine, even grid from time 0.
+    """This class holds a path of `dY = sensor(t, X) dt + scale dB` on an even grid from time 0.
 
     Args:
-        values: the cumulative `Y`, `(n + 1,)` or `(n + 1, k)`, with `Y_0` first.
-        dt: the spacing of the grid.
+        values: the cumulative `Y`, of shape `(n + 1,)` or `(n + 1, k)`, with `Y_0` first.
+        dt: the spacing of the fine grid on which the path was recorded.
         step: the time step of level 0, a whole multiple of `dt`. Results come once per `step`.
         scale: the size of the observation noise, one number or one per component.
 
     Attributes:
-        times: `(T,)`, the ends of the whole steps, in float64 on the CPU.
+        times: the ends of the whole steps, of shape `(T,)`, in float64 on the CPU.
         max_level: the finest level whose steps lie on the grid.
     """
 
@@ -216,6 +217,7 @@ class ObservedPath:
 
 
 def noise_scale(scale: Any, width: int) -> Tensor:
+    """Validate the scale of a path's noise, and return it as a float64 tensor `(width,)`."""
     scales = torch.as_tensor(scale, dtype=torch.float64)
     if scales.requires_grad:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Turns what users hold (tensors, arrays, lists, pandas objects) into values and times."""
+"""These functions turn tensors, arrays, lists and pandas objects into values and times."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_UNREAL = (complex, np.timedelta64)  # both count as a Number
+_UNREAL = (complex, np.timedelta64)  # Both count as a Number, but neither is a real number.
 
 
 def is_pandas(value: Any) -> bool:
@@ -20,7 +20,7 @@ def is_pandas(value: Any) -> bool:
 
 
 def read_values(values: Any, name: str = "values") -> Tensor:
-    """A fresh float tensor `(T, k)`, with NaN for what is missing.
+    """Copy `values` into a float tensor of shape `(T, k)`, with NaN for what is missing.
 
     Float arrays keep their precision; lists, integers and booleans take torch's default dtype.
     """
@@ -68,7 +68,7 @@ def _from_other(values: Any, name: str) -> Tensor:
         ]
         return torch.from_numpy(np.stack(columns, -1) if columns else np.empty(frame.shape))
     if isinstance(values, (list, tuple)) and any(map(np.ma.isMaskedArray, values)):
-        values = np.ma.stack(values)  # np.array would drop the masks
+        values = np.ma.stack(values)  # np.array would drop the masks.
     if isinstance(values, np.ma.MaskedArray):
         array = _numbers(np.where(np.ma.getmaskarray(values), np.nan, values.data), name)
         return torch.from_numpy(array)
@@ -92,7 +92,7 @@ def _from_other(values: Any, name: str) -> Tensor:
 
 
 def _numbers(array: np.ndarray, where: str) -> np.ndarray:
-    """A writable copy in a dtype that torch has. Text is refused, never parsed by a guess."""
+    """Return a writable copy in a dtype that torch has. Text is refused and never parsed."""
     if array.dtype == np.uint64:
         return array.astype(np.float64, order="C")
     if array.dtype.kind in "biu":
@@ -127,7 +127,7 @@ def _reads_as_number(entry: Any) -> bool:
 
 
 def read_times(times: Any) -> tuple[np.ndarray, float]:
-    """Numeric times in float64, and the relative precision in which they came."""
+    """Return numeric times in float64, and the relative precision of the dtype they came in."""
     array = times.detach().cpu().numpy() if isinstance(times, Tensor) else np.asarray(times)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .grid import TimeGrid
 from .observations import Observations, ObservedPath
 
 Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedPath]
@@ -19,20 +20,20 @@ Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedP
 
 @dataclass(frozen=True)
 class Series:
-    """`S` series of `T` intervals. A shorter one ends in intervals of no length and no data.
+    """A batch of `B` series of `T` rows. A shorter series is padded with rows that have no data.
 
     Attributes:
-        times: `(S, T + 1)` in float64, with `t0` first.
-        steps: `(S, T)`, the number of level-0 steps in each interval.
-        lengths: `(S,)`, the number of intervals before the padding.
-        step: `(S,)`, the nominal time step of level 0.
-        values: `(S, T, k)`, or for paths `Y / scale` on the finest usable grid, `(S, n + 1, k)`.
-        scale: `(S, k)`, the noise of paths; `None` for observations.
-        max_level: the finest level of paths; `None` for observations.
+        times: `(B, T + 1)` in float64: the starting time, and then the time of each row.
+        grid: the time steps between those times.
+        lengths: `(B,)`, the number of rows before the padding.
+        step: `(B,)`, the nominal time step of level 0.
+        values: `(B, T, k)`. For paths it is `Y / scale` on the finest usable grid, `(B, n + 1, k)`.
+        scale: `(B, k)`, the size of the paths' noise; `None` for observations.
+        max_level: the finest level that the paths resolve; `None` for observations.
     """
 
     times: np.ndarray
-    steps: np.ndarray
+    grid: TimeGrid
     lengths: np.ndarray
     step: np.ndarray
     values: Tensor
@@ -41,6 +42,7 @@ class Series:
 
     @staticmethod
     def of(data: Any) -> Series:
+        """Lay out the `data` of a call: one series, or a list of series of one kind."""
         parts = list(data) if isinstance(data, (list, tuple)) else [data]
         kind = ObservedPath if parts and isinstance(parts[0], ObservedPath) else Observations
         if not parts or not all(isinstance(part, kind) for part in parts):
@@ -57,7 +59,7 @@ class Series:
                     f"{mine.shape[1]} on {mine.device} and series 0 has {first.shape[1]} on "
                     f"{first.device}."
                 )
-        lengths = np.array([len(part) for part in parts])
+        lengths = np.array([len(part.times) for part in parts])
         times = np.empty((len(parts), lengths.max() + 1))
         steps = np.zeros((len(parts), lengths.max()), dtype=np.int64)
         for i, (part, length) in enumerate(zip(parts, lengths, strict=True)):
@@ -65,7 +67,8 @@ class Series:
             times[i] = clock[-1]
             times[i, 0], times[i, 1 : length + 1] = part.t0, clock
             steps[i, :length] = part._steps
-        layout = times, steps, lengths, np.array([part.step for part in parts])
+        grid = TimeGrid(times, steps, np.arange(times.shape[1]))  # one segment up to each row
+        layout = times, grid, lengths, np.array([p.step for p in parts])
         if kind is Observations:
             return Series(*layout, _padded([part.values for part in parts], torch.nan))
         finest = min(part.max_level for part in parts)
@@ -78,8 +81,8 @@ class Series:
         return self.max_level is not None
 
     @property
-    def intervals(self) -> int:
-        return self.steps.shape[1]
+    def rows(self) -> int:
+        return self.times.shape[1] - 1
 
     @property
     def width(self) -> int:
@@ -93,39 +96,52 @@ class Series:
                 f"2**{self.max_level} at most. Use levels up to {self.max_level}."
             )
 
+    def time_dtype(self, dtype: torch.dtype, row: int | None = None) -> torch.dtype:
+        """Return the dtype in which a model gets `t`, on the way to `row` or else throughout.
+
+        It is the states' `dtype`, unless float32 would blur these times.
+        """
+        times = self.times if row is None else self.times[:, row : row + 2]
+        return torch.float64 if (np.abs(times).max(-1) > 2048 * self.step).any() else dtype
+
+    def sample_times(self, dtype: torch.dtype) -> Tensor:
+        """Return `(n, B)`: a few times spread over each series, at which to look at a model."""
+        columns = np.unique(np.linspace(0, self.rows, 3).round().astype(int))
+        times = self.times[:, columns].T
+        return torch.as_tensor(times, dtype=self.time_dtype(dtype), device=self.values.device)
+
     def digest(self) -> str:
-        """Equal for equal data, in any process."""
+        """Return a hash that is equal for equal data, in any process. Checkpoints store it."""
         digest = hashlib.sha256()
         tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
-        for array in (self.times, self.steps, self.lengths, self.step, *tensors):
+        for array in (self.times, self.grid.steps, self.lengths, self.step, *tensors):
             # A NaN has many bit patterns, and the data hold no infinity.
             array = np.where(np.isnan(array), np.inf, array).astype("<f8")
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.hexdigest()
 
     def select(self, index: np.ndarray) -> Series:
-        """The series at `index`, which may repeat."""
+        """Return the series at `index`, which may repeat."""
         on_device = torch.as_tensor(index, device=self.values.device)
         return dataclasses.replace(
             self,
             times=self.times[index],
-            steps=self.steps[index],
+            grid=self.grid.select(index),
             lengths=self.lengths[index],
             step=self.step[index],
             values=self.values[on_device],
             scale=None if self.scale is None else self.scale[on_device],
         )
 
-    def path_increments(self, level: int, first: int, last: int) -> Tensor:
-        """`ΔY / scale` over the steps of `level` in intervals `first` to `last`: `(S, n, k)`."""
+    def path_increments(self, level: int) -> Tensor:
+        """Return `(B, n, k)`: the paths' `ΔY / scale` over each step of `level`."""
         assert self.max_level is not None
-        points = self.values[:, first << self.max_level : (last << self.max_level) + 1]
-        return points[:, :: 1 << (self.max_level - level)].diff(dim=1)
+        return self.values[:, :: 1 << (self.max_level - level)].diff(dim=1)
 
 
 def _padded(tables: list[Tensor], fill: float) -> Tensor:
-    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tables) else torch.float32
     if len(tables) == 1:
         return tables[0][None]
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tables) else torch.float32
     rows = [table.to(dtype) for table in tables]
     return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=fill)

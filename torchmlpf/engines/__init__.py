@@ -1,1 +1,1 @@
-"""Running one rung. Nothing above this layer knows which engine did it."""
+"""Running rungs: the context of a call, the tensor engine and the fused engine."""

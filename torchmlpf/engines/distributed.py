@@ -11,19 +11,16 @@ import contextlib
 import dataclasses
 import hashlib
 import io
-import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 
 from .. import seeds
 from ..errors import RankError
-from .rung import Problem, Run
-
-if TYPE_CHECKING:
-    from .context import Engine
+from .problem import Problem
+from .rung import Run
 
 T = TypeVar("T")
 
@@ -33,7 +30,7 @@ _SAMPLE = 16  # particles that travel with a run, for the check on rounding
 
 
 def assign(costs: Sequence[float], ranks: int) -> list[list[list[int]]]:
-    """Jobs by round and by rank: the dearest first, each to the rank that has least.
+    """List the jobs by round and by rank. The dearest go first, each to the least loaded rank.
 
     A round ends once it is long and even, so that ending it leaves no rank waiting.
     """
@@ -49,8 +46,8 @@ def assign(costs: Sequence[float], ranks: int) -> list[list[list[int]]]:
     return rounds
 
 
-def summary(run: Run) -> Run:
-    """Without its clouds, but for a few particles."""
+def without_clouds(run: Run) -> Run:
+    """Drop all but a few of a run's last particles, so that it is small enough to send."""
     few = {
         name: getattr(run, name)[:, :1, :, :_SAMPLE].clone() for name in ("states", "log_weights")
     }
@@ -58,21 +55,18 @@ def summary(run: Run) -> Run:
 
 
 class Ranks:
-    """The processes that make one call together; with no `group`, this one alone.
+    """The processes of a group, which make one call together.
 
-    Use it as a context around the whole call, so that any error reaches the other ranks.
+    Use it as a context manager around the whole call, so that any error reaches the other ranks.
     """
 
-    def __init__(self, group: Any = None) -> None:
-        self._group, self.rank, self.size = group, 0, 1
-        self._device = torch.device("cpu")
-        if group is None:
-            return
+    def __init__(self, group: Any) -> None:
         if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
             raise TypeError(
                 f"group must be a process group that this rank belongs to, but is {group!r}. Call "
                 "torch.distributed.init_process_group, and pass torch.distributed.group.WORLD."
             )
+        self._group, self._device = group, torch.device("cpu")
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
 
     def __enter__(self) -> Ranks:
@@ -80,23 +74,10 @@ class Ranks:
 
     def __exit__(self, kind: type | None, error: BaseException | None, _: object) -> None:
         if error is None:
-            self._exchange("the end of the call", None)
-        else:
-            self._tell(error)
-
-    def _tell(self, error: BaseException) -> None:
-        if self.size > 1 and not isinstance(error, RankError):
+            self.exchange("the end of the call", None)
+        elif not isinstance(error, RankError):
             with contextlib.suppress(RankError):  # this rank's own error says more
                 self._gather(f"{type(error).__name__}: {error}")
-
-    @contextlib.contextmanager
-    def told_of_errors(self) -> Iterator[None]:
-        """For checks that come before the call's own context."""
-        try:
-            yield
-        except Exception as error:
-            self._tell(error)
-            raise
 
     def _gather(self, message: Any) -> list[Any]:
         buffer, parts = io.BytesIO(), [b""] * self.size
@@ -110,10 +91,8 @@ class Ranks:
             ) from error
         return [torch.load(io.BytesIO(p), self._device, weights_only=False) for p in parts]
 
-    def _exchange(self, subject: str, value: T, terms: Any = None) -> list[T]:
-        """Each rank's `value`, provided that all are at `subject` with the same `terms`."""
-        if self.size == 1:
-            return [value]
+    def exchange(self, subject: str, value: T, terms: Any = None) -> list[T]:
+        """Return each rank's `value`, provided that all are at `subject` with equal `terms`."""
         label = subject, hashlib.sha256(repr(terms).encode()).digest()
         messages = self._gather((label, value))
         for rank, message in enumerate(messages):
@@ -128,21 +107,8 @@ class Ranks:
                 )
         return [value for _, value in messages]
 
-    def pieces(self, least: int, cost: float) -> int:
-        """How many equal jobs to make of some work, so that they are short and divide evenly."""
-        if self.size == 1:
-            return least
-        count = max(least, math.ceil(cost / ROUND))
-        return count + -count % self.size
-
-    def from_first(self, make: Callable[[], T]) -> T:
-        """What rank 0 makes."""
-        return self._exchange("what rank 0 is to make", make() if self.rank == 0 else None)[0]  # type: ignore[return-value]
-
     def agree(self, problem: Problem, seed: int | None, more: Any = None) -> int:
         """Check that all ranks have the same problem, and return the seed that they share."""
-        if self.size == 1:
-            return seeds.resolve(seed)
         if problem.gradient:
             raise ValueError(
                 "group= sends only numbers between ranks, so it gives no gradient, but one is "
@@ -151,26 +117,4 @@ class Ranks:
         self._device, dynamics = problem.dynamics.device, problem.dynamics
         parameters = {name: value.tolist() for name, value in dynamics.tensors().items()}
         terms = problem.series.digest(), type(dynamics.model).__name__, parameters, seed, more
-        return self._exchange("the model, the data or the seed", seeds.resolve(seed), terms)[0]
-
-    def share(
-        self,
-        engine: Engine,
-        jobs: Sequence[Any],
-        cost: Callable[[Any], float],
-        run: Callable[[Any], T],
-    ) -> Iterator[T]:
-        """`run` of each job, on one rank each. The engine's cost ends as that of all ranks.
-
-        Alone, a job runs only when its result is asked for, so that few need be held at once.
-        """
-        if self.size == 1:
-            return map(run, jobs)
-        done: dict[int, T] = {}
-        for by_rank in assign([cost(job) for job in jobs], self.size):
-            before = engine.cost
-            mine = {i: run(jobs[i]) for i in by_rank[self.rank]}
-            parts = self._exchange("the work to share", (mine, engine.cost - before), jobs)
-            engine.cost = before + sum(spent for _, spent in parts)
-            done.update(item for results, _ in parts for item in results.items())
-        return map(done.pop, range(len(jobs)))
+        return self.exchange("the model, the data or the seed", seeds.resolve(seed), terms)[0]

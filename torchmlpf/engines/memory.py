@@ -1,4 +1,4 @@
-"""How much memory a run may take, unless the caller says otherwise."""
+"""Estimates how much memory rungs need, and finds how much a call may take by default."""
 
 from __future__ import annotations
 
@@ -6,16 +6,90 @@ import contextlib
 import functools
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from torch.distributions import Distribution
+
+from . import quantiles
+from .motion import SPAN
+from .problem import Problem
+from .rung import Rung
 
 _SHARE = 0.75
 _IF_UNKNOWN = 8e9
+_PADDING = 16  # the fused engine rounds a cloud up to whole vectors
+
+
+def needed_bytes(
+    problem: Problem, rungs: Sequence[Rung], fused: bool, pieces: Sequence[Rung] | None = None
+) -> float:
+    """Estimate the peak, for rungs that run one after another and whose results are all kept.
+
+    Args:
+        pieces: for each rung, the largest part of it that runs at once; by default all of it.
+    """
+    pieces = rungs if pieces is None else pieces
+    kept = sum(_result_bytes(problem, rung) for rung in rungs)
+    kept += sum(_cloud_bytes(problem, piece) for piece in pieces)
+    if problem.gradient and torch.is_grad_enabled():
+        kept += sum(_graph_bytes(problem, rung) for rung in rungs)
+    return kept + max(_working_bytes(problem, piece, fused) for piece in pieces)
+
+
+def _clouds(problem: Problem, rung: Rung) -> float:
+    return float(problem.batch_size) * rung.replicates * rung.channels
+
+
+def _result_bytes(problem: Problem, rung: Rung) -> float:
+    """Count a run's entries for each row, with the copies that pooling its replicates makes."""
+    row = 8 * (6 + 11 * problem.outputs)
+    if rung.quantiles:  # twice, as the sketches are joined at the end
+        points = len(quantiles.grid(rung.quantiles))
+        row += 2 * points * problem.outputs * problem.dynamics.dtype.itemsize
+    return _clouds(problem, rung) * problem.series.rows * row
+
+
+def _cloud_bytes(problem: Problem, rung: Rung) -> float:
+    particle = problem.dynamics.dtype.itemsize * problem.dynamics.dim + 8
+    return _clouds(problem, rung) * (rung.particles + _PADDING) * particle
+
+
+def _graph_bytes(problem: Problem, rung: Rung) -> float:
+    """Count what autograd keeps of each row, and of the time steps."""
+    dynamics, steps = problem.dynamics, rung.cost(problem)
+    if problem.recompute:  # repeated steps are held a span or two at a time
+        steps = min(steps, 2.0 * SPAN * problem.batch_size * rung.replicates * rung.particles)
+    matrix = dynamics.noise_dim * dynamics.general
+    rows = 0.75 * problem.series.rows * _working_bytes(problem, rung, fused=False)
+    return rows + steps * dynamics.dtype.itemsize * dynamics.dim * (12 + matrix)
+
+
+def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
+    """Count what a rung needs only while it runs.
+
+    The factors bound the measured peaks of models of a few operations. The tensor engine needs
+    more for a model that makes large tensors of its own, such as a wide neural network.
+    """
+    dynamics, filters = problem.dynamics, float(problem.batch_size * rung.replicates)
+    state, history = dynamics.dtype.itemsize * dynamics.dim, 0.0
+    if rung.lag or rung.quantiles:
+        value = problem.outputs * dynamics.dtype.itemsize
+        history = (rung.lag + 1) * (value + 8) + 32 * (1 + problem.outputs)
+    if fused:
+        teams = min(filters, torch.get_num_threads())
+        drawn = isinstance(dynamics.model_of(0).initial(), Distribution)
+        shared = teams * rung.channels * (state + 56) + drawn * filters * 4 * state
+        return rung.particles * (shared + _clouds(problem, rung) * history)
+    motion = state * (14 + 2 * dynamics.noise_dim * dynamics.general + 16 * bool(dynamics.jump_dim))
+    weighing = problem.weighing_bytes or 112 * problem.series.width
+    particle = motion + weighing + history + 24 * problem.outputs + 64
+    return _clouds(problem, rung) * rung.particles * particle
 
 
 def default_memory(device: torch.device) -> float:
-    """Three quarters of the device's memory, or of what a cap on this process still leaves."""
+    """Return three quarters of the device's memory, or of what a cap on this process still leaves."""
     if device.type == "cuda":
         return _SHARE * torch.cuda.get_device_properties(device).total_memory
     try:
@@ -40,7 +114,7 @@ def default_memory(device: torch.device) -> float:
 
 @functools.cache
 def container_limit(root: Path = Path("/")) -> float:
-    """The lowest limit of this process's control group and of those above it, in bytes.
+    """Return the lowest limit, in bytes, of this process's control group and those above it.
 
     Containers and batch schedulers set these, and the kernel kills a process that exceeds one.
     """

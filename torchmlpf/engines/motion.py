@@ -1,10 +1,11 @@
-"""Moves a cloud, or a coupled pair of clouds, across one interval between observations."""
+"""Moves a cloud, or a coupled pair of clouds, from one row of data to the next, on tensors."""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,215 +15,200 @@ from .. import seeds
 from ..gradients.recompute import recomputed
 from ..sde import noise
 from ..sde.dynamics import Dynamics
-from ..sde.levy import jumps as levy
+from ..sde.levy import jumps
 from ..sde.levy.measures import CompoundPoisson
-from ..sde.schemes import SCHEMES, sensor_term
+from .problem import Problem
+from .rung import Rung, Schedule
 
-# Steps that share a seed, and whose graph the backward pass holds at once. It must be even.
+# The number of steps that share a seed, and whose graph the backward pass holds at once. It is even.
 SPAN = 16
 
 
-def time_dtype(dtype: torch.dtype, times: np.ndarray, step: np.ndarray) -> torch.dtype:
-    """The dtype in which a model gets `t`: the state's, unless float32 would blur these times."""
-    return torch.float64 if (np.abs(times).max(-1) > 2048 * step).any() else dtype
-
-
 @dataclass(frozen=True)
-class Interval:
-    """The stretch up to one observation, for each of `C` cases.
+class _Segment:
+    """One segment of the time grid, for each of `B` batch entries.
 
     Attributes:
-        start, end: `(C,)`, in float64 on the device.
-        counts: `(C,)` on the host, the number of fine steps; `steps` is the same on the device.
-        t_dtype: see `time_dtype`.
-        increments: `(C, steps, k)`, of an observed path; `scale` is its noise, `(C, k)`.
+        start, h: `(B,)` in float64, its first time and the length of its fine steps.
+        counts: `(B,)` on the host, the number of those steps; `steps` is the same on the device.
+        first_step: the row of the fine side's table that its first step reads.
+        t_dtype: the dtype in which the model gets the time.
     """
 
     start: Tensor
-    end: Tensor
+    h: Tensor
     counts: np.ndarray
     steps: Tensor
+    first_step: int
     t_dtype: torch.dtype
-    increments: Tensor | None = None
-    scale: Tensor | None = None
-
-    @cached_property
-    def h(self) -> Tensor:
-        return (self.end - self.start) / self.steps.clamp(min=1)
-
-    def time(self, step: int) -> Tensor:
-        return torch.add(self.start, self.h, alpha=step).to(self.t_dtype)
+    seed: int
 
     def times(self, first: int, last: int) -> tuple[Tensor, ...]:
-        """`time` of each of these steps."""
+        """Return the time at which each of the steps from `first` to `last` begins."""
         steps = torch.arange(first, last, dtype=self.h.dtype, device=self.h.device)
         return torch.addcmul(self.start, steps[:, None], self.h).to(self.t_dtype).unbind()
 
 
-@dataclass(frozen=True)
 class Motion:
-    """How one rung moves its particles.
+    """Takes the steps of one rung. A coarse step's noise is the sum of two fine steps' noise."""
 
-    Attributes:
-        jumps: for a Lévy model, what the rung keeps of the measure.
-        recompute: whether the backward pass repeats the steps, in place of storing them.
-    """
+    def __init__(self, problem: Problem, rung: Rung, schedule: Schedule | None = None) -> None:
+        schedule = schedule or Schedule.of(problem, rung)
+        dynamics, series, device = problem.dynamics, problem.series, problem.dynamics.device
+        self.problem, self.step, self.sides = problem, rung.step, rung.sides
+        self.truncation = schedule.truncation and schedule.truncation.to(device)
+        self.counts, self.steps = schedule.counts, torch.as_tensor(schedule.counts, device=device)
+        self.knots = torch.as_tensor(series.grid.knots, device=device)
+        self.h = self.knots.diff() / self.steps.clamp(min=1)
+        self.first_step = series.grid.first_step(rung.level)
+        self.tables = [rung.step.table(dynamics, series, rung.level - s) for s in range(rung.sides)]
 
-    scheme: str
-    jumps: levy.Jumps | None = None
-    recompute: bool = False
+    def time(self, row: int) -> Tensor:
+        """Return the time of a row, `(B,)`, as the model gets it."""
+        series = self.problem.series
+        t = self.knots[:, series.grid.first_segment[row + 1]]
+        return t.to(series.time_dtype(self.problem.dynamics.dtype, row))
 
     def across(
-        self, dynamics: Dynamics, interval: Interval, states: list[Tensor], seed: int
+        self, dynamics: Dynamics, row: int, states: list[Tensor], seed: int
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """The states at the end, and each side's log-weight along an observed path, if any."""
-        carry = list(states)
-        if interval.increments is not None:
-            carry += [x.new_zeros(x.shape[:-1], dtype=torch.float64) for x in states]
-        if interval.counts.any():
-            carry = self._span(interval, seed, 0, int(interval.counts.max()), dynamics, carry)
-        return carry[: len(states)], carry[len(states) :]
+        """Move each side's states `(B, R, N, dim)` from the row before to `row`.
+
+        Returns the new states, and the sum of each side's log-weights `(B, R, N)` over the steps.
+        The second list is empty if the steps weigh nothing.
+        """
+        series, carry = self.problem.series, list(states)
+        t_dtype = series.time_dtype(dynamics.dtype, row)
+        for number, j in enumerate(series.grid.segments(row)):
+            segment = _Segment(
+                self.knots[:, j],
+                self.h[:, j],
+                self.counts[:, j],
+                self.steps[:, j],
+                int(self.first_step[j]),
+                t_dtype,
+                seeds.derive(seed, "segment", number) if number else seed,
+            )
+            if segment.counts.any():
+                carry = self._span(segment, 0, int(segment.counts.max()), dynamics, carry)
+        return carry[: self.sides], carry[self.sides :]
 
     def _span(
-        self,
-        interval: Interval,
-        seed: int,
-        first: int,
-        last: int,
-        dynamics: Dynamics,
-        carry: list[Tensor],
+        self, segment: _Segment, first: int, last: int, dynamics: Dynamics, carry: list[Tensor]
     ) -> list[Tensor]:
-        """Steps `first` to `last`, as a tree of spans, so that memory grows as their logarithm."""
+        """Take the steps from `first` to `last`. `carry` is the states, then any log-weights.
+
+        The steps form a tree of spans, so that the memory of a gradient grows as their logarithm.
+        """
 
         def walk(dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:
             if last - first <= SPAN:
-                return self._steps(
-                    interval, seeds.derive(seed, first), first, last, dynamics, carry
-                )
+                return self._steps(segment, first, last, dynamics, carry)
             width = SPAN
             while width * SPAN < last - first:
                 width *= SPAN
             for start in range(first, last, width):
-                carry = self._span(interval, seed, start, min(start + width, last), dynamics, carry)
+                carry = self._span(segment, start, min(start + width, last), dynamics, carry)
             return carry
 
-        if self.recompute and torch.is_grad_enabled():
+        if self.problem.recompute and torch.is_grad_enabled():
             return recomputed(walk, dynamics, carry)
         return walk(dynamics, carry)
 
     def _steps(
-        self,
-        interval: Interval,
-        seed: int,
-        first: int,
-        last: int,
-        dynamics: Dynamics,
-        carry: list[Tensor],
+        self, segment: _Segment, first: int, last: int, dynamics: Dynamics, carry: list[Tensor]
     ) -> list[Tensor]:
-        sides = len(carry) if interval.increments is None else len(carry) // 2
-        states, weights = list(carry[:sides]), list(carry[sides:])
-        shape, h = (*states[0].shape[:-1], dynamics.noise_dim), interval.h[:, None, None, None]
-        dt, times = [h.to(dynamics.dtype)], interval.times(first, last)
-        dt += [2 * dt[0]] if sides == 2 else []
-        shortest = int(interval.counts.min())
+        states, log_weights = carry[: self.sides], carry[self.sides :]
+        seed, times = seeds.derive(segment.seed, first), segment.times(first, last)
+        h = segment.h[:, None, None, None].to(dynamics.dtype)
+        dt, shortest = [h, 2 * h] if self.sides == 2 else [h], int(segment.counts.min())
+        scale = self.problem.series.scale
 
-        def unless_finished(k: int, new: Tensor, old: Tensor) -> Tensor:
-            if k < shortest:
-                return new
-            return torch.where((interval.steps > k).reshape(-1, *[1] * (new.ndim - 1)), new, old)
+        def take(side: int, k: int, dw: Tensor | None) -> None:
+            """Take one side's step that begins with the fine step `k`."""
+            table = self.tables[side]
+            row = None if table is None else table[:, None, None, (segment.first_step + k) >> side]
+            x, term = self.step(dynamics, times[k - first], states[side], dt[side], dw, row, scale)
+            if k >= shortest:  # some batch entries have no such step
+                active = (segment.steps > k)[:, None, None]
+                x = torch.where(active[..., None], x, states[side])
+                term = None if term is None else torch.where(active, term, 0.0)
+            states[side] = x
+            if term is not None:
+                if not log_weights:
+                    log_weights.extend(x.new_zeros(x.shape[:-1], dtype=torch.float64) for _ in dt)
+                log_weights[side] = log_weights[side] + term
 
-        def sense(k: int) -> None:
-            assert interval.increments is not None and interval.scale is not None
-            for side in range(sides if k % 2 == 0 else 1):
-                dy = interval.increments[:, k : k + 2**side].sum(1).to(dynamics.dtype)
-                term = sensor_term(
-                    dynamics, times[k - first], states[side], dt[side], dy, interval.scale
-                )
-                weights[side] = unless_finished(k, weights[side] + term, weights[side])
+        if self.truncation is None:
+            shape = (*states[0].shape[:-1], self.step.noise.normals(dynamics))
+            drawn = noise.increments(shape, last - first, h.sqrt(), self.sides == 2, seed)
+            for k, (dw, summed) in enumerate(drawn, first):
+                take(0, k, dw)
+                if summed is not None:
+                    take(1, k - 1, summed)
+            return states + log_weights
 
-        if self.jumps is not None:
-            generator = seeds.generator(seed, dynamics.device)
-            normals = partial(
-                torch.randn, shape, generator=generator, dtype=dynamics.dtype, device=h.device
-            )
-            zeros = states[0].new_zeros(*states[0].shape[:-1], levy.clock_width(dynamics, sides))
-            clock = levy.split_clock(zeros, dynamics, sides)
-            clock[0] = clock[0] + first
-            # A path is weighed at every grid point, so there the particles wait for each other.
-            for k, stop in itertools.pairwise(range(first, last + 1) if weights else (first, last)):
-                if weights:
-                    sense(k)
-                events = _Events(dynamics, self.jumps, interval, generator, seeds.derive(seed, k))
-                states, clock = events.until(stop, states, clock, normals)
-            return states + weights
+        zeros = states[0].new_zeros(*states[0].shape[:-1], jumps.clock_width(dynamics, self.sides))
+        clock = jumps.split_clock(zeros, dynamics, self.sides)
+        clock[0] = clock[0] + first
+        generator = seeds.generator(seed, dynamics.device)
+        # A path is weighed at every grid point, so there the particles wait for each other.
+        stops = (first, last) if scale is None else range(first, last + 1)
+        for k, stop in itertools.pairwise(stops):
+            if scale is not None:
+                for side in range(1 if k % 2 else self.sides):
+                    take(side, k, None)
+            randomness = generator, seeds.derive(seed, k)
+            states, clock = self._jump_until(stop, segment, dynamics, states, clock, *randomness)
+        return states + log_weights
 
-        scheme = SCHEMES[self.scheme]
-        drawn = noise.increments(shape, last - first, dt[0].sqrt(), sides == 2, seed)
-        for k, (dw, summed) in enumerate(drawn, first):
-            if weights:
-                sense(k)
-            fine = scheme(dynamics, times[k - first], states[0], dt[0], dw)
-            states[0] = unless_finished(k, fine, states[0])
-            if summed is not None:
-                coarse = scheme(dynamics, times[k - first - 1], states[1], dt[1], summed)
-                states[1] = unless_finished(k, coarse, states[1])
-        return states + weights
-
-
-@dataclass(frozen=True)
-class _Events:
-    """Feeds `jumps.next_event` with random numbers."""
-
-    dynamics: Dynamics
-    jumps: levy.Jumps
-    interval: Interval
-    generator: torch.Generator | None
-    seed: int
-
-    def until(
-        self, step: int, states: list[Tensor], clock: list[Tensor], normals: partial[Tensor]
+    def _jump_until(
+        self,
+        step: int,
+        segment: _Segment,
+        dynamics: Dynamics,
+        states: list[Tensor],
+        clock: list[Tensor],
+        generator: torch.Generator | None,
+        seed: int,
     ) -> tuple[list[Tensor], list[Tensor]]:
-        dynamics, interval = self.dynamics, self.interval
-        start, h = (v[:, None, None, None] for v in (interval.start, interval.h))
-        stop = interval.steps.clamp(max=step)[:, None, None, None].to(dynamics.dtype)
-        time_at = partial(levy.particle_time, start.to(interval.t_dtype), h.to(interval.t_dtype))
-        shape = (*states[0].shape[:-1], levy.uniforms_needed(dynamics))
-        tiny = torch.finfo(dynamics.dtype).eps
+        """Feed `jumps.next_event` with random numbers, until every particle has reached `step`."""
+        assert self.truncation is not None
+        dtype, source = dynamics.dtype, self.step.noise
+        start, h = (v[:, None, None, None] for v in (segment.start, segment.h))
+        stop = segment.steps.clamp(max=step)[:, None, None, None].to(dtype)
+        time_at = partial(jumps.particle_time, start.to(segment.t_dtype), h.to(segment.t_dtype))
+        advance = partial(jumps.next_event, dynamics, self.step.scheme.advance, self.truncation)
+        cloud = states[0].shape[:-1]
+        like: dict[str, Any] = {"generator": generator, "device": dynamics.device}
         for event in itertools.count():
-            # Drawn in float64, because the largest jumps come from the smallest uniforms.
-            u = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=h.device)
-            u = u.to(dynamics.dtype).clamp_(1e-30, 1 - tiny / 2)
-            size = self._sizes(u, event)
-            states, clock = levy.next_event(
-                dynamics,
-                self.jumps,
-                states,
-                clock,
-                time_at,
-                h.to(u.dtype),
-                stop,
-                normals(),
-                u,
-                size,
-            )
-            # The number of jumps is random, so this is read back to the host. A `meta` tensor
-            # has no value to read, and one event shows all the operations.
+            # These are drawn in float64, because the largest jumps come from the smallest uniforms.
+            u = torch.rand((*cloud, source.uniforms(dynamics)), dtype=torch.float64, **like)
+            u = u.to(dtype).clamp_(1e-30, 1 - torch.finfo(dtype).eps / 2)
+            size = _jump_sizes(dynamics, self.truncation, u, seed, event)
+            z = torch.randn((*cloud, source.normals(dynamics)), dtype=dtype, **like)
+            states, clock = advance(states, clock, time_at, h.to(dtype), stop, z, u, size)
+            # The number of jumps is random, so this is read back to the host. A `meta` tensor has
+            # no value to read, and one event shows all the operations.
             if u.is_meta or not (clock[0] < stop).any():
                 break
         return states, clock
 
-    @torch.no_grad()
-    def _sizes(self, u: Tensor, event: int) -> Tensor:
-        dynamics = self.dynamics
-        try:
-            return levy.draw_sizes(dynamics, self.jumps.threshold[:, 0], u)
-        except NotImplementedError:
-            if not isinstance(dynamics.model.measure, CompoundPoisson):
-                raise
-        groups = len(u) if dynamics.params else 1
-        shape = torch.Size((len(u) // groups, *u.shape[1:-1]))
-        draws = [
-            dynamics.case(c).measure.sample(shape, seeds.derive(self.seed, event, c), u.device)  # type: ignore
-            for c in range(groups)
-        ]
-        return torch.cat(draws).to(u)
+
+@torch.no_grad()
+def _jump_sizes(
+    dynamics: Dynamics, truncation: jumps.Truncation, u: Tensor, seed: int, event: int
+) -> Tensor:
+    """Make jump sizes of the uniform numbers `u`, or sample a law that has no inverse CDF."""
+    try:
+        return jumps.draw_sizes(dynamics, truncation.threshold[:, 0], u)
+    except NotImplementedError:
+        if not isinstance(dynamics.model.measure, CompoundPoisson):
+            raise
+    groups = len(u) if dynamics.params else 1
+    shape = torch.Size((len(u) // groups, *u.shape[1:-1]))
+    measures: list[Any] = [dynamics.model_of(entry).measure for entry in range(groups)]
+    draws = [
+        m.sample(shape, seeds.derive(seed, event, i), u.device) for i, m in enumerate(measures)
+    ]
+    return torch.cat(draws).to(u)

@@ -10,34 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-
-from .rung import Run
 
 # Of the grid, in normal scores. Lines between its points miss a normal law's quantile by about
 # z * _SPACING**2 / 12 standard deviations.
 _SPACING = 0.1
 _HALVINGS = 56
-
-
-def as_probabilities(quantiles: Any) -> tuple[float, ...]:
-    """The `quantiles` option, checked."""
-    if quantiles is None:
-        return ()
-    try:
-        given = np.array(quantiles.tolist() if isinstance(quantiles, Tensor) else quantiles, float)
-    except (TypeError, ValueError):
-        given = np.empty(0)
-    if given.ndim > 1 or given.size == 0 or not ((given > 0) & (given < 1)).all():
-        raise ValueError(
-            "quantiles must be probabilities strictly between 0 and 1, such as [0.05, 0.5, 0.95], "
-            f"but is {quantiles!r}."
-        )
-    return tuple(given.reshape(-1).tolist())
 
 
 def grid(probabilities: Sequence[float], device: torch.device | None = None) -> Tensor:
@@ -67,14 +47,20 @@ def sketch(weights: Tensor, values: Tensor, points: Tensor) -> Tensor:
     below = weights.expand_as(order).gather(-1, order).cumsum(-1)
     total = below[..., -1:]
     ranks = torch.searchsorted(below, total * points).clamp(max=order.shape[-1] - 1)
-    sound = (total > 0) & values.isfinite().all(-1, keepdim=True)
-    return torch.where(sound, values.gather(-1, order.gather(-1, ranks)), torch.nan)
+    finite = (total > 0) & values.isfinite().all(-1, keepdim=True)
+    return torch.where(finite, values.gather(-1, order.gather(-1, ranks)), torch.nan)
 
 
-def telescoped(runs: Sequence[Run], weights: Sequence[Tensor]) -> Tensor:
-    """`(C, Q, T, k)`, given the weights of each run's replicates, `(C, R, sides, T)`."""
-    sketches = [run.sketch for run in runs if run.sketch is not None]
-    device, probabilities = sketches[0].device, runs[0].rung.quantiles
+def telescoped(
+    sketches: Sequence[Tensor], weights: Sequence[Tensor], probabilities: Sequence[float]
+) -> Tensor:
+    """Return the quantiles `(B, Q, T, k)` of the telescoping sum of the rungs' filters.
+
+    Args:
+        sketches: `(B, R, sides, T, k, K)` for each rung.
+        weights: `(B, R, sides, T)` for each rung, the weights of its replicates.
+    """
+    device = sketches[0].device
     points = grid(probabilities, device)
     wanted = torch.tensor(probabilities, dtype=torch.float64, device=device)
     knots = torch.cat([part.flatten(1, 2) for part in sketches], 1).permute(0, 2, 3, 1, 4)

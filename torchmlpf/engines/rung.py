@@ -1,14 +1,14 @@
-"""What a rung is: the problem and the sizes that go in, and the estimates that come out.
+"""What a rung is: the sizes and parts that go in, and the estimates that come out.
 
-Axes are named throughout: `C` cases, `R` replicates, `N` particles, `T` observations. A rung has
-one or two *sides*, fine first, and a *channel* of weights for each; a pair with one ancestry has
-a third channel, the joint weight.
+Axes are named throughout: `B` batch entries, `R` replicates, `N` particles, `T` rows of data. A
+rung has one or two *sides*, fine first, and a *channel* of weights for each. A pair with one
+ancestry has a third channel, the joint weight.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,129 +16,152 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.series import Series
-from ..sde.dynamics import Dynamics
-from ..sde.levy import jumps as levy
+from ..multilevel.rates import Order
+from ..resampling.resampler import Method, Resampler
+from ..sde.levy import jumps
+from ..sde.step import Step
+from .problem import Problem
 
 KEPT_PARTICLES = 2**23
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model and its data, checked by `prepare`. `series` has one entry per case.
-
-    Attributes:
-        batch: the caller's shape for the cases: `()`, `(P,)`, `(S,)` or `(P, S)`.
-        outputs: the number of components of the functional.
-        gradient: whether results must be differentiable.
-        recompute: whether all that is learned belongs to the model, so steps can be repeated.
-        first_row: how many rows came before `series`, when that is a piece of a stream.
-    """
-
-    dynamics: Dynamics
-    series: Series
-    batch: tuple[int, ...]
-    outputs: int
-    gradient: bool = False
-    recompute: bool = False
-    first_row: int = 0
-
-    @property
-    def cases(self) -> int:
-        return len(self.series.lengths)
-
-    def when(self, case: int, row: int) -> str:
-        """A row of the data, as a message names it."""
-        return f"time {self.series.times[case, row + 1]:.12g} (row {self.first_row + row})"
-
-    def entry(self, case: int, lead: str = "") -> str:
-        """`lead` and the case's place in the caller's batch, for a message; empty without one."""
-        if not self.batch:
-            return ""
-        return f"{lead} in batch entry {list(map(int, np.unravel_index(case, self.batch)))}"
-
-    def with_params(self, params: Mapping[str, Tensor]) -> Problem:
-        """The first series under other rows of parameters, in the run's dtype, unchecked."""
-        rows = len(next(iter(params.values())))
-        series = (
-            self.series if rows == self.cases else self.series.select(np.zeros(rows, dtype=int))
-        )
-        dynamics = dataclasses.replace(self.dynamics, params=params)
-        return dataclasses.replace(self, dynamics=dynamics, series=series, batch=(rows,))
+_WEIGHING = 3.5  # the work of weighing one component of a particle, in Euler steps
 
 
 @dataclass(frozen=True)
 class Rung:
-    """One filter at `level`, or if `coupled` a pair at `level` and the one below.
+    """One filter at `level`, or if `coupled` a pair of filters at `level` and the level below.
+
+    Its time grid is that of the problem's series, with each step halved `level` times.
 
     Attributes:
-        joint: `"max"` or `"mean"` gives a pair one ancestry, drawn by that function of its two
-            potentials. Each side then carries importance weights, and is still a correct filter.
-        discount: what is left, after each observation, of the gradient that resampling carries.
-        lattice: for a scalar diffusion that resamples at every observation: sort the cloud, and
-            spread its Brownian increments evenly. That lowers the variance and changes no mean, so
-            the tensor engine may leave the increments independent.
-        lag, quantiles: a smoother's lag, and the probabilities of quantiles. The engines ignore
-            both: `watching.run` works them out from the clouds.
+        step: the scheme, the proposal and the noise source.
+        particles: the size of each cloud.
+        replicates: the number of independent copies.
+        discount: what is left, after each row, of the gradient that resampling carries.
+        lag: how many later rows the mean and the variance at a row are given.
+        quantiles: the probabilities at which quantiles are wanted.
     """
 
-    level: int
-    particles: int
+    step: Step
+    resampler: Resampler = Resampler()  # noqa: RUF009 (it is frozen)
+    level: int = 0
+    particles: int = 1
     replicates: int = 1
     coupled: bool = False
-    coupling: str = "maximal"
-    resampling: str = "systematic"
-    scheme: str = "euler"
-    ess_threshold: float = 0.5
-    joint: str | None = None
     discount: float = 1.0
-    lattice: bool = False
     lag: int = 0
     quantiles: tuple[float, ...] = ()
+
+    def replace(self, **changes: Any) -> Rung:
+        return dataclasses.replace(self, **changes)
+
+    def ladder(self, levels: range, sizes: Sequence[int], replicates: int) -> list[Rung]:
+        """Return one filter like this on the lowest level, and a pair on each of the others."""
+        return [
+            self.replace(level=level, coupled=level > levels[0], particles=n, replicates=replicates)
+            for level, n in zip(levels, sizes, strict=True)
+        ]
 
     @property
     def sides(self) -> int:
         return 1 + self.coupled
 
     @property
+    def joint(self) -> str | None:
+        """Name the function that gives this pair one ancestry, if it has only one."""
+        return self.resampler.joint if self.coupled else None
+
+    @property
     def channels(self) -> int:
         return self.sides + (self.joint is not None)
 
     @property
-    def method(self) -> str:
-        """How ancestors are drawn."""
-        if self.lattice:
-            return "sorted"
-        return self.coupling if self.coupled and self.joint is None else self.resampling
+    def method(self) -> Method:
+        """Return the way in which this rung draws its ancestors."""
+        return self.resampler.coupling if self.coupled and not self.joint else self.resampler.single
+
+    def bias_order(self, problem: Problem) -> Order:
+        """Return what theory says of the bias: the slowest of the parts' weak orders.
+
+        A path's potential is taken at the left end of each step, which has order 1. A state that
+        moves only by jumps has no error from the scheme, and order 2 is then as much as is believed.
+        """
+        dynamics, series = problem.dynamics, problem.series
+        order = 2.0 if dynamics.pure_jump else self.step.scheme.weak_order
+        order = min(
+            order, self.step.noise.order(dynamics, series), 1.0 if series.is_path else order
+        )
+        return Order(order, series.is_path, series.max_level)
+
+    def strong_rate(self, problem: Problem) -> float:
+        """Return the power of the step at which the scheme's mean square error falls."""
+        scheme = self.step.scheme
+        return 2 * (
+            scheme.strong_order if problem.diffusion_varies else scheme.additive_strong_order
+        )
+
+    def variance_rate(self, problem: Problem) -> float:
+        """Return the power of the step at which theory lets the variance of a pair fall."""
+        dynamics, series = problem.dynamics, problem.series
+        # A path's potential is itself a stochastic integral, taken at the left ends of the steps.
+        rate = 1.0 if series.is_path else self.strong_rate(problem)
+        rate = min(rate, self.step.noise.order(dynamics, series))
+        in_order = self.resampler.coupling.sorts and dynamics.dim == 1
+        return rate if in_order or self.resampler.threshold == 0 else rate / 2
+
+    def steps(self, problem: Problem) -> float:
+        """Count the steps and jumps of one particle in every batch entry, on both sides."""
+        if self.level >= 40:  # too many to lay out
+            return problem.series.grid.steps.sum(dtype=float) * 2.0 ** min(self.level, 1000)
+        return Schedule.of(problem, self).steps
+
+    def cost(self, problem: Problem) -> float:
+        """Count the particle-steps of the whole rung, which is what a budget bounds."""
+        return float(self.steps(problem) * self.particles * self.replicates)
+
+    def work(self, problem: Problem, resampled: float = 0.5) -> float:
+        """Estimate the running time for one particle, in Euler steps of a scalar model.
+
+        A clock would be more exact, but then a seed would not fix the result.
+
+        Args:
+            resampled: the share of rows at which the rung resamples.
+        """
+        dim, series = problem.dynamics.dim, problem.series
+        steps = self.steps(problem) * self.step.cost * (1.5 if series.is_path else 1)
+        steps *= 0.8 if self.coupled else 1  # the coarse side draws no noise
+        resampling = self.method.cost * (2 if self.method.sorts and dim > 1 else 1)
+        rows = self.sides * problem.batch_size * series.rows
+        return dim * steps + rows * (dim * _WEIGHING + resampled * resampling)
+
+    def total_work(self, problem: Problem) -> float:
+        return self.work(problem) * self.particles * self.replicates
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A rung's time steps.
+    """The time grid on a rung's own level.
 
     Attributes:
-        counts: `(C, T)`, the fine steps in each interval.
-        steps: what one particle of each case takes in all, with both sides' steps and jumps.
+        counts: `(B, K)`, the number of fine steps in each segment of the grid.
+        truncation: for a Lévy model, the jumps that the rung keeps.
+        steps: the result of `Rung.steps`.
     """
 
     counts: np.ndarray
-    jumps: levy.Jumps | None
+    truncation: jumps.Truncation | None
     steps: float
 
     @staticmethod
     def of(problem: Problem, rung: Rung) -> Schedule:
         series, dynamics = problem.series, problem.dynamics
-        counts, jumps, events = series.steps << rung.level, None, 0.0
+        counts, truncation, events = series.grid.steps << rung.level, None, 0.0
         if dynamics.jump_dim:
-            jumps, gaps = (
-                levy.truncate(dynamics, series.step, rung.level, rung.sides),
-                np.diff(series.times),
-            )
-            counts = levy.grid_counts(dynamics, jumps, counts, gaps, series.is_path)
-            events = float(jumps.rate.numpy() @ gaps.sum(1))
-        return Schedule(
-            counts, jumps, (counts.sum(dtype=float) + events) * (1.5 if rung.coupled else 1)
-        )
+            truncation = jumps.truncate(dynamics, series.step, rung.level, rung.sides)
+            gaps = np.diff(series.grid.knots)
+            counts = jumps.grid_counts(dynamics, truncation, counts, gaps, series.is_path)
+            events = float(truncation.rate.numpy() @ gaps.sum(1))
+        steps = (counts.sum(dtype=float) + events) * (1.5 if rung.coupled else 1)
+        return Schedule(counts, truncation, steps)
 
 
 @dataclass(frozen=True)
@@ -146,15 +169,16 @@ class Run:
     """What a rung gave. A channel that lost all its weight has increments of `-inf` from then on.
 
     Attributes:
-        increments, ess: `(C, R, channels, T)` in float64; the increments sum to the log-likelihood.
-        mean, variance: `(C, R, sides, T, k)` in float64, of the functional, given the rows up to
-            the rung's `lag` later; NaN where a side is dead by then.
-        lost: `(C, R, sides, T)`, how many living particles turned NaN or infinite.
-        states: `(C, R, sides, N, dim)`, the last cloud.
-        log_weights: `(C, R, channels, N)`, not normalised.
+        increments: `(B, R, channels, T)` in float64, the terms that sum to the log-likelihood.
+        ess: `(B, R, channels, T)`, the effective sample size after each row.
+        mean, variance: `(B, R, sides, T, k)` in float64, the moments of the functional given the
+            rows up to the rung's `lag` later. They are NaN where a side has no weight by then.
+        lost: `(B, R, sides, T)`, how many living particles turned NaN or infinite.
+        states: `(B, R, sides, N, dim)`, the last cloud.
+        log_weights: `(B, R, channels, N)`, the last cloud's, not normalised.
         filtered: with a lag, what `mean` would be without it.
-        lineages: with a lag, `(C, R, sides, T)`: the effective number of ancestors behind `mean`.
-        sketch: with quantiles, `(C, R, sides, T, k, K)`, from `quantiles.sketch`.
+        lineages: with a lag, `(B, R, sides, T)`: the effective number of ancestors behind `mean`.
+        sketch: with quantiles, `(B, R, sides, T, k, K)`, from `quantiles.sketch`.
     """
 
     rung: Rung
@@ -169,43 +193,48 @@ class Run:
     lineages: Tensor | None = None
     sketch: Tensor | None = None
 
-    def tensors(self) -> dict[str, Tensor]:
-        """Those that it holds, by name. All begin with the axes `(C, R)`."""
+    @property
+    def side_increments(self) -> Tensor:
+        """Return `increments` without any joint channel, `(B, R, sides, T)`."""
+        return self.increments[:, :, : self.rung.sides]
+
+    @property
+    def filter_mean(self) -> Tensor:
+        """Return the mean given the rows so far, whatever the lag."""
+        return self.mean if self.filtered is None else self.filtered
+
+    def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
-    def unsmoothed(self) -> Run:
-        """With the filter's own mean."""
-        if self.filtered is None:
-            return self
-        rung = dataclasses.replace(self.rung, lag=0)
-        return dataclasses.replace(self, rung=rung, mean=self.filtered, filtered=None)
+    def replicates_as_batch(self) -> Run:
+        """Make each replicate a batch entry of its own, so that the axes become `(R B, 1)`."""
+        parts = {k: v.transpose(0, 1).flatten(0, 1)[:, None] for k, v in self._tensors().items()}
+        return dataclasses.replace(self, rung=self.rung.replace(replicates=1), **parts)
 
     def joined(self, other: Run) -> Run:
-        """With the replicates of another run of the same rung after its own.
+        """Append the replicates of another run of the same rung.
 
         Past `KEPT_PARTICLES`, only the clouds of the first replicates are kept.
         """
-        names = [name for name in self.tensors() if name not in ("states", "log_weights")]
+        names = [name for name in self._tensors() if name not in ("states", "log_weights")]
         whole = self.states.shape[1] == self.rung.replicates
         if whole and self.log_weights.numel() + other.log_weights.numel() <= KEPT_PARTICLES:
             names += ["states", "log_weights"]
         parts: dict[str, Any] = {
-            n: torch.cat([getattr(self, n), getattr(other, n)], 1) for n in names
+            name: torch.cat([getattr(self, name), getattr(other, name)], 1) for name in names
         }
-        replicates = self.rung.replicates + other.rung.replicates
-        return dataclasses.replace(
-            self, rung=dataclasses.replace(self.rung, replicates=replicates), **parts
-        )
+        rung = self.rung.replace(replicates=self.rung.replicates + other.rung.replicates)
+        return dataclasses.replace(self, rung=rung, **parts)
 
 
 @dataclass(frozen=True)
-class Trail:
-    """The weighted clouds at `W` observations in a row, from number `first`.
+class History:
+    """The weighted clouds at `W` consecutive rows, of which the first is row `first`.
 
     Attributes:
-        states: `(W, C, R, sides, N, dim)`.
-        log_weights: `(W, C, R, channels, N)`, not normalised.
-        ancestors: `(W, C, R, sides, N)`, each particle's parent in the cloud before.
+        states: `(W, B, R, sides, N, dim)`.
+        log_weights: `(W, B, R, channels, N)`, not normalised.
+        ancestors: `(W, B, R, sides, N)`, each particle's parent in the cloud before.
     """
 
     first: int
@@ -214,5 +243,5 @@ class Trail:
     ancestors: Tensor
 
 
-Watch = Callable[[Trail], None]
-Report = Callable[[float], None]  # told the share of a rung that is done
+Callback = Callable[[History], None]
+Report = Callable[[float], None]  # is told what share of some work is done

@@ -10,22 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..accuracy.evidence import Reading
 from ..checks import one_of, whole_number
 from ..data.series import Data
-from ..engines import limits
-from ..engines.context import Engine
-from ..engines.validation import entry_point, prepare
+from ..engines.context import call_context
 from ..errors import warn
 from ..model import Diffusion
 from ..multilevel.allocation import as_levels
 from ..multilevel.rates import fit_rate
+from ..multilevel.sampler import LevelStatistics
 from ..multilevel.telescope import difference
 from ..results import plots
 from ..sde.dynamics import Functional
 from ..tables import table, with_error
-from .ladder import climb, rung_template
-from .multilevel import TARGETS
+from .ladder import TARGETS
+from .sampling import run_ladder
 
 _FITTED = 5
 
@@ -100,7 +98,6 @@ class Convergence(Rates):
         )
 
 
-@entry_point
 def convergence(
     model: Diffusion,
     data: Data,
@@ -125,43 +122,38 @@ def convergence(
 
     The options are those of `multilevel_filter`.
     """
-    quantity, ladder = TARGETS[one_of("target", target, TARGETS)], as_levels(levels)
-    if not 3 <= len(ladder) <= 64:
-        raise ValueError(
-            f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
+    with call_context(locals()) as context, torch.no_grad():
+        quantity, ladder = TARGETS[one_of("target", target, TARGETS)], as_levels(levels)
+        if not 3 <= len(ladder) <= 64:
+            raise ValueError(
+                f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
+            )
+        problem, replicates = (
+            context.prepare(model, data),
+            whole_number("replicates", replicates, 4),
         )
-    with torch.no_grad():
-        problem = prepare(model, data, functional=functional, dtype=dtype)
-        pairs = climb(
-            Engine(problem, engine, progress=progress, budget=budget, memory=memory),
-            rung_template(
-                problem,
-                coupling=coupling,
-                resampling=resampling,
-                scheme=scheme,
-                ess_threshold=ess_threshold,
-            ),
-            quantity,
-            levels=ladder,
-            particles=[particles] * len(ladder) if np.ndim(particles) == 0 else particles,
-            replicates=whole_number("replicates", replicates, 4),
-            rmse=None,
-            seed=seed,
-        ).pairs
-    rows = []
+        equal = [particles] * len(ladder) if np.ndim(particles) == 0 else particles
+        pairs = run_ladder(context, quantity, ladder, equal, replicates).pairs
+    rows, served = [], np.ones(problem.batch_size, bool)
     for run in pairs:
-        reading, pooled = Reading.of(run, quantity), quantity(run)
+        pooled = quantity(run)
+        found = LevelStatistics.of(pooled, run.rung.level, run.rung.particles, served)
         each = difference(pooled.each, 2)
         squares = (each - each.mean(1, keepdim=True)).square()
-        noise = reading.variance.mean()
-        # Averaged over many entries, noise would pass for a correction unless it is taken out.
-        size = (reading.contribution**2).mean() - (noise if reading.contribution.size > 1 else 0)
-        rows.append([
-            math.sqrt(max(size, 0)), math.sqrt(noise), reading.unit.mean(), reading.alone[0].mean(),
-            limits.cost(problem, run.rung) / (run.rung.particles * replicates),
-            float((squares.square().mean(1) / squares.mean(1).square()).nanmean()),
-            float(pooled.value[:, 0].square().mean().sqrt()),
-        ])  # fmt: skip
+        noise = found.variance.mean()
+        # Averaged over many numbers, noise would pass for a correction unless it is taken out.
+        size = (found.value**2).mean() - (noise if found.value.size > 1 else 0)
+        rows.append(
+            [
+                math.sqrt(max(size, 0)),
+                math.sqrt(noise),
+                found.unit_variance.mean(),
+                found.side_variances[0].mean(),
+                run.rung.steps(problem),
+                float((squares.square().mean(1) / squares.mean(1).square()).nanmean()),
+                float(pooled.value[:, 0].square().mean().sqrt()),
+            ]
+        )
     sizes, errors, variances, singles, costs, kurtosis, values = np.array(rows).T
     at, fitted = np.array(ladder[1:]), slice(-_FITTED, None)
     wobble = np.sqrt(np.nan_to_num(kurtosis - 1, nan=2).clip(2, replicates / 5) / replicates)
@@ -180,17 +172,5 @@ def convergence(
                 "too small to see; otherwise use more particles, or coupling='sorted'."
             )
     (alpha, beta, gamma), stderr = zip(*fits, strict=True)
-    return Convergence(
-        alpha,
-        beta,
-        gamma,
-        Rates(*stderr),
-        at,
-        sizes,
-        errors,
-        variances,
-        singles,
-        costs,
-        kurtosis,
-        values,
-    )
+    columns = sizes, errors, variances, singles, costs, kurtosis, values
+    return Convergence(alpha, beta, gamma, Rates(*stderr), at, *columns)

@@ -1,19 +1,23 @@
-"""Turns what went wrong inside the rungs into warnings and errors, once they have all run."""
+"""Turns what went wrong inside filters into warnings and errors, once they have all run.
+
+Each check takes plain arrays `(B, R, sides, T)` from one rung, whose fine side is on `level`, and
+returns a message or `None`. So any kind of filter can apply those checks that suit it.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import unchecked
-from ..engines.motion import time_dtype
-from ..engines.rung import Problem, Run
+from ..engines.problem import Problem
+from ..engines.rung import Run
 from ..errors import DivergenceError, warn
-from ..multilevel.telescope import side_increments
+from ..multilevel.telescope import Telescope
 
 REMEDY = (
     "If the step is too coarse for the drift, start from a higher level or give the data a smaller "
@@ -22,143 +26,166 @@ REMEDY = (
 )
 
 
-def diagnose(
-    problem: Problem, runs: Sequence[Run], pooled: bool = True, lasting: bool = True
-) -> None:
-    """Warn of each kind of trouble once, for the first rung that has it.
-
-    Args:
-        pooled: whether the replicates are few and large, so that each should be sound by itself.
-        lasting: whether to report conditions that last, which a stream would repeat at each row.
-    """
-    checks = [_lost, _dead, _functional] + [_collapsed] * pooled + [_uneven] * (pooled and lasting)
-    _report(problem, runs, checks)
-    if lasting:
-        check_rounding(problem, runs[-1])
+def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
+    """Apply all the checks to the rungs of a particle filter."""
+    diagnose_states(problem, runs)
+    rungs = [(run.rung.level, run, run.side_increments == -math.inf) for run in runs]
+    warn_once(no_weight_left(problem, level, first_rows(dead)) for level, _, dead in rungs)
+    warn_once(
+        broken_functional(problem, level, run.filter_mean, dead) for level, run, dead in rungs
+    )
+    warn_once(collapsed_ess(problem, level, run.ess, run.rung.particles) for level, run, _ in rungs)
+    warn_once(uneven_replicates(level, run.side_increments.sum(-1)) for level, run, _ in rungs)
+    warn_once(_few_ancestors(problem, run) for run in runs)
 
 
 def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:
-    """The part of `diagnose` that concerns the states, for a call that judges its own weights."""
-    _report(problem, runs, [_lost])
-    check_rounding(problem, runs[-1])
-
-
-def _report(
-    problem: Problem, runs: Sequence[Run], checks: Sequence[Callable[[Problem, Run], str | None]]
-) -> None:
+    """Apply the checks that concern the states, for a call that judges its own weights."""
     for run in runs:
-        _require_survivors(problem, run)
-    for check in checks:
-        message = next(filter(None, (check(problem, run) for run in runs)), None)
-        if message:
-            warn(message)
+        deaths = first_rows(run.side_increments == -math.inf)
+        require_survivors(problem, run.rung.level, deaths & (run.lost > 0))
+    warn_once(lost_particles(problem, run.rung.level, run.lost) for run in runs)
+    check_rounding(problem, runs[-1].rung.level, runs[-1].states)
+
+
+def warn_once(messages: Iterable[str | None]) -> None:
+    """Warn of one kind of trouble, for the first rung that has it."""
+    if message := next(filter(None, messages), None):
+        warn(message)
+
+
+def first_rows(flags: Tensor) -> Tensor:
+    """Keep only the first set flag of each filter."""
+    return flags & (flags.cumsum(-1) == 1)
 
 
 def first_set(flags: Tensor) -> tuple[int, int, int, int]:
-    """The index of a set entry of `flags`, `(C, R, sides, T)`, in the earliest row that has one."""
+    """Return the index of a set flag in the earliest row that has one."""
     row = int(flags.flatten(0, 2).any(0).to(torch.uint8).argmax())
-    case, replicate, side = flags[..., row].nonzero()[0].tolist()
-    return case, replicate, side, row
+    entry, replicate, side = flags[..., row].nonzero()[0].tolist()
+    return entry, replicate, side, row
 
 
-def is_uneven(spread: float, replicates: int) -> bool:
-    """Past this spread of their logs, the mean of log-normal likelihoods is about their largest."""
-    return spread > max(math.sqrt(2 * math.log(replicates)), 2.0)
+def place(problem: Problem, level: int | None, flags: Tensor) -> str:
+    """Say where `flags` is first set: at which time, on which level and in which batch entry."""
+    entry, _, side, row = first_set(flags)
+    on_level = "" if level is None else f", on level {level - side}"
+    return problem.when(entry, row) + on_level + problem.name_entry(entry, ",")
 
 
-def _place(problem: Problem, run: Run, flags: Tensor) -> str:
-    case, _, side, row = first_set(flags)
-    return f"{problem.when(case, row)}, on level {run.rung.level - side}{problem.entry(case, ',')}"
+def require_survivors(problem: Problem, level: int, fatal: Tensor) -> None:
+    """Raise if one side of every filter lost its last particles to NaN or infinity at some row."""
+    if fatal.any(-1).flatten(0, 1).all(0).any():
+        raise DivergenceError(
+            f"No particle was left at {place(problem, level, fatal)}: their states or weights "
+            f"turned NaN or infinite. {REMEDY}"
+        )
 
 
-def _deaths(run: Run) -> Tensor:
-    dead = side_increments(run) == -math.inf
-    return dead & (dead.cumsum(-1) == 1)
-
-
-def _require_survivors(problem: Problem, run: Run) -> None:
-    if run.lost.any():
-        fatal = _deaths(run) & (run.lost > 0)
-        if fatal.any(-1).flatten(0, 1).all(0).any():
-            raise DivergenceError(
-                f"No particle was left at {_place(problem, run, fatal)}: their states or weights "
-                f"turned NaN or infinite. {REMEDY}"
-            )
-
-
-def _lost(problem: Problem, run: Run) -> str | None:
-    if not run.lost.any():
+def lost_particles(problem: Problem, level: int, lost: Tensor) -> str | None:
+    if not lost.any():
         return None
     return (
-        f"{int(run.lost.sum())} particles turned NaN or infinite and got weight zero, first at "
-        f"{_place(problem, run, run.lost > 0)}. {REMEDY}"
+        f"{int(lost.sum())} particles turned NaN or infinite and got weight zero, first at "
+        f"{place(problem, level, lost > 0)}. {REMEDY}"
     )
 
 
-def _dead(problem: Problem, run: Run) -> str | None:
-    if not (side_increments(run)[..., -1] == -math.inf).any():
+def no_weight_left(problem: Problem, level: int, deaths: Tensor) -> str | None:
+    """Report the filters in which every weight became zero, at the rows that `deaths` marks."""
+    if not deaths.any():
         return None
-    deaths = _deaths(run)
     share = f"{int(deaths.any(-1).any(-1).sum())} of {deaths.shape[0] * deaths.shape[1]} filters"
     return (
-        f"Every particle had weight zero at {_place(problem, run, deaths)}. In {share} the "
+        f"Every particle had weight zero at {place(problem, level, deaths)}. In {share} the "
         "log-likelihood is -inf and later means are NaN. Check that the model can produce that "
         "row of data, or use more particles or a higher level."
     )
 
 
-def _functional(problem: Problem, run: Run) -> str | None:
-    if run.mean.detach().sum().isfinite():
+def broken_functional(
+    problem: Problem, level: int | None, mean: Tensor, dead: Tensor
+) -> str | None:
+    """Report a mean `(B, R, sides, T, k)` that is not finite although its filter is not `dead`."""
+    if mean.detach().sum().isfinite():
         return None
-    broken = ~run.mean.isfinite().all(-1) & (side_increments(run) > -math.inf)
+    broken = ~mean.isfinite().all(-1) & ~dead
     if not broken.any():
         return None
     return (
-        f"The functional is NaN or infinite for some particles at {_place(problem, run, broken)}, "
+        f"The functional is NaN or infinite for some particles at {place(problem, level, broken)}, "
         "and so is its mean. Keep its argument within its domain."
     )
 
 
-def _collapsed(problem: Problem, run: Run) -> str | None:
-    particles = run.rung.particles
-    ess = run.ess[:, :, : run.rung.sides].mean(1, keepdim=True)
+def collapsed_ess(problem: Problem, level: int, ess: Tensor, particles: int) -> str | None:
+    ess = ess[:, :, :2].mean(1, keepdim=True)
     collapsed = (ess >= 1) & (ess < min(1 + 0.01 * particles, 4))
     if particles < 10 or not collapsed.any():
         return None
     return (
         f"The ESS collapsed to {float(ess[collapsed].min()):.1f} of {particles} particles, first "
-        f"at {_place(problem, run, collapsed)}, so the estimates and their error bars cannot be "
+        f"at {place(problem, level, collapsed)}, so the estimates and their error bars cannot be "
         "trusted. Look for an outlier there; use more particles or an observation law with "
         "heavier tails."
     )
 
 
-def _uneven(problem: Problem, run: Run) -> str | None:
-    replicates = run.rung.replicates
+def excessive_spread(log_likelihoods: Tensor) -> float | None:
+    """Return the standard deviation of the replicates' log-likelihoods `(B, R, sides)`, if it is so
+    large that the mean of log-normal likelihoods would be about the largest of them."""
+    replicates = log_likelihoods.shape[1]
     if replicates == 1:
         return None
-    spread = float(side_increments(run).detach().sum(-1).std(1).nan_to_num(0.0).max())
-    if not is_uneven(spread, replicates):
+    spread = float(log_likelihoods.detach().std(1).nan_to_num(0.0).max())
+    return spread if spread > max(math.sqrt(2 * math.log(replicates)), 2.0) else None
+
+
+def uneven_replicates(level: int, log_likelihoods: Tensor) -> str | None:
+    spread = excessive_spread(log_likelihoods)
+    if spread is None:
         return None
     return (
-        f"On level {run.rung.level} the replicates' log-likelihoods have a standard deviation of "
+        f"On level {level} the replicates' log-likelihoods have a standard deviation of "
         f"{spread:.3g}, so one of them carries the estimate, which is likely too low, and its "
         f"error bar cannot be trusted. Use about {spread**2:.0f} times the particles, or a higher "
         "level."
     )
 
 
-def check_rounding(problem: Problem, run: Run) -> None:
-    """Compares the finest step with the spacing of float32 numbers, on a few last particles."""
+def _few_ancestors(problem: Problem, run: Run) -> str | None:
+    """Report a smoother that resampling has left so few ancestors that its spread is lost."""
+    rung = run.rung
+    if run.lineages is None or rung.particles < 10:
+        return None
+    total = run.lineages.sum(1, keepdim=True)
+    few = (total > 0) & (total < min(1 + 0.01 * rung.particles * rung.replicates, 10))
+    if not few.any():
+        return None
+    return (
+        f"With lag={rung.lag}, the smoother rests on as few as {total[few].min():.1f} ancestors, "
+        f"first at {place(problem, rung.level, few)}. Its mean is noisy there, and its variance "
+        "and quantiles are too narrow. Use a shorter lag or more particles."
+    )
+
+
+def check_decay(total: Telescope, replicates: int) -> None:
+    """Warn if the finest corrections of given levels grow."""
+    if replicates >= 8 and total.is_growing:
+        warn(
+            f"The corrections do not decay up to level {total.level}, so the bias and the error "
+            "bars cannot be trusted. Add levels, or ask for an rmse."
+        )
+
+
+def check_rounding(problem: Problem, level: int, states: Tensor) -> None:
+    """Warn if float32 rounds a step away, judging by a few last states `(B, R, sides, N, dim)`."""
     series, dynamics = problem.series, problem.dynamics
-    if dynamics.dtype != torch.float32 or not series.steps.any():
+    if dynamics.dtype != torch.float32 or not series.grid.steps.any():
         return
     gaps = np.diff(series.times)
-    h = float(gaps.sum() / series.steps.sum()) / 2**run.rung.level
-    x = run.states[:, :1, 0, :16].detach()
-    t = torch.as_tensor(
-        series.times[:, -1], dtype=time_dtype(x.dtype, series.times, series.step), device=x.device
-    )
+    h = float(gaps.sum() / series.grid.steps.sum()) / 2**level
+    x, t = states[:, :1, 0, :16].detach(), series.sample_times(states.dtype)[-1]
     with torch.no_grad(), unchecked():
         drift, noise, visible = dynamics.drift(t, x), torch.zeros_like(x), 1e-5 * x.abs()
         onward = dynamics.drift(t, x + visible * drift.sign()) * drift > 0
@@ -174,6 +201,6 @@ def check_rounding(problem: Problem, run: Run) -> None:
         return
     size = float(x.abs().mean(2)[blurred].max())
     warn(
-        f"A step on level {run.rung.level} is so small beside a state near {size:.3g} that float32 "
-        "rounds much of it away. Pass dtype=torch.float64, or centre the state."
+        f"A step on level {level} is so small beside a state near {size:.3g} that float32 rounds "
+        "much of it away. Pass dtype=torch.float64, or centre the state."
     )

@@ -1,4 +1,4 @@
-"""Runs the rungs of a multilevel estimate: of given sizes, or whatever meets a given error."""
+"""Combines the rungs that have run into the estimates of a result."""
 
 from __future__ import annotations
 
@@ -8,152 +8,125 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..accuracy.planning import Request
-from ..accuracy.runner import Runner
-from ..checks import fraction, one_of, positive_number, whole_number
-from ..engines import history as watching
-from ..engines import limits
-from ..engines.context import Engine
-from ..engines.distributed import Ranks
-from ..engines.quantiles import as_probabilities
-from ..engines.rung import Problem, Run, Rung
-from ..engines.validation import require_scheme, sample_times
-from ..errors import warn
-from ..multilevel import allocation
-from ..multilevel.pilot import meet
-from ..multilevel.rates import Order, Tail, is_growing
-from ..multilevel.telescope import Pooled, Quantity
-from ..resampling.couplings import COUPLINGS
-from ..resampling.single import RESAMPLERS
-from ..results.filtering import Estimate
-from ..sde import probing
-from ..sde.levy import jumps as levy
-from ..sde.schemes import SCHEMES
-from .diagnostics import diagnose
+from ..engines import quantiles
+from ..engines.context import Context
+from ..engines.problem import Problem
+from ..engines.rung import Run, Rung
+from ..multilevel.rates import Order
+from ..multilevel.telescope import (
+    Pooled,
+    Telescope,
+    Term,
+    log_mean_exp,
+    replicate_weights,
+    weighted,
+)
+from ..resampling.weights import normalise
+from ..results import signed
+from ..results.filtering import Cloud, Errors, Estimate, FilterResult, Level, Side
+from ..results.signed import Signed
 
-DEFAULT_PARTICLES = 10_000
+Quantity = Callable[[Run], Pooled]
 
 
-def rung_template(
-    problem: Problem,
-    *,
-    coupling: str | None = None,
-    resampling: str | None = None,
-    scheme: str | None = None,
-    ess_threshold: float | None = None,
-    discount: float = 1.0,
-    lag: int | None = None,
-    quantiles: Any = None,
-) -> Rung:
-    """A checked rung with these settings, whose level and sizes are yet to be filled in."""
-    scheme = one_of("scheme", "euler" if scheme is None else scheme, SCHEMES)
-    require_scheme(problem, scheme)
-    return Rung(
-        level=0,
-        particles=1,
-        coupling=one_of("coupling", "maximal" if coupling is None else coupling, COUPLINGS),
-        resampling=one_of(
-            "resampling", "systematic" if resampling is None else resampling, RESAMPLERS
-        ),
-        scheme=scheme,
-        ess_threshold=fraction("ess_threshold", 0.5 if ess_threshold is None else ess_threshold),
-        discount=fraction("discount", discount),
-        lag=0 if lag is None else min(whole_number("lag", lag, 0), problem.series.intervals - 1),
-        quantiles=as_probabilities(quantiles),
-    )
+def log_likelihood(run: Run) -> Pooled:
+    """Pool a run's log-likelihoods."""
+    return log_mean_exp(run.side_increments.sum(-1))
 
 
-def diffusion_varies(problem: Problem) -> bool:
-    return probing.diffusion_dependence(problem.dynamics, sample_times(problem))[0]
+def filter_mean(run: Run) -> Pooled:
+    """Pool a run's means of the functional, `(T, k)`."""
+    return weighted(run.mean, replicate_weights(run.side_increments, run.rung.lag))
 
 
-def strong_rate(problem: Problem, scheme: str) -> int:
-    """The power of the step at which the mean square distance within a pair of paths falls."""
-    return 1 if scheme == "euler" and diffusion_varies(problem) else 2
+TARGETS = {"log_likelihood": log_likelihood, "mean": filter_mean}
 
 
-def particle_decay(problem: Problem, scheme: str) -> float:
-    return allocation.papers_decay(strong_rate(problem, scheme))
+def telescope(
+    problem: Problem, rung: Rung, terms: Sequence[Term], corrections: Sequence[Term]
+) -> Telescope:
+    """Sum the terms of rungs like `rung`, whose bias is judged by `corrections`."""
+    # Finding the order of a jump model takes time, and without corrections it is not used.
+    order = rung.bias_order(problem) if corrections else Order(finest=problem.series.max_level)
+    return Telescope(terms, corrections, order, terms[-1].level)
 
 
-def tightest_coupling(problem: Problem) -> str:
-    """The likelier to keep a pair close: sorting loses its edge as the dimension grows."""
-    return "sorted" if problem.dynamics.dim <= 2 else "maximal"
+def total_log_likelihood(total: Telescope) -> Tensor:
+    """Return the log of the product estimator. If any side died, 0 is the only safe likelihood."""
+    return torch.where(total.value.isfinite(), total.value, -torch.inf)
 
 
-def milstein_helps(problem: Problem) -> bool:
-    """Whether Milstein's scheme holds for the model, and differs from Euler's."""
-    return (
-        diffusion_varies(problem)
-        and probing.milstein_obstacle(problem.dynamics, sample_times(problem)) is None
-    )
+def pooled_moments(mean: Tensor, variance: Tensor, weights: Tensor) -> tuple[Pooled, Pooled]:
+    """Pool the replicates' means and variances `(B, R, sides, T, k)` into those of one filter."""
+    pooled = weighted(mean, weights)
+    return pooled, weighted(variance + (mean - pooled.value[:, None]).square(), weights)
 
 
-def level_or_levels(level: Any, levels: Any) -> range:
-    """For a class that is one filter or a multilevel filter; by default one, on level 4."""
-    if levels is None:
-        levels = [whole_number("level", 4 if level is None else level, 0)]
-    elif level is not None:
-        raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
-    return allocation.as_levels(levels)
+def increments_of(running: Tensor) -> Tensor:
+    """Split the log-likelihood up to each row into each row's part; `-inf` once it is `-inf`."""
+    increments = running.diff(dim=-1, prepend=torch.zeros_like(running[..., :1]))
+    return torch.where(running > -torch.inf, increments, -torch.inf)
 
 
-def open_levels(levels: Any, particles: Any) -> range | None:
-    """`None` if they are left to a pilot."""
-    if levels is None and np.ndim(particles):
-        raise ValueError(
-            "A list of particles needs levels to go with it. Give one number, or levels."
-        )
-    return None if levels is None else allocation.as_levels(levels)
+@dataclass(frozen=True)
+class Layout:
+    """How a result lays out the engines' tensors: with the caller's batch axes and dtype."""
 
+    batch: tuple[int, ...]
+    dtype: torch.dtype
 
-def as_rmse(rmse: Any) -> float:
-    """Within a range where its square, and the costs that follow from it, fit in a float."""
-    return min(max(positive_number("rmse", rmse), 1e-50), 1e50)
+    @staticmethod
+    def of(problem: Problem) -> Layout:
+        return Layout(problem.batch, problem.dynamics.dtype)
 
+    def shaped(self, values: Tensor) -> Tensor:
+        return values.reshape(self.batch + values.shape[1:])
 
-def given_rungs(
-    problem: Problem, template: Rung, levels: Any, particles: Any, replicates: Any
-) -> list[Rung]:
-    """One filter on the lowest of `levels`, and a coupled pair on each of the others."""
-    ladder = allocation.as_levels(levels)
-    particles = DEFAULT_PARTICLES if particles is None else particles
-    falling = len(ladder) > 1 and np.ndim(particles) == 0
-    decay = particle_decay(problem, template.scheme) if falling else 0.0
-    if ladder[-1] >= 64:  # the limits refuse it by its finest rung alone
-        ladder = ladder[-1:] if falling else ladder
-    sizes = allocation.as_sizes("particles", particles, len(ladder), decay)
-    copies = whole_number("replicates", 1 if replicates is None else replicates, 1)
-    return [
-        dataclasses.replace(
-            template, level=level, coupled=level > ladder[0], particles=size, replicates=copies
-        )
-        for level, size in zip(ladder, sizes, strict=True)
-    ]
+    def moment(self, values: Tensor) -> Tensor:
+        return self.shaped(values).to(self.dtype)
 
+    def errors(self, log_likelihood: Tensor | None, mean: Tensor | None) -> Errors | None:
+        if log_likelihood is None or mean is None:
+            return None
+        return Errors(self.shaped(log_likelihood), self.moment(mean))
 
-def jump_rate(problem: Problem) -> float:
-    """The power of the step at which the dropped jumps' variance falls; `inf` if there are none."""
-    if not problem.dynamics.jump_dim:
-        return math.inf
-    threshold = levy.truncate(problem.dynamics, problem.series.step, 10, 2).threshold
-    if not (threshold[:, 0] > 0).all():
-        return math.inf
-    return max(0.1, 2 * math.log2((threshold[:, 1] / threshold[:, 0]).min()) - 1)
+    def level(
+        self,
+        rung: Rung,
+        stderr: Errors | None,
+        *,
+        log_likelihood: Tensor,
+        mean: Tensor,
+        variance: Tensor,
+        increments: Tensor,
+        ess: Tensor,
+    ) -> Level:
+        """Describe a rung by the pooled estimates `(B, sides, ...)` that each `Side` holds."""
+        parts = log_likelihood, mean.to(self.dtype), variance.to(self.dtype), increments, ess
+        fine, *coarse = (Side(*(self.shaped(p[:, i]) for p in parts)) for i in range(rung.sides))
+        return Level(rung.level, rung.particles, fine, coarse[0] if coarse else None, stderr)
 
+    def cloud(self, rungs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Cloud:
+        """Lay the last particles of all replicates side by side.
 
-def bias_order(problem: Problem) -> Order:
-    """The slower of the step's weak order 1, and the rate of the dropped jumps' variance.
-
-    A state that rests between jumps has no error from the step; 2 is then as much as is believed.
-    """
-    series = problem.series
-    most = 2.0 if problem.dynamics.rests and not series.is_path else 1.0
-    return Order(min(most, jump_rate(problem)), series.is_path, series.max_level)
+        Args:
+            rungs: for each, its states `(B, R, sides, N, dim)`, their log-weights, and the weights
+                `(B, R, sides, 1)` of the replicates.
+        """
+        first = rungs[0][0]
+        longest = max(states.shape[1] * states.shape[3] for states, _, _ in rungs)
+        points = first.new_zeros(2, len(first), len(rungs), longest, first.shape[-1])
+        logs = first.new_full(points.shape[:-1], -torch.inf, dtype=torch.float64)
+        for i, (states, log_weights, shares) in enumerate(rungs):
+            _, replicates, sides = states.shape[:3]
+            own = normalise(log_weights[:, :, :sides].double())[0] + shares[:, :replicates].log()
+            own = normalise(own.movedim(2, 0).flatten(2))[0]
+            logs[:sides, :, i, : own.shape[-1]] = own
+            points[:sides, :, i, : own.shape[-1]] = states.movedim(2, 0).flatten(2, 3)
+        return Cloud(*map(self.shaped, (*points, *logs)))
 
 
 @dataclass(frozen=True)
@@ -165,140 +138,173 @@ class Ladder:
         pairs: those that the bias is judged by, on consecutive levels. A pilot's may be among them.
     """
 
-    engine: Engine
+    context: Context
     runs: list[Run]
     pairs: list[Run]
     pilot_cost: float = 0.0
 
-    def bias(self, quantity: Quantity, pooled: Sequence[Pooled]) -> Tensor | None:
-        """`(C, ...)`, given the quantity on each of `runs`."""
-        if self.runs[-1].rung.level == self.engine.problem.series.max_level:
-            return torch.zeros_like(pooled[0].contribution)  # a path has no finer level
-        if len(self.pairs) < 2 or self.pairs[0].rung.level > self.runs[-1].rung.level + 1:
-            return None
-        known = {id(run): part for run, part in zip(self.runs, pooled, strict=True)}
-        parts = [known.get(id(run)) or quantity(run) for run in self.pairs]
-        corrections, variances = _stacked(parts)
-        tail = Tail(
-            corrections, variances, self.pairs[-1].rung.level, bias_order(self.engine.problem)
-        )
-        return tail.reported(self.runs[-1].rung.level)
-
-    def check_decay(self, quantity: Quantity) -> None:
-        """Warn if the finest corrections grow."""
-        top = self.runs[-1].rung
-        if len(self.pairs) < 3 or top.replicates < 8 or self.engine.problem.series.is_path:
-            return
-        corrections, variances = _stacked([quantity(run) for run in self.pairs[-3:]])
-        if variances is not None and is_growing(corrections, variances):
-            warn(
-                f"The corrections do not decay up to level {top.level}, so the bias and the error "
-                "bars cannot be trusted. Add levels, or ask for an rmse."
-            )
+    def telescope(self, quantity: Quantity, terms: Sequence[Term] | None = None) -> Telescope:
+        """Sum one quantity over the rungs. `terms` are the runs' own, if they are at hand."""
+        terms = terms or [quantity(run).term(run.rung.level) for run in self.runs]
+        known = {id(run): term for run, term in zip(self.runs, terms, strict=True)}
+        corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in self.pairs]
+        return telescope(self.context.problem, self.runs[0].rung, terms, corrections)
 
     def estimate(self, quantity: Quantity) -> Estimate:
-        """The telescoping sum of one quantity."""
-        engine, parts = self.engine, [quantity(run) for run in self.runs]
-        contributions, variances = _stacked(parts)
-        shape, bias = engine.problem.batch + contributions.shape[2:], self.bias(quantity, parts)
+        """Make the result of a call that estimates one expectation."""
+        context, total = self.context, self.telescope(quantity)
+        shaped, stderr, bias = Layout.of(context.problem).shaped, total.stderr, total.bias
         return Estimate(
-            value=contributions.sum(0).reshape(shape),
-            stderr=None if variances is None else variances.sum(0).sqrt().reshape(shape),
-            bias=None if bias is None else bias.reshape(shape),
+            value=shaped(total.value),
+            stderr=None if stderr is None else shaped(stderr),
+            bias=None if bias is None else shaped(bias),
             levels=tuple(run.rung.level for run in self.runs),
             particles=tuple(run.rung.particles for run in self.runs),
-            contributions=contributions.reshape(len(parts), *shape),
+            contributions=torch.stack([shaped(part) for part in total.contributions]),
             copies=self.runs[0].rung.replicates,
-            cost=engine.cost,
-            engine=engine.name,
-            engine_reason=engine.reason,
+            cost=context.cost,
+            engine=context.engine,
+            engine_reason=context.engine_reason,
+            _telescope=total,
         )
 
+    def filter_result(self, data: Any) -> FilterResult:
+        """Make the result of a particle filter."""
+        context, problem, rung = self.context, self.context.problem, self.runs[0].rung
+        lengths = torch.as_tensor(problem.series.lengths, device=problem.dynamics.device)
+        details = _Details(tuple(self.runs), Layout.of(problem), lengths)
+        estimates, likelihoods, means = details.estimates()
+        totals = self.telescope(log_likelihood, likelihoods), self.telescope(filter_mean, means)
+        result = FilterResult(
+            **estimates,
+            stderr=details.layout.errors(*(total.stderr for total in totals)),
+            bias=details.layout.errors(*(total.bias for total in totals)),
+            **result_settings(context, rung, len(self.runs) > 1, data),
+            pilot_cost=self.pilot_cost,
+            copies=rung.replicates,
+            _details=details,
+        )
+        return dataclasses.replace(result, _details=dataclasses.replace(details, pooled=result))
 
-def _stacked(parts: Sequence[Pooled]) -> tuple[Tensor, Tensor | None]:
-    variances = [variance for part in parts if (variance := part.variance) is not None]
-    contributions = torch.stack([part.contribution for part in parts])
-    return contributions, torch.stack(variances) if len(variances) == len(parts) else None
+
+def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) -> dict[str, Any]:
+    """Return the fields of a `FilterResult` that say how it was made."""
+    remarks = [f"{rung.step.proposal.name} proposal"] * (rung.step.proposal.name != "bootstrap")
+    return {
+        "cost": context.cost,
+        "engine": context.engine,
+        "engine_reason": context.engine_reason,
+        "scheme": rung.step.scheme.name,
+        "coupling": rung.resampler.coupling.name if has_pairs else None,
+        "lag": rung.lag,
+        "_data": data,
+        "_functional": context.problem.dynamics.functional is not None,
+        "_probabilities": rung.quantiles,
+        "_remarks": (*remarks, *[rung.step.noise.name] * rung.step.noise.quasi_random),
+    }
 
 
-def climb(
-    engine: Engine,
-    template: Rung,
-    quantity: Quantity,
-    *,
-    levels: Any,
-    particles: Any,
-    replicates: int | None,
-    rmse: float | None,
-    seed: int | None,
-    open_choices: Sequence[str] = (),
-    check: Callable[[Problem, Sequence[Run]], None] = diagnose,
-    ranks: Ranks | None = None,
-) -> Ladder:
-    """Run the rungs, and report their troubles.
+@dataclass(frozen=True)
+class _Details:
+    """The runs behind a `FilterResult`, from which its dearer parts are worked out on demand.
 
-    Args:
-        quantity: what `rmse` bounds.
-        open_choices: which of the template's `"coupling"`, `"scheme"` and `"lattice"` a pilot
-            may change.
-        check: warns of what went wrong inside the runs.
-        ranks: that share the work.
+    Attributes:
+        lengths: `(B,)`, the rows of each batch entry before its padding.
+        pooled: that result, unless its replicates are already apart.
     """
-    problem = engine.problem
-    if rmse is None and levels is None:
-        raise ValueError("Expected rmse, or levels with particles, but got neither. Try rmse=0.05.")
-    runner = Runner(engine, seed, ranks or Ranks())
-    with engine:
-        if rmse is None:
-            runs = runner.run_whole(given_rungs(problem, template, levels, particles, replicates))
-            ladder = Ladder(engine, runs, runs[1:])
-        else:
-            template, others = _options(engine, template, open_choices)
-            request = _request(problem, template, rmse, levels, particles, replicates)
-            if request.levels is not None:
-                engine.admit([dataclasses.replace(template, level=request.levels[-1])])
-            outcome = meet(request, runner, quantity, bias_order(problem), template, others)
-            useful = sum(limits.cost(problem, run.rung) for run in outcome.runs)
-            ladder = Ladder(engine, outcome.runs, outcome.pairs, max(engine.cost - useful, 0.0))
-    check(problem, [run.unsmoothed() for run in ladder.runs])
-    watching.check_lineages(problem, ladder.runs)
-    if rmse is None:
-        ladder.check_decay(quantity)
-    return ladder
 
+    runs: tuple[Run, ...]
+    layout: Layout
+    lengths: Tensor
+    pooled: FilterResult | None = None
 
-def _options(
-    engine: Engine, template: Rung, choices: Sequence[str]
-) -> tuple[Rung, list[dict[str, Any]]]:
-    """The likeliest best settings, and the changes to them that a pilot should try."""
-    problem, dynamics = engine.problem, engine.problem.dynamics
-    others: list[dict[str, Any]] = []
-    if "coupling" in choices:
-        template = dataclasses.replace(template, coupling=tightest_coupling(problem))
-    scalar = (dynamics.dim, dynamics.noise_dim, dynamics.jump_dim) == (1, 1, 0)
-    if "lattice" in choices and scalar and template.coupling == "sorted":
-        engine.admit([template])  # which settles the engine
-        if engine.name == "fused":
-            template = dataclasses.replace(template, lattice=True, ess_threshold=1.0)
-    if "coupling" in choices and not template.lattice:
-        others += [{"coupling": name} for name in COUPLINGS if name != template.coupling]
-    if "scheme" in choices and milstein_helps(problem):
-        template = dataclasses.replace(template, scheme="milstein")
-        others.append({"scheme": "euler"})
-    return template, others
+    def weights(self, run: Run, lag: int) -> Tensor:
+        """Weigh the replicates, `(B, R, sides, T)`. A series that has ended keeps its last weights."""
+        weights = replicate_weights(run.side_increments, lag)
+        rows = torch.arange(weights.shape[-1], device=weights.device)
+        return weights.take_along_dim(rows.minimum(self.lengths[:, None] - 1)[:, None, None], -1)
 
+    def estimates(self) -> tuple[dict[str, Any], list[Term], list[Term]]:
+        """Return the result's estimates by field, and the terms of its log-likelihood and mean."""
+        layout, first = self.layout, self.runs[0].rung
+        levels, terms = [], []
+        weights = [self.weights(run, first.lag) for run in self.runs]
+        for run, shares in zip(self.runs, weights, strict=True):
+            pooled = log_likelihood(run), *pooled_moments(run.mean, run.variance, shares)
+            terms.append([part.term(run.rung.level) for part in pooled])
+            running = normalise(run.side_increments.cumsum(-1), 1)[2] - math.log(first.replicates)
+            level = layout.level(
+                run.rung,
+                layout.errors(*(term.stderr for term in terms[-1][:2])),
+                log_likelihood=pooled[0].value,
+                mean=pooled[1].value,
+                variance=pooled[2].value,
+                increments=increments_of(running),
+                ess=run.ess.mean(1),
+            )
+            levels.append(level)
+        likelihood, mean, variance = (
+            Telescope(t, (), Order(), None) for t in zip(*terms, strict=True)
+        )
+        found = None
+        if first.quantiles:
+            sketches = [run.sketch for run in self.runs if run.sketch is not None]
+            found = layout.shaped(quantiles.telescoped(sketches, weights, first.quantiles))
+        fields = {
+            "log_likelihood": layout.shaped(total_log_likelihood(likelihood)),
+            "mean": layout.moment(mean.value),
+            "variance": layout.moment(variance.value.clamp(min=0)),
+            "quantiles": found,
+            "levels": tuple(levels),
+            "_telescope": likelihood,
+        }
+        return fields, list(likelihood.terms), list(mean.terms)
 
-def _request(
-    problem: Problem,
-    template: Rung,
-    rmse: float,
-    levels: Any,
-    particles: Any,
-    replicates: int | None,
-) -> Request:
-    rmse, ladder = as_rmse(rmse), open_levels(levels, particles)
-    if particles is not None:
-        allocation.as_sizes("particles", particles, len(ladder or [0]), 0.0)
-    replicates = None if replicates is None else whole_number("replicates", replicates, 1)
-    decay = 0.0 if particles is None else particle_decay(problem, template.scheme)
-    return Request(rmse, ladder, particles, replicates, decay, diffusion_varies(problem))
+    def unbiased_likelihood(self) -> Signed:
+        return self._signed_sum([signed.scaled(1.0, r.side_increments.sum(-1)) for r in self.runs])
+
+    def unnormalized(self) -> Signed:
+        return self._signed_sum(
+            [
+                signed.scaled(r.filter_mean, r.side_increments.cumsum(-1)[..., None])
+                for r in self.runs
+            ]
+        )
+
+    def _signed_sum(self, terms: list[Signed]) -> Signed:
+        """Average each run's `(B, R, sides, ...)` over its replicates, and add fine less coarse."""
+        parts = []
+        for term in terms:
+            pooled = signed.total(Signed(term.sign, term.log_abs - math.log(term.sign.shape[1])), 1)
+            for side in range(pooled.sign.shape[1]):
+                parts.append(Signed(pooled.sign[:, side] * (1 - 2 * side), pooled.log_abs[:, side]))
+        total = signed.total(signed.stack(parts))
+        return Signed(self.layout.shaped(total.sign), self.layout.shaped(total.log_abs))
+
+    def cloud(self) -> Cloud:
+        for run in self.runs:
+            if len(run.states) < len(self.lengths):
+                raise ValueError(
+                    "This run was too large to keep every replicate's particles. The pooled "
+                    "result's cloud holds those of the first few."
+                )
+            if run.states.shape[-2] < run.rung.particles:
+                raise ValueError(
+                    "With group=, particles stay on their own rank, so the result has no cloud. "
+                    "Ask for a functional or for quantiles instead."
+                )
+        return self.layout.cloud(
+            [(run.states, run.log_weights, self.weights(run, 0)[..., -1:]) for run in self.runs]
+        )
+
+    def replicates(self) -> FilterResult | None:
+        if self.pooled is None:
+            return None
+        copies = self.runs[0].rung.replicates
+        apart = _Details(
+            tuple(run.replicates_as_batch() for run in self.runs),
+            Layout((copies, *self.layout.batch), self.layout.dtype),
+            self.lengths.repeat(copies),
+        )
+        estimates = apart.estimates()[0]
+        return dataclasses.replace(self.pooled, **estimates, stderr=None, bias=None, _details=apart)

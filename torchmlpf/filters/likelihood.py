@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from ..data.observations import Observations, ObservedPath
 from ..data.series import Data
-from ..engines.context import Engine
-from ..engines.validation import blank_rows, entry_point, prepare, require_replaceable
+from ..engines.context import call_context
+from ..engines.options import DEFAULT_PARTICLES
+from ..engines.problem import blank_rows, require_replaceable
 from ..model import Diffusion, named_tensors, with_values
-from ..multilevel import telescope as pooling
-from .ladder import DEFAULT_PARTICLES, climb, level_or_levels, rung_template
+from .ladder import log_likelihood, total_log_likelihood
+from .sampling import level_or_levels, run_ladder
 
 
 class Likelihood(nn.Module):
@@ -63,7 +64,6 @@ class Likelihood(nn.Module):
         for name, default in (("_single", torch.float32), ("_double", torch.float64)):
             self.register_buffer(name, blank_rows(model, 0, dtype or default), persistent=False)
 
-    @entry_point
     def forward(
         self,
         data: Data,
@@ -79,21 +79,15 @@ class Likelihood(nn.Module):
                 number, stands in for it; one with a further leading axis gives a filter per row.
             seed: for this call alone.
         """
-        model, rows = _with_params(self.model, params, paired)
         dtype = self._single.dtype if self._single.dtype == self._double.dtype else None
-        problem = prepare(model, self._placed(data), params=rows, paired=paired, dtype=dtype)
-        template = rung_template(
-            problem, coupling=self.coupling, resampling=self.resampling, scheme=self.scheme,
-            ess_threshold=self.ess_threshold, discount=self.discount,
-        )  # fmt: skip
-        engine = Engine(problem, self.engine, budget=self.budget, memory=self.memory)
-        ladder = climb(
-            engine, template, pooling.log_likelihood, levels=self.levels, particles=self.particles,
-            replicates=self.replicates, rmse=None, seed=self.seed if seed is None else seed,
-        )  # fmt: skip
-        parts = [pooling.log_likelihood(run).contribution for run in ladder.runs]
-        total = torch.stack(parts).sum(0).reshape(problem.batch)
-        return torch.where(total.isfinite(), total, -torch.inf)  # if any side of any rung died
+        seed = self.seed if seed is None else seed
+        with call_context(vars(self), dtype=dtype, seed=seed, paired=paired) as context:
+            model, rows = _with_params(self.model, params, paired)
+            problem = context.prepare(model, self._placed(data), params=rows)
+            ladder = run_ladder(
+                context, log_likelihood, self.levels, self.particles, self.replicates
+            )
+            return total_log_likelihood(ladder.telescope(log_likelihood)).reshape(problem.batch)
 
     def _placed(self, data: Any) -> Any:
         """A loader's data come from the CPU, and go to where the module was moved."""

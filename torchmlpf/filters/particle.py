@@ -1,4 +1,4 @@
-"""The particle filter on one level: a multilevel filter with a single rung."""
+"""The particle filter on one level, and the multilevel particle filter."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
+from ..checks import one_of, whole_number
 from ..data.series import Data
-from ..engines.distributed import Ranks
+from ..engines.context import call_context
+from ..engines.options import DEFAULT_PARTICLES
 from ..model import Diffusion
 from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from .ladder import DEFAULT_PARTICLES
-from .multilevel import multilevel_filter
+from .ladder import TARGETS, log_likelihood
+from .sampling import run_ladder
 
 
 def particle_filter(
@@ -34,6 +35,7 @@ def particle_filter(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     scheme: str = "euler",
+    proposal: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
@@ -43,11 +45,11 @@ def particle_filter(
     budget: float | None = None,
     memory: float | None = None,
 ) -> FilterResult:
-    """The bootstrap particle filter, with `2**level` time steps for each of the data's `step`.
+    """Run the bootstrap particle filter, with `2**level` time steps for each of the data's `step`.
 
     Args:
         data: `Observations`, an `ObservedPath`, or a list of either: one filter for each.
-        particles: in each replicate.
+        particles: the size of the cloud in each replicate.
         functional: `x -> (..., k)`, whose filter mean is wanted. By default, the state.
         lag: smooth: the mean, variance and quantiles at each row are given this many later rows
             too, or as many as there are.
@@ -60,21 +62,69 @@ def particle_filter(
         resampling: `"systematic"`, `"stratified"` or `"multinomial"`.
         ess_threshold: resample when ESS / N is at or below it: 0 never, 1 always.
         scheme: `"euler"` or `"milstein"`.
+        proposal: the law that moves the particles. `"bootstrap"` is the model's own.
         engine: `"auto"`, `"torch"` or `"fused"`.
         seed: fixes the result, and leaves torch's global generator alone.
-        dtype: of the states. By default, the data's.
+        dtype: the dtype of the states. By default, the data's.
         discount: below 1, trades some bias in the gradient for less variance.
         group: a `torch.distributed` process group whose ranks all make this call and share it.
         progress: show a bar on runs that take over two seconds.
-        budget: refuse a run of more particle-steps than this. By default 1e12.
+        budget: refuse a call that takes more particle-steps than this in all. By default 1e12.
         memory: refuse a run that needs more bytes than this. By default, 3/4 of the device's.
     """
-    with Ranks(group).told_of_errors():
+    with call_context(locals()) as context:
         level, particles = whole_number("level", level, 0), whole_number("particles", particles, 1)
-    return multilevel_filter(
-        model, data, [level], particles,
-        functional=functional, replicates=replicates, params=params, paired=paired,
-        coupling=coupling, resampling=resampling, ess_threshold=ess_threshold, scheme=scheme,
-        engine=engine, seed=seed, dtype=dtype, discount=discount, progress=progress,
-        lag=lag, quantiles=quantiles, group=group, budget=budget, memory=memory,
-    )  # fmt: skip
+        context.prepare(model, data)
+        ladder = run_ladder(context, log_likelihood, [level], particles, replicates)
+        return ladder.filter_result(data)
+
+
+def multilevel_filter(
+    model: Diffusion,
+    data: Data,
+    levels: int | Sequence[int] | None = None,
+    particles: int | Sequence[int] | None = None,
+    *,
+    rmse: float | None = None,
+    target: str = "log_likelihood",
+    functional: Functional | None = None,
+    lag: int | None = None,
+    quantiles: float | Sequence[float] | None = None,
+    replicates: int | None = None,
+    params: Mapping[str, Tensor] | None = None,
+    paired: bool = False,
+    coupling: str | None = None,
+    resampling: str | None = None,
+    ess_threshold: float | None = None,
+    scheme: str | None = None,
+    proposal: str | None = None,
+    engine: str = "auto",
+    seed: int | None = None,
+    dtype: torch.dtype | None = None,
+    discount: float = 1.0,
+    group: Any = None,
+    progress: bool = True,
+    budget: float | None = None,
+    memory: float | None = None,
+) -> FilterResult:
+    """Filter to a given error, or on given levels, with one cheap filter and coupled corrections.
+
+    This is the method of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
+    constant estimation". The options that are not listed here are those of `particle_filter`.
+
+    Args:
+        levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
+        particles: the size of each replicate's cloud: one number for each level, or the lowest
+            level's, with fewer above.
+        rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
+            `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
+        target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
+        coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
+        resampling, ess_threshold: by default `"systematic"` and 0.5. If both are left open, `rmse`
+            may sort a scalar state at every observation and drive it by quasi-random noise.
+    """
+    with call_context(locals()) as context:
+        quantity = TARGETS[one_of("target", target, TARGETS)]
+        context.prepare(model, data)
+        ladder = run_ladder(context, quantity, levels, particles, replicates, rmse)
+        return ladder.filter_result(data)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +13,14 @@ from torch import Tensor
 from .. import seeds
 from ..checks import whole_number
 from ..data.observations import Observations, ObservedPath, noise_scale
-from ..engines.context import Engine
-from ..engines.motion import time_dtype
-from ..engines.rung import Problem, Rung
-from ..engines.validation import blank_rows, entry_point, no_potential, prepare
+from ..data.series import Series
+from ..engines.context import Context, call_context
+from ..engines.problem import Problem, blank_rows, no_potential
+from ..engines.rung import History, Rung
 from ..errors import BudgetError, DivergenceError
 from ..model import Diffusion, defines
 from ..sde.densities import componentwise, law_width
 from .diagnostics import REMEDY, check_rounding, first_set
-from .ladder import rung_template
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +44,6 @@ class Simulation:
         return f"Simulation(states {tuple(self.states.shape)}, observations {seen})"
 
 
-@entry_point
 def simulate(
     model: Diffusion,
     times: Any,
@@ -77,57 +74,66 @@ def simulate(
             `step, 2 step, ...`.
         replicates: the number of independent copies, along a new first axis.
     """
-    level, seed = whole_number("level", level, 0), seeds.resolve(seed)
-    copies = 1 if replicates is None else whole_number("replicates", replicates, 1)
-    if np.ndim(times) == 0 or len(times) == 0:
-        raise ValueError(f"times must hold at least one time, as in [1.0, 2.0], but is {times!r}.")
-    if dtype is None and isinstance(times, Tensor) and times.dtype == torch.float64:
-        dtype = torch.float64
-    if t0 is None and step is None and len(times) == 1 and unit is None:
-        t0 = 0.0
-    data = Observations(blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit)
-    grid = _path_grid(model, data, level, dtype) if path else data
-    problem = prepare(model, grid, params=params, potential=no_potential, dtype=dtype)
-    rung = rung_template(problem, scheme=scheme, ess_threshold=0)
-    rung = dataclasses.replace(rung, level=0 if path else level, particles=copies)
-    with Engine(problem, engine, progress=progress, budget=budget, memory=memory) as runner:
-        states = _draw_states(runner, rung, seed, level)
+    with call_context(locals(), ess_threshold=0) as context:
+        level = whole_number("level", level, 0)
+        copies = 1 if replicates is None else whole_number("replicates", replicates, 1)
+        if np.ndim(times) == 0 or len(times) == 0:
+            raise ValueError(
+                f"times must hold at least one time, as in [1.0, 2.0], but is {times!r}."
+            )
+        if dtype is None and isinstance(times, Tensor) and times.dtype == torch.float64:
+            dtype = torch.float64
+        if t0 is None and step is None and len(times) == 1 and unit is None:
+            t0 = 0.0
+        data = Observations(
+            blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit
+        )
+        grid = _path_grid(model, data, level, dtype) if path else data
+        problem = context.prepare(model, grid, no_potential)
+        rung = context.options.rung(problem).replace(level=0 if path else level, particles=copies)
+        states = _draw_states(context, rung, level)
 
-    def arranged(values: Tensor) -> Tensor:
-        values = values.permute(2, 1, 0, 3).reshape(copies, *problem.batch, len(values), -1)
-        return values[0] if replicates is None else values
+        def arranged(values: Tensor) -> Tensor:
+            values = values.permute(2, 1, 0, 3).reshape(copies, *problem.batch, len(values), -1)
+            return values[0] if replicates is None else values
 
-    rows = paths = None
-    with seeds.borrowed(seeds.derive(seed, "data"), states.device):
-        if path:
-            values = arranged(_draw_path(problem, states, scale))
-            paths = [
-                ObservedPath(y, grid.step, data.step, scale=scale)
-                for y in values.reshape(-1, *values.shape[-2:])
-            ]
-            states = states[2**level :: 2**level]
-        if defines(model, "observation"):
-            rows = arranged(_draw_rows(problem, data, states))
-    alone = replicates is None and not problem.batch
-    return Simulation(data.times, arranged(states), rows, paths[0] if paths and alone else paths)
+        rows = paths = None
+        with seeds.borrowed(seeds.derive(context.seed, "data"), states.device):
+            if path:
+                values = arranged(_draw_path(problem, states, scale))
+                paths = [
+                    ObservedPath(y, grid.step, data.step, scale=scale)
+                    for y in values.reshape(-1, *values.shape[-2:])
+                ]
+                states = states[2**level :: 2**level]
+            if defines(model, "observation"):
+                rows = arranged(_draw_rows(problem, data, states))
+        alone = replicates is None and not problem.batch
+        return Simulation(
+            data.times, arranged(states), rows, paths[0] if paths and alone else paths
+        )
 
 
-def _draw_states(engine: Engine, rung: Rung, seed: int, level: int) -> Tensor:
-    """`(T, C, N, dim)`: the particles of a filter that weighs nothing."""
-    problem, dynamics = engine.problem, engine.problem.dynamics
-    engine.admit([rung])
+def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
+    """Return `(T, B, N, dim)`: the particles of a filter that weighs nothing."""
+    problem, dynamics = context.problem, context.problem.dynamics
+    context.admit([rung])
     # The states and the data are each copied a few times, and each row is a tensor at first.
     each = 8.0 * dynamics.dtype.itemsize * dynamics.dim * rung.particles + 1000
-    engine.limits.require_memory(each * problem.cases * problem.series.intervals)
+    context.require_memory(each * problem.batch_size * problem.series.rows)
     pieces: list[Tensor] = []
-    run = engine.run(rung, seed, watch=lambda seen: pieces.append(seen.states[:, :, 0, 0].clone()))
+
+    def keep(history: History) -> None:
+        pieces.append(history.states[:, :, 0, 0].clone())
+
+    run = context.run(rung, context.seed, callback=keep)
     if run.lost.any():
         row = first_set(run.lost > 0)[-1]
         raise DivergenceError(
             f"A state turned NaN or infinite by time {problem.series.times[0, row + 1]:.12g}, on "
             f"level {level}. {REMEDY}"
         )
-    check_rounding(problem, run)
+    check_rounding(problem, rung.level, run.states)
     return torch.cat(pieces)
 
 
@@ -154,7 +160,7 @@ def _path_grid(
 def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
     """The cumulative `Y`, from the sensor at the left end of each step."""
     series, dt = problem.series, float(problem.series.step[0])
-    t_dtype = time_dtype(states.dtype, series.times, series.step)
+    t_dtype = series.time_dtype(states.dtype)
     t = torch.as_tensor(series.times[:, 1:-1], dtype=t_dtype, device=states.device)
     signal = problem.dynamics.sensor(t[..., None, None], states[:-1].transpose(0, 1))
     signal = signal.transpose(0, 1).double()
@@ -166,8 +172,8 @@ def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
 
 
 def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
-    t_dtype = time_dtype(states.dtype, data.times[None].numpy(), np.array([data.step]))
-    models = [problem.dynamics.case(c) for c in range(problem.cases)]
+    t_dtype = Series.of(data).time_dtype(states.dtype)
+    models = [problem.dynamics.model_of(c) for c in range(problem.batch_size)]
     rows = [
         _draw_row(model, t, x)
         for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True)

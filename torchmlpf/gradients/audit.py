@@ -7,7 +7,6 @@ by a step, it misses the particles that cross, and no number of particles makes 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,14 +16,14 @@ from torch import Tensor
 
 from .. import seeds
 from ..checks import unchecked
-from ..engines.motion import time_dtype
-from ..engines.rung import Problem
+from ..data.series import Series
 from ..sde.dynamics import Dynamics
 from .discontinuities import find_steps, floored
+from .guards import start_log_density
 
-# The states `(C, 1, N, dim)` of a few unweighted paths at an observation, from the same noise
+# The states `(B, 1, N, dim)` of a few unweighted paths at an observation, from the same noise
 # every time. They start as the first dynamics says, and move as the second does.
-Wander = Callable[[Dynamics, Dynamics, int], Tensor]
+Simulate = Callable[[Dynamics, Dynamics, int], Tensor]
 
 _SPREAD = 7  # particles kept from each cloud, besides the heaviest and one that died
 _LOOKS = 3  # clouds looked at for their share of deaths, and as many again spread over the data
@@ -36,31 +35,14 @@ _MESSAGE = (
 )
 
 
-def with_finite_gradients(dynamics: Dynamics) -> Dynamics:
-    """The same dynamics, whose learned tensors refuse a gradient of NaN or infinity."""
-
-    def check(name: str, gradient: Tensor | None) -> None:
-        if gradient is not None and not gradient.is_meta and not gradient.isfinite().all():
-            raise RuntimeError(
-                f"The gradient in {name} is NaN or infinite. If the loss is finite, the model has "
-                "no derivative at some particle, as with sqrt at 0, or with a root or logarithm "
-                "under torch.where. Clamp the argument itself, as in x.clamp(min=1e-12).sqrt()."
-            )
-
-    views = {name: value.view_as(value) for name, value in dynamics.learned().items()}
-    for name, view in views.items():
-        view.register_hook(functools.partial(check, name))
-    return dynamics.with_tensors(views)
-
-
 @dataclass(frozen=True)
 class _Sample:
-    """A few particles of each case at one observation, the heaviest first.
+    """A few particles of each entry at one observation, the heaviest first.
 
     Attributes:
-        points: `(C, K, 2 dim)`, each particle's previous state and its new one.
-        deaths: `(C,)`, the weight that the observation ruled out.
-        typical: `(C,)`, the logarithm of the mean potential.
+        points: `(B, K, 2 dim)`, each particle's previous state and its new one.
+        deaths: `(B,)`, the weight that the observation ruled out.
+        typical: `(B,)`, the logarithm of the mean potential.
     """
 
     points: Tensor
@@ -71,8 +53,8 @@ class _Sample:
 class Audit:
     """Keeps a few particles of each cloud, and looks for steps between them when asked."""
 
-    def __init__(self, problem: Problem, wander: Wander) -> None:
-        self.problem, self.wander = problem, wander
+    def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
+        self.dynamics, self.series, self.simulate = dynamics, series, simulate
         self.samples: dict[int, _Sample] = {}
         self.passed: set[bool] = set()
 
@@ -80,7 +62,7 @@ class Audit:
     def note(
         self, i: int, previous: Tensor, x: Tensor, log_weights: Tensor, potential: Tensor
     ) -> None:
-        """One side's states `(C, R, N, dim)`, with their weights before observation `i`."""
+        """One side's states `(B, R, N, dim)`, with their weights before observation `i`."""
         prior, potential = log_weights.flatten(1), potential.flatten(1)
         posterior = (prior + potential).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         dying = torch.where(potential == -torch.inf, prior.exp(), 0.0)
@@ -106,22 +88,22 @@ class Audit:
         if functional in self.passed:
             return
         with unchecked():
-            for i, case in self._places():
+            for i, entry in self._places():
                 for name in ["functional"] if functional else self._methods():
-                    self._examine(name, i, case)
+                    self._examine(name, i, entry)
         self.passed.add(functional)
 
     def _methods(self) -> list[str]:
-        dynamics = self.problem.dynamics
-        names = ["sensor" if self.problem.series.is_path else "weight", "drift"]
+        dynamics = self.dynamics
+        names = ["sensor" if self.series.is_path else "weight", "drift"]
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
     def _places(self) -> list[tuple[int, int]]:
-        """The observations and cases to look at."""
-        rows, series = list(self.samples), self.problem.series
+        """The observations and batch entries to look at."""
+        rows, series = list(self.samples), self.series
         deaths = torch.stack([sample.deaths for sample in self.samples.values()]).cpu()
         usable = torch.stack([sample.typical for sample in self.samples.values()]).isfinite().cpu()
-        if not series.is_path and self.problem.dynamics.reads_data:
+        if not series.is_path and self.dynamics.reads_data:
             seen = usable & ~series.values[:, rows].isnan().all(-1).T.cpu()
             usable = seen if seen.any() else usable
         usable &= torch.tensor(rows)[:, None] < torch.as_tensor(series.lengths)
@@ -130,16 +112,16 @@ class Audit:
         spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []
         return [(rows[places[k][0]], places[k][1]) for k in dict.fromkeys(most + spread)]
 
-    def _examine(self, name: str, i: int, case: int) -> None:
-        dynamics, points = self.problem.dynamics, self.samples[i].points[case]
+    def _examine(self, name: str, i: int, entry: int) -> None:
+        dynamics, points = self.dynamics, self.samples[i].points[entry]
         heaviest, others = points[:1].expand_as(points[1:]), points[1:]
         others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
-        function = self._function(dynamics, name, i, case)
+        function = self._function(dynamics, name, i, entry)
         sides = find_steps(function, heaviest, others, log=name == "weight")
         if len(sides) and dynamics.dtype != torch.float64:
             # Seen closely, every function of float32 numbers is a staircase.
             with suppress(RuntimeError):  # a float32 layer from outside the model
-                wide = self._function(_in_float64(dynamics), name, i, case)
+                wide = self._function(_in_float64(dynamics), name, i, entry)
                 if not len(find_steps(wide, heaviest.double(), others.double(), name == "weight")):
                     return
         if not len(sides):
@@ -156,14 +138,15 @@ class Audit:
         nudged = frozen.with_tensors({k: v + nudge(v) * (v.abs() + 0.5) for k, v in learned})
         with torch.enable_grad():
             # Tensors from outside the model cannot be nudged, so they are taken to move all.
-            outside = self._function(frozen, name, i, case)(sides).requires_grad
-            weighted_start = dynamics.start(self.problem.cases, 1, 1, 0)[1] is not None
-            before = self.wander(frozen, frozen, i)[case]
-        after = self.wander(frozen if weighted_start else nudged, nudged, i)[case]
+            outside = self._function(frozen, name, i, entry)(sides).requires_grad
+            start = dynamics.initial(len(self.series.times), 1, 1, seed=0)
+            weighted_start = start_log_density(dynamics, start) is not None
+            before = self.simulate(frozen, frozen, i)[entry]
+        after = self.simulate(frozen if weighted_start else nudged, nudged, i)[entry]
         moving = (before.nan_to_num() != after.nan_to_num()).flatten(0, 1).any(0)
         reach = (others - heaviest).abs().amax(0) * (moving | before.requires_grad).repeat(2)
         step = function(sides).diff(dim=1)
-        kept = self._function(nudged, name, i, case)(sides + nudge(reach) * reach).diff(dim=1)
+        kept = self._function(nudged, name, i, entry)(sides + nudge(reach) * reach).diff(dim=1)
         stays = kept.abs().amax((1, 2)) > 0.25 * step.abs().amax((1, 2))
         if outside or not stays.all():
             state = sides[int(stays.byte().argmin()), 0, dynamics.dim :]
@@ -171,24 +154,24 @@ class Audit:
                 _MESSAGE.format(
                     what="the weight of a particle" if name == "weight" else f"the {name}",
                     state="[" + ", ".join(f"{value:.3g}" for value in state.tolist()) + "]",
-                    time=self.problem.series.times[case, i + 1],
+                    time=self.series.times[entry, i + 1],
                 )
             )
 
     def _function(
-        self, dynamics: Dynamics, name: str, i: int, case: int
+        self, dynamics: Dynamics, name: str, i: int, entry: int
     ) -> Callable[[Tensor], Tensor]:
-        """One method of one case, on points like those of a `_Sample`."""
-        series, dtype = self.problem.series, dynamics.dtype
-        single = dataclasses.replace(dynamics, model=dynamics.case(case), params={})
-        t_dtype = time_dtype(dtype, series.times, series.step)
-        t = torch.tensor([series.times[case, i + 1]], dtype=t_dtype, device=dynamics.device)
+        """One method of one entry, on points like those of a `_Sample`."""
+        series, dtype = self.series, dynamics.dtype
+        single = dynamics.of_entry(entry)
+        t_dtype = series.time_dtype(dtype)
+        t = torch.tensor([series.times[entry, i + 1]], dtype=t_dtype, device=dynamics.device)
 
         def function(points: Tensor) -> Tensor:
             previous, x = (part.contiguous() for part in points[None].chunk(2, -1))
             if name == "weight":
-                value = single.log_weight(t, previous, x, series.values[case, i][None].to(dtype))
-                return floored(value[0, ..., None] - self.samples[i].typical[case])
+                value = single.log_weight(t, previous, x, series.values[entry, i][None].to(dtype))
+                return floored(value[0, ..., None] - self.samples[i].typical[entry])
             if name == "functional":
                 return single.values(x)[0]
             each = t.expand(*x.shape[:-1], 1) if dynamics.jump_dim and name != "sensor" else t

@@ -60,5 +60,8 @@ class _Recomputed(torch.autograd.Function):
                 "model's methods must draw no random numbers (for dropout, call model.eval()), "
                 "and what they read must not change before backward()."
             )
-        found = torch.autograd.grad(outputs, inputs, gradients, allow_unused=True)
+        # A proposal's log-weight may depend on nothing that is learned.
+        linked = [i for i, output in enumerate(outputs) if output.requires_grad]
+        outputs, given = [outputs[i] for i in linked], [gradients[i] for i in linked]
+        found = torch.autograd.grad(outputs, inputs, given, allow_unused=True)
         return (None, None, None, None, *found)

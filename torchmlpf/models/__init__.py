@@ -1,4 +1,4 @@
-"""Ready-made models, each as short as a user's own."""
+"""These models are ready to use, and each is written as a user would write it."""
 
 from .datasets import treasury_bill_rates
 from .diffusions import CIR, NLM, GeometricBrownianMotion, Langevin, OrnsteinUhlenbeck

@@ -1,4 +1,4 @@
-"""Runs an SDE that was written for torchsde, without importing that package."""
+"""This adapter runs an SDE that was written for torchsde, without importing that package."""
 
 from __future__ import annotations
 
@@ -29,16 +29,17 @@ def from_torchsde(
     names: Mapping[str, str] | None = None,
     batch_size: int | None = None,
 ) -> Diffusion:
-    """A `Diffusion` with the law that `torchsde.sdeint` gives `sde`, which is its submodule `sde`.
+    """Return a `Diffusion` with the law that `torchsde.sdeint` gives `sde`.
 
     Args:
-        sde: has `f(t, y)` and `g(t, y)` for states `(batch, dim)`, `noise_type` and `sde_type`.
+        sde: an object with `noise_type`, `sde_type`, and the methods `f(t, y)` and `g(t, y)` for
+            states `(batch, dim)`. It becomes the model's submodule `sde`.
         initial: a state `(dim,)`, which becomes the parameter `x0`; a `Distribution`; or a
             function of no arguments that returns either.
-        observation: `(t, x) -> Distribution`, for states `(..., dim)`. If it is a module, its
-            parameters are the model's too.
+        observation: a function `(t, x) -> Distribution` for states `(..., dim)`. If it is a
+            module, its parameters are the model's too.
         names: other names for the methods, as in `{"drift": "h"}`.
-        batch_size: for an `sde` that works with one size of batch only.
+        batch_size: the size of batch that `sde` needs, if it works with only one size.
     """
     if isinstance(sde, type):
         raise TypeError(f"sde must be an instance, but is the class {sde.__name__}. Call it first.")
@@ -55,7 +56,7 @@ def from_torchsde(
 
 
 def _by_name(sde: Any, function: Any) -> Any:
-    """A method of `sde` is looked up at each call, so that it sees a run's own parameters."""
+    """Replace a method of `sde` by its name, so that each call sees a run's own parameters."""
     return function.__name__ if getattr(function, "__self__", None) is sde else function
 
 
@@ -79,8 +80,8 @@ class _Adapted(Diffusion):
             wide = None if isinstance(initial, Tensor) else torch.float64
             self.register_buffer("x0", torch.as_tensor(initial, dtype=wide))
         # One Brownian motion on one component is diagonal noise, which Milstein's scheme takes.
-        alone = self._noise == "scalar" and self.start is None and self.x0.numel() == 1
-        self.noise_type = "diagonal" if self._noise == "diagonal" or alone else "general"
+        univariate = self._noise == "scalar" and self.start is None and self.x0.numel() == 1
+        self.noise_type = "diagonal" if self._noise == "diagonal" or univariate else "general"
 
     def _resolved(self, function: Any) -> Any:
         return getattr(self.sde, function) if isinstance(function, str) else function
@@ -98,7 +99,7 @@ class _Adapted(Diffusion):
         return g[..., 0] if self._noise == "scalar" and self.noise_type == "diagonal" else g
 
     def _batched(self, method: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
-        """torchsde has one time, with no axes, and one axis of states."""
+        """Call `method` as torchsde does, with a scalar time and states `(batch, dim)`."""
         t, y = t.reshape(()), x.reshape(-1, x.shape[-1])
         if self._batch is None:
             out = method(t, y)
@@ -115,7 +116,7 @@ class _Adapted(Diffusion):
         try:
             return method(t, y, *ones)
         except RuntimeError as error:
-            if t.dtype != y.dtype:  # late times come in float64, which a float32 layer refuses
+            if t.dtype != y.dtype:  # Late times come in float64, which a float32 layer refuses.
                 return self._call(name, t.to(y.dtype), y)
             if self._batch is None and "size" in str(error):
                 raise ValueError(
@@ -151,7 +152,10 @@ class _Adapted(Diffusion):
         return value
 
     def _ito_drift(self, t: Tensor, y: Tensor) -> Tensor:
-        """`f_i + Σ_jl g_jl ∂g_il/∂y_j / 2`, at one derivative for each Brownian motion."""
+        """Return the Itô drift `f_i + Σ_jl g_jl ∂g_il/∂y_j / 2` of a Stratonovich SDE.
+
+        It takes one derivative for each Brownian motion.
+        """
         g, pull = torch.func.vjp(lambda y: self._g(t, y), y)[:2]
         if self._noise == "diagonal":
             # A component's diffusion may depend on the others, so one pass would not do.
@@ -172,7 +176,7 @@ class _Observed(_Adapted):
 
 
 def _method_names(sde: Any, names: Mapping[str, str], noise: str) -> dict[str, str]:
-    """The methods that `sde` has, from torchsde's name for each to its own, plainest first."""
+    """Map torchsde's name for each method that `sde` has to `sde`'s own name, simplest first."""
     for role, name in names.items():
         one_of("each key of names", role, _ROLES)
         if not hasattr(sde, name):

@@ -1,5 +1,8 @@
-"""The four models of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
-constant estimation", with the paper's settings as defaults, and the Cox–Ingersoll–Ross model."""
+"""This module holds the Cox–Ingersoll–Ross model and the four test diffusions of one paper.
+
+The paper is Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing constant
+estimation", and its settings are the defaults.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,10 @@ from ..model import Diffusion
 
 
 class OrnsteinUhlenbeck(Diffusion):
-    """`dX = theta (mu − X) dt + sigma dW`, seen as `N(X, noise²)`. The paper's `dt` is 0.5."""
+    """The state follows `dX = theta (mu − X) dt + sigma dW` and is observed as `N(X, noise²)`.
+
+    The paper's `dt` is 0.5.
+    """
 
     theta: Any = 1.0
     mu: Any = 0.0
@@ -35,7 +41,10 @@ class OrnsteinUhlenbeck(Diffusion):
 
 
 class GeometricBrownianMotion(Diffusion):
-    """`dX = mu X dt + sigma X dW`, seen as `N(log X, noise²)`. The paper's `dt` is 0.001."""
+    """The state follows `dX = mu X dt + sigma X dW` and is observed as `N(log X, noise²)`.
+
+    The paper's `dt` is 0.001.
+    """
 
     mu: Any = 0.02
     sigma: Any = 0.2
@@ -56,8 +65,10 @@ class GeometricBrownianMotion(Diffusion):
 
 
 class Langevin(Diffusion):
-    """`dX = ∇log π(X) dt / 2 + sigma dW` for Student's t with `df` degrees of freedom, seen as
-    `N(0, noise² exp(X))`. The paper's `dt` is 1."""
+    """The state follows `dX = ∇log π(X) dt / 2 + sigma dW`, where `π` is Student's t density.
+
+    `π` has `df` degrees of freedom. The data are `N(0, noise² exp(X))`. The paper's `dt` is 1.
+    """
 
     df: Any = 10.0
     sigma: Any = 1.0
@@ -78,8 +89,10 @@ class Langevin(Diffusion):
 
 
 class NLM(Diffusion):
-    """`dX = theta (mu − X) dt + sigma dW / sqrt(1 + X²)`, seen through Laplace noise of scale
-    `noise`. The paper's `dt` is 0.5."""
+    """The state follows the nonlinear SDE `dX = theta (mu − X) dt + sigma dW / sqrt(1 + X²)`.
+
+    It is observed with Laplace noise of scale `noise`. The paper's `dt` is 0.5.
+    """
 
     theta: Any = 1.0
     mu: Any = 0.0
@@ -101,8 +114,11 @@ class NLM(Diffusion):
 
 
 class CIR(Diffusion):
-    """`dX = kappa (mean − X) dt + sigma sqrt(X⁺) dW`, seen as `N(X, noise²)`. The defaults suit
-    the Treasury bill rate, in per cent and years."""
+    """The state follows `dX = kappa (mean − X) dt + sigma sqrt(X⁺) dW`.
+
+    It is observed as `N(X, noise²)`. The defaults suit the Treasury bill rate in per cent, with
+    time in years.
+    """
 
     kappa: Any = 0.2
     mean: Any = 5.0

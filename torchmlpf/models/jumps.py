@@ -1,4 +1,4 @@
-"""Models with jumps."""
+"""These ready-made models have jumps."""
 
 from __future__ import annotations
 
@@ -18,10 +18,11 @@ from ..sde.levy.measures import CompoundPoisson, TruncatedStable
 
 
 class StableExponential(LevySDE):
-    """`dY = Y dL` for a symmetric truncated stable `L`, seen as `N(Y, noise²)`.
+    """The state follows `dY = Y dL` for a symmetric truncated stable process `L`.
 
-    Section 4 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
-    differential equations", where `dt` is 1. Pass `measure=` for other jumps.
+    It is observed as `N(Y, noise²)`. This is the model in Section 4 of Jasra, Law and Osei,
+    "Multilevel particle filters for Lévy-driven stochastic differential equations", where `dt` is
+    1. Pass `measure=` for other jumps.
     """
 
     measure = TruncatedStable(index=0.5, scale=1.0, cutoff=1.0)
@@ -39,7 +40,7 @@ class StableExponential(LevySDE):
 
 
 class Merton(LevySDE):
-    """Merton's `dS = S (mu dt + sigma dW + dL)`, seen as `N(log S, noise²)`.
+    """The price follows Merton's `dS = S (mu dt + sigma dW + dL)`; data are `N(log S, noise²)`.
 
     At the rate `intensity`, a jump multiplies the price by `exp(N(jump_mean, jump_sd²))`. The
     jumps are compensated, so the mean price grows at the rate `mu`.

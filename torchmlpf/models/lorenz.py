@@ -1,4 +1,4 @@
-"""Lorenz's two chaotic systems, with additive noise and every component observed."""
+"""These are Lorenz's two chaotic systems, with additive noise and every component observed."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from ..model import Diffusion
 
 
 class Lorenz63(Diffusion):
-    """The convection model of Lorenz, "Deterministic nonperiodic flow", plus `sigma dW`.
+    """This is the convection model of Lorenz, "Deterministic nonperiodic flow", plus `sigma dW`.
 
-    It starts at `N(x0, spread²)` and is seen as `N(X, noise²)`. Euler's scheme needs steps of
-    0.01 or less.
+    It starts at `N(x0, spread²)` and is observed as `N(X, noise²)`. Euler's scheme needs steps
+    of 0.01 or less.
     """
 
     prandtl: Any = 10.0
@@ -44,10 +44,10 @@ class Lorenz63(Diffusion):
 
 
 class Lorenz96(Diffusion):
-    """`dim` variables on a ring, from Lorenz, "Predictability: a problem partly solved":
-    `dX_i = ((X_{i+1} − X_{i−2}) X_{i−1} − X_i + forcing) dt + sigma dW_i`.
+    """This is the ring of `dim` variables from Lorenz, "Predictability: a problem partly solved".
 
-    It starts at `N(x0, spread²)` and is seen as `N(X, noise²)`. The usual `dt` is 0.05.
+    The state follows `dX_i = ((X_{i+1} − X_{i−2}) X_{i−1} − X_i + forcing) dt + sigma dW_i`.
+    It starts at `N(x0, spread²)` and is observed as `N(X, noise²)`. The usual `dt` is 0.05.
     """
 
     forcing: Any = 8.0
@@ -78,6 +78,6 @@ class Lorenz96(Diffusion):
         return Normal(x, self.noise)
 
     def positions(self) -> Tensor:
-        """For localisation: `(dim, 2)`, on a circle, with neighbours 1 apart."""
+        """Return positions `(dim, 2)` for localisation, on a circle with neighbours 1 apart."""
         angle = torch.arange(self.dim, dtype=torch.float64) * (2 * math.pi / self.dim)
         return torch.stack([angle.cos(), angle.sin()], -1) / (2 * math.sin(math.pi / self.dim))

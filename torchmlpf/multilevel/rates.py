@@ -37,17 +37,13 @@ class Tail:
 
     Args:
         corrections: `(n, ...)`, fine less coarse on consecutive levels that end at `top`.
-        variances: of those estimates, or `None` if they are not known.
+        variances: the variances of those estimates, or 0 where they are not known.
     """
 
-    def __init__(
-        self, corrections: Tensor, variances: Tensor | None, top: int, order: Order
-    ) -> None:
+    def __init__(self, corrections: Tensor, variances: Tensor, top: int, order: Order) -> None:
         self.top, self.order = top, order
         self._corrections = corrections.detach().double()
-        self._variances = (
-            torch.zeros_like(self._corrections) if variances is None else variances.double()
-        )
+        self._variances = variances.double()
         self._fit()
 
     def _fitted(self) -> int:

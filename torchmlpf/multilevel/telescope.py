@@ -1,92 +1,180 @@
-"""Pools the replicates of a rung. Sides are pooled first, and rungs are combined after that."""
+"""The telescoping sum behind every multilevel result, and the pooling that gives its terms.
+
+The replicates of each side of a rung are pooled first, and the rungs are combined after that.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engines.rung import Run
 from ..resampling.weights import normalise
+from ..tables import table, with_error
+from .rates import Order, Tail, is_growing
 
-# Replicates' means are weighted by their likelihood over this many observations. Equal weights
-# would keep each filter's O(1/N) bias however many replicates there are, and the likelihood of a
-# whole long series would put all the weight on one of them. The bias arises in the recent steps.
+# Replicates' means are weighted by their likelihood over this many rows. Equal weights would keep
+# each filter's O(1/N) bias however many replicates there are, and the likelihood of a whole long
+# series would put all the weight on one of them. The bias arises in the recent steps.
 WINDOW = 20
 
 
 @dataclass(frozen=True)
-class Pooled:
-    """One quantity, on each side of a rung.
+class Term:
+    """One level's estimate: a single filter's on the lowest level, and fine less coarse above it.
 
     Attributes:
-        value: `(C, sides, ...)`.
-        each: `(C, R, sides, ...)`, from each replicate alone.
-        shifts: `(C, R, sides, ...)`, how `value` moves when each replicate is left out.
+        variance: the variance of `value`; `None` if it is not known, as with one replicate.
+        weight: what the value is multiplied by in the sum.
+    """
+
+    level: int
+    value: Tensor
+    variance: Tensor | None
+    weight: float = 1.0
+
+    @property
+    def stderr(self) -> Tensor | None:
+        """The standard error of what the term adds to the sum."""
+        return None if self.variance is None else abs(self.weight) * self.variance.sqrt()
+
+
+@dataclass(frozen=True)
+class Telescope:
+    """A weighted sum of terms, with its standard error and the bias of its time step.
+
+    Attributes:
+        terms: what the sum is made of, lowest level first.
+        corrections: the differences on consecutive levels that the bias is judged by. They may be
+            the terms above the lowest, or come from a pilot run.
+        level: the level whose value the sum estimates; `None` for the continuous-time limit.
+        joint_variance: the variance of the sum, if its terms are not independent.
+    """
+
+    terms: Sequence[Term]
+    corrections: Sequence[Term]
+    order: Order
+    level: int | None
+    joint_variance: Tensor | None = None
+
+    @cached_property
+    def contributions(self) -> Tensor:
+        """What each level adds to the sum, along a new first axis."""
+        return torch.stack([term.weight * term.value for term in self.terms])
+
+    @property
+    def value(self) -> Tensor:
+        return self.contributions.sum(0)
+
+    @property
+    def stderr(self) -> Tensor | None:
+        if self.joint_variance is not None:
+            return self.joint_variance.sqrt()
+        known = [t.weight**2 * t.variance for t in self.terms if t.variance is not None]
+        return torch.stack(known).sum(0).sqrt() if len(known) == len(self.terms) else None
+
+    @property
+    def bias(self) -> Tensor | None:
+        """The sum's expectation less the limit, or `None` if the corrections are too few to tell.
+
+        It is NaN wherever the sum or the finest correction is not finite.
+        """
+        if self.level is None or self.level == self.order.finest:
+            return torch.zeros_like(self.terms[0].value.detach())
+        if len(self.corrections) < 2 or self.corrections[0].level > self.level + 1:
+            return None
+        tail = Tail(*_stacked(self.corrections), self.corrections[-1].level, self.order)
+        return tail.reported(self.level).where(self.value.isfinite(), torch.nan)
+
+    @property
+    def is_growing(self) -> bool:
+        """Whether the finest correction is, beyond doubt, no smaller than the two before it."""
+        enough = len(self.corrections) >= 3 and not self.order.erratic
+        return enough and is_growing(*_stacked(self.corrections[-3:]))
+
+    def table(
+        self,
+        before: Mapping[str, Sequence[Any]],
+        after: Mapping[str, Sequence[Any]] | None = None,
+        name: str = "contribution",
+    ) -> str:
+        """Tabulate what each level adds, between further columns that have an entry for each."""
+        added = []
+        for i, (term, value) in enumerate(
+            zip(self.terms, self.contributions.detach(), strict=True)
+        ):
+            sign = "+" * (i > 0)
+            if value.numel() == 1:
+                added.append(with_error(value, term.stderr, signed=i > 0))
+            else:
+                added.append(f"{float(value.min()):{sign}.4g} to {float(value.max()):{sign}.4g}")
+        columns = {
+            "level": [term.level for term in self.terms],
+            **before,
+            name: added,
+            **(after or {}),
+        }
+        return table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _stacked(terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
+    """Stack the terms' values and their variances, with 0 for a variance that is not known."""
+    variances = [torch.zeros_like(t.value) if t.variance is None else t.variance for t in terms]
+    return torch.stack([term.value for term in terms]).detach(), torch.stack(variances).detach()
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """One quantity, on each side of a rung, from `R` replicates.
+
+    Attributes:
+        value: `(B, sides, ...)`, the pooled estimate.
+        each: `(B, R, sides, ...)`, the estimate from each replicate alone.
+        shifts: `(B, R, sides, ...)`, how `value` moves when each replicate is left out.
     """
 
     value: Tensor
     each: Tensor
     shifts: Tensor
 
-    @property
-    def contribution(self) -> Tensor:
-        """What the rung adds to a telescoping sum, `(C, ...)`."""
-        return difference(self.value, 1)
-
-    @cached_property
-    def variance(self) -> Tensor | None:
-        """Of `contribution`, by the jackknife; `None` with one replicate."""
-        replicates = self.each.shape[1]
-        if replicates == 1:
-            return None
-        shifts = difference(self.shifts, 2)
-        return (shifts - shifts.mean(1, keepdim=True)).square().mean(1) * (replicates - 1)
-
-
-Quantity = Callable[[Run], Pooled]
+    def term(self, level: int) -> Term:
+        """Return the rung's term in a telescoping sum, with its variance by the jackknife."""
+        replicates, variance = self.each.shape[1], None
+        if replicates > 1:
+            shifts = difference(self.shifts, 2)
+            variance = (shifts - shifts.mean(1, keepdim=True)).square().mean(1) * (replicates - 1)
+        return Term(level, difference(self.value, 1), variance)
 
 
 def difference(sides: Tensor, dim: int) -> Tensor:
-    """Fine less coarse, or the one side of a single filter."""
+    """Return fine less coarse along `dim`, or the one side of a single filter."""
     fine = sides.select(dim, 0)
     return fine if sides.shape[dim] == 1 else fine - sides.select(dim, 1)
 
 
-def side_increments(run: Run) -> Tensor:
-    """`(C, R, sides, T)`, without any joint channel."""
-    return run.increments[:, :, : run.rung.sides]
+def log_mean_exp(each: Tensor) -> Pooled:
+    """Pool log-likelihoods as the log of the mean likelihood.
 
-
-def log_likelihood(run: Run) -> Pooled:
-    """The log of the mean likelihood. The mean of the logs would be low by half their variance."""
-    each = side_increments(run).sum(-1)
+    The mean of the logs would be low by half their variance.
+    """
     _, weights, total = normalise(each, 1)
     shifts = torch.log1p(-weights.detach().clamp(max=1 - 1e-15))
     return Pooled(total - math.log(each.shape[1]), each, shifts)
 
 
-def replicate_weights(run: Run) -> Tensor:
-    """`(C, R, sides, T)`, which sum to 1 over the replicates that are alive.
-
-    A smoothed mean is weighted by the observations within its lag as well.
-    """
-    increments = side_increments(run)
-    dead, rows = increments == -torch.inf, increments.shape[-1]
-    recent = running = increments.masked_fill(dead, 0.0).cumsum(-1)
-    if run.rung.lag:
-        last = torch.arange(rows, device=running.device) + min(run.rung.lag, rows)
-        recent, dead = (values[..., last.clamp(max=rows - 1)] for values in (running, dead))
-    recent = recent - torch.nn.functional.pad(running, (WINDOW, 0))[..., :rows]
-    return normalise(recent.masked_fill(dead, -torch.inf), 1)[1]
+def averaged(each: Tensor) -> Pooled:
+    """Pool estimates that are unbiased, by their plain average."""
+    value = each.mean(1)
+    return Pooled(value, each, (value[:, None] - each).detach() / max(each.shape[1] - 1, 1))
 
 
 def weighted(each: Tensor, weights: Tensor) -> Pooled:
-    """The average of `each`, `(C, R, sides, T, k)`, under `replicate_weights`."""
+    """Pool filter means `(B, R, sides, T, k)`, by their average under `replicate_weights`."""
     weights = weights[..., None]
     alive = weights > 0
     known = torch.where(alive, each, 0.0)
@@ -95,12 +183,16 @@ def weighted(each: Tensor, weights: Tensor) -> Pooled:
     return Pooled(value, each, shifts)
 
 
-def mean(run: Run) -> Pooled:
-    """The filter mean of the functional, `(T, k)`."""
-    return weighted(run.mean, replicate_weights(run))
+def replicate_weights(increments: Tensor, lag: int = 0) -> Tensor:
+    """Weigh the replicates at each row by their recent log-likelihood `increments`.
 
-
-def averaged(each: Tensor) -> Pooled:
-    """The plain average of `each`, `(C, R, sides, ...)`, for estimates that are unbiased."""
-    value = each.mean(1)
-    return Pooled(value, each, (value[:, None] - each).detach() / max(each.shape[1] - 1, 1))
+    Both are `(B, R, sides, T)`, and the weights sum to 1 over the replicates that are alive. A
+    smoothed mean is weighted by the rows within its `lag` as well.
+    """
+    dead, rows = increments == -torch.inf, increments.shape[-1]
+    recent = running = increments.masked_fill(dead, 0.0).cumsum(-1)
+    if lag:
+        last = torch.arange(rows, device=running.device) + min(lag, rows)
+        recent, dead = (values[..., last.clamp(max=rows - 1)] for values in (running, dead))
+    recent = recent - torch.nn.functional.pad(running, (WINDOW, 0))[..., :rows]
+    return normalise(recent.masked_fill(dead, -torch.inf), 1)[1]

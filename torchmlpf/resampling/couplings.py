@@ -1,12 +1,11 @@
-"""Ancestors for a fine and a coarse cloud, which keep each pair of particles close.
+"""Coupled resampling draws fine and coarse ancestors that keep each pair of particles close.
 
-`weights` are `(..., 2, N)`, normalised, in float64, and `states` are `(..., 2, N, dim)`. The
-ancestors come back as `(..., 2, N)`. Each side by itself is resampled correctly.
+`weights` have shape `(..., 2, N)` and are normalised, in float64. `states` have shape
+`(..., 2, N, dim)`, and the ancestors `(..., 2, N)`. The axis of length 2 holds the two sides, fine
+and coarse, and each side by itself is resampled correctly.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,18 +14,16 @@ from .hilbert import curve_shape, hilbert_index
 from .single import multinomial, systematic_at, uniform
 from .weights import moments
 
-Coupling = Callable[[Tensor, Tensor, torch.Generator | None], Tensor]
-
 
 def _with_living(weights: Tensor) -> Tensor:
-    """A side with no weight left follows the other one."""
+    """Give a side whose weights are all zero the weights of the other side."""
     return torch.where(weights.sum(-1, keepdim=True) > 0, weights, weights.flip(-2))
 
 
 def maximal(weights: Tensor, states: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Both sides share an ancestor as often as possible.
+    """Draw from the maximal coupling, in which both sides share an ancestor as often as possible.
 
-    Section 3.4 of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
+    See Section 3.4 of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
     constant estimation".
     """
     weights = _with_living(weights)
@@ -40,7 +37,7 @@ def maximal(weights: Tensor, states: Tensor, generator: torch.Generator | None) 
 
 
 def sorted_(weights: Tensor, states: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Both sides invert their CDFs, along the line or a Hilbert curve, at the same points."""
+    """Sort both sides along the line or a Hilbert curve, and invert their CDFs at shared points."""
     weights = _with_living(weights)
     keys = states[..., 0] if states.shape[-1] == 1 else _along_curve(weights, states)
     order = keys.argsort(dim=-1, stable=True)
@@ -49,12 +46,9 @@ def sorted_(weights: Tensor, states: Tensor, generator: torch.Generator | None) 
 
 
 def _along_curve(weights: Tensor, states: Tensor) -> Tensor:
-    """Both sides are squeezed into the unit cube by one map, that of the fine side."""
+    """Return Hilbert indices, mapping both sides into the unit cube by the fine side's moments."""
     axes, bits = curve_shape(states.shape[-1])
     mean, variance = moments(weights[..., :1, :], states[..., :1, :, :axes])
     standard = (states[..., :axes] - mean[..., None, :]) / variance.sqrt()[..., None, :]
     cells = (standard.sigmoid().nan_to_num(0.5) * 2**bits).long().clamp(max=2**bits - 1)
     return hilbert_index(cells.unbind(-1), bits)
-
-
-COUPLINGS: dict[str, Coupling] = {"maximal": maximal, "sorted": sorted_}

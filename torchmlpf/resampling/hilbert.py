@@ -1,4 +1,4 @@
-"""The Hilbert curve, which orders points so that neighbours along it are neighbours in space."""
+"""The Hilbert curve orders points so that neighbours along it are neighbours in space."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from typing import Any
 
 
 def curve_shape(dim: int) -> tuple[int, int]:
-    """How many leading components the curve runs through, and the bits of each; 24 bits in all."""
+    """Return how many leading components the curve uses, and how many of its 24 bits each gets."""
     axes = min(dim, 24)
     return axes, 24 // axes
 
 
 def hilbert_index(cells: Sequence[Any], bits: int) -> Any:
-    """The position along the curve of the cells with these coordinates, each below `2**bits`.
+    """Return the position along the curve of cells whose coordinates are each below `2**bits`.
 
-    The method of Skilling, "Programming the Hilbert curve". It uses integer operators alone, so
-    it serves tensors and the fused engine's symbolic values alike.
+    This is the method of Skilling, "Programming the Hilbert curve". It uses only integer operators,
+    so it serves tensors and the fused engine's symbolic values alike.
     """
     axes = list(cells)
     for bit in range(bits - 1, 0, -1):
@@ -31,6 +31,6 @@ def hilbert_index(cells: Sequence[Any], bits: int) -> Any:
     for bit in range(bits - 1, -1, -1):
         for axis in axes:
             code = (code << 1) | ((axis >> bit) & 1)
-    for shift in (1, 2, 4, 8, 16):  # from Gray code to binary
+    for shift in (1, 2, 4, 8, 16):  # Convert from Gray code to binary.
         code = code ^ (code >> shift)
     return code

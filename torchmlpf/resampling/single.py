@@ -1,13 +1,12 @@
-"""Ancestors for one cloud. `weights` are `(..., N)` in float64, and need not sum to 1."""
+"""These resampling schemes draw the ancestors of a single filter's particles.
+
+`weights` have shape `(..., N)`, are in float64, and need not sum to 1.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
-
-Resampler = Callable[[Tensor, torch.Generator | None], Tensor]
 
 
 def uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
@@ -15,7 +14,7 @@ def uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | N
 
 
 def invert(weights: Tensor, points: Tensor) -> Tensor:
-    """The particles whose share of the total weight holds each of `points`, from [0, 1]."""
+    """Return the particles at which the CDF of `weights` passes each of `points`, from [0, 1]."""
     cumulative = weights.cumsum(-1)
     # Staying below the total keeps clear of index N and of trailing weights of zero.
     targets = points * (cumulative[..., -1:] * (1 - 2.0**-52))
@@ -23,17 +22,17 @@ def invert(weights: Tensor, points: Tensor) -> Tensor:
 
 
 def evenly_spaced(weights: Tensor, offsets: Tensor) -> Tensor:
-    """The points `(i + offsets) / N`."""
+    """Return the `N` points `(i + offsets) / N`, one for each particle `i`."""
     count = weights.shape[-1]
     return (torch.arange(count, device=weights.device) + offsets) / count
 
 
 def systematic_at(weights: Tensor, offset: Tensor) -> Tensor:
-    """`invert` at the points `(i + offset) / N`, in O(N). `offset` is `(..., 1)`, from [0, 1)."""
+    """Invert the CDF at `(i + offset) / N` in O(N), for `offset` of shape `(..., 1)` in [0, 1)."""
     count = weights.shape[-1]
     share = weights.cumsum(-1)
     share.div_(share[..., -1:].clone()).nan_to_num_(1.0)
-    # Any nearer to 1, and `count - offset` would round down, which leaves the last point over.
+    # Nearer to 1, `count - offset` would round down and leave the last point without an ancestor.
     offset = offset.clamp(max=1 - count * 2.0**-52)
     # A point's ancestor is the number of particles whose offspring all come before it.
     ends = share.mul_(count).sub_(offset).ceil_().long()
@@ -51,17 +50,10 @@ def stratified(weights: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 def multinomial(weights: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Independent draws. A row of zeros, which `torch.multinomial` refuses, counts as even."""
+    """Draw independent ancestors. A row of zeros, which torch refuses, counts as equal weights."""
     count = weights.shape[-1]
     weights = weights + (weights.sum(-1, keepdim=True) == 0)
-    if count > 2**24:  # more categories than torch.multinomial takes
+    if count > 2**24:  # torch.multinomial takes no more categories than this.
         return invert(weights, uniform(weights, weights.shape, generator))
     draws = torch.multinomial(weights.reshape(-1, count), count, True, generator=generator)
     return draws.reshape(weights.shape)
-
-
-RESAMPLERS: dict[str, Resampler] = {
-    "systematic": systematic,
-    "stratified": stratified,
-    "multinomial": multinomial,
-}

@@ -1,4 +1,4 @@
-"""Weights, in float64, safe for a cloud in which every weight is zero."""
+"""These functions work on float64 weights, and are safe when every weight is zero."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def normalise(log_weights: Tensor, dim: int = -1) -> tuple[Tensor, Tensor, Tensor]:
-    """The normalised log-weights, the normalised weights, and the log of their former sum.
+    """Return the normalised log-weights, the normalised weights, and the log of their former sum.
 
     If all are zero they stay zero, the log-sum is `-inf`, and no NaN arises, even in a gradient.
     """
@@ -21,13 +21,16 @@ def normalise(log_weights: Tensor, dim: int = -1) -> tuple[Tensor, Tensor, Tenso
 
 
 def effective_size(weights: Tensor, dim: int = -1) -> Tensor:
-    """The ESS of normalised weights; 0 if all are zero."""
+    """Return the effective sample size of normalised weights, or 0 if all are zero."""
     squares = weights.detach().square().sum(dim)
     return torch.where(squares > 0, squares.reciprocal(), 0.0)
 
 
 def moments(weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance `(..., k)` of `values`, `(..., N, k)`; those of weight 0 may be NaN."""
+    """Return the weighted mean and variance `(..., k)` of `values`, of shape `(..., N, k)`.
+
+    A value of weight 0 is ignored, even if it is NaN.
+    """
     values = torch.where(weights[..., None] > 0, values, 0.0).double()
     row = weights[..., None, :]
     mean = row @ values

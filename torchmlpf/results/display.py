@@ -33,12 +33,8 @@ def headline(name: str, value: Tensor, stderr: Tensor | None, bias: Tensor | Non
     return text
 
 
-def contribution(value: Tensor, stderr: Tensor | None, signed: bool) -> str:
-    """What a rung adds; over a batch, the range of that."""
-    if value.numel() == 1:
-        return with_error(value, stderr, signed)
-    value, sign = value.detach(), "+" * signed
-    return f"{float(value.min()):{sign}.4g} to {float(value.max()):{sign}.4g}"
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def engine_line(engine: str, reason: str | None) -> str:
@@ -50,7 +46,7 @@ def single_series(data: Any, mean: Tensor, call: str) -> Observations | Observed
     if mean.ndim != 2:
         raise ValueError(
             f"{call} shows one filter, but this result has the batch axes "
-            f"{tuple(mean.shape[:-2])}. Run the case that you want to see by itself."
+            f"{tuple(mean.shape[:-2])}. Run the entry that you want to see by itself."
         )
     return data
 

@@ -9,17 +9,9 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..data.observations import ObservedPath
-from ..tables import table
+from ..multilevel.telescope import Telescope
 from . import plots
-from .display import (
-    NO_STDERR,
-    axis_and_values,
-    contribution,
-    engine_line,
-    frame,
-    headline,
-    single_series,
-)
+from .display import NO_STDERR, axis_and_values, count, engine_line, frame, headline, single_series
 from .signed import Signed
 
 
@@ -47,6 +39,14 @@ class Errors:
 
     log_likelihood: Tensor
     mean: Tensor = field(repr=False)
+
+
+def moment_columns(
+    mean: Tensor, variance: Tensor, stderr: Errors | None, bias: Errors | None
+) -> dict[str, Tensor]:
+    """Name the columns that every filter's `to_pandas` begins with."""
+    errors = {name: part.mean for name, part in {"stderr": stderr, "bias": bias}.items() if part}
+    return {"mean": mean, "variance": variance, **errors}
 
 
 @dataclass(frozen=True)
@@ -128,10 +128,11 @@ class FilterResult:
     _data: Any
     _functional: bool
     _details: Details
-    lag: int = field(default=0, kw_only=True)
-    quantiles: Tensor | None = field(default=None, kw_only=True)
-    _probabilities: tuple[float, ...] = field(default=(), kw_only=True)
-    _lattice: bool = field(default=False, kw_only=True)
+    _telescope: Telescope
+    lag: int
+    quantiles: Tensor | None
+    _probabilities: tuple[float, ...]
+    _remarks: tuple[str, ...]
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:
@@ -156,10 +157,7 @@ class FilterResult:
     def to_pandas(self) -> Any:
         """A `DataFrame` of the estimates at each time and the ESS, on the data's own index."""
         data = single_series(self._data, self.mean, "to_pandas")
-        columns = {"mean": self.mean, "variance": self.variance}
-        for name, errors in (("stderr", self.stderr), ("bias", self.bias)):
-            if errors is not None:
-                columns[name] = errors.mean
+        columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
         columns |= {f"{100 * p:.12g}%": values for p, values in self._quantiles().items()}
         if self.levels:
             columns["ess"] = self.levels[0].fine.ess[:, None]
@@ -193,17 +191,12 @@ class FilterResult:
         lines = [headline("log-likelihood", self.log_likelihood, *errors)]
         if self.copies == 1:
             lines.append(NO_STDERR)
-        rows = []
-        for rung in self.levels:
-            part = rung.fine.log_likelihood - (rung.coarse.log_likelihood if rung.coarse else 0)
-            stderr = rung.stderr.log_likelihood if rung.stderr else None
-            text = contribution(part, stderr, signed=bool(rung.coarse))
-            least = f"{rung.fine.ess.min():,.0f}"
-            rows.append([rung.level, f"{rung.particles:,}", text, least])
-        lines.append(table(["level", "particles", "contribution", "least ESS"], rows))
-        settings = [f"{self.copies} replicate{'s' * (self.copies > 1)}", self.scheme]
+        sizes = {"particles": [f"{rung.particles:,}" for rung in self.levels]}
+        least = {"least ESS": [f"{rung.fine.ess.min():,.0f}" for rung in self.levels]}
+        lines.append(self._telescope.table(sizes, least))
+        settings = [count(self.copies, "replicate"), self.scheme]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
-        settings += ["quasi-random noise"] * self._lattice
+        settings += self._remarks
         settings += [f"lag {self.lag}"] if self.lag else []
         lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
         lines.append(engine_line(self.engine, self.engine_reason))
@@ -231,20 +224,12 @@ class Estimate:
     cost: float
     engine: str
     engine_reason: str | None
+    _telescope: Telescope
 
     def __repr__(self) -> str:
-        head = headline("value", self.value, self.stderr, self.bias)
+        lines = [headline("value", self.value, self.stderr, self.bias)]
         if self.stderr is None:
-            head += "\n" + NO_STDERR
-        rows = [
-            [level, f"{particles:,}", contribution(part, None, signed=True)]
-            for level, particles, part in zip(
-                self.levels, self.particles, self.contributions, strict=True
-            )
-        ]
-        return "\n".join([
-            head,
-            table(["level", "particles", "contribution"], rows),
-            f"{self.copies} replicate{'s' * (self.copies > 1)}, {self.cost:.2g} particle-steps",
-            engine_line(self.engine, self.engine_reason),
-        ])  # fmt: skip
+            lines.append(NO_STDERR)
+        lines.append(self._telescope.table({"particles": [f"{n:,}" for n in self.particles]}))
+        lines.append(f"{count(self.copies, 'replicate')}, {self.cost:.2g} particle-steps")
+        return "\n".join([*lines, engine_line(self.engine, self.engine_reason)])

@@ -1,4 +1,4 @@
-"""Figures, drawn from plain arrays. matplotlib is imported only when one is asked for."""
+"""These functions draw figures from plain arrays. They import matplotlib only when called."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ MOST_PANELS = 4
 
 
 def subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
-    """A figure and its axes, always as a `(rows, columns)` array."""
+    """Return a figure and its axes, which are always an array of shape `(rows, columns)`."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -38,11 +38,11 @@ def filter_figure(
     name: str = "filter mean",
     data_name: str = "data",
 ) -> Any:
-    """The first few components of the filter, the data, and each labelled ESS as a share.
+    """Plot the first few components of the filter, the data, and each labelled ESS over `N`.
 
     Args:
-        overlay: whether the data may lie over the mean, which they do if they follow it.
-        quantiles: by probability. The outermost two make the band.
+        overlay: whether to draw the data in the panels of the mean, provided that they follow it.
+        quantiles: the filter's quantiles, keyed by probability. The outermost two make the band.
     """
     times, points, centre, spread = map(as_array, (times, data, mean, variance.sqrt()))
     band, low, high = "± 2 sd", centre - 2 * spread, centre + 2 * spread
@@ -92,7 +92,7 @@ def filter_figure(
 
 
 def _follows(points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool:
-    """Whether a column of data looks like a noisy reading of a component."""
+    """Return whether a column of data looks like a noisy observation of a component."""
     both = np.isfinite(points) & np.isfinite(centre)
     if not both.any():
         return True
@@ -111,7 +111,7 @@ def _legend_above(panel: Any) -> None:
 
 
 def _time_axis(panel: Any, times: Any) -> None:
-    """Dates are shown in their own zone."""
+    """Label the time axis, showing dates in their own time zone."""
     if times.dtype.kind != "M":
         panel.set_xlabel("time")
         return
@@ -125,10 +125,10 @@ def _time_axis(panel: Any, times: Any) -> None:
 
 
 def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any]]) -> Any:
-    """Four panels against the level. Each curve is `(values, errors or None)`."""
+    """Plot four panels against the level. Each curve is a pair `(values, errors or None)`."""
     figure, grid = subplots(2, 2, (8, 6), sharex=True)
     for panel, (title, curves) in zip(grid.flat, panels.items(), strict=True):
-        # The last curve of each panel is the pair's, and keeps one colour throughout.
+        # The last curve of each panel is the coupled filter's, and keeps one colour throughout.
         panel.set_prop_cycle(color=["0.55", "tab:blue"][-len(curves) :])
         for label, (values, errors) in curves.items():
             panel.errorbar(levels, values, errors, marker="o", markersize=4, capsize=2, label=label)
@@ -136,7 +136,7 @@ def convergence_figure(levels: np.ndarray, panels: Mapping[str, Mapping[str, Any
         drawn = drawn[drawn > 0]
         if len(drawn) and drawn.max() >= 3.9 * drawn.min():
             panel.set_yscale("log", base=2)
-        else:  # too flat to show two powers of two
+        else:  # The curves are too flat to span two powers of two.
             panel.set_ylim(0, 1.15 * drawn[np.isfinite(drawn)].max(initial=0) or None)
         panel.set(title=title, xticks=levels)
         panel.grid(alpha=0.25)

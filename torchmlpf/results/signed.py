@@ -1,4 +1,4 @@
-"""Numbers of either sign that are too large or too small for a float."""
+"""A sign and a logarithm represent numbers that are too large or too small for a float."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Signed:
-    """`sign * exp(log_abs)`, elementwise, in float64. Zero has sign 0 and `log_abs` of `-inf`."""
+    """This holds `sign * exp(log_abs)` elementwise in float64. Zero is `Signed(0, -inf)`."""
 
     sign: Tensor
     log_abs: Tensor
 
     @property
     def value(self) -> Tensor:
-        """The plain number, which underflows on long series."""
+        """Return the plain number, which underflows for the likelihood of a long series."""
         return self.sign * self.log_abs.exp()
 
     def __getitem__(self, index: Any) -> Signed:
@@ -32,7 +32,7 @@ class Signed:
 
 
 def scaled(factor: Tensor | float, log_scale: Tensor) -> Signed:
-    """`factor * exp(log_scale)`. A scale of zero gives zero, whatever the factor."""
+    """Return `factor * exp(log_scale)`. A scale of zero gives zero, whatever the factor."""
     factor = torch.as_tensor(factor, dtype=torch.float64, device=log_scale.device)
     zero = (log_scale == -torch.inf) | (factor == 0)
     factor = torch.where(zero, 1.0, factor)
@@ -42,7 +42,7 @@ def scaled(factor: Tensor | float, log_scale: Tensor) -> Signed:
 
 
 def total(terms: Signed, dim: int = 0) -> Signed:
-    """The sum along `dim`, without overflow or underflow."""
+    """Return the sum of `terms` along `dim`, without overflow or underflow."""
     top = terms.log_abs.detach().amax(dim, keepdim=True)
     top = torch.where(top.isfinite(), top, 0.0)
     return scaled((terms.sign * (terms.log_abs - top).exp()).sum(dim), top.squeeze(dim))

@@ -1,4 +1,4 @@
-"""The log-density of one row of data, with missing components left out."""
+"""These functions give the log-density of one row of data, with missing components left out."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 from torch.overrides import TorchFunctionMode
 
-# Stands in for a missing value, whose term is then masked. Every common law is finite here.
+# This replaces a missing value, whose term is then masked. Every common law is finite here.
 FILLER = 0.5
 
 # Other laws subtract large log-gamma terms, which float32 would round to nonsense for big counts.
@@ -22,7 +22,7 @@ _WELL_SCALED = (laws.Normal, laws.Laplace, laws.Uniform, laws.Cauchy, laws.Multi
 
 
 def law_at(observation: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor) -> Any:
-    """`observation(t, x)`, in which one particle's bad covariance does not stop the others."""
+    """Return `observation(t, x)`. A particle with a bad covariance gets NaN instead of raising."""
     try:
         return observation(t, x)
     except torch.linalg.LinAlgError:
@@ -39,7 +39,7 @@ class _LenientCholesky(TorchFunctionMode):
 
 
 def componentwise(law: Any) -> Distribution:
-    """The law with any `Independent` wrapper taken off."""
+    """Return `law` without any `Independent` wrappers, and refuse what is not a distribution."""
     if not isinstance(law, Distribution):
         raise TypeError(
             f"observation must return a torch Distribution, but returned {type(law).__name__}. "
@@ -55,7 +55,7 @@ def can_marginalise(law: Distribution) -> bool:
 
 
 def law_width(law: Distribution, leading: torch.Size) -> int:
-    """The number of components that `law` describes, for states `(*leading, dim)`."""
+    """Return the number of components that `law` describes, for states `(*leading, dim)`."""
     shape = law.batch_shape + law.event_shape
     scalar = not law.event_shape and len(shape) in (0, len(leading))
     outer = shape if scalar else shape[:-1]
@@ -70,13 +70,13 @@ def law_width(law: Distribution, leading: torch.Size) -> int:
 
 
 def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
-    """`log p(y)` for a row `y` of shape `(k,)`, shaped `leading`.
+    """Return `log p(y)`, of shape `leading`, for a row of data `y` of shape `(k,)`.
 
     It is `-inf` where `y` lies outside the support, and NaN where the law's own arguments are
     out of range.
     """
     law = componentwise(law)
-    # x.squeeze() also drops a leading axis, if there is one replicate or one particle.
+    # A model's x.squeeze() also drops a leading axis, if there is one replicate or one particle.
     squeezed = len(y) == 1 and not law.event_shape and 1 in leading
     squeezed = squeezed and law.batch_shape == (leading.numel(),)
     width = 1 if squeezed else law_width(law, leading)
@@ -101,15 +101,18 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
 
 
 def _log_prob(law: Distribution, y: Tensor) -> Tensor:
-    """With validation off, `log_prob` gives plausible numbers where there is no density."""
+    """Return `law.log_prob(y)`, but `-inf` outside the support and NaN for invalid arguments.
+
+    With validation off, torch gives plausible numbers where there is no density.
+    """
     if type(law) is laws.Independent:
         axes = tuple(range(-law.reinterpreted_batch_ndims, 0))
         return _log_prob(law.base_dist, y).sum(axes) if axes else _log_prob(law.base_dist, y)
-    if type(law) is laws.MixtureSameFamily:  # torch takes its support to be that of every part
+    if type(law) is laws.MixtureSameFamily:  # torch intersects the supports of the components.
         parts = _log_prob(law.component_distribution, y.unsqueeze(-1 - len(law.event_shape)))
         return (parts + law.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
     inside = _supports(law, y)
-    if type(law) is laws.Categorical:  # it would raise on a class that it does not have
+    if type(law) is laws.Categorical:  # Its log_prob raises on a class that it does not have.
         y = torch.where(inside, y, 0)
     terms = torch.where(inside, law.log_prob(y), -torch.inf)
     for valid in [] if law.event_shape else _argument_checks(law):
@@ -158,7 +161,10 @@ def _in_float64(law: Distribution) -> Distribution:
 
 
 def _normal_marginal(law: laws.MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:
-    """Missing components become independent standard normals at their mode, and are not counted."""
+    """Return the log-density of the components of `y` that `seen` marks as observed.
+
+    The missing ones become independent standard normals at their mode, and are not counted.
+    """
     # Squaring the factor squares its condition number, which float32 could not bear.
     factor = law._unbroadcasted_scale_tril.double()
     identity = torch.eye(len(y), dtype=factor.dtype, device=factor.device)

@@ -1,18 +1,17 @@
 """A user's model as batched functions of tensors, which is all that the engines see of it.
 
-Every tensor has a leading axis of `C` cases: a case is one row of parameters with one series.
-States are `(C, R, N, dim)`, for `R` replicates of `N` particles, and times are `(C,)`, or
-`(C, R, N, 1)` between jumps. The model itself sees one case at a time, through `vmap`, so its
+Every tensor has a leading batch axis. Each of its `B` entries is one row of parameters with one
+series. States are `(B, R, N, dim)`, for `R` replicates of `N` particles, and times are `(B,)`, or
+`(B, R, N, 1)` between jumps. The model itself sees one entry at a time, through `vmap`, so its
 parameters keep the shapes that they were declared with.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,9 +20,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import seeds
-from ..gradients.cuts import Refusal, Stacking, learned_within
 from ..model import Diffusion, named_tensors, with_values
-from . import shapes
 from .densities import FILLER, law_at, log_density
 
 Functional = Callable[[Tensor], Tensor]
@@ -32,17 +29,18 @@ Potential = Callable[[Diffusion, Tensor, Tensor, Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Made by `probing.examine`, which finds the shapes.
+    """A model together with its shapes, which `probing.examine` finds.
 
     Attributes:
-        model: a copy of the user's, with its tensors in `dtype` on `device`.
-        params: rows `(C, ...)` that replace the model's tensors of the same names.
-        noise_dim: the number of Brownian motions; 0 for a pure jump model.
+        model: a copy of the user's model, with its tensors in `dtype` on `device`.
+        noise_dim: the number of Brownian motions.
         jump_dim: the number of components of the jumps; 0 for a diffusion.
+        jump_matrix: whether the coefficient of the jumps is a matrix.
+        pure_jump: whether the state moves only by jumps, whose times do not matter.
+        params: rows `(B, ...)` that replace the model's tensors of the same names.
+        functional: the function of the state whose mean is wanted; by default, the state.
         potential: `(model, t, previous, x, y) -> log-weight`, in place of `model.observation`.
         reads_data: whether the weight depends on `y`, so that a missing row has none.
-        rests: whether the state only moves by jumps whose times do not matter.
-        refusals: why there is no gradient in some learned tensors, and those tensors.
     """
 
     model: Diffusion
@@ -52,23 +50,27 @@ class Dynamics:
     noise_dim: int = 0
     jump_dim: int = 0
     jump_matrix: bool = False
+    pure_jump: bool = False
     params: Mapping[str, Tensor] = field(default_factory=dict)
     functional: Functional | None = None
     potential: Potential | None = None
     reads_data: bool = True
-    rests: bool = False
-    refusals: Mapping[str, Sequence[Tensor]] = field(default_factory=dict)
 
     @property
     def general(self) -> bool:
+        """Tell whether the diffusion is a matrix."""
         return self.model.noise_type == "general"
 
-    def case(self, index: int) -> Diffusion:
-        """The model with the parameters of one case."""
-        return with_values(self.model, {name: rows[index] for name, rows in self.params.items()})
+    def model_of(self, entry: int) -> Diffusion:
+        """Return the model with the parameters of one batch entry."""
+        return with_values(self.model, {name: rows[entry] for name, rows in self.params.items()})
+
+    def of_entry(self, entry: int) -> Dynamics:
+        """Return the dynamics of one batch entry alone."""
+        return dataclasses.replace(self, model=self.model_of(entry), params={})
 
     def tensors(self) -> dict[str, Tensor]:
-        """Everything that the methods read from the model, by name."""
+        """Return, by name, every tensor that the methods read from the model."""
         return {**named_tensors(self.model), **self.params}
 
     def with_tensors(self, values: Mapping[str, Tensor]) -> Dynamics:
@@ -77,25 +79,24 @@ class Dynamics:
         return dataclasses.replace(self, model=with_values(self.model, own), params=rows)
 
     def learned(self) -> dict[str, Tensor]:
-        """Those of `tensors` that need a gradient."""
+        """Return those of `tensors` that need a gradient."""
         return {name: value for name, value in self.tensors().items() if value.requires_grad}
 
     def frozen(self) -> Dynamics:
-        """With none of the model's own tensors needing a gradient."""
-        fixed = self.with_tensors({name: value.detach() for name, value in self.learned().items()})
-        return dataclasses.replace(fixed, refusals={}) if self.refusals else fixed
+        """Return a copy in which none of the model's own tensors needs a gradient."""
+        return self.with_tensors({name: value.detach() for name, value in self.learned().items()})
 
     def apply(self, method: Callable[..., Any], *arguments: Tensor) -> Any:
-        """`method(model, *arguments)` for each case, over the arguments' leading axis."""
+        """Call `method(model, *arguments)` for each entry along the arguments' leading axis."""
         if len(arguments[0]) == 1:
-            out = method(self.case(0), *(argument[0] for argument in arguments))
+            out = method(self.model_of(0), *(argument[0] for argument in arguments))
             return out[None] if isinstance(out, Tensor) else tuple(part[None] for part in out)
 
-        def one_case(row: Mapping[str, Tensor], *own: Tensor) -> Any:
+        def one_entry(row: Mapping[str, Tensor], *own: Tensor) -> Any:
             return method(with_values(self.model, row), *own)
 
         try:
-            return torch.vmap(one_case)(dict(self.params), *arguments)
+            return torch.vmap(one_entry)(dict(self.params), *arguments)
         except RuntimeError as error:
             if not re.search("vmap|Batching rule|doesn't have storage", str(error)):
                 raise
@@ -105,52 +106,24 @@ class Dynamics:
                 "torch.tensor([...]) of parameters by torch.stack, or filter one case at a time."
             ) from error
 
-    def _guarded(
+    def evaluate(
         self, method: Callable[..., Tensor], x: Tensor, *others: Tensor, row: Tensor | None = None
     ) -> Tensor:
-        """`apply`, such that a particle with no finite result adds no NaN to the gradient.
+        """Apply a method to the states `x`. `row` is the row of data that it reads, if any.
 
-        Masking the result is not enough, as `0 * nan` is NaN. Such particles are evaluated at a
-        sound particle's state instead, and their true results put back without a gradient. A case
-        with no sound particle, or whose `row` of data is missing, is evaluated as another case.
+        `gradients.guards.GuardedDynamics` overrides this, to keep NaN out of a gradient.
         """
-        out = self.apply(method, x, *others)
-        if not out.requires_grad:
-            return out
-        on_cpu = x.device.type == "cpu"
-        if on_cpu:
-            total = sum(part.detach().sum() for part in (out, x, row) if part is not None)
-            if math.isfinite(total):
-                return out
-        sound = out.isfinite().reshape(*out.shape[:3], -1).all(-1) & x.isfinite().all(-1)
-        if row is not None:
-            sound = sound & ~row.isnan().all(-1)[:, None, None]
-        if on_cpu and (sound.all() or not sound.any()):
-            return out if sound.all() else out.detach()
-
-        arguments = [
-            from_sound(part, sound[..., None]) if part.ndim == x.ndim else part
-            for part in (x, *others)
-        ]
-        dynamics = self
-        if len(x) > 1:
-            usable = sound.flatten(1).any(1)
-            source = torch.arange(len(x), device=x.device).where(usable, usable.byte().argmax())
-            arguments = [part[source] for part in arguments]
-            params = {name: rows[source] for name, rows in self.params.items()}
-            dynamics = dataclasses.replace(self, params=params)
-        safe = dynamics.apply(method, *arguments)
-        return torch.where(sound.reshape(sound.shape + (1,) * (out.ndim - 3)), safe, out.detach())
+        return self.apply(method, x, *others)
 
     def coefficient(
-        self, name: str, t: Tensor, x: Tensor, matrix: bool = False, guard: bool = True
+        self, name: str, t: Tensor, x: Tensor, matrix: bool = False, guarded: bool = True
     ) -> Tensor:
-        """`drift`, `diffusion` or `jump`. Axes that a constant lacks have length 1."""
+        """Evaluate `drift`, `diffusion` or `jump`. The axes that a constant lacks have length 1."""
 
         def method(model: Diffusion, x: Tensor, t: Tensor) -> Tensor:
-            return shapes.aligned(name, getattr(model, name)(t, x), x, matrix)
+            return _aligned(name, getattr(model, name)(t, x), x, matrix)
 
-        return self._guarded(method, x, t) if guard else self.apply(method, x, t)
+        return self.evaluate(method, x, t) if guarded else self.apply(method, x, t)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coefficient("drift", t, x)
@@ -158,49 +131,29 @@ class Dynamics:
     def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coefficient("diffusion", t, x, self.general)
 
-    def diffusion_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """A diagonal diffusion, and each component's derivative in itself; `None` if constant.
-
-        The slope counts as 0 where the diffusion vanishes, as a square root has none there.
-        """
-        scale = self.diffusion(t, x) if torch.is_grad_enabled() else None
-        at, usable = x, None
-        if scale is not None and scale.requires_grad:
-            # The gradient of the slope would be NaN at the other states, whatever masked it.
-            usable = scale.isfinite() & (scale != 0) & x.isfinite()
-            at = from_sound(x, usable, otherwise=FILLER)
-        learns = usable is not None
-        with torch.enable_grad():
-            at = at if learns and at.requires_grad else at.detach().requires_grad_()
-            there, slope = self.coefficient("diffusion", t, at, guard=False).expand_as(x), None
-            if there.requires_grad:
-                (slope,) = torch.autograd.grad(
-                    there.sum(), at, create_graph=learns, allow_unused=True
-                )
-        scale = there.detach() if scale is None else scale
-        if slope is None:
-            return scale, None
-        smooth = (scale != 0 if usable is None else usable) & (slope.abs() < torch.inf)
-        return scale, torch.where(smooth, slope, 0.0)
-
     def jump(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coefficient("jump", t, x, self.jump_matrix)
 
+    def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
+        """Evaluate all the coefficients that the model has, with `t`, `(B,)`, as a step gives it."""
+        if self.jump_dim:
+            t = t[:, None, None, None].expand(*x.shape[:-1], 1)
+        names = ["drift"] + ["diffusion"] * bool(self.noise_dim) + ["jump"] * bool(self.jump_dim)
+        return {name: getattr(self, name)(t, x) for name in names}
+
     def sensor(self, t: Tensor, x: Tensor) -> Tensor:
-        """`(C, R, N, k)`."""
-        return self._guarded(
-            lambda model, x, t: shapes.columns("sensor", model.sensor(t, x), x), x, t
-        )
+        """Evaluate the drift of an observed path, `(B, R, N, k)`."""
+        return self.evaluate(lambda model, x, t: _columns("sensor", model.sensor(t, x), x), x, t)
 
     def values(self, x: Tensor) -> Tensor:
-        """The functional, `(C, R, N, k)`."""
+        """Evaluate the functional, `(B, R, N, k)`."""
         functional = self.functional
         if functional is None:
             return x
-        return self._guarded(lambda _, x: shapes.columns("functional", functional(x), x), x)
+        return self.evaluate(lambda _, x: _columns("functional", functional(x), x), x)
 
     def log_weight(self, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        """The log-potential `(C, R, N)` of rows `y`, `(C, k)`."""
+        """Evaluate the log-potential `(B, R, N)` of the rows `y`, `(B, k)`."""
         potential = self.potential
 
         def observed(model: Diffusion, x: Tensor, t: Tensor, y: Tensor) -> Tensor:
@@ -210,81 +163,60 @@ class Dynamics:
             assert potential is not None
             skipped = y.isnan().all() & self.reads_data
             value = potential(model, t, previous, x, torch.where(skipped, FILLER, y))
-            return torch.where(skipped, 0.0, shapes.per_particle(value, x))
+            return torch.where(skipped, 0.0, _per_particle(value, x))
 
         if potential is None:
-            return self._guarded(observed, x, t, y, row=y)
-        return self._guarded(general, x, previous, t, y, row=y if self.reads_data else None)
+            return self.evaluate(observed, x, t, y, row=y)
+        return self.evaluate(general, x, previous, t, y, row=y if self.reads_data else None)
 
-    def initial(self, cases: int, replicates: int, particles: int, seed: int) -> Tensor:
-        """The states at `t0`, `(C, R, N, dim)`. For a fixed start it is an expanded view."""
-        return self.start(cases, replicates, particles, seed)[0]
-
-    def start(
-        self, cases: int, replicates: int, particles: int, seed: int
-    ) -> tuple[Tensor, Tensor | None]:
-        """`initial`, and for a learned law without `rsample`, the draws' log-density `(C, R, N)`.
-
-        Such draws have no gradient, so the weights must carry that of their density.
-        """
-        shape, rows = (cases, replicates, particles, self.dim), cases if self.params else 1
-        with Stacking() if torch.is_grad_enabled() else nullcontext():
-            starts = [self.case(0).initial()]
-            if not isinstance(starts[0], Distribution):
-                points = self._points(starts[0], rows)
-                return self._refusing(points)[:, None, None].expand(shape), None
-            starts += [self.case(c).initial() for c in range(1, rows)]
-        size = torch.Size((cases // len(starts), replicates, particles))
+    def initial(self, batch_size: int, replicates: int, particles: int, seed: int) -> Tensor:
+        """Draw the states at `t0`, `(B, R, N, dim)`. A fixed start gives an expanded view."""
+        shape = (batch_size, replicates, particles, self.dim)
+        first, rows = self.model_of(0).initial(), batch_size if self.params else 1
+        if not isinstance(first, Distribution):
+            return self._fixed_starts(first, rows)[:, None, None].expand(shape)
+        laws = [first, *(self.model_of(entry).initial() for entry in range(1, rows))]
+        size = torch.Size((batch_size // rows, replicates, particles))
         with seeds.borrowed(seed, self.device):
-            draws = [law.rsample(size) if law.has_rsample else law.sample(size) for law in starts]
-        states = draws[0] if len(draws) == 1 else torch.cat(draws)
-        density = None
-        if not starts[0].has_rsample and torch.is_grad_enabled() and learned_within(starts[0]):
-            terms = [law.log_prob(draw) for law, draw in zip(starts, draws, strict=True)]
-            density = torch.cat(terms).reshape(*shape[:3], -1).sum(-1).to(self.device)
-        return self._refusing(states.reshape(shape).to(self.device, self.dtype)), density
+            draws = [law.rsample(size) if law.has_rsample else law.sample(size) for law in laws]
+        states = draws[0] if rows == 1 else torch.cat(draws)
+        return states.reshape(shape).to(self.device, self.dtype)
 
-    def _points(self, first: Any, rows: int) -> Tensor:
-        """The fixed starts `(rows, dim)`, of which the first is known."""
+    def _fixed_starts(self, first: Any, rows: int) -> Tensor:
+        """Return the starting point of each row of parameters, given that of the first."""
 
         def point(model: Diffusion, _: Any = None) -> Tensor:
             return as_state(model.initial(), self.dtype, self.device)
 
         if rows > 4:
-            with suppress(
-                ValueError, TypeError, RuntimeError
-            ):  # vmap refuses torch.tensor([self.x0])
+            # vmap refuses some ways of making a start, such as torch.tensor([self.x0]).
+            with suppress(ValueError, TypeError, RuntimeError):
                 return self.apply(point, next(iter(self.params.values())))
-        others = [point(self.case(c)) for c in range(1, rows)]
+        others = [point(self.model_of(entry)) for entry in range(1, rows)]
         return torch.stack([as_state(first, self.dtype, self.device), *others])
 
-    def _refusing(self, start: Tensor) -> Tensor:
-        """Every result depends on the start, so no gradient gets past a refusal that sits there."""
-        for message, tensors in self.refusals.items():
-            start = start + Refusal.apply(message, *tensors).to(start)
-        return start
 
+def replace_unusable(x: Tensor, usable: Tensor, otherwise: float | None = None) -> Tensor:
+    """Replace the numbers in the states `x` that are not `usable` by those of a usable particle.
 
-def from_sound(x: Tensor, sound: Tensor, otherwise: float | None = None) -> Tensor:
-    """`x`, `(C, R, N, dim)`, with each entry that is not `sound` copied from one that is.
-
-    The copy has no gradient, and comes from the same case. A case with none gets `otherwise`.
+    The replacement has no gradient, and comes from the same batch entry. An entry that has no
+    usable particle gets `otherwise`.
     """
-    flags = sound.expand(*x.shape[:3], -1).flatten(1, 2)
+    flags = usable.expand(*x.shape[:3], -1).flatten(1, 2)
     found, index = flags.byte().max(1, keepdim=True)
     donor = x.detach().flatten(1, 2).take_along_dim(index, 1)
     if otherwise is not None:
         donor = donor.where(found > 0, otherwise)
-    return torch.where(sound, x, donor[:, None])
+    return torch.where(usable, x, donor[:, None])
 
 
 def times_noise(coefficient: Tensor, noise: Tensor, matrix: bool) -> Tensor:
-    """A coefficient applied to increments `(..., m)`."""
+    """Apply a diagonal coefficient or a matrix to the increments `noise`, `(..., m)`."""
     return torch.einsum("...ij,...j->...i", coefficient, noise) if matrix else coefficient * noise
 
 
 def as_state(start: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """What `initial` returned, or one draw from it, as `(dim,)`."""
+    """Convert what `initial` returned, or one draw from it, to a state `(dim,)`."""
     try:
         point = torch.as_tensor(start, dtype=dtype).to(device)
     except (TypeError, ValueError, RuntimeError):
@@ -297,3 +229,66 @@ def as_state(start: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
             "(dim,), or a Distribution of such states."
         )
     return point.reshape(-1)
+
+
+def _as_tensor(name: str, value: Any, x: Tensor) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, (int, float)):
+        return torch.full((), value, dtype=x.dtype, device=x.device)
+    raise TypeError(
+        f"{name} must return a tensor or a number, but returned {type(value).__name__}."
+    )
+
+
+def _fits(shape: torch.Size, target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in pairs)
+
+
+def _aligned(name: str, value: Any, x: Tensor, matrix: bool) -> Tensor:
+    """Give a coefficient all the axes of the states `x`, with length 1 where it is constant."""
+    value = _as_tensor(name, value, x)
+    if value.shape != x.shape or matrix:
+        target = (*x.shape, *value.shape[-1:]) if matrix else tuple(x.shape)
+        if not _fits(value.shape, target) or (matrix and value.shape[-2:-1] != x.shape[-1:]):
+            advice = (
+                "Return a matrix (..., dim, m)"
+                if matrix
+                else "Return one value per state component"
+            )
+            if name == "diffusion" and not matrix:
+                advice += ', or set noise_type = "general" for a matrix'
+            raise ValueError(
+                f"{name} returned shape {tuple(value.shape)} for a state of shape "
+                f"{tuple(x.shape)}. {advice}."
+            )
+        value = value[(None,) * (len(target) - value.ndim)]
+    return value.to(x.device, x.dtype)
+
+
+def _columns(name: str, value: Any, x: Tensor) -> Tensor:
+    """Shape what a function of the states `x` returned as `(..., k)`."""
+    value = _as_tensor(name, value, x)
+    if value.shape == x.shape[:-1] or value.ndim == 0:
+        value = value[..., None]
+    if value.ndim not in (1, x.ndim) or not _fits(value.shape[:-1], tuple(x.shape[:-1])):
+        raise ValueError(
+            f"{name} returned shape {tuple(value.shape)} for a state of shape {tuple(x.shape)}. "
+            "Keep the leading axes, and put the components on the last one."
+        )
+    return value.to(x.dtype).expand(*x.shape[:-1], -1)
+
+
+def _per_particle(value: Any, x: Tensor) -> Tensor:
+    """Shape a log-potential as one number for each of the states `x`."""
+    value = _as_tensor("log_potential", value, x)
+    if value.shape == (*x.shape[:-1], 1):
+        value = value[..., 0]
+    if (value.ndim and value.shape != x.shape[:-1]) or value.dtype == torch.bool:
+        raise ValueError(
+            f"log_potential returned {value.dtype} of shape {tuple(value.shape)} for a state of "
+            f"shape {tuple(x.shape)}. Return one log-weight per particle: sum over the last axis, "
+            "and use -inf for a weight of zero."
+        )
+    return value.expand(x.shape[:-1])

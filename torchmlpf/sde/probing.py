@@ -1,4 +1,4 @@
-"""The door: a model is called on a few states, to find its shapes and refuse what cannot work."""
+"""Calls a model on a few states, to find its shapes and refuse what cannot work."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def examine(
     rows = parameter_rows(model, params or {}, dtype, device)
     model = rebuilt(model, lambda _, tensor: placed(tensor, dtype, device))
     dynamics = Dynamics(model, dtype, device, dim=0, params=rows)
-    first = dynamics.case(0)
+    first = dynamics.model_of(0)
     start = first.initial()
     if isinstance(start, Distribution):
         start = torch.empty(start.batch_shape + start.event_shape)
@@ -116,13 +116,13 @@ def _jump_shapes(model: LevySDE, t: Tensor, x: Tensor) -> dict[str, Any]:
     with unchecked():
         timeless = ignores(lambda t: model.jump(t, x))
     moves = defines(model, "drift") or defines(model, "diffusion") or not model.measure._symmetric
-    return {"jump_dim": jump_dim, "jump_matrix": matrix, "rests": timeless and not moves}
+    return {"jump_dim": jump_dim, "jump_matrix": matrix, "pure_jump": timeless and not moves}
 
 
-def probe_states(dynamics: Dynamics, cases: int = 1, avoid: int = 0) -> Tensor:
+def probe_states(dynamics: Dynamics, batch_size: int = 1, avoid: int = 0) -> Tensor:
     """A few initial states, on axes whose lengths cannot be mistaken for one another."""
     first, second = [n for n in (5, 7, 11, 13) if n not in (dynamics.dim, avoid)][:2]
-    return dynamics.initial(cases, first, second, seed=0)
+    return dynamics.initial(batch_size, first, second, seed=0)
 
 
 class _Unusable:
@@ -197,9 +197,9 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
         )
 
 
-def _scattered(dynamics: Dynamics, cases: int, name: str) -> Tensor:
+def scattered_states(dynamics: Dynamics, batch_size: int, name: str) -> Tensor:
     """States near the start and far from it, so that no flat stretch hides a dependence."""
-    start = dynamics.initial(cases, 4, 16, seed=0).detach()
+    start = dynamics.initial(batch_size, 4, 16, seed=0).detach()
     generator = seeds.generator(seeds.derive(0, name), dynamics.device)
     noise = torch.randn(start.shape, generator=generator, dtype=start.dtype, device=start.device)
     reach = torch.tensor([0.01, 0.3, 1.0, 10.0]).to(start)[:, None, None]
@@ -210,11 +210,11 @@ def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]
     """Whether the diffusion varies with the state, and whether with *other* components of it.
 
     Args:
-        times: `(n, C)`, at which to look.
+        times: `(n, B)`, at which to look.
     """
     if not dynamics.noise_dim:
         return False, False
-    x, other = (_scattered(dynamics, times.shape[1], name) for name in ("here", "there"))
+    x, other = (scattered_states(dynamics, times.shape[1], name) for name in ("here", "there"))
     component = torch.arange(dynamics.dim, device=dynamics.device)
     # Any two components differ in some bit of their index, so these sets separate every pair.
     masks = [
@@ -235,26 +235,3 @@ def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]
                 changed = dynamics.diffusion(t, torch.where(mask, other, x))
                 crossed |= bool((differs(scale, changed) & ~mask).any())
     return varies, crossed
-
-
-def milstein_obstacle(dynamics: Dynamics, times: Tensor) -> str | None:
-    """Why Milstein's scheme does not hold for this model, if it does not."""
-    if dynamics.jump_dim:
-        return "it has jumps"
-    if dynamics.general:
-        return 'its noise_type is "general"'
-    if dynamics.device.type == "meta":
-        return None
-    varies, crossed = diffusion_dependence(dynamics, times)
-    if crossed:
-        return "the diffusion of one component depends on another"
-    if varies:
-        x = _scattered(dynamics, times.shape[1], "here")
-        with torch.no_grad(), unchecked():
-            try:
-                if any(dynamics.diffusion_and_slope(t, x)[1] is not None for t in times):
-                    return None
-            except RuntimeError as error:
-                return f"autograd cannot differentiate its diffusion ({error})"
-        return "autograd does not see how its diffusion depends on the state"
-    return None

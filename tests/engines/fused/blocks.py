@@ -30,7 +30,8 @@ def traced(function, x):
     tracer, real = Tracer(), DTYPES[x.dtype]
     mine = [tracer.graph.lane(0, i, real) for i in range(x.shape[1])]
     other = [tracer.graph.node("foreign", real)] * x.shape[1]
-    stand_in = tracer.stand_in([mine, other], x.dtype)
+    stand_in = torch.full((2, len(mine)), torch.nan, dtype=x.dtype)
+    tracer.write(stand_in, np.array([mine, other], dtype=object))
     with torch.no_grad(), tracer.recording():
         result = function(stand_in)
     outputs = np.ravel(tracer.read(result, x.dtype)[0]).tolist()

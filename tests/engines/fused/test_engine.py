@@ -13,6 +13,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.engines.agreement import observations, standard_error
+from torchmlpf.engines.fused import programs
 from torchmlpf.engines.fused.compiler import emit, tracer
 
 VALUES = oracles.simulate("ou", 6)
@@ -148,6 +149,7 @@ def test_a_broken_tracer_leaves_the_tensor_engine(monkeypatch):
     def changed(*_):
         raise AttributeError("torch has changed")
 
+    monkeypatch.setattr(programs, "_TRACED", emit.Recent())
     monkeypatch.setattr(tracer.Tracer, "traced", changed)
     assert_served_by_torch(OU(), "torch has changed")
 

@@ -9,21 +9,26 @@ import torch
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_rejects, assert_within
-from torchmlpf.engines.context import Engine
+from tests.engines.parts import context_for, make_rung
+from torchmlpf.engines.problem import validate
 from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
-from torchmlpf.multilevel import telescope as pooling
+from torchmlpf.filters.ladder import filter_mean, log_likelihood
+from torchmlpf.resampling.resampler import SORTED, Resampler
+from torchmlpf.sde import step
+from torchmlpf.sde.schemes import SCHEMES
 
-LATTICE = Rung(2, 600, 200, coupling="sorted", ess_threshold=1.0, lattice=True)
+LATTICE = Rung(
+    step.Step(SCHEMES["euler"], noise=step.LATTICE), Resampler(SORTED, SORTED, 1.0), 2, 600, 200
+)
 
 
 def run(model, data, rung, dtype=torch.float32):
-    return Engine(prepare(model, data, dtype=dtype), "fused").run(rung, seed=0)
+    return context_for(validate(model, data, dtype=dtype), "fused").run(rung, seed=0)
 
 
 def each_side(found):
     """The pooled log-likelihoods, and their standard errors."""
-    pooled = pooling.log_likelihood(found)
+    pooled = log_likelihood(found)
     ratios = (pooled.each[0] - pooled.value).exp()
     return pooled.value[0], ratios.std(0) / len(ratios) ** 0.5
 
@@ -40,7 +45,7 @@ def test_each_side_is_a_correct_filter_with_uneven_times_and_gaps(coupled, dtype
     estimate, stderr = each_side(found)
     assert_within(estimate, [e.log_likelihood for e in exact[: rung.sides]], stderr)
     assert_rejects(estimate[0], exact[2].log_likelihood, stderr[0])
-    means = pooling.mean(found)
+    means = filter_mean(found)
     assert_within(
         means.value[0, 0], exact[0].mean, means.each[0, :, 0].std(0) / 200**0.5, sigmas=4.5
     )
@@ -64,7 +69,7 @@ def test_a_path_sees_the_right_law_between_the_ends():
 
 def test_it_lowers_the_variance_and_threads_do_not_matter():
     model, data = ml.models.NLM(), ml.Observations(oracles.simulate("nlm", 20), dt=0.5)
-    plain = dataclasses.replace(LATTICE, lattice=False)
+    plain = make_rung(2, 600, 200, ess_threshold=1.0)
     ours, theirs = (run(model, data, rung).increments.sum(-1).var() for rung in (LATTICE, plain))
     assert ours < theirs / 2.5
     large, before = (

@@ -215,3 +215,11 @@ def test_a_seed_repeats_a_random_start_and_nothing_has_a_gradient(engine):
 def test_bad_calls_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         paper_option(**{"levels": 1} | options)
+
+
+def test_a_guide_is_not_charged_to_every_particles_memory():
+    """Its rows have 190 numbers, which would make 14 kB for each scalar particle."""
+    options = {"dates": 12, "levels": [2, 3], "particles": [2000, 2000], "replicates": 4, "seed": 0}
+    model, pairs = ml.models.GeometricBrownianMotion(), 2 * 2000 * 4
+    price = ml.barrier_option(model, 1.0, 2.0, engine="torch", memory=1500 * pairs, **options)
+    assert price.value > 0

@@ -81,5 +81,5 @@ def test_the_gain_stays_sound_when_the_covariance_is_indefinite(dim, monkeypatch
 def test_members_that_are_not_sound_are_replaced_evenly():
     members = torch.arange(6.0).reshape(1, 1, 1, 6, 1).expand(1, 1, 2, 6, 1)
     sound = torch.tensor([[[False, True, False, False, True, False]]])
-    for side in analysis.mended(members, sound)[0, 0, :, :, 0]:
+    for side in analysis.replace_lost(members, sound)[0, 0, :, :, 0]:
         assert sorted(side.tolist()) == [1, 1, 1, 4, 4, 4] and side[[1, 4]].tolist() == [1, 4]

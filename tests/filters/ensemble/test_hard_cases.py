@@ -10,6 +10,7 @@ from torch import distributions as laws
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
+from tests.engines.parts import make_rung
 from tests.filters.ensemble.linear import (
     FILTERS,
     OU,
@@ -20,8 +21,7 @@ from tests.filters.ensemble.linear import (
     observations,
     with_gaps,
 )  # fmt: skip
-from torchmlpf.engines.rung import Rung
-from torchmlpf.engines.validation import prepare
+from torchmlpf.engines.problem import validate
 from torchmlpf.filters.ensemble.sweep import Setup, sweep
 
 both = pytest.mark.parametrize("run", FILTERS.values(), ids=FILTERS)
@@ -245,11 +245,11 @@ def test_a_seed_fixes_the_result_and_leaves_the_global_generator_alone(run):
 @pytest.mark.parametrize("rungs", [1, 2])
 def test_the_time_loop_reads_no_value(reach, rungs):
     """A tensor on the `meta` device has none to read."""
-    problem = prepare(ml.models.Lorenz96(dim=12), observations(np.zeros((2, 12))))
+    problem = validate(ml.models.Lorenz96(dim=12), observations(np.zeros((2, 12))))
     series = dataclasses.replace(problem.series, values=problem.series.values.to("meta"))
     model, meta = problem.dynamics.model.to("meta"), torch.device("meta")
     dynamics = dataclasses.replace(problem.dynamics, model=model, device=meta)
     setup = Setup(dataclasses.replace(problem, series=series, dynamics=dynamics), 1.05, reach)
-    with ml.context.unchecked():
-        track = sweep(setup, (Rung(0, 6), Rung(1, 3, coupled=True))[:rungs], seed=0)
+    with ml.checks.unchecked():
+        track = sweep(setup, (make_rung(0, 6), make_rung(1, 3, coupled=True))[:rungs], seed=0)
     assert track.mean.is_meta and track.mean.shape == (1, 1, 1, 2, 12)

@@ -1,25 +1,27 @@
-"""Runs a rung on the fused engine: lays out its arrays, and hands back tensors."""
+"""Runs a rung on the fused engine: lays out the kernel's job, and gives it to threads."""
 
 from __future__ import annotations
 
+import functools
 import math
+import threading
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ... import seeds
-from ...sde.levy import jumps as levy
-from ..motion import time_dtype
-from ..rung import Problem, Report, Run, Rung, Schedule, Trail, Watch
+from ...sde.levy import jumps
+from ..problem import Problem
+from ..rung import Callback, History, Report, Run, Rung, Schedule
 from .compiler.emit import LANES, Program
 from .compiler.tracer import DTYPES
 from .kernel import layout as at
 from .kernel import standard
 from .kernel.cache import kernel
 from .kernel.native import give_way_address
-from .kernel.threads import aligned, launch
-from .programs import ModelPrograms, argument_shapes, arguments
+from .programs import ModelPrograms, arguments
 
 _METHODS = {
     "systematic": at.SYSTEMATIC,
@@ -29,108 +31,101 @@ _METHODS = {
     "sorted": at.SORTED,
 }
 _GIVE_WAY = give_way_address()
-_TRAIL_BYTES = 2**24
+_HISTORY_BYTES = 2**24
+# In operations of the compiled programs, of which a core does some 2e10 in a second.
+_WORTH_A_THREAD = 3e6
+_WORTH_WATCHING = 2e9
 
 
 class FusedEngine:
-    """Holds a model's programs. They serve any problem of the same model and shapes."""
+    """Holds the programs of one problem, which serve for any values of its parameters."""
 
     def __init__(self, problem: Problem) -> None:
-        series, dynamics = problem.series, problem.dynamics
-        t_dtype = time_dtype(dynamics.dtype, series.times, series.step)
-        self._model = ModelPrograms(dynamics, series.width, t_dtype)
-        self._shapes = self._signature(problem)
+        self._problem = problem
+        self._compiled: dict[Hashable, dict[str, Program]] = {}
+        self._model = functools.cache(lambda width: ModelPrograms(problem, width))
 
-    @staticmethod
-    def _signature(problem: Problem) -> tuple[object, ...]:
-        series, dynamics = problem.series, problem.dynamics
-        t_dtype = time_dtype(dynamics.dtype, series.times, series.step)
-        shapes = list(argument_shapes(dynamics).items())
-        return series.width, series.is_path, dynamics.dtype, t_dtype, shapes, problem.outputs
+    def compile(self, rung: Rung) -> dict[str, Program]:
+        """Return the programs that the rung calls, by their names in the kernel's job.
 
-    def serves(self, problem: Problem) -> bool:
-        return self._signature(problem) == self._shapes
+        Raises `NotFusable` if the model cannot be traced.
+        """
+        key = rung.step, rung.method.name, rung.sides, rung.joint
+        if key not in self._compiled:
+            self._compiled[key] = self._programs(rung)
+            kernel()
+        return self._compiled[key]
 
-    def compile(self, problem: Problem, rung: Rung) -> dict[str, Program]:
-        """All that the rung calls, by its name in the kernel's job. Raises `NotFusable`."""
-        dynamics, model = problem.dynamics, self._model
+    def _programs(self, rung: Rung) -> dict[str, Program]:
+        dynamics, series = self._problem.dynamics, self._problem.series
+        model = self._model(rung.step.table_width(dynamics, series))
         real, dim = DTYPES[dynamics.dtype], dynamics.dim
-        code = {
-            "move": model.event(rung.sides) if dynamics.jump_dim else model.step(rung.scheme),
+        code = {}
+        if dynamics.jump_dim:
+            code["jump"] = model.jump(rung.step, rung.sides)
+            code["draw_uniforms"] = standard.draw_uniforms(real)
+        if series.is_path or not dynamics.jump_dim:
+            code["step"] = model.step(rung.step)
+        if not series.is_path:
+            code["weigh"] = model.weigh
+        if rung.step.noise.quasi_random:
+            code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
+        if rung.method.sorts:
+            code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
+        return code | {
             "summarise": model.summarise,
-            **(
-                {"sense": model.sense(rung.sides)}
-                if problem.series.is_path
-                else {"weigh": model.weigh}
-            ),
             "reweigh": standard.reweigh(real, dim, rung.sides, rung.joint),
             "draw_normals": standard.draw_normals(real),
             "draw_doubles": standard.draw_uniforms("f64"),
             "add": standard.add(real),
             "share": standard.share(),
         }
-        if dynamics.jump_dim:
-            code["draw_uniforms"] = standard.draw_uniforms(real)
-        if rung.lattice:
-            code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
-        if rung.method == "sorted":
-            code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
-        kernel()
-        return code
 
     def run(
-        self, problem: Problem, rung: Rung, schedule: Schedule, seed: int,
-        watch: Watch | None, report: Report,
-    ) -> Run:  # fmt: skip
-        series, code = problem.series, self.compile(problem, rung)
-        results = _allocate(problem, rung, seed)
-        clouds = results["clouds"]
-        filters, intervals, stride = len(clouds), series.intervals, clouds.shape[-1]
-        window = intervals
-        if watch is not None:
-            window = min(intervals, max(1, _TRAIL_BYTES // clouds.nbytes))
-            results["trail"] = np.empty((window, *clouds.shape), clouds.dtype)
+        self,
+        problem: Problem,
+        rung: Rung,
+        schedule: Schedule,
+        seed: int,
+        callback: Callback | None,
+        report: Report,
+    ) -> Run:
+        """Run a rung in the kernel. For a callback, it stops after every few rows to show them."""
+        code, results = self.compile(rung), _allocate(problem, rung, seed)
+        clouds, rows = results["clouds"], problem.series.rows
+        filters, stride, window = len(clouds), clouds.shape[-1], rows
+        if callback is not None:
+            window = min(rows, max(1, _HISTORY_BYTES // clouds.nbytes))
+            results["history"] = np.empty((window, *clouds.shape), clouds.dtype)
             results["lineage"] = np.empty((window, filters, rung.sides, stride), np.int32)
         fields = {**_inputs(problem, rung, schedule), **results, "stride": stride}
         fields |= {name: program.address for name, program in code.items()}
         fields["remembers"] = "weigh" in code and 1 in code["weigh"].reads
-        each_step = code["move"].size + 35 * problem.dynamics.noise_dim
-        each_interval = sum(program.size for name, program in code.items() if name != "move")
-        work = each_step * schedule.steps + each_interval * intervals * problem.cases
-        work *= rung.replicates * stride
+        moving = sum(code[name].size for name in ("step", "jump") if name in code)
+        each_row = sum(program.size for program in code.values()) - moving
+        work = (moving + 35 * problem.dynamics.noise_dim) * schedule.steps
+        work = (work + each_row * rows * problem.batch_size) * rung.replicates * stride
 
-        for first in range(0, intervals, window):
-            last = min(first + window, intervals)
-            if series.is_path:
-                values = _array(series.path_increments(rung.level, first, last))
-                fields |= {"values": values, "values_length": values.shape[1]}
+        for first in range(0, rows, window):
+            last = min(first + window, rows)
 
             def progress(done: int, first: int = first) -> None:
-                report((first + done / filters) / intervals)
+                report((first + done / filters) / rows)
 
             fields |= {"first": first, "last": last}
-            launch(fields, seeds.derive(seed, "fused"), work * (last - first) / intervals, progress)
-            if watch is not None:
-                states, log_weights = _unpack(
-                    results["trail"][: last - first].copy(), problem, rung
-                )
+            _launch(fields, seeds.derive(seed, "fused"), work * (last - first) / rows, progress)
+            if callback is not None:
+                seen = _unpack(results["history"][: last - first].copy(), problem, rung)
                 lineage = results["lineage"][: last - first, ..., : rung.particles].astype(np.int64)
-                watch(Trail(first, states, log_weights, _by_case(lineage, problem, 1)))
+                callback(History(first, *seen, _by_entry(lineage, problem, 1)))
                 progress(filters * (last - first))
 
-        mean, variance = _by_case(results["moments"], problem).chunk(2, -1)
+        mean, variance = _by_entry(results["moments"], problem).chunk(2, -1)
         increments, ess, lost = (
-            _by_case(results[n], problem) for n in ("increments", "ess", "lost")
+            _by_entry(results[n], problem) for n in ("increments", "ess", "lost")
         )
-        return Run(
-            rung,
-            increments,
-            ess,
-            mean,
-            variance.clamp_(min=0),
-            lost,
-            *_unpack(clouds, problem, rung),
-        )
+        last_cloud = _unpack(clouds, problem, rung)
+        return Run(rung, increments, ess, mean, variance.clamp_(min=0), lost, *last_cloud)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -145,9 +140,11 @@ def _inputs(
     problem: Problem, rung: Rung, schedule: Schedule
 ) -> dict[str, int | float | np.ndarray]:
     dynamics, series, constants = problem.dynamics, problem.series, _constants(problem, schedule)
-    return {
+    grid, source, threshold = series.grid, rung.step.noise, rung.resampler.threshold
+    clock = jumps.clock_width(dynamics, rung.sides) if dynamics.jump_dim else source.quasi_random
+    fields: dict[str, int | float | np.ndarray] = {
         "real": dynamics.dtype.itemsize,
-        "filters": problem.cases * rung.replicates,
+        "filters": problem.batch_size * rung.replicates,
         "replicates": rung.replicates,
         "particles": rung.particles,
         "padded": _padded(rung.particles),
@@ -157,33 +154,42 @@ def _inputs(
         "dim": dynamics.dim,
         "outputs": problem.outputs,
         "width": series.width,
-        "noise_dim": dynamics.noise_dim,
-        "uniforms": levy.uniforms_needed(dynamics) if dynamics.jump_dim else 0,
-        "clock": levy.clock_width(dynamics, rung.sides) if dynamics.jump_dim else rung.lattice,
-        "intervals": series.intervals,
-        "method": _METHODS[rung.method],
-        "threshold": 2.0 if rung.ess_threshold == 1 else rung.ess_threshold,
+        "noise_dim": source.normals(dynamics),
+        "uniforms": source.uniforms(dynamics),
+        "clock": clock,
+        "intervals": series.rows,
+        "segments": grid.steps.shape[1],
+        "method": _METHODS[rung.method.name],
+        "threshold": 2.0 if threshold == 1 else threshold,
         "give_way": _GIVE_WAY,
-        "times": np.ascontiguousarray(series.times, np.float64),
+        "knots": np.ascontiguousarray(grid.knots, np.float64),
         "counts": np.ascontiguousarray(schedule.counts, np.int64),
+        "first_segment": np.ascontiguousarray(grid.first_segment, np.int64),
         "lengths": np.ascontiguousarray(series.lengths, np.int64),
-        "values": _array(series.values.to(dynamics.dtype)),
-        "values_length": series.values.shape[1],
         "constants": constants,
         "constants_width": constants.shape[1],
     }
+    if not series.is_path:
+        fields["values"] = _array(series.values.to(dynamics.dtype))
+    for side, name in enumerate(("table", "coarse_table")[: rung.sides]):
+        table = rung.step.table(dynamics, series, rung.level - side)
+        if table is not None:
+            fields[name] = _array(table)
+            fields["first_step"] = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
+            fields |= {"table_length": table.shape[1] << side, "table_width": table.shape[2]}
+    return fields
 
 
 def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
-    """`(C, P)`, in the order in which the programs were traced."""
-    dynamics, cases = problem.dynamics, problem.cases
+    """Return each batch entry's constants `(B, P)`, in the order that `ModelPrograms` expects."""
+    dynamics, batch_size = problem.dynamics, problem.batch_size
     parts = [(value, name in dynamics.params) for name, value in arguments(dynamics).items()]
-    if schedule.jumps is not None:
-        parts += [(value, True) for value in vars(schedule.jumps).values()]
     if problem.series.scale is not None:
         parts.append((problem.series.scale, True))
-    rows = [_array(value).reshape(cases if by_case else 1, -1) for value, by_case in parts]
-    constants, start = np.empty((cases, sum(row.shape[1] for row in rows))), 0
+    if schedule.truncation is not None:
+        parts += [(value, True) for value in vars(schedule.truncation).values()]
+    rows = [_array(value).reshape(batch_size if by_entry else 1, -1) for value, by_entry in parts]
+    constants, start = np.empty((batch_size, sum(row.shape[1] for row in rows))), 0
     for row in rows:
         constants[:, start : start + row.shape[1]] = row
         start += row.shape[1]
@@ -191,18 +197,20 @@ def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
 
 
 def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
-    dynamics, intervals, cases = problem.dynamics, problem.series.intervals, problem.cases
-    filters, dim, padded = cases * rung.replicates, dynamics.dim, _padded(rung.particles)
-    start = dynamics.initial(cases, rung.replicates, rung.particles, seeds.derive(seed, "start"))
+    dynamics, intervals, batch_size = problem.dynamics, problem.series.rows, problem.batch_size
+    filters, dim, padded = batch_size * rung.replicates, dynamics.dim, _padded(rung.particles)
+    start = dynamics.initial(
+        batch_size, rung.replicates, rung.particles, seeds.derive(seed, "start")
+    )
     states = start.detach().numpy().swapaxes(2, 3)
     # Rows that lie a power of two apart would compete for the same few lines of the cache.
     shape = (
-        cases,
+        batch_size,
         rung.replicates,
         rung.sides * dim + rung.channels,
         padded + LANES * (padded % 256 == 0),
     )
-    clouds = aligned(math.prod(shape), states.dtype).reshape(shape)
+    clouds = _aligned(math.prod(shape), states.dtype).reshape(shape)
     for side in range(rung.sides):
         clouds[:, :, side * dim : (side + 1) * dim, : rung.particles] = states
     return {
@@ -214,12 +222,108 @@ def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
     }
 
 
-def _by_case(array: np.ndarray, problem: Problem, axis: int = 0) -> Tensor:
-    shape = (*array.shape[:axis], problem.cases, -1, *array.shape[axis + 1 :])
+def _by_entry(array: np.ndarray, problem: Problem, axis: int = 0) -> Tensor:
+    shape = (*array.shape[:axis], problem.batch_size, -1, *array.shape[axis + 1 :])
     return torch.from_numpy(array.reshape(shape))
 
 
 def _unpack(clouds: np.ndarray, problem: Problem, rung: Rung) -> tuple[Tensor, Tensor]:
-    cloud = _by_case(clouds, problem, clouds.ndim - 3)[..., : rung.particles]
+    cloud = _by_entry(clouds, problem, clouds.ndim - 3)[..., : rung.particles]
     states = cloud[..., : -rung.channels, :].unflatten(-2, (rung.sides, -1)).mT
     return states, cloud[..., -rung.channels :, :]
+
+
+def _launch(
+    fields: Mapping[str, int | float | np.ndarray],
+    key: int,
+    work: float,
+    report: Callable[[int], None],
+) -> None:
+    """Run a job on as many threads as torch is set to use, and stop them on Ctrl-C.
+
+    `report` is told now and then how many intervals of all the filters are done.
+    """
+    control = _aligned(24, np.int64)
+    template = np.zeros((), at.JOB)
+    _fill(template, {**fields, "control": control})
+    filters, blocks = int(template["filters"]), int(template["blocks"])
+    threads = max(1, min(torch.get_num_threads(), int(work / _WORTH_A_THREAD)))
+    teams = control[at.NEXT_FILTER] = min(filters, threads)
+    size = max(1, min(threads // teams, blocks // 2))
+    jobs, space = [], []
+    for team in range(teams):
+        shared = _team_space(template)
+        for member in range(size):
+            own = _thread_space(template)
+            own["scalars"][[at.KEY_LOW, at.KEY_HIGH]] = key % 2**32, key >> 32
+            job = _aligned(at.JOB.itemsize, np.uint8).view(at.JOB)
+            job[0] = template
+            _fill(job, {**shared, **own, "filter": team, "member": member, "team": size})
+            jobs.append(job)
+            space.append((shared, own))
+
+    # The kernel holds only addresses, so each thread holds the arrays: a second Ctrl-C may take
+    # this frame away before they have stopped.
+    def run(job: np.ndarray, _: object = (fields, control, space)) -> None:
+        kernel()(job)
+
+    # Python sees Ctrl-C only in its main thread, which therefore sits a long run out.
+    mine = jobs.pop() if work < _WORTH_WATCHING else None
+    started: list[threading.Thread] = []
+    try:
+        for job in jobs:
+            thread = threading.Thread(target=run, args=(job,), daemon=True)
+            thread.start()
+            started.append(thread)
+        if mine is not None:
+            run(mine)
+        for thread in started:
+            while thread.is_alive():
+                thread.join(0.1)
+                report(int(control[at.DONE]))
+    finally:
+        control[at.HALT] = 1
+        for thread in started:
+            thread.join()
+
+
+def _fill(job: np.ndarray, fields: Mapping[str, int | float | np.ndarray]) -> None:
+    for name, value in fields.items():
+        job[name] = _address(value) if isinstance(value, np.ndarray) else value
+
+
+def _address(array: np.ndarray) -> int:
+    assert array.flags.c_contiguous
+    return array.__array_interface__["data"][0]
+
+
+def _aligned(size: int, dtype: np.dtype | type) -> np.ndarray:
+    """Zeros that start on a cache line and share none with another thread's."""
+    buffer = np.zeros(size + 128 // np.dtype(dtype).itemsize, dtype)
+    start = -_address(buffer) % 64 // buffer.itemsize
+    return buffer[start : start + size]
+
+
+def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
+    names = ("stride", "sides", "channels", "dim", "real", "blocks", "outputs")
+    stride, sides, channels, dim, real, blocks, outputs = (int(job[name]) for name in names)
+    return {
+        "spare": _aligned((sides * dim + channels) * stride * real, np.uint8),
+        "weights": _aligned(channels * stride, np.float64),
+        "summaries": _aligned(channels * blocks * (at.MOMENTS + 3 * outputs), np.float64),
+        "ancestors": _aligned(sides * stride, np.int32),
+        "flat": _aligned(0 if job["method"] == at.SYSTEMATIC else 4 * sides * stride, np.float64),
+        "barrier": _aligned(16, np.int64),
+    }
+
+
+def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
+    rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
+    scalars = at.DATA + job["width"] + job["table_width"] + job["constants_width"]
+    return {
+        "tile": _aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
+        "scalars": _aligned(int(scalars), np.float64),
+        "totals": _aligned(9, np.float64),
+        "counters": _aligned(2 * 2**12 if job["method"] == at.SORTED else 0, np.int32),
+        "axes": _aligned(3 * 24, np.float64),
+    }

@@ -13,40 +13,48 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from .compiler.graph import Value
-from .compiler.tracer import EXITS, FROM_LISTS, QuietMode, Tracer, tensors_in
+from .compiler.tracer import EXITS, FROM_LISTS, QuietMode
 
 
 class _Unknowable(Exception):
     """A value left torch, so what became of it cannot be noted."""
 
 
-def fingerprint(tracer: Tracer, function: Callable[[], Sequence[Tensor]]) -> bytes | None:
-    """Of what `function` does with the tracer's stand-ins; `None` if only a trace can tell."""
-    notes = _Notes(tracer)
+def fingerprint(
+    function: Callable[[], Sequence[Tensor]], stands_for: Callable[[Tensor], Any]
+) -> bytes | None:
+    """Hash all that `function` does, or return `None` if only a trace can tell.
+
+    Args:
+        stands_for: describes the input that a tensor stands in for. It gives `None` for a constant,
+            and raises `LookupError` if the tensor is neither.
+    """
+    notes = _Notes(stands_for)
     try:
         with _Exits(notes), notes:
             results = function()
+        notes.entries.append(notes.describe(results))
     except Exception:  # the trace will meet it too, and say what it is
         return None
-    notes.entries.append(notes.describe(results))
     return None if notes.spoilt else hashlib.blake2b(repr(notes.entries).encode()).digest()
 
 
-def _spelt(node: Value) -> Any:
-    return node.op, node.dtype, node.detail, [_spelt(argument) for argument in node.args]
+def _tensors_in(value: Any) -> list[Tensor]:
+    leaves = [value] if isinstance(value, Tensor) else tree_leaves(value)
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
 
 class _Notes(QuietMode):
-    def __init__(self, tracer: Tracer) -> None:
+    def __init__(self, stands_for: Callable[[Tensor], Any]) -> None:
         super().__init__()
-        self.tracer, self.spoilt = tracer, False
+        self.stands_for, self.spoilt = stands_for, False
         self.entries: list[Any] = []
         self._storages: dict[int, tuple[int, Tensor]] = {}  # held, or an address could be reused
 
     def spoil(self) -> _Unknowable:
-        self.spoilt = True  # in case the model catches the error
+        self.spoilt = True  # in entry the model catches the error
         return _Unknowable()
 
     def describe(self, value: Any) -> Any:
@@ -62,9 +70,13 @@ class _Notes(QuietMode):
         return self._storages[storage._cdata][0], layout
 
     def _contents(self, tensor: Tensor) -> Any:
-        """Of the whole storage of a tensor that no noted operation made."""
-        if self.tracer.traced(tensor):
-            return [_spelt(node) for node in self.tracer.sources(tensor)]
+        """Describe the whole storage of a tensor that no noted operation made."""
+        try:
+            meaning = self.stands_for(tensor)
+        except LookupError:
+            raise self.spoil() from None
+        if meaning is not None:
+            return meaning
         whole = torch.empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
         return hashlib.blake2b(whole.numpy()).digest()  # type: ignore[arg-type]
 
@@ -77,7 +89,7 @@ class _Notes(QuietMode):
         result = func(*args, **kwargs)
         if not isinstance(result, (Tensor, list, tuple)) and result is not None:
             raise self.spoil()
-        for tensor in tensors_in(result):
+        for tensor in _tensors_in(result):
             self._storages.setdefault(
                 tensor.untyped_storage()._cdata, (len(self._storages), tensor)
             )
@@ -92,6 +104,6 @@ class _Exits(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         lists = [part for part in (*args, *kwargs.values()) if isinstance(part, (list, tuple))]
-        if name in EXITS or (name in FROM_LISTS and next(tensors_in(lists), None) is not None):
+        if name in EXITS or (name in FROM_LISTS and _tensors_in(lists)):
             raise self.notes.spoil()
         return func(*args, **kwargs)

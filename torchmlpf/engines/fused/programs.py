@@ -1,5 +1,7 @@
-"""A model's programs. They are traced from the tensor engine's own code, so schemes, densities
-and jumps are written once."""
+"""Traces a model's functions, as the tensor engine calls them, into programs for the kernel.
+
+Steps, densities and jumps are therefore written once, for both engines.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,94 +19,165 @@ from ...checks import unchecked
 from ...errors import NotFusable
 from ...model import with_values
 from ...sde.dynamics import Dynamics
-from ...sde.levy import jumps as levy
-from ...sde.schemes import SCHEMES, sensor_term
+from ...sde.levy import jumps
+from ...sde.step import Step
+from ..problem import Problem
 from .compiler.emit import Program, Recent, build, summed
-from .compiler.graph import MAX_NODES, Value
+from .compiler.graph import MAX_NODES, Graph, Value
 from .compiler.tracer import DTYPES, Tracer
 from .fingerprint import fingerprint
 from .kernel import layout as at
 from .kernel import standard
 
-_EACH_CASE = (1, 1, 1, 1)
+_ONE_NUMBER = (1, 1, 1, 1)
 _TRACED = Recent()
 
 
 def arguments(dynamics: Dynamics) -> dict[str, Tensor]:
-    """The model's tensors that a program takes as arguments, so that new values compile nothing."""
+    """Return the tensors that programs take as arguments, so that new values compile nothing."""
     return {name: value for name, value in dynamics.tensors().items() if value.is_floating_point()}
 
 
-def argument_shapes(dynamics: Dynamics) -> dict[str, torch.Size]:
-    """For one case."""
-    return {
-        name: value.shape[name in dynamics.params :] for name, value in arguments(dynamics).items()
-    }
+@dataclass(frozen=True)
+class _Input:
+    """Where a program reads a tensor from: the scalars from slot `first` on, or else the rows of
+    one of its arrays from row `first` on."""
+
+    array: int | None
+    first: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    def values(self, graph: Graph) -> np.ndarray:
+        if self.array is None:
+            values = [graph.scalar(self.first + i) for i in range(math.prod(self.shape))]
+        else:
+            real, rows = DTYPES[self.dtype], self.shape[-1]
+            values = [graph.lane(self.array, self.first + row, real) for row in range(rows)]
+            values += [graph.node("foreign", real)] * rows
+        return np.array(values, dtype=object).reshape(self.shape)
 
 
 class ModelPrograms:
     """The programs of one model, each traced when it is first needed.
 
-    The model is called on stand-ins for one case, one replicate and two particles. The second
-    particle is there to show whether the first one's result depends on it.
+    The model is called on stand-ins for one batch entry, one replicate and two particles. The
+    second particle is there to show whether the first one's result depends on it.
+
+    Args:
+        table_width: the length of the row that a step reads from its table.
     """
 
-    def __init__(self, dynamics: Dynamics, width: int, t_dtype: torch.dtype) -> None:
-        self._tracer, self._dtype, self._t_dtype = Tracer(), dynamics.dtype, t_dtype
-        self._graph, self._width, self._dim = self._tracer.graph, width, dynamics.dim
-        shapes = argument_shapes(dynamics)
+    def __init__(self, problem: Problem, table_width: int) -> None:
+        dynamics, self._series = problem.dynamics, problem.series
+        self._dtype, self._t_dtype = dynamics.dtype, self._series.time_dtype(dynamics.dtype)
+        self._table_width = table_width
+        self._inputs: dict[int, tuple[Tensor, _Input]] = {}
+        self._tracer: Tracer | None = None
+        shapes = {n: v.shape[n in dynamics.params :] for n, v in arguments(dynamics).items()}
         size = sum(shape.numel() for shape in shapes.values())
         if size > MAX_NODES // 8:
             raise NotFusable(f"with {size} parameters it is faster in torch")
-        values = self._in_a_row(at.DATA + width, list(shapes.values()), self._dtype)
+        # The constants are the parameters, then a path's scale, and then a level's jumps.
+        slot = at.DATA + self._series.width + table_width
+        values = self._in_a_row(slot, list(shapes.values()), self._dtype)
         model = with_values(dynamics.model, dict(zip(shapes, values, strict=True)))
         self._dynamics = dataclasses.replace(dynamics, model=model, params={})
-        self._after_parameters = at.DATA + width + size
-        self.step = functools.cache(self._step)
-        self.event = functools.cache(self._event)
-        self.sense = functools.cache(self._sense)
+        self._scale_slot = slot + size
+        self._jumps_slot = self._scale_slot + self._series.is_path * self._series.width
+        self.step, self.jump = functools.cache(self._step), functools.cache(self._jump)
 
-    def _scalars(self, slot: int, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-        values = np.array([self._graph.scalar(slot + i) for i in range(math.prod(shape))], object)
-        return self._tracer.stand_in(values.reshape(shape), dtype or self._dtype)
+    def _step(self, step: Step) -> Program:
+        """Move the states in array 0 by the normals in 1, and add the log-weight to array 2."""
+        dynamics, series, t = self._dynamics, self._series, self._time()
+        x, z = self._particles(0, dynamics.dim), self._particles(1, step.noise.normals(dynamics))
+        so_far = self._particles(2, 1)[..., 0]
+        dt, root = self._scalars(at.STEP, _ONE_NUMBER), self._scalars(at.ROOT, _ONE_NUMBER)
+        row = scale = None
+        if self._table_width:
+            row = self._scalars(at.DATA + series.width, (1, 1, 1, self._table_width))
+        if series.is_path:
+            scale = self._scalars(self._scale_slot, (1, series.width))
 
-    def _in_a_row(
-        self, slot: int, shapes: Sequence[Sequence[int]], dtype: torch.dtype
-    ) -> list[Tensor]:
-        """Constants of a case, in the order in which the driver lays them out."""
-        starts = np.cumsum([slot, *map(math.prod, shapes)]).tolist()
-        return [
-            self._scalars(start, shape, dtype) for start, shape in zip(starts, shapes, strict=False)
-        ]
+        def function() -> list[Tensor]:
+            dw = None if dynamics.jump_dim else z * root
+            moved, log_weight = step(dynamics, t, x, dt, dw, row, scale)
+            return [moved] if log_weight is None else [moved, so_far + log_weight]
 
-    def _time(self) -> Tensor:
-        return self._scalars(at.TIME, (1,), self._t_dtype)
+        def finish(graph: Graph, rows: list[Value]) -> Program:
+            places = [*((0, i) for i in range(dynamics.dim)), (2, 0)]
+            return build(graph, dict(zip(places, rows, strict=False)))
 
-    def _particles(self, array: int, rows: int, first: int = 0) -> Tensor:
-        real = DTYPES[self._dtype]
-        mine = [self._graph.lane(array, first + row, real) for row in range(rows)]
-        values = np.array([mine, [self._graph.node("foreign", real)] * rows], dtype=object)
-        return self._tracer.stand_in(values.reshape(1, 1, 2, rows), self._dtype)
+        return self._program(("step", dynamics.dim), function, finish)
+
+    def _jump(self, step: Step, sides: int) -> Program:
+        """Move the states in array 0 and the clocks in 1 to the next event, by the noise in 2."""
+        dynamics, dim = self._dynamics, self._dynamics.dim
+        shapes = [(1,), (1, sides), (1, sides, dynamics.jump_dim)]
+        truncation = jumps.Truncation(*self._in_a_row(self._jumps_slot, shapes, torch.float64))
+        states = [self._particles(0, dim, side * dim) for side in range(sides)]
+        clock = self._particles(1, jumps.clock_width(dynamics, sides))
+        z = self._particles(2, step.noise.normals(dynamics))
+        u = self._particles(2, step.noise.uniforms(dynamics), z.shape[-1])
+        h, stop = self._scalars(at.STEP, _ONE_NUMBER), self._scalars(at.STOP, _ONE_NUMBER)
+        grid = [self._scalars(slot, _ONE_NUMBER, self._t_dtype) for slot in (at.TIME, at.STEP)]
+        time_at = functools.partial(jumps.particle_time, *grid)
+        advance = functools.partial(jumps.next_event, dynamics, step.scheme.advance, truncation)
+
+        def function() -> list[Tensor]:
+            try:
+                size = jumps.draw_sizes(dynamics, truncation.threshold[:, 0], u)
+            except NotImplementedError:
+                raise NotFusable("the law of its jump sizes has no inverse CDF") from None
+            parts = jumps.split_clock(clock, dynamics, sides)
+            moved, parts = advance(states, parts, time_at, h, stop, z, u, size)
+            return [*moved, *parts, parts[0] < stop]
+
+        def finish(graph: Graph, rows: list[Value]) -> Program:
+            outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
+            outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim : -1])}
+            return build(graph, outputs, {at.UNFINISHED: summed(rows[-1])})
+
+        return self._program(("jump", sides, dim), function, finish)
+
+    @functools.cached_property
+    def weigh(self) -> Program:
+        """Add to array 2 the log-potential of the states in 0, whose previous ones are in 1."""
+        dynamics = self._dynamics
+        x, previous = self._particles(0, dynamics.dim), self._particles(1, dynamics.dim)
+        t, y = self._time(), self._scalars(at.DATA, (1, self._series.width))
+
+        def finish(graph: Graph, rows: list[Value]) -> Program:
+            return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
+
+        return self._program("weigh", lambda: [dynamics.log_weight(t, previous, x, y)], finish)
+
+    @functools.cached_property
+    def summarise(self) -> Program:
+        """Do `standard.summarise` for the functional of the states in array 0."""
+        x = self._particles(0, self._dynamics.dim)
+
+        def finish(graph: Graph, rows: list[Value]) -> Program:
+            return standard.summarise(graph, DTYPES[self._dtype], rows)
+
+        return self._program("summarise", lambda: [self._dynamics.values(x)], finish)
 
     def _program(
         self,
         role: Hashable,
         function: Callable[[], Sequence[Tensor]],
-        finish: Callable[[list[Value]], Program],
+        finish: Callable[[Graph, list[Value]], Program],
     ) -> Program:
         """Trace `function`, unless it does just what one in the same `role` did before.
 
         `finish` gets the first particle's part of its results, `(1, 1, 2)` or `(1, 1, 2, rows)`.
         """
         with torch.no_grad(), unchecked():
-            digest = fingerprint(self._tracer, function)
+            digest = fingerprint(function, self._stands_for)
             known = _TRACED.get((role, self._dtype, digest))
             if known is None:
                 try:
-                    with self._tracer.recording():
-                        results = function()
-                    parts = [self._tracer.read(result, self._dtype)[0, 0, 0] for result in results]
-                    known = finish([value for part in parts for value in np.atleast_1d(part)])
+                    known = finish(*self._trace(function))
                 except NotFusable as error:
                     known = str(error)
                 if digest is not None:
@@ -112,73 +186,39 @@ class ModelPrograms:
             raise NotFusable(known)
         return known
 
-    def _into(self, array: int, function: Callable[[], Tensor]) -> Program:
-        def finish(rows: list[Value]) -> Program:
-            return build(self._graph, {(array, i): value for i, value in enumerate(rows)})
+    def _trace(self, function: Callable[[], Sequence[Tensor]]) -> tuple[Graph, list[Value]]:
+        tracer = self._tracer = self._tracer or Tracer()
+        for tensor, source in self._inputs.values():
+            if not tracer.traced(tensor):
+                tracer.write(tensor, source.values(tracer.graph))
+        with tracer.recording():
+            results = function()
+        parts = [tracer.read(result, self._dtype)[0, 0, 0] for result in results]
+        return tracer.graph, [value for part in parts for value in np.atleast_1d(part)]
 
-        return self._program(array, lambda: [function()], finish)
+    def _stands_for(self, tensor: Tensor) -> _Input | None:
+        known = self._inputs.get(tensor.untyped_storage()._cdata)
+        if known is None and self._tracer is not None and self._tracer.traced(tensor):
+            raise LookupError("The model has kept a value from an earlier trace.")
+        return known and known[1]
 
-    def _step(self, scheme: str) -> Program:
-        """States in array 0, moved in place by the standard normals in array 1."""
-        dynamics, t = self._dynamics, self._time()
-        x, z = self._particles(0, self._dim), self._particles(1, dynamics.noise_dim)
-        dt, root = self._scalars(at.STEP, _EACH_CASE), self._scalars(at.ROOT, _EACH_CASE)
-        return self._into(0, lambda: SCHEMES[scheme](dynamics, t, x, dt, z * root))
+    def _stand_in(self, source: _Input) -> Tensor:
+        """Make the tensor that the model sees for an input. It holds NaN, so that a leak shows."""
+        tensor = torch.full(source.shape, math.nan, dtype=source.dtype, device="cpu")
+        self._inputs[tensor.untyped_storage()._cdata] = tensor, source
+        return tensor
 
-    def _jump_shapes(self, sides: int) -> list[tuple[int, ...]]:
-        size = self._dynamics.jump_dim
-        return [(1,), (1, sides), (1, sides, size)] if size else []
+    def _scalars(self, slot: int, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+        return self._stand_in(_Input(None, slot, tuple(shape), dtype or self._dtype))
 
-    def _event(self, sides: int) -> Program:
-        """States in array 0 and clocks in 1, moved in place by the normals and uniforms in 2."""
-        dynamics, dim = self._dynamics, self._dim
-        jumps = levy.Jumps(
-            *self._in_a_row(self._after_parameters, self._jump_shapes(sides), torch.float64)
-        )
-        states = [self._particles(0, dim, side * dim) for side in range(sides)]
-        clock = self._particles(1, levy.clock_width(dynamics, sides))
-        z = self._particles(2, dynamics.noise_dim)
-        u = self._particles(2, levy.uniforms_needed(dynamics), dynamics.noise_dim)
-        h, stop = self._scalars(at.STEP, _EACH_CASE), self._scalars(at.STOP, _EACH_CASE)
-        grid = [self._scalars(slot, _EACH_CASE, self._t_dtype) for slot in (at.TIME, at.STEP)]
-        time_at = functools.partial(levy.particle_time, *grid)
+    def _in_a_row(
+        self, slot: int, shapes: Sequence[Sequence[int]], dtype: torch.dtype
+    ) -> list[Tensor]:
+        starts = np.cumsum([slot, *map(math.prod, shapes)]).tolist()
+        return [self._scalars(s, shape, dtype) for s, shape in zip(starts, shapes, strict=False)]
 
-        def event() -> list[Tensor]:
-            try:
-                size = levy.draw_sizes(dynamics, jumps.threshold[:, 0], u)
-            except NotImplementedError:
-                raise NotFusable("the law of its jump sizes has no inverse CDF") from None
-            parts = levy.split_clock(clock, dynamics, sides)
-            moved, parts = levy.next_event(
-                dynamics, jumps, states, parts, time_at, h, stop, z, u, size
-            )
-            return [*moved, *parts, parts[0] < stop]
+    def _time(self) -> Tensor:
+        return self._scalars(at.TIME, (1,), self._t_dtype)
 
-        def finish(rows: list[Value]) -> Program:
-            outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
-            outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim : -1])}
-            return build(self._graph, outputs, {at.UNFINISHED: summed(rows[-1])})
-
-        return self._program(("event", sides, dim), event, finish)
-
-    def _sense(self, sides: int) -> Program:
-        """Adds one step of a path to the log-potentials in array 1, for the states in array 0."""
-        shapes = [*self._jump_shapes(sides), (1, self._width)]
-        scale = self._in_a_row(self._after_parameters, shapes, self._dtype)[-1]
-        x, so_far, t = self._particles(0, self._dim), self._particles(1, 1)[..., 0], self._time()
-        dy, dt = self._scalars(at.DATA, (1, self._width)), self._scalars(at.STEP, _EACH_CASE)
-        return self._into(1, lambda: so_far + sensor_term(self._dynamics, t, x, dt, dy, scale))
-
-    @functools.cached_property
-    def weigh(self) -> Program:
-        """Log-potentials into array 2, from the states in array 0 and the previous ones in 1."""
-        x, previous = self._particles(0, self._dim), self._particles(1, self._dim)
-        t, y = self._time(), self._scalars(at.DATA, (1, self._width))
-        return self._into(2, lambda: self._dynamics.log_weight(t, previous, x, y))
-
-    @functools.cached_property
-    def summarise(self) -> Program:
-        """`standard.summarise`, of the functional of the states in array 0."""
-        x = self._particles(0, self._dim)
-        finish = functools.partial(standard.summarise, self._graph, DTYPES[self._dtype])
-        return self._program("summarise", lambda: [self._dynamics.values(x)], finish)
+    def _particles(self, array: int, rows: int, first: int = 0) -> Tensor:
+        return self._stand_in(_Input(array, first, (1, 1, 2, rows), self._dtype))

@@ -12,26 +12,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import seeds
-from ...checks import positive_number
 from ...data.observations import Observations
-from ...engines.context import Engine
+from ...engines.context import call_context
+from ...engines.problem import no_potential
 from ...engines.rung import Run
-from ...engines.validation import entry_point, no_potential, prepare
 from ...errors import warn
 from ...model import Diffusion
-from ...multilevel import allocation
-from ...multilevel import telescope as pooling
+from ...multilevel.allocation import as_rmse, check_sizes
+from ...multilevel.telescope import Pooled, averaged
 from ...results.filtering import Estimate
 from ..diagnostics import diagnose_states
-from ..ladder import climb, given_rungs, rung_template
+from ..sampling import given_rungs, run_ladder
 from .guides import choose
 from .terms import Contract, calendar
 
 _NOTHING = 1e-150  # a value whose square is lost
 
 
-@entry_point
 def barrier_option(
     model: Diffusion,
     strike: float,
@@ -74,51 +71,40 @@ def barrier_option(
         price: `x -> (...)`. By default, the first component of the state.
         step: the longest time step of level 0. By default, the median gap between dates.
     """
-    if rmse is None and levels is None:
-        raise ValueError("Expected rmse, or levels with particles, but got neither. Try levels=4.")
-    rmse = None if rmse is None else positive_number("rmse", rmse)
     # A path's payoff leaps as it crosses a barrier, which autograd would not see.
-    with torch.no_grad():
-        contract, seed = Contract.of(strike, lower, upper, price), seeds.resolve(seed)
-        blank = calendar(model, dates, step, dtype)
-        plain = prepare(model, blank, params=params, potential=no_potential, dtype=dtype)
-        template = rung_template(
-            plain,
-            coupling=coupling,
-            resampling=resampling,
-            scheme=scheme,
-            ess_threshold=ess_threshold,
+    with call_context(locals()) as context, torch.no_grad():
+        ladder, rmse = check_sizes(rmse, levels, particles), None if rmse is None else as_rmse(rmse)
+        contract, blank = (
+            Contract.of(strike, lower, upper, price),
+            calendar(model, dates, step, dtype),
         )
+        plain = context.prepare(model, blank, no_potential)
+        template = context.options.rung(plain)
         contract.require_start(plain)
-        trial = Engine(plain, engine, budget=budget, memory=memory)
-        if rmse is None:
-            rungs = given_rungs(plain, template, levels, particles, replicates)
-            trial.limits.check(plain, rungs, trial.name == "fused")
-        chosen = choose(guide, trial, contract, _guide_level(levels), seeds.derive(seed, "guide"))
+        if rmse is None:  # sizes that are out of reach are refused before a guide is learned
+            context.require_affordable(given_rungs(plain, template, levels, particles, replicates))
+        chosen = choose(guide, context, contract, _guide_level(ladder))
 
         data = [_with_rows(blank, rows) for rows in chosen.rows]
-        paired = len(data) > 1
-        problem = prepare(
-            model, data if paired else data[0], params=params, paired=paired, dtype=dtype,
-            potential=partial(_log_potential, contract, chosen.log),
-            functional=lambda x: x.new_zeros(()),
-        )  # fmt: skip
-        runner = Engine(problem, engine, progress=progress, budget=budget, memory=memory)
-        runner.cost = trial.cost
-        ladder = climb(
-            runner, template, _value, levels=levels, particles=particles, replicates=replicates,
-            rmse=rmse, seed=seed, check=diagnose_states,
-            open_choices=["coupling"] * (coupling is None) + ["scheme"] * (scheme is None),
-        )  # fmt: skip
-    return _judged(ladder.estimate(_value), ladder.runs)
+        paired, potential = len(data) > 1, partial(_log_potential, contract, chosen.log)
+        problem = context.prepare(
+            model, data if paired else data[0], potential, paired=paired, functional=_nothing
+        )
+        # A row describes the guide to all particles at once, so its width says nothing of memory.
+        weighing = problem.dynamics.dtype.itemsize * (16 + chosen.rows.shape[-1])
+        context.use(dataclasses.replace(problem, weighing_bytes=weighing))
+        done = run_ladder(context, _value, levels, particles, replicates, rmse, diagnose_states)
+        return _judged(done.estimate(_value), done.runs)
 
 
-def _guide_level(levels: int | Sequence[int] | None) -> int:
-    """Where a guide is learned: on a cheap level, but not far below a start that is set high."""
-    if levels is None:
-        return 3
-    ladder = allocation.as_levels(levels)
-    return min(max(ladder[0], 3), ladder[-1], 6)
+def _nothing(x: Tensor) -> Tensor:
+    """Stand in for the functional, as a price needs no filter mean."""
+    return x.new_zeros(())
+
+
+def _guide_level(levels: range | None) -> int:
+    """Choose where to learn a guide: on a cheap level, but not far below a start that is set high."""
+    return 3 if levels is None else min(max(levels[0], 3), levels[-1], 6)
 
 
 def _with_rows(blank: Observations, rows: np.ndarray) -> Observations:
@@ -149,8 +135,8 @@ def _log_potential(
     return torch.where(contract.is_out(price), -math.inf, gained - given_up + (price - price))
 
 
-def _value(run: Run) -> pooling.Pooled:
-    return pooling.averaged(pooling.side_increments(run).sum(-1).exp())
+def _value(run: Run) -> Pooled:
+    return averaged(run.side_increments.sum(-1).exp())
 
 
 def _judged(estimate: Estimate, runs: Sequence[Run]) -> Estimate:
@@ -159,8 +145,8 @@ def _judged(estimate: Estimate, runs: Sequence[Run]) -> Estimate:
     unpaid = torch.stack([(part.value < _NOTHING).any(1) for part in values])  # (rungs, C)
     paid = ~unpaid.any(0)
     if not paid.all():
-        rung, case = unpaid.nonzero()[0].tolist()
-        entry = f" in batch entry {case}" if estimate.value.ndim else ""
+        rung, entry = unpaid.nonzero()[0].tolist()
+        entry = f" in batch entry {entry}" if estimate.value.ndim else ""
         warn(
             f"No particle survived to a payoff on level {runs[rung].rung.level}{entry}, so the "
             "estimate says little and its error is unknown. Use more particles, more dates to "

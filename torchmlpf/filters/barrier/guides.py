@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ... import seeds
 from ...checks import one_of, unchecked
-from ...engines import limits
-from ...engines.context import Engine
-from ...engines.rung import Problem, Rung, Trail
+from ...engines.context import Context
+from ...engines.options import Options
+from ...engines.problem import Problem
+from ...engines.rung import History, Rung
 from ...errors import BudgetError
 from . import scout
 from .terms import Contract, floored_log, one_each
@@ -24,23 +25,24 @@ class Guide:
     """`log(row, x)` is the guide's logarithm, `(...)`, at the date that `row` describes.
 
     Attributes:
-        rows: `(G, T - 1, w)`, for each date but the last; for each case, or once for all.
+        rows: `(G, T - 1, w)`, for each date but the last; for each entry, or once for all.
     """
 
     rows: np.ndarray
     log: Callable[[Tensor, Tensor], Tensor]
 
 
-def choose(guide: Any, engine: Engine, contract: Contract, level: int, seed: int) -> Guide:
+def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guide:
     """The guide that `barrier_option` was asked for.
 
     Args:
-        engine: of a problem that weighs nothing. It is charged with any trial run at `level`.
+        context: has a problem that weighs nothing, and is charged with any trial run at `level`.
     """
-    problem = engine.problem
+    problem, seed = context.problem, seeds.derive(context.seed, "guide")
+    unweighted = Options(ess_threshold=0).rung(problem).replace(level=level)
     times = problem.series.times[:1, 1:-1, None]
     if callable(guide):
-        _require_positive(guide, engine, contract, level, seed)
+        _require_positive(guide, context, contract, unweighted.replace(particles=256), seed)
         return Guide(times, lambda row, x: floored_log(one_each("guide", guide(row[0], x), x)))
     if guide is None or (one_of("guide", guide, ("auto", "paper")) and times.size == 0):
         return Guide(times, lambda row, x: x.new_zeros(()))
@@ -50,37 +52,42 @@ def choose(guide: Any, engine: Engine, contract: Contract, level: int, seed: int
             powers, lambda row, x: row[0] * floored_log((contract.price(x) - contract.strike).abs())
         )
 
-    rung = Rung(level, scout.SCOUTS, ess_threshold=0)
-    cases = [_case(problem, c) for c in range(problem.cases)]
-    cost, need = limits.cost(problem, rung), 40.0 * scout.SCOUTS * times.size
-    if cost > engine.limits.budget or need > engine.limits.memory:
+    rung = unweighted.replace(particles=scout.SCOUTS)
+    cost, need = rung.cost(problem), 40.0 * scout.SCOUTS * times.size
+    if cost > context.budget_left or need > context.memory:
         raise BudgetError(
             f"Learning a guide would take {cost:.3g} particle-steps and {need / 1e9:.3g} GB, but "
-            f"the limits are {engine.limits.budget:.3g} and {engine.limits.memory / 1e9:.3g} GB. "
-            "Give a guide, or raise budget= or memory=."
+            f"the limits are {context.budget:.3g} and {context.memory / 1e9:.3g} GB. Give a guide, "
+            "or raise budget= or memory=."
         )
-    engine.cost += cost
-    rows = [scout.learn(one, contract, rung, seeds.derive(seed, c)) for c, one in enumerate(cases)]
+    with context.spending(cost):
+        rows = [
+            scout.learn(_entry(problem, entry), contract, rung, seeds.derive(seed, entry))
+            for entry in range(problem.batch_size)
+        ]
     return Guide(
         np.stack(rows),
         lambda row, x: scout.broken_line(row, contract.coordinate(contract.price(x))),
     )
 
 
-def _case(problem: Problem, index: int) -> Problem:
+def _entry(problem: Problem, index: int) -> Problem:
     params = {name: rows[index : index + 1] for name, rows in problem.dynamics.params.items()}
     return problem.with_params(params) if params else problem
 
 
 def _require_positive(
-    guide: Callable[[Tensor, Tensor], Tensor], engine: Engine, contract: Contract, level: int,
+    guide: Callable[[Tensor, Tensor], Tensor],
+    context: Context,
+    contract: Contract,
+    rung: Rung,
     seed: int,
-) -> None:  # fmt: skip
+) -> None:
     """A guide of 0 would drop paths that may yet pay, and nothing in the result would show it."""
-    times = engine.problem.series.times[0, 1:-1]
+    times = context.problem.series.times[0, 1:-1]
 
-    def check(trail: Trail) -> None:
-        for time, cloud in zip(times[trail.first :], trail.states, strict=False):
+    def check(history: History) -> None:
+        for time, cloud in zip(times[history.first :], history.states, strict=False):
             x = cloud.flatten(0, 2)
             price = contract.price(x)
             with unchecked():
@@ -96,6 +103,5 @@ def _require_positive(
                     "add a small constant where it vanishes."
                 )
 
-    rung = Rung(level, 256, ess_threshold=0)
-    engine.admit([rung])
-    engine.run(rung, seed, watch=check)
+    context.admit([rung])
+    context.run(rung, seed, callback=check)

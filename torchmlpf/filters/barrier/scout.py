@@ -18,8 +18,10 @@ import torch
 from torch import Tensor
 
 from ... import seeds
-from ...engines.rung import Problem, Rung, Schedule
-from ...engines.tensor import State, TensorRung
+from ...checks import unchecked
+from ...engines.motion import Motion
+from ...engines.problem import Problem
+from ...engines.rung import Rung
 from .terms import Contract
 
 SCOUTS = 4096
@@ -49,11 +51,11 @@ class _Stage:
 
 
 def learn(problem: Problem, contract: Contract, rung: Rung, seed: int) -> np.ndarray:
-    """A row for each date but the last, for a problem of one case that weighs nothing.
+    """A row for each date but the last, for a problem of one entry that weighs nothing.
 
     If no scout reaches a payoff, the guide is flat.
     """
-    rows = np.zeros((problem.series.intervals - 1, 3 * KNOTS - 2))
+    rows = np.zeros((problem.series.rows - 1, 3 * KNOTS - 2))
     stages = _scout(problem, contract, rung, seed)
     if len(stages) <= len(rows):
         return rows
@@ -97,15 +99,16 @@ def _line(values: np.ndarray, masses: np.ndarray, fall: float = _BOLD) -> np.nda
 
 def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[_Stage]:
     """One stage for each date, or fewer if every scout is knocked out."""
-    mover = TensorRung(problem, rung, Schedule.of(problem, rung))
-    state, rng = mover.init(seed), np.random.default_rng(seed)
+    dynamics, motion, rng = problem.dynamics, Motion(problem, rung), np.random.default_rng(seed)
+    states = dynamics.initial(1, 1, SCOUTS, seeds.derive(seed, "start"))
     start, mass, stages = np.zeros(SCOUTS), np.ones(SCOUTS), []
-    for date in range(problem.series.intervals):
-        states = mover.step(state, date, seeds.derive(seed, date))[0].states
-        price = contract.price(states[0, 0])[0]
-        sound = states[0, 0, 0].isfinite().all(-1) & price.isfinite()
-        alive = (sound & ~contract.is_out(price)).cpu().numpy()
-        price = torch.where(sound, price, contract.strike)
+    for date in range(problem.series.rows):
+        with unchecked():
+            (states,), _ = motion.across(dynamics, date, [states], seeds.derive(seed, date))
+        price = contract.price(states[0])[0]
+        finite = states[0, 0].isfinite().all(-1) & price.isfinite()
+        alive = (finite & ~contract.is_out(price)).cpu().numpy()
+        price = torch.where(finite, price, contract.strike)
         end, payoff = (
             part.double().cpu().numpy()
             for part in (contract.coordinate(price), (price - contract.strike).clamp(min=0))
@@ -116,7 +119,7 @@ def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[
         chosen, mass = _spread(end, mass * alive / (mass @ alive), rng.random())
         start = end[chosen]
         ancestors = torch.as_tensor(chosen, device=states.device)
-        state = State(states[..., ancestors, :], state.log_weights, None)
+        states = states[..., ancestors, :]
     return stages
 
 

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ...checks import finite_number, whole_number
 from ...data.observations import Observations
-from ...engines.rung import Problem
-from ...engines.validation import blank_rows
+from ...engines.problem import Problem, blank_rows
 from ...errors import BudgetError
 from ...model import Diffusion
 
@@ -56,7 +55,7 @@ class Contract:
 
     def require_start(self, problem: Problem) -> None:
         """A random start is refused only if no draw of it lies between the barriers."""
-        prices = self.price(problem.dynamics.initial(problem.cases, 1, 1024, seed=0))[:, 0]
+        prices = self.price(problem.dynamics.initial(problem.batch_size, 1, 1024, seed=0))[:, 0]
         outside = (self.is_out(prices) | prices.isnan()).all(-1)
         if outside.any():
             raise ValueError(

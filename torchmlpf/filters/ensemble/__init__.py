@@ -1,6 +1,6 @@
 """Ensemble Kalman filters, single and multilevel.
 
-Members are held as `(C, R, sides, N, dim)`: cases, replicates, the sides of a rung, and members.
+Members are held as `(B, R, sides, N, dim)`: batch_size, replicates, the sides of a rung, and members.
 """
 
 from .calls import enkf, multilevel_enkf

@@ -17,9 +17,9 @@ class Forecast:
     """One rung before an analysis.
 
     Attributes:
-        members: `(C, R, sides, N, dim)`.
-        predicted: `(C, R, sides, N, k)`, the mean of the observation at each member.
-        noise: its covariance, averaged over the members: `(C, R, sides, k)` or `(..., k, k)`.
+        members: `(B, R, sides, N, dim)`.
+        predicted: `(B, R, sides, N, k)`, the mean of the observation at each member.
+        noise: its covariance, averaged over the members: `(B, R, sides, k)` or `(..., k, k)`.
     """
 
     members: Tensor
@@ -28,19 +28,19 @@ class Forecast:
 
 
 def inflated(members: Tensor, factor: float, where: Tensor) -> Tensor:
-    """Each side spread about its own mean, in the cases `where`, `(C,)`."""
+    """Each side spread about its own mean, in the batch entries `where`, `(B,)`."""
     wider = members + (factor - 1) * (members - members.mean(-2, keepdim=True))
     return torch.where(where[:, None, None, None, None], wider, members)
 
 
-def mended(members: Tensor, sound: Tensor) -> Tensor:
-    """With copies of the members or pairs that are `sound`, `(C, R, N)`, in place of the others."""
-    if sound.device.type == "cpu" and sound.all():
+def replace_lost(members: Tensor, finite: Tensor) -> Tensor:
+    """With copies of the members or pairs that are `finite`, `(B, R, N)`, in place of the others."""
+    if finite.device.type == "cpu" and finite.all():
         return members
-    order = (~sound).to(torch.uint8).argsort(dim=-1, stable=True)
-    turn = (~sound).cumsum(-1) % sound.sum(-1, keepdim=True).clamp(min=1)
-    own = torch.arange(sound.shape[-1], device=sound.device)
-    index = torch.where(sound, own, order.gather(-1, turn))
+    order = (~finite).to(torch.uint8).argsort(dim=-1, stable=True)
+    turn = (~finite).cumsum(-1) % finite.sum(-1, keepdim=True).clamp(min=1)
+    own = torch.arange(finite.shape[-1], device=finite.device)
+    index = torch.where(finite, own, order.gather(-1, turn))
     return members.take_along_dim(index[:, :, None, :, None], 3)
 
 
@@ -58,11 +58,11 @@ def analyse(
     the left, a negative variance pushes members away from the data, the harder the smaller `Γ`.
 
     Args:
-        y: `(C, k)`, with NaN where a component is missing and `masked` in the forecasts.
-        normals: `(C, R, N, k)` for each rung; the two members of a pair share theirs.
+        y: `(B, k)`, with NaN where a component is missing and `masked` in the forecasts.
+        normals: `(B, R, N, k)` for each rung; the two members of a pair share theirs.
 
     Returns:
-        Each rung's members; the log-density of `y`, `(C, R)`; and its squared distance from the
+        Each rung's members; the log-density of `y`, `(B, R)`; and its squared distance from the
         forecast, in standard deviations.
     """
     seen = ~y.isnan()[:, None]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 
 def telescoped(parts: Sequence[Tensor]) -> Tensor:
-    """The sum over rungs of fine less coarse, for parts `(C, R, sides, ...)`."""
+    """The sum over rungs of fine less coarse, for parts `(B, R, sides, ...)`."""
     terms = [
         part[:, :, 0] - part[:, :, 1] if part.shape[2] == 2 else part[:, :, 0] for part in parts
     ]
@@ -36,7 +36,7 @@ def positive_root(roots: Sequence[Tensor]) -> Tensor:
     first, so that the result does not depend on their units.
 
     Args:
-        roots: `(C, R, sides, N, n)` for each rung.
+        roots: `(B, R, sides, N, n)` for each rung.
     """
     if len(roots) == 1:
         return roots[0][:, :, 0]

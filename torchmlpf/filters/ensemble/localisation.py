@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
-from ...engines.rung import Problem
+from ...engines.problem import Problem
 from ...sde import probing
 from ...sde.dynamics import Dynamics
 from .observing import observe
@@ -25,7 +25,7 @@ def gaspari_cohn(distance: Tensor, reach: float) -> Tensor:
 
 
 def footprints(dynamics: Dynamics, t: Tensor, x: Tensor) -> Tensor:
-    """`(C, k, dim)`: how much each observed mean depends on each component, near `x`, `(C, dim)`.
+    """`(B, k, dim)`: how much each observed mean depends on each component, near `x`, `(B, dim)`.
 
     Steps of several sizes stand in for a derivative, which a flat stretch would make zero.
     """
@@ -43,7 +43,7 @@ def footprints(dynamics: Dynamics, t: Tensor, x: Tensor) -> Tensor:
 
 
 class Localiser:
-    """Gives the tapers `(C, 1, k, dim)` and `(C, 1, k, k)` of `Cyx` and `Cyy`.
+    """Gives the tapers `(B, 1, k, dim)` and `(B, 1, k, k)` of `Cyx` and `Cyy`.
 
     An observation lies where the components that it depends on lie. Both tapers are blocks of one
     correlation matrix, so the tapered joint covariance is still a covariance.
@@ -51,16 +51,16 @@ class Localiser:
 
     def __init__(self, problem: Problem, reach: float) -> None:
         dynamics = self.dynamics = problem.dynamics
-        points = torch.stack([_positions(dynamics, c) for c in range(problem.cases)])
+        points = torch.stack([_positions(dynamics, c) for c in range(problem.batch_size)])
         distance = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
         self._taper = gaspari_cohn(distance, reach)
-        x, model = probing.probe_states(dynamics, problem.cases).detach(), dynamics.case(0)
+        x, model = probing.probe_states(dynamics, problem.batch_size).detach(), dynamics.model_of(0)
         with unchecked():
             self._still = probing.ignores(lambda t: model.observation(t, x[0]))
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For the time `(C,)` and a typical state `(C, dim)`. Sensors that read `t` may move."""
+        """For the time `(B,)` and a typical state `(B, dim)`. Sensors that read `t` may move."""
         if self._latest is None or not self._still:
             self._latest = self._at(t, x)
         return self._latest
@@ -74,8 +74,8 @@ class Localiser:
         return (cross / norm)[:, None], (among / norm / norm.mT)[:, None]
 
 
-def _positions(dynamics: Dynamics, case: int) -> Tensor:
-    model = dynamics.case(case)
+def _positions(dynamics: Dynamics, entry: int) -> Tensor:
+    model = dynamics.model_of(entry)
     given = getattr(model, "positions", None)
     if not callable(given):
         raise ValueError(

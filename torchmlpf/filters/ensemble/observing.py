@@ -12,8 +12,7 @@ from torch.distributions import (
 )
 
 from ...checks import unchecked
-from ...engines.rung import Problem
-from ...engines.validation import sample_times
+from ...engines.problem import Problem
 from ...model import Diffusion
 from ...sde import probing
 from ...sde.densities import componentwise
@@ -23,10 +22,10 @@ _INSTEAD = "Use a law with a finite mean and variance, or a particle filter, whi
 
 
 def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean `(C, R, N, k)` and covariance at states `(C, R, N, dim)`.
+    """The mean `(B, R, N, k)` and covariance at states `(B, R, N, dim)`.
 
-    The covariance is `(C, R, N, k)` for independent components. For a joint law it is
-    `(C, R, n, k, k)`, where `n` is 1 unless it varies with the state.
+    The covariance is `(B, R, N, k)` for independent components. For a joint law it is
+    `(B, R, n, k, k)`, where `n` is 1 unless it varies with the state.
     """
 
     def method(model: Diffusion, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,9 +65,11 @@ def require_moments(problem: Problem) -> None:
             f"{type(dynamics.model).__name__} weighs its data by log_potential. Define "
             "observation in its place, or use a particle filter."
         )
-    x = probing.probe_states(dynamics, problem.cases, avoid=problem.series.width)[0].detach()
+    x = probing.probe_states(dynamics, problem.batch_size, avoid=problem.series.width)[0].detach()
     with unchecked():
-        law = componentwise(dynamics.case(0).observation(sample_times(problem)[-1, 0], x))
+        law = componentwise(
+            dynamics.model_of(0).observation(problem.series.sample_times(dynamics.dtype)[-1, 0], x)
+        )
         name = type(law).__name__
         try:
             mean, covariance = _moments(law, x)
@@ -90,7 +91,7 @@ def require_moments(problem: Problem) -> None:
 
 
 def masked(mean: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Components that are not `seen`, `(C, k)`, become standard normals that ignore the state."""
+    """Components that are not `seen`, `(B, k)`, become standard normals that ignore the state."""
     seen = seen[:, None, None]
     if covariance.ndim == mean.ndim:
         return torch.where(seen, mean, 0.0), torch.where(seen, covariance, 1.0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engines.limits import Limits
-from ...engines.validation import entry_point
+from ...engines.context import Context, call_context
 from ...model import rebuilt
 from ...results import plots
-from ...results.display import NO_STDERR, axis_and_values, frame, headline, single_series
-from ...results.filtering import Errors
+from ...results.display import NO_STDERR, axis_and_values, count, frame, headline, single_series
+from ...results.filtering import Errors, moment_columns
 from ...tables import table
-from . import biases
-from .runner import Runner, require_memory
+from ..ladder import Layout, telescope
+from .passes import Passes
+from .run import EnsembleRun
 from .sweep import Setup
-from .track import Track
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -76,10 +76,7 @@ class EnsembleResult:
 
     def to_pandas(self) -> Any:
         """A `DataFrame` of the mean, the variance and the mean's errors, on the data's index."""
-        columns = {"mean": self.mean, "variance": self.variance}
-        for name, errors in (("stderr", self.stderr), ("bias", self.bias)):
-            if errors is not None:
-                columns[name] = errors.mean
+        columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
         return frame(single_series(self._data, self.mean, "to_pandas"), columns)
 
     def plot(self) -> Any:
@@ -103,7 +100,7 @@ class EnsembleResult:
         elif self.stderr is not None:
             lines.append("(these leave out the ensemble's own bias, which falls as 1 / particles)")
         rows = [[level, f"{n:,}"] for level, n in zip(self.levels, self.particles, strict=True)]
-        settings = [f"{self.copies} replicate{'s' * (self.copies > 1)}", self.scheme]
+        settings = [count(self.copies, "replicate"), self.scheme]
         settings += [f"inflation {setup.inflation:g}"] * (setup.inflation != 1)
         settings += [f"localisation {setup.localisation:g}"] if setup.localisation else []
         settings.append(f"{self.cost:.2g} particle-steps")
@@ -112,58 +109,49 @@ class EnsembleResult:
 
 @dataclass(frozen=True)
 class _Source:
-    """The run behind a result, and what repeats it. `apart` keeps the replicates apart."""
+    """The run behind a result, and all that it takes to repeat that run.
+
+    Attributes:
+        memory: the limit in bytes on a repeat.
+        apart: whether the result keeps the replicates apart.
+    """
 
     setup: Setup
-    track: Track
-    limits: Limits
+    run: EnsembleRun
+    memory: float
     apart: bool = False
 
-    def shaped(self, values: Tensor) -> Tensor:
-        """From `(C, ...)`."""
-        return values.reshape(self.setup.problem.batch + values.shape[1:])
-
-    def blanked(self, values: Tensor) -> Tensor:
-        """`(C, R, 1, T, ...)` with NaN from the row at which any replicate of a case failed."""
-        failed = self.track.failure.any(1, keepdim=True).bool()
-        if not failed.any():
-            return values
-        return values.masked_fill(failed[(..., *[None] * (values.ndim - 4))], torch.nan)
-
     def gathered(self, values: Tensor, pooled: Tensor | None = None) -> Tensor:
-        """From `(C, R, 1, ...)`: each replicate's, or else `pooled`, by default their average."""
+        """Lay out each replicate's values `(B, R, 1, ...)`, or else `pooled`, or else their mean."""
+        shaped = Layout.of(self.setup.problem).shaped
         if self.apart:
-            return torch.stack([self.shaped(each) for each in values[:, :, 0].unbind(1)])
+            return torch.stack([shaped(each) for each in values[:, :, 0].unbind(1)])
         if pooled is None:
             pooled = values[:, 0] if values.shape[1] == 1 else values.mean(1)
-        return self.shaped(pooled[:, 0])
+        return shaped(pooled[:, 0])
 
     def estimates(self) -> dict[str, Any]:
-        track, dtype = self.track, self.setup.problem.dynamics.dtype
-        likelihood, failed = track.pooled_log_likelihood(), track.failed
+        run, dtype = self.run, self.setup.problem.dynamics.dtype
+        likelihood = run.pooled_log_likelihood()
         return {
             "log_likelihood": self.gathered(
-                likelihood.each.masked_fill(failed[:, None, None], -torch.inf),
-                likelihood.value.masked_fill(failed[:, None], -torch.inf),
+                likelihood.each.masked_fill(run.failed[:, None, None], -torch.inf),
+                likelihood.value.masked_fill(run.failed[:, None], -torch.inf),
             ),
-            "mean": self.gathered(self.blanked(track.mean)).to(dtype),
-            "variance": self.gathered(self.blanked(track.variance)).clamp(min=0).to(dtype),
+            "mean": self.gathered(run.blanked(run.mean)).to(dtype),
+            "variance": self.gathered(run.blanked(run.variance)).clamp(min=0).to(dtype),
         }
 
-    def errors(self, log_likelihood: Tensor, mean: Tensor) -> Errors:
-        failed = self.track.failed
-        mean = self.blanked(mean[:, None, None])[:, 0, 0].to(self.setup.problem.dynamics.dtype)
-        return Errors(self.shaped(log_likelihood.masked_fill(failed, torch.nan)), self.shaped(mean))
-
-    @entry_point
     def covariance(self) -> Tensor:
-        track = self.track
-        if track.covariance is None:
-            require_memory(self.setup, track.rungs, True, self.limits)
-            with torch.no_grad(), Runner(self.setup, self.limits, 0, True, False) as runner:
-                track = runner.repeat(track.rungs, track.pieces, covariance=True)
-            first, again = (self.blanked(t.mean.detach()) for t in (self.track, track))
-            spread = self.blanked(track.variance).abs().sqrt()
+        run = self.run
+        if run.covariance is None:
+            with call_context({}, memory=self.memory, budget=math.inf) as context, torch.no_grad():
+                context.use(self.setup.problem)
+                passes = Passes(context, self.setup)
+                passes.admit(run.rungs, covariance=True)
+                run = passes.repeat(run.rungs, run.pieces, covariance=True)
+            first, again = (self.run.blanked(part.mean.detach()) for part in (self.run, run))
+            spread = self.run.blanked(run.variance).abs().sqrt()
             close = (first - again).abs() <= 1e-3 * spread + 1e-6 * first.abs()
             if not (close | (first.isnan() & again.isnan())).all():
                 raise RuntimeError(
@@ -171,8 +159,8 @@ class _Source:
                     "model or the functional is random, or reads something that has changed. Pass "
                     "covariance=True to keep it from the first run."
                 )
-        assert track.covariance is not None
-        return self.gathered(self.blanked(track.covariance))
+        assert run.covariance is not None
+        return self.gathered(self.run.blanked(run.covariance))
 
 
 def _snapshot(setup: Setup) -> Setup:
@@ -189,33 +177,31 @@ def _snapshot(setup: Setup) -> Setup:
 
 
 def ensemble_result(
-    runner: Runner, track: Track, pairs: Sequence[Track], data: Any
+    context: Context, setup: Setup, run: EnsembleRun, pairs: Sequence[EnsembleRun], data: Any
 ) -> EnsembleResult:
-    """`pairs` are what the bias is judged by."""
-    source, rungs = _Source(_snapshot(runner.setup), track, runner.limits), track.rungs
-    quantities = Track.pooled_log_likelihood, Track.pooled_mean
-    stderr = bias = None
-    variances = [v for quantity in quantities if (v := quantity(track).variance) is not None]
-    if variances:
-        stderr = source.errors(*(variance.sqrt() for variance in variances))
-    if len(pairs) > 1:
-        tails = [biases.tail(runner.problem, pairs, quantity) for quantity in quantities]
-        found = [tail.reported(rungs[-1].level) for tail in tails]
-        failed = torch.stack([pair.failed for pair in pairs]).any(0)
-        bias = source.errors(
-            found[0].masked_fill(failed, torch.nan),
-            found[1].masked_fill(failed[:, None, None], torch.nan),
+    """Make the result of `run`, whose bias is judged by `pairs` with gains of their own."""
+    problem, rungs = setup.problem, run.rungs
+    source, layout = _Source(_snapshot(setup), run, context.memory), Layout.of(problem)
+    # The rungs share a gain and are not independent, so their sum is a single term.
+    totals = [
+        telescope(
+            problem,
+            rungs[0],
+            [pool(run).term(rungs[-1].level)],
+            [pool(pair).term(pair.rungs[0].level) for pair in pairs],
         )
+        for pool in (EnsembleRun.pooled_log_likelihood, EnsembleRun.pooled_mean)
+    ]
     return EnsembleResult(
         **source.estimates(),
-        stderr=stderr,
-        bias=bias,
+        stderr=layout.errors(*(total.stderr for total in totals)),
+        bias=layout.errors(*(total.bias for total in totals)),
         levels=tuple(rung.level for rung in rungs),
         particles=tuple(rung.particles for rung in rungs),
-        cost=runner.cost,
-        pilot_cost=max(runner.cost - runner.price(rungs), 0.0),
-        scheme=rungs[0].scheme,
-        copies=track.replicates,
+        cost=context.cost,
+        pilot_cost=max(context.cost - sum(rung.cost(problem) for rung in rungs), 0.0),
+        scheme=rungs[0].step.scheme.name,
+        copies=run.replicates,
         _data=data,
         _source=source,
     )

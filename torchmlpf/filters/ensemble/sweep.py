@@ -14,13 +14,14 @@ from torch import Tensor
 
 from ... import seeds
 from ...checks import unchecked
-from ...engines.motion import Interval, Motion, time_dtype
-from ...engines.rung import Problem, Rung, Schedule
-from .analysis import Forecast, analyse, inflated, mended
+from ...engines.motion import Motion
+from ...engines.problem import Problem
+from ...engines.rung import Rung
+from .analysis import Forecast, analyse, inflated, replace_lost
 from .gain import anomalies, telescoped
 from .localisation import Localiser
 from .observing import masked, observe
-from .track import Failure, Track
+from .run import EnsembleRun, Failure
 
 _KEPT_MEMBERS = 16
 
@@ -45,20 +46,16 @@ class Ensemble:
     def __init__(self, problem: Problem, rung: Rung, apart: bool, seed: int) -> None:
         self.problem, self.rung, self.apart = problem, rung, apart
         self.seed = seeds.derive(seed, rung.level)
-        schedule, device = Schedule.of(problem, rung), problem.dynamics.device
-        jumps = None if schedule.jumps is None else schedule.jumps.to(device)
-        self.motion = Motion(rung.scheme, jumps, problem.recompute)
-        self.counts, self.steps = schedule.counts, torch.as_tensor(schedule.counts, device=device)
+        self.motion = Motion(problem, rung)
         start = problem.dynamics.initial(
-            problem.cases, rung.replicates, rung.particles, seeds.derive(self.seed, "start")
+            problem.batch_size, rung.replicates, rung.particles, seeds.derive(self.seed, "start")
         )
         self.members = start[:, :, None].expand(-1, -1, rung.sides, -1, -1)
 
-    def move(self, i: int, start: Tensor, end: Tensor, t_dtype: torch.dtype) -> None:
-        interval = Interval(start, end, self.counts[:, i], self.steps[:, i], t_dtype)
+    def move(self, i: int) -> None:
         sides = self.members.flatten(1, 2).unflatten(1, (-1, self.rung.sides)).unbind(2)
         moved, _ = self.motion.across(
-            self.problem.dynamics, interval, list(sides), seeds.derive(self.seed, i)
+            self.problem.dynamics, i, list(sides), seeds.derive(self.seed, i)
         )
         members = torch.stack(moved, 2)
         self.members = members.flatten(1, 2)[:, :, None] if self.apart else members
@@ -66,18 +63,18 @@ class Ensemble:
     def forecast(
         self, t: Tensor, seen: Tensor, inflation: float
     ) -> tuple[Forecast, Tensor, Tensor]:
-        """The forecast; how many members were replaced by sound ones; and any `Failure`."""
+        """The forecast; how many members were replaced by finite ones; and any `Failure`."""
         alive = self.members.isfinite().all(-1).all(2)
-        members = mended(self.members, alive)
+        members = replace_lost(self.members, alive)
         if inflation != 1:
             members = inflated(members, inflation, seen.any(-1))
         predicted, noise = self._observed(t, members, seen)
         variance = noise if noise.ndim == 5 else noise.diagonal(dim1=-2, dim2=-1)
         usable = (predicted.isfinite() & (variance >= 0) & (variance < torch.inf)).all(-1).all(2)
-        sound = mended(members, usable)
-        if sound is not members:
+        finite = replace_lost(members, usable)
+        if finite is not members:
             # Evaluated afresh, so that no NaN is left for a gradient to pass through.
-            members, (predicted, noise) = sound, self._observed(t, sound, seen)
+            members, (predicted, noise) = finite, self._observed(t, finite, seen)
         failure = torch.where(usable.sum(-1) < 2, Failure.LAW.value, 0)
         failure = torch.where(alive.sum(-1) < 2, Failure.STATES.value, failure)
         forecast = Forecast(members, predicted, noise.mean(3, dtype=torch.float64))
@@ -91,7 +88,7 @@ class Ensemble:
         """For the perturbed observations of row `i`."""
         problem, rung, dynamics = self.problem, self.rung, self.problem.dynamics
         draws = torch.randn(
-            (problem.cases, rung.replicates, rung.particles, problem.series.width),
+            (problem.batch_size, rung.replicates, rung.particles, problem.series.width),
             generator=seeds.generator(seeds.derive(self.seed, i, "perturb"), dynamics.device),
             dtype=dynamics.dtype,
             device=dynamics.device,
@@ -99,7 +96,7 @@ class Ensemble:
         return draws.repeat_interleave(rung.sides, 1) if self.apart else draws
 
     def values(self) -> Tensor:
-        """The functional, `(C, R, sides, N, k)`."""
+        """The functional, `(B, R, sides, N, k)`."""
         values = self.problem.dynamics.values(self.members.flatten(1, 2))
         return values.unflatten(1, self.members.shape[1:3])
 
@@ -111,21 +108,19 @@ def sweep(
     *,
     covariance: bool = False,
     report: Callable[[float], None] = lambda share: None,
-) -> Track:
+) -> EnsembleRun:
     """Filter with these rungs. If the first is a pair, it is alone and its sides stay apart."""
     problem, series, apart = setup.problem, setup.problem.series, rungs[0].coupled
-    dynamics, rows = problem.dynamics, series.intervals
+    dynamics, rows = problem.dynamics, series.rows
     localiser = None if setup.localisation is None else Localiser(problem, setup.localisation)
     ensembles = [Ensemble(problem, rung, apart, seed) for rung in rungs]
-    times = torch.as_tensor(series.times, device=dynamics.device)
     failure = torch.zeros((), dtype=torch.int64, device=dynamics.device)
     columns: list[Tensor] = []
     for i in range(rows):
-        t_dtype = time_dtype(dynamics.dtype, series.times[:, i : i + 2], series.step)
-        t, y = times[:, i + 1].to(t_dtype), series.values[:, i]
+        t, y = ensembles[0].motion.time(i), series.values[:, i]
         with unchecked():
             for ensemble in ensembles:
-                ensemble.move(i, times[:, i], times[:, i + 1], t_dtype)
+                ensemble.move(i)
             forecasts, lost, failures = zip(
                 *(e.forecast(t, ~y.isnan(), setup.inflation) for e in ensembles), strict=True
             )
@@ -155,7 +150,7 @@ def sweep(
     increments, misfit, mean, variance, failure, lost_members, *matrix, states = (
         column.unflatten(1, (-1, rungs[0].sides)) for column in (*columns, states)
     )
-    return Track(
+    return EnsembleRun(
         rungs, increments, misfit, mean, variance, failure, lost_members, states,
         matrix[0] if covariance else None, ((rungs[0].replicates, seed),),
     )  # fmt: skip

@@ -20,7 +20,7 @@ class Memory:
     """One rung: the tensor engine's `State`, and the past of its likelihood.
 
     Attributes:
-        increments: `(C, R, sides, n)`: those of the last few rows, by which replicates are
+        increments: `(B, R, sides, n)`: those of the last few rows, by which replicates are
             pooled, after one column for the sum of all earlier ones.
     """
 
@@ -104,7 +104,7 @@ def _mismatch(name: str, theirs: Any, own: Any) -> ValueError:
     )
 
 
-def _is_whole(position: Position, rungs: Sequence[Rung], cases: int, dim: int) -> bool:
+def _is_whole(position: Position, rungs: Sequence[Rung], batch_size: int, dim: int) -> bool:
     counts = position.seed, position.rows, position.width or 0
     lengths = position.time, position.step or 1.0
     if not all(isinstance(n, int) and n >= 0 for n in counts):
@@ -114,7 +114,7 @@ def _is_whole(position: Position, rungs: Sequence[Rung], cases: int, dim: int) -
     if len(position.memories) != (len(rungs) if position.rows else 0):
         return False
     for memory, rung in zip(position.memories, rungs, strict=False):
-        clouds = (cases, rung.replicates, rung.sides)
+        clouds = (batch_size, rung.replicates, rung.sides)
         sums = memory.log_weights, memory.ess, memory.increments
         if (
             memory.states.shape != (*clouds, rung.particles, dim)

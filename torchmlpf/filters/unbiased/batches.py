@@ -6,7 +6,6 @@ batches can run in any order and in any process.
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -15,13 +14,12 @@ import numpy as np
 import torch
 
 from ... import seeds
-from ...accuracy.runner import rung_seed
-from ...engines import limits
-from ...engines.context import Engine
-from ...engines.distributed import Ranks
-from ...engines.rung import Problem, Rung
+from ...engines.context import Context
+from ...engines.memory import needed_bytes
+from ...engines.problem import Problem
+from ...engines.rung import Rung
 from ...errors import BudgetError
-from ...multilevel.telescope import difference, side_increments
+from ...multilevel.telescope import difference
 from ...resampling.weights import normalise
 from .levels import LevelLaw
 from .tallies import Masses, Tally
@@ -82,53 +80,52 @@ class Draw:
         return np.random.default_rng(seeds.derive(self.seed, "order")).permutation(drawn)
 
 
-def plan(engine: Engine, template: Rung, draw: Draw, ranks: Ranks) -> list[Batch]:
+def plan(context: Context, template: Rung, draw: Draw) -> list[Batch]:
     """The batches, lowest level first. Refuses, before any has run, what exceeds the limits."""
-    problem, memory = engine.problem, engine.limits.memory
+    problem, memory = context.problem, context.memory
     rungs = [
-        dataclasses.replace(template, level=draw.law.lowest + i, coupled=i > 0, replicates=count)
+        template.replace(level=draw.law.lowest + i, coupled=i > 0, replicates=count)
         for i, count in enumerate(draw.runs.tolist())
         if count
     ]
-    _require_budget(engine, rungs)
+    _require_budget(context, rungs)
     room = min(_BATCH_BYTES * (1 if problem.dynamics.device.type == "cpu" else 16), memory / 2)
     keep_each = sum(_tally_bytes(problem, r) * r.replicates for r in rungs) <= _KEPT_SHARE * memory
     batches, summed = [], 0.0
     for rung in rungs:
-        one = dataclasses.replace(rung, replicates=1)
-        each = limits.kept_bytes(problem, one) + limits.working_bytes(problem, one, fused=False)
+        each = needed_bytes(problem, [rung.replace(replicates=1)], fused=False)
         groups = min(max(room / 32 / _tally_bytes(problem, rung), _FEWEST_GROUPS), _MOST_GROUPS)
         count = math.ceil(rung.replicates / max(1, int(room / each)))
-        size = math.ceil(rung.replicates / ranks.pieces(count, limits.cost(problem, rung)))
+        size = math.ceil(rung.replicates / context.count_jobs(count, rung.cost(problem)))
         group = math.ceil(rung.replicates / groups)
         # Each batch leaves one sum at least, and combining them takes a few copies.
         summed += 4 * _tally_bytes(problem, rung) * math.ceil(rung.replicates / min(size, group))
-        engine.limits.require_memory(summed)
+        context.require_memory(summed)
         for first in range(0, rung.replicates, size):
-            piece = dataclasses.replace(rung, replicates=min(size, rung.replicates - first))
-            seed = rung_seed(draw.seed, rung, "unbiased", first)
+            piece = rung.replace(replicates=min(size, rung.replicates - first))
+            seed = context.rung_seed(rung, "unbiased", first)
             batches.append(Batch(piece, seed, min(group, piece.replicates), keep_each, first == 0))
     # A gradient holds on to every batch; otherwise one at a time is in memory.
     for held in [rungs] if problem.gradient else {(b.rung,) for b in batches}:
-        engine.admit(held)
-    engine.expect(rungs)
+        context.require_room(held)
+    context.expect(sum(rung.cost(problem) for rung in rungs))
     return batches
 
 
 def _tally_bytes(problem: Problem, rung: Rung) -> float:
     """Of one filter's `Masses`."""
-    return 8.0 * problem.cases * rung.sides * problem.series.intervals * (1 + 2 * problem.outputs)
+    return 8.0 * problem.batch_size * rung.sides * problem.series.rows * (1 + 2 * problem.outputs)
 
 
-def _require_budget(engine: Engine, rungs: list[Rung]) -> None:
+def _require_budget(context: Context, rungs: list[Rung]) -> None:
     """The whole draw is run, or none of it: leaving out its finest levels would bias the rest."""
-    problem, budget = engine.problem, engine.limits.budget
-    charges = itertools.accumulate(limits.charge(problem, rung) for rung in rungs)
+    problem, budget = context.problem, context.budget
+    charges = itertools.accumulate(context.charge([rung]) for rung in rungs)
     over = next((i for i, charge in enumerate(charges) if charge > budget), None)
     if over is None:
-        limits.Limits(budget, math.inf).check(problem, rungs, fused=True)
+        context.require_affordable(rungs)
         return
-    cost = sum(limits.cost(problem, rung) for rung in rungs)
+    cost = sum(rung.cost(problem) for rung in rungs)
     if over == 0 or rungs[over].replicates > 10:
         raise BudgetError(
             f"These samples would cost {cost:.3g} particle-steps or more, and the budget is "
@@ -142,10 +139,10 @@ def _require_budget(engine: Engine, rungs: list[Rung]) -> None:
     )
 
 
-def run_batch(engine: Engine, batch: Batch) -> Tally:
+def run_batch(context: Context, batch: Batch) -> Tally:
     """Run the filters, and drop all that the estimate does not need."""
-    rung, run = batch.rung, engine.run(batch.rung, batch.seed)
-    log_mass = side_increments(run).cumsum(-1)
+    rung, run = batch.rung, context.run(batch.rung, batch.seed)
+    log_mass = run.side_increments.cumsum(-1)
     dead = (log_mass == -math.inf)[..., None]
     each = Masses(log_mass, run.mean.masked_fill(dead, 0.0), run.variance.masked_fill(dead, 0.0))
     _, shares, log_total = normalise(log_mass.detach()[..., -1])

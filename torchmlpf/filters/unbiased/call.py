@@ -11,26 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...accuracy.work import total_work
 from ...checks import one_of, whole_number
 from ...data.series import Data
-from ...engines.context import Engine
-from ...engines.distributed import Ranks
-from ...engines.validation import entry_point, prepare
+from ...engines.context import call_context
 from ...errors import BudgetError
 from ...model import Diffusion
 from ...sde.dynamics import Functional
-from ..ladder import rung_template
 from .batches import Draw, plan, run_batch
-from .diagnostics import check
-from .levels import Probabilities, level_law, with_defaults
+from .levels import Probabilities, level_law
+from .reliability import check
 from .result import UnbiasedResult, unbiased_result
 from .sums import Sums
 
 ESTIMATORS = ("coupled_sum", "single_term")
 
 
-@entry_point
 def unbiased_filter(
     model: Diffusion,
     data: Data,
@@ -77,36 +72,25 @@ def unbiased_filter(
         scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
         budget: applies to the levels that were drawn, before any is run.
     """
-    with Ranks(group) as ranks:
+    with call_context(locals()) as context:
         nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"
-        samples, particles = (
-            whole_number("samples", samples, 1),
-            whole_number("particles", particles, 1),
-        )
+        samples = whole_number("samples", samples, 1)
+        particles = whole_number("particles", particles, 1)
         if samples >= 2**62:
             raise BudgetError(f"samples must be below the limit of 2**62, but is {samples:.3g}.")
-        problem = prepare(
-            model, data, params=params, paired=paired, functional=functional, dtype=dtype
-        )
-        template = rung_template(
-            problem,
-            coupling=coupling,
-            resampling=resampling,
-            scheme=scheme,
-            ess_threshold=ess_threshold,
-        )
-        limit = max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0  # type: ignore[arg-type]
-        template = with_defaults(problem, template, coupling, scheme, limit)
-        template = dataclasses.replace(template, particles=particles)
+        problem, options = context.prepare(model, data), context.options
+        # Open choices are made so that the differences fall fastest. But a finite level's value
+        # depends on the scheme, so only an estimate of the limit leaves Euler's.
+        options = dataclasses.replace(options, coupling=options.couplings(problem)[0].name)
+        if max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0:  # type: ignore[arg-type]
+            options = dataclasses.replace(options, scheme=options.schemes(problem)[0].name)
+        template = options.rung(problem).replace(particles=particles)
         law = level_law(problem, template, probabilities, min_level, max_level)
-        draw = Draw.of(law, samples, nested, ranks.agree(problem, seed))
-        with Engine(
-            problem, engine, progress=progress and ranks.rank == 0, budget=budget, memory=memory
-        ) as runner:
-            batches = ranks.from_first(lambda: plan(runner, template, draw, ranks))
-            tallies = ranks.share(
-                runner, batches, lambda b: total_work(problem, b.rung), partial(run_batch, runner)
-            )
-            sums = Sums.of(draw, tallies)
-    check(problem, sums)
-    return unbiased_result(runner, sums, estimator, data)
+        draw = Draw.of(law, samples, nested, context.seed)
+        batches = context.from_first_rank(lambda: plan(context, template, draw))
+        tallies = context.share(
+            batches, partial(run_batch, context), lambda batch: batch.rung.total_work(problem)
+        )
+        sums = Sums.of(draw, tallies)
+        check(problem, sums)
+        return unbiased_result(context, sums, estimator, data)

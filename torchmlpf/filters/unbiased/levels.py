@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...checks import one_of, positive_number, whole_number
-from ...engines.rung import Problem, Rung
-from ..ladder import diffusion_varies, jump_rate, milstein_helps, strong_rate, tightest_coupling
+from ...engines.problem import Problem
+from ...engines.rung import Rung
 
 Probabilities = str | Sequence[float] | Callable[[int], float] | None
 
@@ -58,7 +57,7 @@ def level_law(
     above = np.arange(_LISTED if highest is None else min(highest - lowest + 1, _LISTED))
 
     if probabilities is None:
-        rate = variance_rate(problem, template)
+        rate = template.variance_rate(problem)
         if rate > 1 or highest is not None:
             # The least cost for a given variance: P ∝ sqrt(variance / cost).
             weights = 2.0 ** (-(1 + rate) / 2 * above)
@@ -66,7 +65,7 @@ def level_law(
             weights = _papers(above, rate == 1)
     elif isinstance(probabilities, str):
         one_of("probabilities", probabilities, ["paper"])
-        weights = _papers(above, not diffusion_varies(problem))
+        weights = _papers(above, not problem.diffusion_varies)
     else:
         levels = [lowest + int(i) for i in above]
         given = map(probabilities, levels) if callable(probabilities) else probabilities
@@ -97,26 +96,3 @@ def _papers(levels: np.ndarray, constant_diffusion: bool) -> np.ndarray:
     """Sections 4.2 and 5.2 of Ruzayqat and Jasra, with `α = 1/4`. The expected cost is infinite."""
     rate = 1.0 if constant_diffusion else 0.75
     return 2.0 ** (-rate * levels) * (levels + 1) * np.log2(levels + 2) ** 2
-
-
-def variance_rate(problem: Problem, template: Rung) -> float:
-    """The power of the step at which the mean square of a pair's difference falls."""
-    # A path's potential is itself a stochastic integral, taken at the left ends of the steps.
-    strong = 1.0 if problem.series.is_path else strong_rate(problem, template.scheme)
-    strong = min(strong, jump_rate(problem))
-    ordered = template.coupling == "sorted" and problem.dynamics.dim == 1
-    return strong if ordered or template.ess_threshold == 0 else strong / 2
-
-
-def with_defaults(
-    problem: Problem, template: Rung, coupling: str | None, scheme: str | None, limit: bool
-) -> Rung:
-    """Whichever of `coupling` and `scheme` is left open, chosen so that differences fall fastest.
-
-    A finite level's value depends on the scheme, so only an estimate of the `limit` leaves Euler's.
-    """
-    if coupling is None:
-        template = dataclasses.replace(template, coupling=tightest_coupling(problem))
-    if scheme is None and limit and milstein_helps(problem):
-        template = dataclasses.replace(template, scheme="milstein")
-    return template

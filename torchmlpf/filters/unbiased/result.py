@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines.context import Engine
+from ...engines.context import Context
 from ...errors import BudgetError
-from ...multilevel.rates import Order, Tail
-from ...results.display import contribution, engine_line, headline
+from ...multilevel.rates import Order
+from ...multilevel.telescope import Telescope, Term
+from ...results.display import count, engine_line, headline
 from ...results.filtering import Cloud, Errors, FilterResult
 from ...results.signed import Signed
-from ...tables import table
-from ..assembly import filter_result
-from ..ladder import Ladder, bias_order
+from ..ladder import Layout, increments_of, result_settings
+from .batches import Draw
 from .sums import Scatter, Sums, standard_error, terms
 
 _FEWEST_PAIRS = 16  # on a level, for its correction to say something of the bias
@@ -55,11 +55,11 @@ class UnbiasedResult(FilterResult):
     _details: _Samples
 
     def __repr__(self) -> str:
-        details, draw = self._details, self._details.sums.draw
+        law, tallies = self._details.sums.draw.law, self._details.sums.tallies
         target = (
             "the continuous-time limit" if self.max_level is None else f"level {self.max_level}"
         )
-        if details.on_grid:
+        if self.max_level is not None and self.max_level == self._telescope.order.finest:
             target += ", the finest of the path's grid"
         stderr = self.stderr.log_likelihood if self.stderr else None
         bias = self.bias.log_likelihood if self.bias and self.bias.log_likelihood.any() else None
@@ -69,17 +69,13 @@ class UnbiasedResult(FilterResult):
         lines.append(f"the likelihood is unbiased for {target}")
         if self.copies == 1:
             lines.append("(no standard error from one sample)")
-        rows = []
-        for rung, tally in zip(self.levels, details.sums.tallies, strict=True):
-            part = details.sums.likelihood_scatter(tally)
-            share = part.average * part.count / (draw.samples * draw.chance(rung.level))
-            error = rung.stderr.log_likelihood if rung.stderr else None
-            chance = draw.law.probabilities[rung.level - draw.law.lowest]
-            text = contribution(share, error, signed=True)
-            rows.append([rung.level, f"{chance:.2g}", f"{part.count:,}", text])
-        lines.append(table(["level", "probability", "runs", "share of the likelihood"], rows))
+        columns = {
+            "probability": [f"{law.probabilities[t.rung.level - law.lowest]:.2g}" for t in tallies],
+            "runs": [f"{tally.rung.replicates:,}" for tally in tallies],
+        }
+        lines.append(self._telescope.table(columns, name="share of the likelihood"))
         settings = [
-            f"{self.estimator}, {self.copies:,} sample{'s' * (self.copies > 1)} of "
+            f"{self.estimator}, {count(self.copies, 'sample')} of "
             f"{self.levels[0].particles:,} particles",
             self.scheme,
             *([f"{self.coupling} coupling"] if self.coupling else []),
@@ -90,65 +86,70 @@ class UnbiasedResult(FilterResult):
         )
 
 
-def unbiased_result(engine: Engine, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:
-    problem, draw, law = engine.problem, sums.draw, sums.draw.law
-    rungs = filter_result(Ladder(engine, [tally.as_run() for tally in sums.tallies], []), data)
-    order = bias_order(problem)
-    on_grid = law.highest is not None and law.highest == order.finest
-    details = _Samples(sums, sums.mass, sums.moment, rungs, problem.batch, on_grid)
+def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:
+    draw, tallies, layout = sums.draw, sums.tallies, Layout.of(context.problem)
+    order, positive = tallies[0].rung.bias_order(context.problem), sums.mass.detach() > 0
+    likelihood = _telescope(draw, [sums.likelihood_scatter(t) for t in tallies], order)
+    mean = _telescope(draw, [sums.mean_scatter(t) for t in tallies], order)
 
-    def errors(log_likelihood: Tensor, mean: Tensor) -> Errors:
-        return Errors(details.shaped(log_likelihood), details.shaped(mean).to(rungs.mean.dtype))
-
-    likelihoods = [sums.likelihood_scatter(tally) for tally in sums.tallies]
-    means = [sums.mean_scatter(tally) for tally in sums.tallies]
-    positive = sums.mass.detach() > 0
-
-    def stderr(levels: slice) -> Errors | None:
-        if draw.samples == 1:
+    def errors(of_likelihood: Tensor | None, of_mean: Tensor | None) -> Errors | None:
+        """Lay out standard errors, which are infinite where the likelihood is not positive."""
+        if of_likelihood is None or of_mean is None:
             return None
-        return errors(
-            standard_error(draw, likelihoods[levels]).where(positive[:, -1, 0], math.inf),
-            standard_error(draw, means[levels]).where(positive, math.inf),
+        return layout.errors(
+            of_likelihood.where(positive[:, -1, 0], math.inf), of_mean.where(positive, math.inf)
         )
 
-    biases = [_bias(parts, law.lowest, law.highest, order) for parts in (likelihoods, means)]
-    found = {
-        "log_likelihood": details.log_likelihood(),
-        "mean": details.shaped(sums.mean).to(rungs.mean.dtype),
-        "variance": details.shaped(sums.variance).to(rungs.mean.dtype),
-        "stderr": stderr(slice(None)),
-        "bias": None if biases[0] is None or biases[1] is None else errors(biases[0], biases[1]),
-        "levels": tuple(
-            dataclasses.replace(rung, stderr=stderr(slice(i, i + 1)))
-            for i, rung in enumerate(rungs.levels)
-        ),
-        "copies": draw.samples,
-        "_details": details,
-    }
-    inherited = {field.name: getattr(rungs, field.name) for field in dataclasses.fields(rungs)}
+    levels = []
+    for tally, *own in zip(tallies, likelihood.terms, mean.terms, strict=True):
+        log_mass, average = tally.average.log_mass[:, 0], tally.average
+        dead = (log_mass == -math.inf)[..., None]
+        level = layout.level(
+            tally.rung,
+            errors(*(term.stderr for term in own)),
+            log_likelihood=log_mass[..., -1],
+            mean=average.mean[:, 0].masked_fill(dead, math.nan),
+            variance=average.variance[:, 0].masked_fill(dead, math.nan),
+            increments=increments_of(log_mass),
+            ess=tally.ess[:, 0] / tally.rung.replicates,
+        )
+        levels.append(level)
+    details = _Samples(sums, sums.mass, sums.moment, layout)
     result = UnbiasedResult(
-        **{**inherited, **found},
+        log_likelihood=details.log_likelihood(),
+        mean=layout.moment(sums.mean),
+        variance=layout.moment(sums.variance),
+        quantiles=None,
+        stderr=errors(likelihood.stderr, mean.stderr),
+        bias=layout.errors(likelihood.bias, mean.bias),
+        levels=tuple(levels),
+        **result_settings(context, tallies[0].rung, len(tallies) > 1, data),
+        pilot_cost=0.0,
+        copies=draw.samples,
         estimator=estimator,
-        max_level=law.highest,
-        probabilities=torch.from_numpy(law.probabilities.copy()),
+        max_level=draw.law.highest,
+        probabilities=torch.from_numpy(draw.law.probabilities.copy()),
         counts=torch.from_numpy(draw.counts.copy()),
+        _telescope=likelihood,
+        _details=details,
     )
     return dataclasses.replace(result, _details=dataclasses.replace(details, pooled=result))
 
 
-def _bias(
-    parts: Sequence[Scatter], lowest: int, highest: int | None, order: Order
-) -> Tensor | None:
-    if highest is None or highest == order.finest:
-        return torch.zeros_like(parts[0].average)
-    pairs = [part for part in parts if part.level > lowest]
-    pairs = list(itertools.takewhile(lambda part: part.count >= _FEWEST_PAIRS, pairs))
-    if len(pairs) < 2 or pairs[-1].level - pairs[0].level >= len(pairs):
-        return None
-    corrections = torch.stack([part.average for part in pairs])
-    variances = torch.stack([part.squares / (part.count * (part.count - 1.0)) for part in pairs])
-    return Tail(corrections, variances, pairs[-1].level, order).reported(highest)
+def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telescope:
+    """Sum the levels' averages, each weighted by how often it ran over how often it was expected to."""
+    known, parts = draw.samples > 1, []
+    for scatter in scatters:
+        weight = scatter.count / (draw.samples * draw.chance(scatter.level))
+        variance = (standard_error(draw, [scatter]) / weight).square() if known else None
+        parts.append(Term(scatter.level, scatter.average, variance, weight))
+    pairs = [scatter for scatter in scatters if scatter.level > draw.law.lowest]
+    pairs = list(itertools.takewhile(lambda pair: pair.count >= _FEWEST_PAIRS, pairs))
+    if pairs and pairs[-1].level - pairs[0].level >= len(pairs):  # a level between them did not run
+        pairs = []
+    corrections = [Term(p.level, p.average, p.squares / (p.count * (p.count - 1.0))) for p in pairs]
+    variance = standard_error(draw, scatters).square() if known else None
+    return Telescope(parts, corrections, order, draw.law.highest, variance)
 
 
 @dataclass(frozen=True)
@@ -157,21 +158,17 @@ class _Samples:
 
     Attributes:
         mass, moment: as in `Sums`, behind an axis of samples if they are apart.
-        rungs: the levels' averages, as a multilevel result.
-        on_grid: whether the highest level is that of a path's grid.
     """
 
     sums: Sums
     mass: Tensor
     moment: Tensor
-    rungs: FilterResult
-    batch: tuple[int, ...]
-    on_grid: bool
+    layout: Layout
     pooled: UnbiasedResult | None = None
 
     def shaped(self, values: Tensor) -> Tensor:
-        cases = self.mass.ndim - 3
-        return values.reshape(values.shape[:cases] + self.batch + values.shape[cases + 1 :])
+        axis = self.mass.ndim - 3
+        return values.reshape(values.shape[:axis] + self.layout.batch + values.shape[axis + 1 :])
 
     def _signed(self, values: Tensor) -> Signed:
         whole = self.sums.unscaled(values)
@@ -190,7 +187,10 @@ class _Samples:
     def cloud(self) -> Cloud:
         if self.pooled is None:
             raise ValueError("The samples' particles are not kept. Use the pooled result's cloud.")
-        return self.rungs.cloud
+        rungs = [
+            (t.states, t.log_weights, torch.ones_like(t.ess[..., :1])) for t in self.sums.tallies
+        ]
+        return self.layout.cloud(rungs)
 
     def replicates(self) -> UnbiasedResult | None:
         if self.pooled is None:

@@ -25,7 +25,7 @@ from .tallies import Masses, Tally
 
 
 def terms(masses: Masses, log_scale: Tensor, values: Tensor | float = 1.0) -> Tensor:
-    """`(C, G, T, k)`: `Ψ` of a function whose filter means are `values`, over the scale."""
+    """`(B, G, T, k)`: `Ψ` of a function whose filter means are `values`, over the scale."""
     return difference((masses.log_mass - log_scale[:, None, None]).exp()[..., None] * values, 2)
 
 
@@ -34,7 +34,7 @@ class Scatter:
     """One level's terms for one quantity, in units of the estimate of the likelihood.
 
     Attributes:
-        average: `(C, ...)`, of the terms.
+        average: `(B, ...)`, of the terms.
         squares: the sum of their squared distances from that average.
     """
 
@@ -50,9 +50,9 @@ class Sums:
 
     Attributes:
         tallies: one for each level that ran, lowest first.
-        log_scale: `(C, T)`.
-        mass: `(C, T, 1)`, the estimate of the likelihood up to each time, over the scale.
-        moment: `(C, T, k)`, the same of the functional under the unnormalised filter.
+        log_scale: `(B, T)`.
+        mass: `(B, T, 1)`, the estimate of the likelihood up to each time, over the scale.
+        moment: `(B, T, k)`, the same of the functional under the unnormalised filter.
     """
 
     draw: Draw
@@ -76,17 +76,17 @@ class Sums:
         return Sums(draw, tallies, log_scale, mass, moment)
 
     def unscaled(self, values: Tensor) -> Signed:
-        """`(..., C, T, k)`, times the scale."""
+        """`(..., B, T, k)`, times the scale."""
         return signed.scaled(values, self.log_scale[..., None])
 
     def relative(self, values: Tensor) -> Tensor:
-        """`(..., C, T, k)`, over the likelihood; NaN where that is zero."""
+        """`(..., B, T, k)`, over the likelihood; NaN where that is zero."""
         empty = self.mass == 0
         return (values / self.mass.masked_fill(empty, 1.0)).masked_fill(empty, math.nan)
 
     @property
     def mean(self) -> Tensor:
-        """`(C, T, k)`. As a ratio of two unbiased estimates, it is only consistent."""
+        """`(B, T, k)`. As a ratio of two unbiased estimates, it is only consistent."""
         return self.relative(self.moment)
 
     def centred(self, masses: Masses) -> tuple[Tensor, Tensor]:
@@ -97,7 +97,7 @@ class Sums:
 
     @property
     def variance(self) -> Tensor:
-        """`(C, T, k)`, of the functional under the filter."""
+        """`(B, T, k)`, of the functional under the filter."""
         squares = [self.centred(tally.groups)[1] for tally in self.tallies]
         return self.relative(_average(self.draw, self.tallies, squares)).clamp(min=0)
 
@@ -117,7 +117,7 @@ class Sums:
 
 
 def _average(draw: Draw, tallies: Sequence[Tally], parts: Sequence[Tensor]) -> Tensor:
-    """Of the samples, given each level's terms `(C, G, ...)`."""
+    """Of the samples, given each level's terms `(B, G, ...)`."""
     weighted = [p.sum(1) / draw.chance(t.rung.level) for t, p in zip(tallies, parts, strict=True)]
     return torch.stack(weighted).sum(0) / draw.samples
 

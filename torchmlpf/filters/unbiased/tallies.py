@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...engines.rung import Run, Rung
+from ...engines.rung import Rung
 from ...resampling.weights import normalise
 
 
@@ -18,8 +19,8 @@ class Masses:
     """`G` unnormalised filters, or sums of them, in float64.
 
     Attributes:
-        log_mass: `(C, G, sides, T)`, the log-likelihood up to each time.
-        mean, variance: `(C, G, sides, T, k)`, of the functional; 0 where there is no mass.
+        log_mass: `(B, G, sides, T)`, the log-likelihood up to each time.
+        mean, variance: `(B, G, sides, T, k)`, of the functional; 0 where there is no mass.
     """
 
     log_mass: Tensor
@@ -51,8 +52,8 @@ class Tally:
     Attributes:
         groups: sums of `sizes`, `(G,)`, filters each.
         each: the filters one by one, if there is room for them.
-        log_squares: `(C,)`, the log of the sum of the squares of their terms for the likelihood.
-        ess, lost: `(C, 1, sides, T)`, summed over the filters.
+        log_squares: `(B,)`, the log of the sum of the squares of their terms for the likelihood.
+        ess, lost: `(B, 1, sides, T)`, summed over the filters.
         states, log_weights: the first filter's last cloud, with the axes of a `Run`.
     """
 
@@ -80,18 +81,8 @@ class Tally:
             lost=self.lost + other.lost,
         )
 
-    def as_run(self) -> Run:
-        """The average of the filters, which is itself an unbiased filter, as one replicate."""
-        total, count = self.groups.summed(len(self.sizes)), self.rung.replicates
-        running, dead = total.log_mass - math.log(count), total.log_mass == -math.inf
-        running = running.masked_fill(dead, 0.0)
-        return Run(
-            dataclasses.replace(self.rung, replicates=1),
-            running.diff(prepend=torch.zeros_like(running[..., :1])).masked_fill(dead, -math.inf),
-            self.ess / count,
-            total.mean.masked_fill(dead[..., None], math.nan),
-            total.variance.masked_fill(dead[..., None], math.nan),
-            self.lost,
-            self.states,
-            self.log_weights,
-        )
+    @cached_property
+    def average(self) -> Masses:
+        """The average of the filters, which is itself an unbiased filter. `G` is 1."""
+        total = self.groups.summed(len(self.sizes))
+        return dataclasses.replace(total, log_mass=total.log_mass - math.log(self.rung.replicates))

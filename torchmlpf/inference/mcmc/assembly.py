@@ -8,41 +8,48 @@ import numpy as np
 import torch
 
 from ... import seeds
-from ...filters.ladder import bias_order
-from ...resampling.single import RESAMPLERS
+from ...resampling.single import systematic
 from .diagnostics import diagnose
-from .estimates import Sum, Term, standard_deviation
+from .estimates import RungEstimate, Sum, standard_deviation
 from .posterior import Posterior, PosteriorLevel, by_name
-from .sampler import Trace
+from .runner import Trace
 from .target import Target
 
 
-def posterior(target: Target, traces: Sequence[Trace], seed: int, interrupted: bool) -> Posterior:
-    total, shapes, engine = Sum(traces), target.shapes, target.engine
-    measure, bias = total.measure(), total.bias(bias_order(target.problem))
+def posterior(
+    target: Target,
+    traces: Sequence[Trace],
+    pairs: Sequence[RungEstimate] | None,
+    seed: int,
+    interrupted: bool,
+) -> Posterior:
+    """Make the result of `traces`, whose bias is judged by `pairs` or else by their own."""
+    total, shapes, context = Sum(traces), target.shapes, target.context
+    telescope = total.telescope(traces[0].rung.bias_order(target.problem), pairs)
+    measure, stderr, bias = total.measure(), telescope.stderr, telescope.bias
+    assert stderr is not None
     sd = standard_deviation(*measure)
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = np.where(sd == 0, total.terms[0].count, np.square(sd) / total.variance)
-    result = Posterior(
-        mean=by_name(shapes, total.mean),
-        stderr=by_name(shapes, np.sqrt(total.variance)),
-        bias=None if bias is None else by_name(shapes, bias[0]),
+    diagnose(target, total, sd)
+    return Posterior(
+        mean=by_name(shapes, telescope.value.numpy()),
+        stderr=by_name(shapes, stderr.numpy()),
+        bias=None if bias is None else by_name(shapes, bias.numpy()),
         sd=by_name(shapes, sd),
         ess=by_name(shapes, np.where(np.isinf(total.variance), 0.0, ess)),
         r_hat=by_name(shapes, np.max([term.r_hat for term in total.chains], 0)),
         draws=by_name(shapes, _unweighted(total.terms[-1], seed)),
         levels=tuple(_level(target, term) for term in total.terms),
-        cost=engine.cost,
-        engine=engine.name,
-        engine_reason=engine.reason,
+        cost=context.cost,
+        engine=context.engine,
+        engine_reason=context.engine_reason,
         interrupted=interrupted,
         _measure=measure,
     )
-    diagnose(target, total, sd)
-    return result
 
 
-def _level(target: Target, term: Term) -> PosteriorLevel:
+def _level(target: Target, term: RungEstimate) -> PosteriorLevel:
     trace = term.trace
     return PosteriorLevel(
         level=trace.rung.level,
@@ -57,7 +64,7 @@ def _level(target: Target, term: Term) -> PosteriorLevel:
     )
 
 
-def _unweighted(term: Term, seed: int) -> np.ndarray:
+def _unweighted(term: RungEstimate, seed: int) -> np.ndarray:
     """The fine side's draws, resampled in their order, so that they still read as chains."""
     draws, weights = term.trace.draws[:, :, 0], torch.tensor(term.weights[..., 0]).flatten()
     if not term.trace.log_weights.any():
@@ -65,5 +72,5 @@ def _unweighted(term: Term, seed: int) -> np.ndarray:
     if weights.isnan().any():
         return np.full_like(draws, np.nan)
     generator = seeds.generator(seeds.derive(seed, "draws"), weights.device)
-    chosen = RESAMPLERS["systematic"](weights, generator).sort().values.numpy()
+    chosen = systematic(weights, generator).sort().values.numpy()
     return draws.reshape(term.count, -1)[chosen].reshape(draws.shape)

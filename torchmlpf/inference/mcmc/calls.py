@@ -14,23 +14,24 @@ from torch.distributions import Distribution
 
 from ...checks import one_of, whole_number
 from ...data.series import Data
-from ...engines.distributed import Ranks
-from ...engines.validation import entry_point
+from ...engines.context import call_context
+from ...engines.rung import Rung
 from ...errors import warn
-from ...filters.ladder import as_rmse, rung_template, strong_rate, tightest_coupling
 from ...model import Diffusion
-from ...multilevel import allocation
-from ...resampling.couplings import COUPLINGS
+from ...multilevel.allocation import as_rmse, as_sizes, check_sizes
+from ...multilevel.controller import run_to_tolerance
+from ...resampling.resampler import COUPLINGS
 from .assembly import posterior
 from .checkpoint import Checkpoint
 from .ladder import FLOOR, Design, Ladder
 from .paths import Functional
-from .pilot import meet
 from .posterior import Posterior
-from .sampler import FEWEST_DRAWS, Sampler
+from .runner import FEWEST_DRAWS, ChainRunner
 from .target import Target
+from .tolerance import ChainSampler
 
 DEFAULT_SAMPLES = 1000
+_JOINT = {"coupled": "max", "corrected": "mean"}  # the potential of a shared ancestry, by method
 
 
 def pmmh(
@@ -72,21 +73,16 @@ def pmmh(
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
     """
-    with Ranks(group).told_of_errors():
-        level, samples = (
-            whole_number("level", level, 0),
-            whole_number("samples", samples, FEWEST_DRAWS),
-        )
+    # Here `functional` is a function of the parameters and the path, which no filter sees.
+    with call_context(locals(), functional=None) as context, torch.no_grad():
+        level = whole_number("level", level, 0)
+        samples = whole_number("samples", samples, FEWEST_DRAWS)
         particles = None if particles is None else whole_number("particles", particles, 1)
-    return multilevel_pmmh(
-        model, data, prior, [level], particles, samples, warmup=warmup, chains=chains,
-        functional=functional, checkpoint=checkpoint, resampling=resampling,
-        ess_threshold=ess_threshold, scheme=scheme, engine=engine, seed=seed, dtype=dtype,
-        group=group, progress=progress, budget=budget, memory=memory,
-    )  # fmt: skip
+        target = Target(context, model, data, prior, functional)
+        design = _design(target, "coupled", None, particles, chains, warmup)
+        return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
 
-@entry_point
 def multilevel_pmmh(
     model: Diffusion,
     data: Data,
@@ -134,73 +130,79 @@ def multilevel_pmmh(
             is `"sorted"` for a state of one or two components, and `"maximal"` above that.
         warmup: of the lowest rung. The others start from the one below, and take a quarter of it.
     """
-    with Ranks(group) as ranks, torch.no_grad():
-        one_of("method", method, ("coupled", "corrected"))
-        chains = whole_number("chains", chains, 1)
-        ladder = _levels(levels, particles, samples, rmse)
-        target = Target(model, data, prior, functional, dtype, engine, budget, memory, ranks)
-        if ranks.size > 1:
-            ranks.agree(target.problem, seed, (prior, checkpoint is None))
-        if coupling is None:
-            coupling = tightest_coupling(target.problem)
-        shared = one_of("coupling", coupling, ("shared", *COUPLINGS)) == "shared"
-        template = rung_template(
-            target.problem, coupling=None if shared else coupling, resampling=resampling,
-            scheme=scheme, ess_threshold=ess_threshold,
-        )  # fmt: skip
-        warmup = (
-            300 + 100 * target.prior.dim if warmup is None else whole_number("warmup", warmup, 0)
-        )
-        sizes = _particles(particles, ladder)
-        design = Design(template, method, coupling, sizes, chains, warmup)
-        errors = None if rmse is None else _errors(target, rmse)
-        # This refuses an absurd level before its rungs are listed, and settles the engine.
-        target.engine.admit([dataclasses.replace(template, level=ladder[-1] if ladder else 0)])
-        saves = checkpoint is not None and ranks.rank == 0
-        saved = _checkpoint(checkpoint, target, design, ladder) if saves else None
-        sampler = Sampler(target, seed, saved, progress and ranks.rank == 0)
-        rungs, interrupted = Ladder(design, sampler), False
-        try:
-            with sampler:
-                if errors is not None:
-                    meet(rungs, errors, ladder)
-                elif ladder is not None:
-                    rungs.run(ladder, _samples(target, scheme, samples, len(ladder)))
-        except KeyboardInterrupt:
-            if ranks.size > 1 or not rungs.traces():  # ranks would stop at different draws
-                raise
-            interrupted = True
-        traces = rungs.traces()
-        if interrupted:
-            warn(
-                f"The run was interrupted. The result has the draws so far, which reach level "
-                f"{traces[-1].rung.level} with {traces[-1].draws.shape[1]} in each chain there."
+    with call_context(locals(), functional=None, coupling=None) as context, torch.no_grad():
+        ladder = check_sizes(rmse, levels, particles)
+        if rmse is not None and samples is not None:
+            raise ValueError(
+                "rmse chooses the samples, but both were given. Leave one of them out."
             )
-        return posterior(target, traces, sampler.seed, interrupted)
+        target = Target(context, model, data, prior, functional)
+        design = _design(target, method, coupling, particles, chains, warmup)
+        return _sample(target, design, ladder, samples, rmse, checkpoint)
 
 
-def _levels(levels: Any, particles: Any, samples: Any, rmse: Any) -> range | None:
-    if rmse is None and levels is None:
-        raise ValueError("Expected rmse, or levels with samples, but got neither. Try levels=4.")
-    if rmse is not None and samples is not None:
-        raise ValueError("rmse chooses the samples, but both were given. Leave one of them out.")
-    if levels is None and np.ndim(particles):
-        raise ValueError("A list of particles needs levels. Give one number, or levels too.")
-    return None if levels is None else allocation.as_levels(levels)
+def _design(
+    target: Target,
+    method: str,
+    coupling: str | None,
+    particles: Any,
+    chains: int,
+    warmup: int | None,
+) -> Design:
+    """Check the settings of the chains, and fill in those that are left open."""
+    options, problem = target.context.options, target.problem
+    one_of("method", method, _JOINT)
+    coupling = options.couplings(problem)[0].name if coupling is None else coupling
+    template = options.rung(problem)
+    if one_of("coupling", coupling, ("shared", *COUPLINGS)) == "shared":
+        resampler = dataclasses.replace(template.resampler, joint=_JOINT[method])
+    else:
+        resampler = dataclasses.replace(template.resampler, coupling=COUPLINGS[coupling])
+    sizes = [] if particles is None else as_sizes("particles", particles, np.size(particles), 0.0)
+    warmup = 300 + 100 * target.prior.dim if warmup is None else whole_number("warmup", warmup, 0)
+    chains = whole_number("chains", chains, 1)
+    return Design(
+        template.replace(resampler=resampler), method, coupling, tuple(sizes), chains, warmup
+    )
 
 
-def _particles(particles: Any, levels: range | None) -> tuple[int, ...]:
-    if particles is None:
-        return ()
-    count = len(levels) if levels and np.ndim(particles) else 1
-    return tuple(allocation.as_sizes("particles", particles, count, 0.0))
+def _sample(
+    target: Target, design: Design, levels: range | None, samples: Any, rmse: Any, checkpoint: Any
+) -> Posterior:
+    """Run the chains for so many samples, or to an error, and combine what they drew."""
+    context, errors = target.context, None if rmse is None else _errors(target, rmse)
+    if context.ranks is not None:
+        terms = target.prior.laws, checkpoint is None
+        context.ranks.agree(target.problem, context.options.seed, terms)
+    # This refuses an absurd level before its rungs are listed, and settles the engine.
+    context.admit([design.template.replace(level=levels[-1] if levels else 0)])
+    saves = checkpoint is not None and context.is_first_rank
+    runner = ChainRunner(target, _checkpoint(checkpoint, target, design, levels) if saves else None)
+    ladder, pairs, interrupted = Ladder(design, runner), None, False
+    try:
+        with runner:
+            if errors is not None:
+                pairs = run_to_tolerance([ChainSampler(ladder, errors, levels)])[1]
+            elif levels is not None:
+                ladder.run(levels, _samples(target, design.template, samples, len(levels)))
+    except KeyboardInterrupt:
+        if context.ranks is not None or not ladder.traces():  # ranks would stop at different draws
+            raise
+        interrupted = True
+    traces = ladder.traces()
+    if interrupted:
+        warn(
+            f"The run was interrupted. The result has the draws so far, which reach level "
+            f"{traces[-1].rung.level} with {traces[-1].draws.shape[1]} in each chain there."
+        )
+    return posterior(target, traces, pairs, runner.seed, interrupted)
 
 
-def _samples(target: Target, scheme: str, samples: Any, rungs: int) -> list[int]:
-    """`N_l ∝ h_l^((β + γ) / 2)`, the paper's equation 15, with `γ = 1`."""
-    beta = strong_rate(target.problem, scheme) if rungs > 1 else 2
+def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[int]:
+    """Let one number of samples fall as `h^((β + γ) / 2)`, the paper's equation 15, with `γ = 1`."""
+    beta = template.strong_rate(target.problem) if rungs > 1 else 2
     samples = DEFAULT_SAMPLES if samples is None else samples
-    sizes = allocation.as_sizes("samples", samples, rungs, (beta + 1) / 2, FLOOR)
+    sizes = as_sizes("samples", samples, rungs, (beta + 1) / 2, FLOOR)
     return [whole_number("samples", size, FEWEST_DRAWS) for size in sizes]
 
 
@@ -227,12 +229,12 @@ def _checkpoint(path: Any, target: Target, design: Design, levels: range | None)
         "chains": design.chains,
         "warmup": design.warmup,
         "names": list(target.shapes),
-        "resampling": template.resampling,
-        "ess_threshold": template.ess_threshold,
-        "scheme": template.scheme,
-        "engine": target.engine.name,
+        "resampling": template.resampler.single.name,
+        "ess_threshold": template.resampler.threshold,
+        "scheme": template.step.scheme.name,
+        "engine": target.context.engine,
         "dtype": str(dynamics.dtype),
         "device": dynamics.device.type,
-        "ranks": target.ranks.size if target.ranks.size > 1 else None,
+        "ranks": target.context.ranks and target.context.ranks.size,
     }
     return Checkpoint(path, target, settings)

@@ -6,10 +6,11 @@ import itertools
 
 import numpy as np
 
-from ...engines.rung import Problem, Run, Rung
+from ...engines.problem import Problem
+from ...engines.rung import Run
 from ...errors import warn
-from ...filters.diagnostics import REMEDY, check_rounding
-from .estimates import MOST_PARTED, Sum, Term
+from ...filters.diagnostics import REMEDY, check_rounding, warn_once
+from .estimates import MOST_PARTED, RungEstimate, Sum
 from .mixing import effective_size
 from .posterior import by_name, labels
 from .target import Target
@@ -26,8 +27,7 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
         (_disagree(below, term, names) for below, term in itertools.pairwise(total.terms)),
     ]
     for messages in found:
-        if message := next(filter(None, messages), None):
-            warn(message)
+        warn_once(messages)
     broken = ~np.isfinite(total.mean + sd)
     if broken.any():
         warn(
@@ -35,21 +35,21 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
             "the functional is not finite at some draws, or a rung has no weight on one of its "
             "levels."
         )
-    finest = total.terms[-1]
-    check_rounding(*_one_filter(target, finest))
+    problem, run = _one_filter(target, total.terms[-1])
+    check_rounding(problem, run.rung.level, run.states)
 
 
-def _one_filter(target: Target, term: Term) -> tuple[Problem, Run]:
+def _one_filter(target: Target, term: RungEstimate) -> tuple[Problem, Run]:
     """At the draw of most weight."""
     trace, dynamics = term.trace, target.problem.dynamics
     best = trace.draws[:, :, 0].reshape(term.count, -1)[trace.log_weights[..., 0].argmax()]
     values = by_name(target.shapes, best[None])
     params = target.prior.rounded(values, dynamics.dtype)
     problem = target.placed({name: value.to(dynamics.device) for name, value in params.items()})
-    return problem, target.engine.run(Rung(trace.rung.level, trace.rung.particles), 0, problem)
+    return problem, target.context.run(trace.rung.replace(coupled=False), 0, problem)
 
 
-def _stuck(term: Term) -> str | None:
+def _stuck(term: RungEstimate) -> str | None:
     accepted = term.trace.accepted
     assert accepted is not None
     n = accepted.shape[1]
@@ -63,7 +63,7 @@ def _stuck(term: Term) -> str | None:
     )
 
 
-def _unmixed(term: Term, names: list[str]) -> str | None:
+def _unmixed(term: RungEstimate, names: list[str]) -> str | None:
     sizes = effective_size(term.trace.draws[:, :, 0, : len(names)])
     r_hat = term.r_hat[: len(names)]
     if r_hat.max() <= 1.1 and sizes.min() >= 30:
@@ -76,23 +76,23 @@ def _unmixed(term: Term, names: list[str]) -> str | None:
     )
 
 
-def _noisy(target: Target, term: Term) -> str | None:
+def _noisy(target: Target, term: RungEstimate) -> str | None:
     trace = term.trace
     if trace.noise <= 2:
         return None
     problem, run = _one_filter(target, term)
     ess = run.ess[:, 0, 0]
-    case, row = divmod(int(ess.argmin()), ess.shape[1])
+    entry, row = divmod(int(ess.argmin()), ess.shape[1])
     return (
         f"On level {trace.rung.level} the log-likelihood has a standard deviation of "
         f"{trace.noise:.2g} with {trace.rung.particles} particles, where about 1 is best, so "
         "chains stick and their errors may be too small. Use more particles, or look for an "
         f"outlier: the filter's ESS is lowest, {float(ess.min()):.1f}, at "
-        f"{problem.when(case, row)}."
+        f"{problem.when(entry, row)}."
     )
 
 
-def _degenerate(term: Term) -> str | None:
+def _degenerate(term: RungEstimate) -> str | None:
     share = term.shares.min()
     if share >= 0.05 and share * term.count >= min(30, term.count / 2):
         return _parted(term)
@@ -104,7 +104,7 @@ def _degenerate(term: Term) -> str | None:
     )
 
 
-def _parted(term: Term) -> str | None:
+def _parted(term: RungEstimate) -> str | None:
     if term.parted <= MOST_PARTED:
         return None
     level = term.trace.rung.level
@@ -115,7 +115,7 @@ def _parted(term: Term) -> str | None:
     )
 
 
-def _lost(term: Term) -> str | None:
+def _lost(term: RungEstimate) -> str | None:
     lost = term.trace.lost
     if lost.mean() <= 0.02:  # the proposals' tails reach values that the posterior does not
         return None
@@ -126,7 +126,7 @@ def _lost(term: Term) -> str | None:
     )
 
 
-def _disagree(below: Term, term: Term, names: list[str]) -> str | None:
+def _disagree(below: RungEstimate, term: RungEstimate, names: list[str]) -> str | None:
     """Two rungs estimate each level but the finest, and the sum telescopes only if they agree."""
     ours, theirs = term.means[1], below.means[0]
     error = np.sqrt(term.side_variance(1) + below.side_variance(0))

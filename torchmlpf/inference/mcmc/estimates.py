@@ -14,15 +14,16 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...multilevel.rates import Order, Tail
+from ...multilevel.rates import Order
+from ...multilevel.telescope import Telescope, Term
 from .mixing import r_hat, variance_of_mean
-from .sampler import Trace
+from .runner import Trace
 
 MOST_PARTED = 0.05
 _SIGNS = np.array([1.0, -1.0])
 
 
-class Term:
+class RungEstimate:
     """What one rung adds to the sum.
 
     Attributes:
@@ -46,6 +47,11 @@ class Term:
             self.value = self.signs @ self.means
             self.errors = self.signs @ self._errors
 
+    def term(self) -> Term:
+        return Term(
+            self.trace.rung.level, torch.from_numpy(self.value), torch.from_numpy(self.variance)
+        )
+
     def _variance(self, errors: np.ndarray) -> np.ndarray:
         accepted = self.trace.accepted
         if accepted is not None and not accepted[:, 1:].any():  # no spread, yet no knowledge
@@ -68,9 +74,9 @@ class Term:
         fine, coarse = self.weights[..., 0], self.weights[..., 1]
         return float(fine[(fine > 20 * coarse) | (coarse > 20 * fine)].sum())
 
-    def fine_side(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its draws `(n, K)` and their weights `(n, 1)`."""
-        draws, weights = self.trace.draws[:, :, 0], self.weights[..., 0]
+    def side(self, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return one side's draws `(n, K)` and their weights `(n, 1)`."""
+        draws, weights = self.trace.draws[:, :, side], self.weights[..., side]
         return draws.reshape(self.count, -1), weights.reshape(-1, 1)
 
     @cached_property
@@ -82,7 +88,7 @@ class Sum:
     """The telescoping sum of the rungs, lowest first."""
 
     def __init__(self, traces: Sequence[Trace]) -> None:
-        self.terms = [Term(trace) for trace in traces]
+        self.terms = [RungEstimate(trace) for trace in traces]
         self.mean = np.sum([term.value for term in self.terms], 0)
         self.chains = [term for term in self.terms if term.trace.places is None]
 
@@ -103,19 +109,13 @@ class Sum:
             )
         return variance_of_mean(totals * chains * stretches)
 
-    def bias(self, order: Order) -> tuple[np.ndarray, np.ndarray] | None:
-        """What the finest level leaves and its mean square, if there are two corrections."""
-        level = self.terms[-1].trace.rung.level
-        if len(self.terms) < 3:
-            return None
-        tail = Tail(
-            torch.from_numpy(np.stack([term.value for term in self.terms[1:]])),
-            torch.from_numpy(np.stack([term.variance for term in self.terms[1:]])),
-            level,
-            order,
+    def telescope(self, order: Order, pairs: Sequence[RungEstimate] | None = None) -> Telescope:
+        """Return the sum with its errors. Its bias is judged by `pairs`, by default its own."""
+        terms = [rung.term() for rung in self.terms]
+        corrections = terms[1:] if pairs is None else [pair.term() for pair in pairs]
+        return Telescope(
+            terms, corrections, order, terms[-1].level, torch.from_numpy(self.variance)
         )
-        bias, variance = tail.bias(level)
-        return tail.reported(level).numpy(), (bias.square() + variance).numpy()
 
     def measure(self) -> tuple[np.ndarray, np.ndarray]:
         """The finest posterior as draws and weights, both `(n, K)`.

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...checks import unchecked
-from ...engines.validation import sample_times
 from ...model import named_tensors
 from ...sde.levy import jumps as levy
 from .target import Target
@@ -23,9 +22,9 @@ def probes(target: Target) -> dict[str, Tensor]:
     z = np.linspace(-1.3, 1.1, 3 * prior.dim).reshape(3, -1)
     params, log_prior = prior.constrain(z)
 
-    first = dynamics.case(0)
+    first = dynamics.model_of(0)
     x = torch.tensor([-2.3, -0.6, 0.3, 0.9, 4.7])[:, None] + 0.1 * torch.arange(dynamics.dim)
-    x = x.to(dynamics.device, dynamics.dtype).expand(problem.cases, 1, -1, -1)
+    x = x.to(dynamics.device, dynamics.dtype).expand(problem.batch_size, 1, -1, -1)
     model = list(named_tensors(first).values())
     with unchecked():
         start = first.initial()
@@ -33,11 +32,8 @@ def probes(target: Target) -> dict[str, Tensor]:
             start = start.log_prob(x[0, 0].reshape(-1, *start.batch_shape, *start.event_shape))
         model.append(torch.as_tensor(start))
         y = series.values[:, 0].nan_to_num(1.0).to(x.dtype)
-        for t in sample_times(problem):
-            each = t[:, None, None, None].expand(*x.shape[:-1], 1) if dynamics.jump_dim else t
-            model.append(dynamics.drift(each, x))
-            model += [dynamics.diffusion(each, x)] if dynamics.noise_dim else []
-            model += [dynamics.jump(each, x)] if dynamics.jump_dim else []
+        for t in series.sample_times(dynamics.dtype):
+            model += dynamics.coefficients(t, x).values()
             model += [
                 dynamics.sensor(t, x) if series.is_path else dynamics.log_weight(t, x / 2, x, y)
             ]

@@ -13,13 +13,12 @@ from ... import seeds
 from ...engines.rung import Rung
 from . import warmup
 from .chains import Task
-from .sampler import Sampler, Trace, admit
+from .runner import ChainRunner, Trace, Workload, admit
 from .target import Target
 
 FLOOR = 200  # draws of each chain on a rung; with fewer, its error cannot be judged
 # Of the log-likelihood. A correction's weight is a ratio of two estimates, so each needs less.
 _VARIANCE = {"coupled": 0.8, "corrected": 0.4}
-_JOINT = {"coupled": "max", "corrected": "mean"}
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,6 @@ class Design:
                 level=level,
                 particles=given or warmup.first_particles(target.problem),
                 coupled=i > 0,
-                joint=_JOINT[self.method] if i > 0 and self.coupling == "shared" else None,
             )
             name = f"level {level}" + f" above {levels[0]}" * (i > 0)
             # A rung that starts from the one below has only to adjust.
@@ -66,9 +64,10 @@ class Design:
 class Ladder:
     """The rungs of a run, which can grow. After Ctrl-C, `traces` has what was done by then."""
 
-    def __init__(self, design: Design, sampler: Sampler) -> None:
-        self.design, self.sampler, self.target = design, sampler, sampler.target
+    def __init__(self, design: Design, runner: ChainRunner) -> None:
+        self.design, self.runner, self.target = design, runner, runner.target
         self.tasks: list[Task] = []
+        self._asked: dict[str, int] = {}  # the draws of each task's chains that are in use
         self._places: dict[str, dict[str, np.ndarray]] = {}
 
     def _corrects(self, task: Task) -> bool:
@@ -76,25 +75,66 @@ class Ladder:
 
     def _rung(self, task: Task, lowest: Task) -> Rung:
         if self._corrects(task) and task.variance:
-            return dataclasses.replace(task.rung, particles=self.sampler.rung(lowest).particles)
-        return self.sampler.rung(task)
+            return dataclasses.replace(task.rung, particles=self.runner.rung(lowest).particles)
+        return self.runner.rung(task)
 
-    def admit(self, levels: range, samples: Sequence[int]) -> list[Task]:
-        tasks = self.design.tasks(self.target, levels, samples, self.sampler.seed)
-        plan = [(self._rung(t, tasks[0]), float(t.chains) * (t.warmup + t.samples)) for t in tasks]
-        admit(self.target, plan)
-        return tasks
+    def drawn(self, levels: range) -> list[int]:
+        """Count the draws that each chain has so far, on each rung of a ladder on these levels."""
+        return [self._drawn(task) for task in self._tasks(levels, [0] * len(levels))]
+
+    def _drawn(self, task: Task) -> int:
+        if self._corrects(task):
+            return sum(map(len, self._places.get(task.name, {}).values()))
+        return self._asked.get(task.name, 0)
+
+    def _tasks(self, levels: range, samples: Sequence[int]) -> list[Task]:
+        return self.design.tasks(self.target, levels, samples, self.runner.seed)
+
+    def loads(self, levels: range, samples: Sequence[int], stored: bool = False) -> list[Workload]:
+        """Count the filters that these samples take on each rung.
+
+        Args:
+            stored: whether to leave out those that a checkpoint holds. Decisions must not, or a
+                resumed run would part from one that was never stopped.
+        """
+        tasks, loads = self._tasks(levels, samples), []
+        for task in tasks:
+            total, drawn = task.warmup + task.samples, self._drawn(task)
+            done = task.warmup + drawn if drawn else 0
+            done = max(done, self.runner.iterations(task)) if stored else done
+            lacking = float(task.chains) * max(total - done, 0)
+            if not done and not self._corrects(task):
+                lacking += warmup.extra_filters(task)
+            rung = (
+                self._rung(task, tasks[0])
+                if drawn or stored or not self.tasks
+                else self.foreseen_rung(task.rung.level, task.rung.coupled)
+            )
+            loads.append(Workload(rung, float(task.chains) * total, lacking))
+        return loads
+
+    def foreseen_rung(self, level: int, coupled: bool) -> Rung:
+        """Return a rung with the particles that the caller gave, or that warm-up will likely choose."""
+        lowest, given = self.tasks[0], self.design.particles
+        particles = self.runner.rung(lowest).particles
+        if len(given) > 1:
+            particles = given[min(level - lowest.rung.level, len(given) - 1)]
+        return self.design.template.replace(level=level, coupled=coupled, particles=particles)
 
     def run(self, levels: range, samples: Sequence[int]) -> None:
         """Bring each rung up to its number of samples."""
-        self.tasks = tasks = self.admit(levels, samples)
-        self.sampler.sample(tasks[0])
-        self.admit(levels, samples)  # with the particles that warm-up chose
+        admit(self.target, self.loads(levels, samples, stored=True))
+        self.tasks = tasks = self._tasks(levels, samples)
+        self.runner.sample(tasks[0])
+        self._asked[tasks[0].name] = tasks[0].samples
+        # Warm-up may have chosen more particles.
+        admit(self.target, self.loads(levels, samples, stored=True))
         for below, task in itertools.pairwise(tasks):
             if self._corrects(task):
                 self._correct(task, tasks[0])
             else:
-                self.sampler.sample(task, below)
+                self.runner.sample(task, below)
+                self._asked[task.name] = task.samples
 
     def _correct(self, task: Task, lowest: Task) -> None:
         """The corrections that a rung still lacks, spread evenly over the lowest rung's draws."""
@@ -103,7 +143,7 @@ class Ladder:
         if (more := task.samples - have) > 0:
             name = f"{task.name}, {more} after {have} of {lowest.samples}"
             parts[name] = (2 * np.arange(more) + 1) * lowest.samples // (2 * more)
-            self.sampler.correct(name, self._rung(task, lowest), lowest, parts[name])
+            self.runner.correct(name, self._rung(task, lowest), lowest, parts[name])
 
     def traces(self) -> list[Trace]:
         """From the lowest rung up to the last that has draws."""
@@ -111,9 +151,9 @@ class Ladder:
         for task in self.tasks:
             if self._corrects(task):
                 rung = self._rung(task, self.tasks[0])
-                trace = self.sampler.corrections(rung, self._places.get(task.name, {}))
+                trace = self.runner.corrections(rung, self._places.get(task.name, {}))
             else:
-                trace = self.sampler.trace(task)
+                trace = self.runner.trace(task)
             if trace is None:
                 break
             traces.append(trace)

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
-from ...engines.rung import Run, Trail
+from ...engines.rung import History, Run
 from ...sde.probing import ignores
 
 Functional = Callable[[dict[str, Tensor], Tensor], Any]
 
 
-def trace_back(trails: Sequence[Trail]) -> Tensor:
-    """The ancestral line of each last particle, `(C, sides, N, T, dim)`, of the first replicate."""
+def trace_back(histories: Sequence[History]) -> Tensor:
+    """The ancestral line of each last particle, `(B, sides, N, T, dim)`, of the first replicate."""
     clouds = [
         pair
-        for trail in trails
-        for pair in zip(trail.states[:, :, 0], trail.ancestors[:, :, 0], strict=True)
+        for history in histories
+        for pair in zip(history.states[:, :, 0], history.ancestors[:, :, 0], strict=True)
     ]
     last = clouds[-1][1]
     index, lines = torch.arange(last.shape[-1], device=last.device).expand_as(last), []
@@ -75,20 +75,20 @@ class PathFunction:
         return torch.cat([v.reshape(-1).double() for v in self._named(params, path).values()])
 
     def of_parameters(self, params: dict[str, Tensor]) -> Tensor:
-        """`(C, k)`, for a function that does not read the path."""
+        """`(B, k)`, for a function that does not read the path."""
         unread = next(iter(params.values())).new_empty(0)
         with unchecked():
             return torch.vmap(self._flat, (0, None))(params, unread)
 
     def of_paths(
-        self, params: dict[str, Tensor], run: Run, trails: Sequence[Trail], u: Tensor
+        self, params: dict[str, Tensor], run: Run, histories: Sequence[History], u: Tensor
     ) -> Tensor:
-        """`(C, sides, 2, k)`: the mean over each side's weighted paths, and the value on one.
+        """`(B, sides, 2, k)`: the mean over each side's weighted paths, and the value on one.
 
         The mean has the smaller error, but only the single path is a draw from the posterior.
-        `u`, `(C,)`, are the uniform numbers that choose it.
+        `u`, `(B,)`, are the uniform numbers that choose it.
         """
-        paths = trace_back(trails)
+        paths = trace_back(histories)
         with unchecked():
             values = torch.vmap(torch.vmap(self._flat, (None, 0)))(params, paths.flatten(1, 2))
         weights = run.log_weights[:, 0, : run.rung.sides].double().softmax(-1).nan_to_num(0.0)

@@ -24,6 +24,7 @@ class Prior:
     """Points `z` are float64 arrays `(rows, dim)`, on the CPU.
 
     Attributes:
+        laws: the priors as the caller gave them.
         shapes: of the model's parameters that have a prior, in the order of the vector.
     """
 
@@ -37,6 +38,7 @@ class Prior:
         require_names(model, prior, own)
         with unvalidated():
             self._parts = {name: _Part(name, law, own[name]) for name, law in prior.items()}
+        self.laws = dict(prior)
         self.shapes = {name: part.shape for name, part in self._parts.items()}
         self._sizes = [math.prod(part.free) for part in self._parts.values()]
         self.dim = sum(self._sizes)

@@ -15,10 +15,9 @@ import torch
 from torch import Tensor
 
 from ... import seeds
-from ...engines.context import Engine
-from ...engines.distributed import Ranks
-from ...engines.rung import Problem, Rung, Trail
-from ...engines.validation import prepare
+from ...engines.context import Context
+from ...engines.problem import Problem
+from ...engines.rung import History, Rung
 from ...model import Diffusion
 from .paths import Functional, PathFunction
 from .prior import Prior
@@ -37,42 +36,44 @@ class Target:
 
     Attributes:
         problem: with one row of parameters.
-        ranks: that share the filters of each call. All of them get every row.
+        context: runs the filters. Its ranks share them, and all get every row.
         point: the columns of a row that hold the point.
         shapes: of each parameter, and then of each result of the functional.
     """
 
     def __init__(
-        self, model: Diffusion, data: Any, prior: Any, functional: Functional | None,
-        dtype: torch.dtype | None, engine: str, budget: float | None, memory: float | None,
-        ranks: Ranks | None = None,
-    ) -> None:  # fmt: skip
-        self.ranks = ranks or Ranks()
+        self,
+        context: Context,
+        model: Diffusion,
+        data: Any,
+        prior: Any,
+        functional: Functional | None,
+    ) -> None:
+        self.context = context
         if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
-            prepare(model, data)  # says what is wrong with it
+            context.prepare(model, data)  # says what is wrong with it
         self.prior = Prior(model, prior)
         self.point = slice(POINT, POINT + self.prior.dim)
         example = self.prior.constrain(self.prior.guess()[None])[0]
         example = self.prior.rounded(example, torch.float32)
-        self.problem = prepare(model, data, params=example, dtype=dtype)
-        self.engine = Engine(self.problem, engine, budget=budget, memory=memory)
+        self.problem = context.prepare(model, data, params=example)
         self._batches: dict[int, Problem] = {}
         self.function = None if functional is None else self._examine(functional)
         self.shapes = self.prior.shapes | (self.function.shapes if self.function else {})
         self.outputs = len(self.function.example) if self.function else 0
 
     def _examine(self, functional: Functional) -> PathFunction:
-        dynamics, intervals = self.problem.dynamics, self.problem.series.intervals
+        dynamics, intervals = self.problem.dynamics, self.problem.series.rows
         path = torch.linspace(0.5, 1.5, intervals * dynamics.dim, dtype=dynamics.dtype)
         function = PathFunction(
             functional,
             {name: rows[0] for name, rows in dynamics.params.items()},
             path.reshape(intervals, -1).to(dynamics.device),
         )
-        if function.reads_path and self.problem.cases > 1:
+        if function.reads_path and self.problem.batch_size > 1:
             raise ValueError(
                 f"A functional of the hidden path needs one series, but data has "
-                f"{self.problem.cases}. Give one series, or a function of the parameters alone."
+                f"{self.problem.batch_size}. Give one series, or a function of the parameters alone."
             )
         return function
 
@@ -82,14 +83,14 @@ class Target:
 
     def held(self, rung: Rung) -> int:
         """About how many numbers the filters of one point hold while they run."""
-        intervals, each = self.problem.series.intervals, self.problem.dynamics.dim
+        intervals, each = self.problem.series.rows, self.problem.dynamics.dim
         if self.function and self.function.reads_path:
             each = intervals * (each + 1) + self.outputs
-        return self.problem.cases * rung.sides * (rung.particles * each + intervals)
+        return self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
 
     def placed(self, params: dict[str, Tensor]) -> Problem:
         """The problem of every series under each row of parameters."""
-        count, rows = self.problem.cases, len(next(iter(params.values())))
+        count, rows = self.problem.batch_size, len(next(iter(params.values())))
         if rows not in self._batches:
             if len(self._batches) >= 8:
                 self._batches.clear()
@@ -115,8 +116,8 @@ class Target:
         rows = np.zeros((len(z), self.width(rung)))
         rows[:, :ACCEPTED], rows[:, self.point] = log_prior[:, None], z
         inside, size = np.flatnonzero(log_prior > -math.inf), max(1, _PIECE // self.held(rung))
-        if self.ranks.size > 1 and len(inside):
-            size = math.ceil(len(inside) / self.ranks.pieces(math.ceil(len(inside) / size), 0))
+        if self.context.ranks and len(inside):
+            size = math.ceil(len(inside) / self.context.count_jobs(math.ceil(len(inside) / size)))
 
         def fill(job: tuple[int, Rung, int]) -> np.ndarray:
             first = job[0]
@@ -137,21 +138,21 @@ class Target:
 
         jobs = [(first, rung, seed) for first in range(0, len(inside), size)]
         if jobs:
-            rows[inside] = np.concatenate([*self.ranks.share(self.engine, jobs, lambda _: 1, fill)])
+            rows[inside] = np.concatenate([*self.context.share(jobs, fill, lambda _: 1)])
         return rows.reshape(*shape, -1)
 
     def _filter(
         self, params: dict[str, Tensor], rung: Rung, seed: int
     ) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
         function, values = self.function, None
-        trails: list[Trail] = []
-        watch = trails.append if function and function.reads_path else None
-        run = self.engine.run(rung, seed, self.placed(params), watch)
+        histories: list[History] = []
+        callback = histories.append if function and function.reads_path else None
+        run = self.context.run(rung, seed, self.placed(params), callback)
         totals = run.increments.cpu().numpy().sum(-1)
-        totals = totals.reshape(-1, self.problem.cases, rung.channels).sum(1)
+        totals = totals.reshape(-1, self.problem.batch_size, rung.channels).sum(1)
         if function and function.reads_path:
             u = 1 - np.random.default_rng(seeds.derive(seed, "path")).random(len(totals))
-            values = function.of_paths(params, run, trails, torch.from_numpy(u))
+            values = function.of_paths(params, run, histories, torch.from_numpy(u))
         elif function:
             values = function.of_parameters(params)[:, None, None].expand(-1, rung.sides, 2, -1)
         lost = run.lost.cpu().numpy().reshape(len(totals), -1).sum(1)

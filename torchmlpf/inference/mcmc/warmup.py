@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ... import seeds
-from ...engines.rung import Problem
+from ...engines.problem import Problem
 from ...errors import DivergenceError
 from .chains import Chains, Cushion, Task, cushioned, evaluate, sweep
 from .proposal import Proposal, Student, leaps_worth_taking
@@ -23,6 +23,11 @@ _CUSHION_WIDTH, _CUSHION_MASS = 1.6, 0.8  # beside those of the posterior
 def first_particles(problem: Problem) -> int:
     """The variance of the log-likelihood is about the number of observations per particle."""
     return _in_lanes(min(max(problem.series.lengths.sum(), 64), 1024))
+
+
+def extra_filters(task: Task) -> float:
+    """Estimate the filters that finding a start and tuning take, beyond one for each iteration."""
+    return _SEARCH * task.warmup * task.chains + 220
 
 
 def _in_lanes(particles: float) -> int:

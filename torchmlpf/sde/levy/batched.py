@@ -25,7 +25,7 @@ _BITS = 5
 
 def apply_to(dynamics: Dynamics) -> bool:
     """On an observed path the steps are given, and each holds about one jump per component."""
-    return dynamics.rests and dynamics.jump_dim <= MOST_EXPECTED
+    return dynamics.pure_jump and dynamics.jump_dim <= MOST_EXPECTED
 
 
 def uniforms_needed(each: int) -> int:
@@ -79,9 +79,9 @@ def next_burst(
     """`jumps.next_event` for a state that rests.
 
     Args:
-        threshold: `(C, sides)`, the smallest jump that each side keeps.
+        threshold: `(B, sides)`, the smallest jump that each side keeps.
         clock: the steps taken, one fewer while any jumps wait, and how many of them wait.
-        expected: `(C, 1, 1, 1)`, the mean number of jumps in one step.
+        expected: `(B, 1, 1, 1)`, the mean number of jumps in one step.
     """
     index, waiting = clock
     taken = index + (waiting > 0)

@@ -6,11 +6,12 @@ step. The paper restarts the step after each jump and then merges the coarse gri
 one; that would make a level's law depend on its partner, and the sum would not telescope.
 
 Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps. Where the
-times of the jumps do not matter, `bursts` draws the same law without them.
+times of the jumps do not matter, `batched` draws the same law without them.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,45 +23,44 @@ from torch import Tensor
 from ...checks import unchecked
 from ...model import rebuilt
 from ..dynamics import Dynamics, times_noise
-from ..schemes import euler
-from . import batched as bursts
+from . import batched
 from .measures import LevyMeasure
 
 
 @dataclass(frozen=True)
-class Jumps:
-    """What a rung keeps of each case's measure, in float64.
+class Truncation:
+    """What a rung keeps of each entry's measure, in float64.
 
     Attributes:
-        rate: `(C,)`, the rate of draws on the fine side, over all components.
-        threshold: `(C, sides)`, the smallest jump that each side keeps.
-        mean: `(C, sides, m)`, the compensator of each side.
+        rate: `(B,)`, the rate of draws on the fine side, over all components.
+        threshold: `(B, sides)`, the smallest jump that each side keeps.
+        mean: `(B, sides, m)`, the compensator of each side.
     """
 
     rate: Tensor
     threshold: Tensor
     mean: Tensor
 
-    def to(self, device: torch.device) -> Jumps:
-        return Jumps(self.rate.to(device), self.threshold.to(device), self.mean.to(device))
+    def to(self, device: torch.device) -> Truncation:
+        return Truncation(self.rate.to(device), self.threshold.to(device), self.mean.to(device))
 
 
 @torch.no_grad()
-def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Jumps:
+def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Truncation:
     """Level `l` keeps about one jump per step of its own (equation 28), on the CPU."""
     rows: dict[tuple[int, float], list[Tensor]] = {}
     keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
-    for case, length in dict.fromkeys(keys):
-        measure: Any = rebuilt(dynamics.case(case), _exact).measure
+    for entry, length in dict.fromkeys(keys):
+        measure: Any = rebuilt(dynamics.model_of(entry), _exact).measure
         thresholds = [_threshold(measure, level - side, length) for side in range(sides)]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
-        rows[case, length] = [
+        rows[entry, length] = [
             rate.reshape(()),
             torch.stack(thresholds),
             torch.stack(means),
         ]
-    jumps = Jumps(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
+    jumps = Truncation(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
     if not all(part.isfinite().all() for part in vars(jumps).values()) or (jumps.rate < 0).any():
         raise ValueError(
             f"At level {level} the Lévy measure must have a finite rate, threshold and mean, but "
@@ -74,6 +74,14 @@ def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Ju
             f"level {level - 1} and {fine:g} at level {level}. Check its threshold method."
         )
     return jumps
+
+
+def truncation_order(dynamics: Dynamics, step: np.ndarray) -> float:
+    """Return the power of the step at which the dropped jumps' variance falls; `inf` for none."""
+    threshold = truncate(dynamics, step, 10, 2).threshold
+    if not (threshold[:, 0] > 0).all():
+        return math.inf
+    return max(0.1, 2 * math.log2((threshold[:, 1] / threshold[:, 0]).min()) - 1)
 
 
 def _threshold(measure: LevyMeasure, level: int, step: float) -> Tensor:
@@ -99,16 +107,16 @@ def uniforms_needed(dynamics: Dynamics) -> int:
     with unchecked():  # a property may build the measure from parameters that are being traced
         measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
     each = measure.uniforms + (dynamics.jump_dim > measure.dim)
-    return bursts.uniforms_needed(each) if bursts.apply_to(dynamics) else 1 + each
+    return batched.uniforms_needed(each) if batched.apply_to(dynamics) else 1 + each
 
 
 def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
-    """Sizes `(C, R, N, measure.dim)` from the uniforms of one event, or those of its burst."""
+    """Sizes `(B, R, N, measure.dim)` from the uniforms of one event, or those of its burst."""
 
     def method(model: torch.nn.Module, u: Tensor, threshold: Tensor) -> Tensor:
         measure: LevyMeasure = model.measure  # type: ignore[assignment]
-        if bursts.apply_to(dynamics):
-            return bursts.sizes(measure, threshold, u)
+        if batched.apply_to(dynamics):
+            return batched.sizes(measure, threshold, u)
         size = measure.sizes(threshold, u[..., 1 : 1 + measure.uniforms])
         if size.shape not in ((*u.shape[:-1], measure.dim), u.shape[:-1]):
             raise ValueError(
@@ -127,12 +135,13 @@ def clock_width(dynamics: Dynamics, sides: int) -> int:
 
 
 def _clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
-    return [1, 1] if bursts.apply_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
+    return [1, 1] if batched.apply_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
 
 
 def next_event(
     dynamics: Dynamics,
-    jumps: Jumps,
+    advance: Callable[[Dynamics, Tensor, Tensor, Tensor, Tensor], Tensor],
+    jumps: Truncation,
     states: Sequence[Tensor],
     clock: Sequence[Tensor],
     time_at: Callable[[Tensor, Tensor], Tensor],
@@ -145,16 +154,17 @@ def next_event(
     """Move each particle to its next jump or grid point, unless it has taken `stop` steps.
 
     Args:
-        states: `(C, R, N, dim)`, fine and perhaps coarse.
-        clock: the parts that `clock_width` lists, each `(C, R, N, 1)` or `(C, R, N, m)`.
+        advance: the scheme that moves a state between jumps.
+        states: `(B, R, N, dim)`, fine and perhaps coarse.
+        clock: the parts that `clock_width` lists, each `(B, R, N, 1)` or `(B, R, N, m)`.
         time_at: the time after so many whole steps and a remainder.
-        h, stop: `(C, 1, 1, 1)`, the fine step and how many to take.
+        h, stop: `(B, 1, 1, 1)`, the fine step and how many to take.
         z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
     """
-    if bursts.apply_to(dynamics):
+    if batched.apply_to(dynamics):
         # The coefficient ignores the time. Should it not, NaN makes that known.
         t, expected = torch.full_like(h, torch.nan), jumps.rate[:, None, None, None] * h
-        return bursts.next_burst(
+        return batched.next_burst(
             dynamics, jumps.threshold, states, clock, t, expected, stop, u, size
         )
     index, offset, wait, *pending = clock
@@ -166,7 +176,7 @@ def next_event(
     size = torch.where(arrives & (wait > 0), size, 0.0)
     magnitude = size.abs() if size.shape[-1] == 1 else size.square().sum(-1, keepdim=True).sqrt()
     if size.shape[-1] < dynamics.jump_dim:
-        size = bursts.in_one_component(size, u[..., -1:], dynamics.jump_dim)
+        size = batched.in_one_component(size, u[..., -1:], dynamics.jump_dim)
 
     moved, left = [], []
     for side, x in enumerate(states):
@@ -180,7 +190,7 @@ def next_event(
         due = due | kept
         compensator = jumps.mean[:, side, None, None].to(x.dtype) * since
         dl = torch.where(kept, size, 0.0) - compensator
-        new = euler(dynamics, t, x, since, dw)
+        new = advance(dynamics, t, x, since, dw)
         new = new + times_noise(dynamics.jump(t, x), dl, dynamics.jump_matrix)
         moved.append(torch.where(due, new, x))
         left += [torch.where(due, 0.0, since), torch.where(due, 0.0, dw)]
@@ -201,12 +211,12 @@ def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) ->
 
 
 def grid_counts(
-    dynamics: Dynamics, jumps: Jumps, counts: np.ndarray, gaps: np.ndarray, is_path: bool
+    dynamics: Dynamics, jumps: Truncation, counts: np.ndarray, gaps: np.ndarray, is_path: bool
 ) -> np.ndarray:
-    """The number of regular steps in each interval, `(C, T)`, given the level's own `counts`."""
+    """The number of regular steps in each interval, `(B, T)`, given the level's own `counts`."""
     expected = jumps.rate.numpy()[:, None] * gaps
-    if not is_path and bursts.apply_to(dynamics):  # any grid gives the same law here
-        fewest = np.ceil(expected / bursts.MOST_EXPECTED).clip(1, 2**50)
+    if not is_path and batched.apply_to(dynamics):  # any grid gives the same law here
+        fewest = np.ceil(expected / batched.MOST_EXPECTED).clip(1, 2**50)
         counts = np.where(counts > 0, fewest, 0).astype(np.int64)
     per_step = (expected / np.maximum(counts, 1)).max()
     limit = 2**16 if dynamics.dtype == torch.float32 else 2**32

@@ -1,4 +1,4 @@
-"""Lévy measures: how often jumps of each size arrive."""
+"""A Lévy measure says how often jumps of each size arrive."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ...checks import checking
 
 
 class LevyMeasure:
-    """A measure `ν` of jump sizes. A level keeps the jumps of at least some threshold.
+    """This is the base of measures `ν` of jump sizes. A level keeps the jumps above a threshold.
 
     Subclasses write the four methods with torch operations; thresholds and rates are scalar
     tensors.
@@ -31,24 +31,24 @@ class LevyMeasure:
     uniforms: int = 1
 
     def threshold(self, rate: Tensor) -> Tensor:
-        """The size above which jumps arrive at `rate`; 0 to keep every jump of a finite measure."""
+        """Return the size above which jumps arrive at `rate`, or 0 to keep all of a finite `ν`."""
         raise NotImplementedError(f"{type(self).__name__} must define threshold(self, rate).")
 
     def rate(self, threshold: Tensor) -> Tensor:
-        """The rate at which `sizes` is drawn: `ν(|x| ≥ threshold)`, or more if some draws are 0."""
+        """Return the rate of draws from `sizes`: `ν(|x| ≥ threshold)`, or more if some are 0."""
         raise NotImplementedError(f"{type(self).__name__} must define rate(self, threshold).")
 
     def mean(self, threshold: Tensor) -> Tensor:
-        """The integral of `x ν(dx)` over `|x| ≥ threshold`, which the drift compensates."""
+        """Return the integral of `x ν(dx)` over `|x| ≥ threshold`, which the drift compensates."""
         raise NotImplementedError(f"{type(self).__name__} must define mean(self, threshold).")
 
     def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
-        """Jumps `(..., dim)` from uniform numbers `(..., uniforms)`. A size of 0 is no jump."""
+        """Turn uniform numbers `(..., uniforms)` into jumps `(..., dim)`, where 0 is no jump."""
         raise NotImplementedError(f"{type(self).__name__} must define sizes(self, threshold, u).")
 
     @property
     def _symmetric(self) -> bool:
-        """Whether, whatever the model's parameters, the last uniform only tosses a fair sign."""
+        """Return whether the last uniform only picks a fair sign, for all model parameters."""
         return False
 
 
@@ -71,7 +71,7 @@ def _require(name: str, value: Any, low: float, high: float, closed: bool = Fals
 
 
 class _Stable(LevyMeasure):
-    """What the measures with a density `scale (1 ± skew) |x|^(-1 - index)` near 0 share."""
+    """These measures have the density `scale (1 ± skew) |x|^(-1 - index)` near 0."""
 
     uniforms = 2
 
@@ -86,7 +86,7 @@ class _Stable(LevyMeasure):
         return ours and not isinstance(self.skew, Tensor) and self.skew == 0
 
     def _limits(self) -> tuple[Any, Any]:
-        """The size above which every level keeps all jumps, and the largest that is drawn."""
+        """Return the size above which every level keeps all jumps, and the largest size drawn."""
         raise NotImplementedError
 
     def threshold(self, rate: Tensor) -> Tensor:
@@ -105,10 +105,10 @@ class _Stable(LevyMeasure):
 
 
 class TruncatedStable(_Stable):
-    """`ν(dx) = scale (1 ± skew) |x|^(-1 - index) dx` for `0 < ±x ≤ cutoff`.
+    """This measure is `ν(dx) = scale (1 ± skew) |x|^(-1 - index) dx` for `0 < ±x ≤ cutoff`.
 
-    Equation 25 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
-    differential equations", when `skew` is 0. `skew=1` has upward jumps only.
+    With `skew=0` it is Equation 25 of Jasra, Law and Osei, "Multilevel particle filters for
+    Lévy-driven stochastic differential equations". With `skew=1` it has upward jumps only.
     """
 
     def __init__(self, index: Any, scale: Any = 1.0, cutoff: Any = 1.0, *, skew: Any = 0.0) -> None:
@@ -127,7 +127,7 @@ class TruncatedStable(_Stable):
 
 
 class TemperedStable(_Stable):
-    """`ν(dx) = scale (1 ± skew) exp(-decay |x|) |x|^(-1 - index) dx` for `±x > 0`.
+    """This measure is `ν(dx) = scale (1 ± skew) exp(-decay |x|) |x|^(-1 - index) dx`, `±x > 0`.
 
     Stable jumps are drawn, and each is kept with probability `exp(-decay |x|)`, which is exact.
     Every level keeps those above `1 / decay`. Otherwise the lowest levels might keep none, and
@@ -144,7 +144,7 @@ class TemperedStable(_Stable):
         return 1 / self.decay, 40 / self.decay  # exp(-40) is below float64's precision
 
     def mean(self, threshold: Tensor) -> Tensor:
-        # Gauss–Legendre in log x, as torch has no incomplete gamma function of negative order.
+        # torch has no incomplete gamma function of negative order, so use Gauss–Legendre in log x.
         nodes, weights = (torch.from_numpy(a).to(threshold) for a in _LEGENDRE)
         half = torch.log(self._limits()[1] / threshold) / 2
         x = threshold * torch.exp(half * (nodes + 1))
@@ -160,7 +160,7 @@ _LEGENDRE = np.polynomial.legendre.leggauss(128)
 
 
 class CompoundPoisson(LevyMeasure):
-    """Jumps at `rate` per unit of time, with sizes from any `Distribution`. No level drops any.
+    """Jumps arrive at `rate`, with sizes from any `Distribution`. Every level keeps them all.
 
     Args:
         rate: the mean number of jumps in one unit of time.
@@ -198,11 +198,11 @@ class CompoundPoisson(LevyMeasure):
         return self.intensity * self._mean.to(threshold)
 
     def sizes(self, threshold: Tensor, u: Tensor) -> Tensor:
-        """Raises `NotImplementedError` for a law that can only `sample`."""
+        """Turn uniforms into jumps, or raise `NotImplementedError` if the law can only sample."""
         return _from_uniforms(self.law, u[..., : self.dim], u[..., self.dim :]).to(u.dtype)
 
     def sample(self, shape: torch.Size, seed: int, device: torch.device) -> Tensor:
-        """Jumps `(*shape, dim)`, for a law that `sizes` cannot draw."""
+        """Draw jumps `(*shape, dim)` with the law's own sampler, where `sizes` cannot be used."""
         with seeds.borrowed(seed, device):
             return self.law.sample(shape).reshape(*shape, self.dim)
 

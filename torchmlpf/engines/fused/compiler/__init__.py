@@ -1,1 +1,1 @@
-"""The compiler that turns torch code into machine code for a block of particles."""
+"""This compiler turns torch code into machine code for a block of particles."""

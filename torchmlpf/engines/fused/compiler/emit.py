@@ -1,4 +1,4 @@
-"""Compiles a graph to a *program*: machine code that works on a block of particles.
+"""This module compiles a graph to a *program*: machine code that works on a block of particles.
 
 Every program is `void f(count, scalars, a, stride, b, stride, c, stride)`. Each array holds rows
 that lie `stride` numbers apart, `count` is a multiple of `LANES`, and an output may overwrite an
@@ -27,11 +27,11 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))
 
 @dataclass(frozen=True)
 class Program:
-    """Machine code at `address`, which lives as long as this object.
+    """A program is machine code at `address`, which stays valid as long as this object lives.
 
     Attributes:
-        size: operations for each particle.
-        reads: the arrays that it takes anything from.
+        size: the number of operations for each particle.
+        reads: the numbers of the arrays from which the program reads.
     """
 
     address: int
@@ -40,14 +40,14 @@ class Program:
     owner: Any
 
     def __call__(self, scalars: np.ndarray, *arrays: np.ndarray) -> None:
-        """Run it from Python, on contiguous arrays `(rows, count)`."""
+        """Run the program from Python, on contiguous arrays of shape `(rows, count)`."""
         count, spare = arrays[0].shape[1], [0, 0] * (ARRAYS - len(arrays))
         places = [number for array in arrays for number in (array.ctypes.data, count)]
         _SIGNATURE(self.address)(count, scalars.ctypes.data, *places, *spare)
 
 
 class Recent:
-    """The last few hundred things that were put in."""
+    """This cache keeps the 256 entries that were added last."""
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, Any] = {}
@@ -65,14 +65,14 @@ _COMPILED = Recent()
 
 
 def summed(value: Value) -> tuple[str, Value]:
-    """For `build`'s totals."""
+    """Return an entry for the `totals` of `build` that sums `value` over the block."""
     total = value.graph.carried(value.like(0))
     value.graph.following[total.index] = total + value
     return "fadd", total
 
 
 def largest(value: Value) -> tuple[str, Value]:
-    """For `build`'s totals, of a value that is never NaN."""
+    """Return an entry for the `totals` of `build`: the maximum of `value`, which is never NaN."""
     top = value.graph.carried(value.like(-np.inf))
     value.graph.following[top.index] = (top < value).select(value, top)
     return "fmax", top
@@ -81,7 +81,7 @@ def largest(value: Value) -> tuple[str, Value]:
 def build(
     graph: Graph, outputs: Outputs, totals: Totals | None = None, lanes: int = LANES
 ) -> Program:
-    """`outputs` are keyed by their array and row, and `totals` by their slot among the scalars."""
+    """Compile `graph`. `outputs` are keyed by array and row, and `totals` by scalar slot."""
     totals = totals or {}
     needed, waiting = set(), [*outputs.values(), *(node for _, node in totals.values())]
     while waiting:

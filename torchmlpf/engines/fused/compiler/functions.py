@@ -1,4 +1,4 @@
-"""Elementary functions from arithmetic alone, since a call to the C library does not vectorise.
+"""These elementary functions use only arithmetic, as calls to the C library do not vectorise.
 
 Each reduces its argument to a short range, and sums a Taylor series that is cut off at the
 precision of the dtype. NaN and infinities come out as in torch; results within a factor of 3 of the
@@ -16,7 +16,8 @@ _MANTISSA = {"f32": 23, "f64": 52}
 _BIAS = {"f32": 127, "f64": 1023}
 
 
-def _series(x: Value, coefficients: Sequence[float]) -> Value:
+def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Evaluate a polynomial by Horner's rule. The constant coefficient comes first."""
     total = x.like(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -48,8 +49,8 @@ def minimum(a: Value, b: Value) -> Value:
 
 
 def _expm1_near_zero(r: Value) -> Value:
-    """For |r| ≤ log(2) / 2."""
-    return r * _series(r, [1 / math.factorial(n + 1) for n in _terms(r, 7, 13)])
+    """Return `exp(r) - 1` for `|r| ≤ log(2) / 2`."""
+    return r * polynomial(r, [1 / math.factorial(n + 1) for n in _terms(r, 7, 13)])
 
 
 def exp(x: Value) -> Value:
@@ -58,7 +59,7 @@ def exp(x: Value) -> Value:
     rounder = 1.5 * 2.0**mantissa
     shifted = x * (1 / math.log(2)) + rounder
     n = shifted - rounder
-    # log(2) in two parts, the first so short that its product with n is exact.
+    # log(2) is split in two parts, the first so short that its product with n is exact.
     r = x - n * (355 / 512) - n * -2.1219444005469057e-4
     half_power = ((shifted.bits() + (bias - 1)) << mantissa).bits()
     value = (_expm1_near_zero(r) * 2 + 2) * half_power
@@ -71,7 +72,7 @@ def expm1(x: Value) -> Value:
 
 
 def log_of_normal(x: Value) -> Value:
-    """For a positive, finite `x` that is not subnormal."""
+    """Return `log(x)` for a positive, finite `x` that is not subnormal."""
     mantissa, bias = _MANTISSA[x.dtype], _BIAS[x.dtype]
     # x = 2^n m with m between √½ and √2, and log m = 2 atanh((m - 1) / (m + 1)).
     root_half = x.like(math.sqrt(0.5)).bits()
@@ -79,7 +80,7 @@ def log_of_normal(x: Value) -> Value:
     n = ((offset >> mantissa).to("i32") - bias).to(x.dtype)
     m = ((offset & (2**mantissa - 1)) + root_half).bits()
     s = (m - 1) / (m + 1)
-    return n * math.log(2) + s * _series(s * s, [2 / (2 * k + 1) for k in _terms(x, 5, 11)])
+    return n * math.log(2) + s * polynomial(s * s, [2 / (2 * k + 1) for k in _terms(x, 5, 11)])
 
 
 def log(x: Value) -> Value:
@@ -97,15 +98,15 @@ def log1p(x: Value) -> Value:
 
 
 def sin_cos_near_zero(angle: Value) -> tuple[Value, Value]:
-    """For |angle| ≤ π / 4."""
+    """Return the sine and the cosine for `|angle| ≤ π / 4`."""
     square = angle * angle
     sine = [(-1) ** k / math.factorial(2 * k + 1) for k in _terms(angle, 5, 9)]
     cosine = [(-1) ** k / math.factorial(2 * k) for k in _terms(angle, 5, 9)]
-    return angle * _series(square, sine), _series(square, cosine)
+    return angle * polynomial(square, sine), polynomial(square, cosine)
 
 
 def sin_cos(x: Value) -> tuple[Value, Value]:
-    """The quadrant is found in float64, so the absolute error is about `1e-16 |x|` at worst."""
+    """Return the sine and cosine. Reducing `x` in float64 errs by about `1e-16 |x|` at worst."""
     turns = x.to("f64") * (2 / math.pi)
     nearest = turns.apply("rint")
     sine, cosine = sin_cos_near_zero(((turns - nearest) * (math.pi / 2)).to(x.dtype))
@@ -144,7 +145,10 @@ def power(base: Value, exponent: Value) -> Value:
 
 
 def lgamma(x: Value) -> Value:
-    """Stirling's series in float64, after shifting up by 8, and reflecting a negative argument."""
+    """Return `log |Γ(x)|` by Stirling's series in float64.
+
+    A negative argument is first reflected, and a small one is shifted up by 8.
+    """
     wide = x.to("f64")
     z = (wide < 0).select(1 - wide, wide)
     small = z < 8
@@ -155,7 +159,7 @@ def lgamma(x: Value) -> Value:
     inverse = 1 / z
     bernoulli = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
     value = (z - 0.5) * (log(z) - 1) + 0.5 * (math.log(2 * math.pi) - 1)
-    value = value + inverse * _series(inverse * inverse, bernoulli)
+    value = value + inverse * polynomial(inverse * inverse, bernoulli)
     sine = abs(sin_cos((wide - wide.apply("rint")) * math.pi)[0])
     rising = small.select(rising, 1.0)
     # Γ(x) Γ(1 - x) = π / sin(πx); one logarithm serves both signs.

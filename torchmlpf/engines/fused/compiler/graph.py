@@ -1,4 +1,7 @@
-"""Symbolic scalars: arithmetic on a `Value` records what one particle computes."""
+"""Arithmetic on a symbolic `Value` records in a `Graph` what one particle computes.
+
+The compiled loop takes several particles per iteration, one in each *lane* of a SIMD vector.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +25,14 @@ _VARIES = {
 
 
 class Graph:
-    """The values of one function, in order of creation. Equal expressions are stored once."""
+    """A graph lists one function's values in order of creation, and stores equal ones once."""
 
     def __init__(self) -> None:
         self.nodes: list[Value] = []
         self.tables: dict[str, np.ndarray] = {}
         self.following: dict[int, Value] = {}
         self._known: dict[tuple[Any, ...], Value] = {}
-        self.constant(0.0, "f64")  # node 0, so that an operation which fills with 0 means zero
+        self.constant(0.0, "f64")  # Node 0 is zero, for operations that fill with index 0.
 
     def node(self, op: str, dtype: str, *args: Value, detail: Any = None) -> Value:
         key = (op, dtype, repr(detail), *(arg.index for arg in args))
@@ -48,30 +51,30 @@ class Graph:
         return self.node("constant", dtype, detail=kind(number))
 
     def scalar(self, slot: int) -> Value:
-        """An argument that all particles of a block share."""
+        """Return the argument in `slot`, which all particles of a block share."""
         return self.node("scalar", "f64", detail=slot)
 
     def lane(self, group: int, row: int, dtype: str) -> Value:
-        """A particle's own entry in one row of one of the function's arrays."""
+        """Return a particle's own entry in row `row` of the function's array number `group`."""
         return self.node("lane", dtype, detail=(group, row))
 
     def position(self) -> Value:
-        """The particle's place in its block."""
+        """Return the particle's index in its block."""
         return self.node("position", "i32")
 
     def lane_number(self) -> Value:
-        """The particle's place among those that one turn of the loop takes together."""
+        """Return the particle's index among those that one iteration of the loop takes."""
         return self.node("lane number", "i64")
 
     def carried(self, first: Value) -> Value:
-        """A value that each lane keeps from turn to turn; set its successor in `following`."""
+        """Return a loop variable that starts at `first`. Set its next value in `following`."""
         return self.node("carried", first.dtype, first, detail=len(self.nodes))
 
     def lookup(self, table: np.ndarray, index: Value) -> Value:
-        """`table[index]` in float64. The index is clamped, so no read goes astray."""
+        """Return `table[index]` in float64, with the index clamped to the table."""
         table = np.ascontiguousarray(table, dtype=np.float64).ravel()
         name = next((n for n, t in self.tables.items() if np.array_equal(t, table, True)), None)
-        if name is None:  # named after its entries, so that a changed table is another program
+        if name is None:  # The name hashes the entries, so a changed table is another program.
             name = "table_" + hashlib.sha256(table.tobytes()).hexdigest()
             self.tables[name] = table.copy()
         index = index.to("i64")
@@ -82,7 +85,7 @@ class Graph:
 
 
 class Value:
-    """One scalar of dtype `f32`, `f64`, `i32`, `i64` or `bool`. Operands must share a dtype."""
+    """A value is a scalar of dtype `f32`, `f64`, `i32`, `i64` or `bool`. Operands share a dtype."""
 
     __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "varies")
 
@@ -120,7 +123,7 @@ class Value:
         return self.apply("cast", dtype=dtype)
 
     def bits(self) -> Value:
-        """The same bits, as an integer if this is a float, and as a float if it is an integer."""
+        """Reinterpret the bits of a float as an integer, or those of an integer as a float."""
         return self.apply("bits", dtype=("i" if self.dtype in FLOATS else "f") + self.dtype[1:])
 
     def select(self, if_true: Any, if_false: Any) -> Value:
@@ -189,7 +192,7 @@ class Value:
         return self.apply("shl", places)
 
     def __rshift__(self, places: int) -> Value:
-        """A logical shift, which brings in zeros."""
+        """Shift right logically, which brings in zeros."""
         return self.apply("lshr", places)
 
     def __bool__(self) -> bool:

@@ -1,4 +1,4 @@
-"""Writes a graph in LLVM's text form, as one loop over a block with several particles per turn.
+"""This module writes a graph as LLVM IR: one loop over a block, several particles at a time.
 
 What does not vary between particles is computed once, ahead of the loop. No flag lets LLVM assume
 that numbers are finite, so tests for NaN and infinity survive.
@@ -15,12 +15,13 @@ ARRAYS = 3
 _TYPES = {"f32": "float", "f64": "double", "i32": "i32", "i64": "i64", "bool": "i1"}
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint")
 
-Outputs = Mapping[tuple[int, int], Value]  # by array and row
-Totals = Mapping[int, tuple[str, Value]]  # by scalar slot: "fadd" or "fmax" of a carried value
+# Outputs are keyed by array and row. Totals map a scalar slot to "fadd" or "fmax" of a loop value.
+Outputs = Mapping[tuple[int, int], Value]
+Totals = Mapping[int, tuple[str, Value]]
 
 
 class Writer:
-    """Instructions go to `ahead`, `loop` or `after`, whichever is `current`."""
+    """A writer adds instructions to `ahead`, `loop` or `after`, whichever list is `current`."""
 
     def __init__(self, graph: Graph, lanes: int) -> None:
         self.graph, self.lanes = graph, lanes
@@ -69,7 +70,7 @@ class Writer:
     def type(self, dtype: str, wide: bool) -> str:
         return f"<{self.lanes} x {_TYPES[dtype]}>" if wide else _TYPES[dtype]
 
-    def spread(self, name: str, dtype: str) -> str:
+    def broadcast(self, name: str, dtype: str) -> str:
         vector = self.type(dtype, True)
         one = self.put(f"insertelement {vector} undef, {_TYPES[dtype]} {name}, i32 0")
         zeros = f"<{self.lanes} x i32> zeroinitializer"
@@ -78,7 +79,7 @@ class Writer:
     def name(self, node: Value, wide: bool) -> str:
         if (node.index, wide) not in self.names:
             current, self.current = self.current, self.ahead
-            self.names[node.index, wide] = self.spread(self.names[node.index, False], node.dtype)
+            self.names[node.index, wide] = self.broadcast(self.names[node.index, False], node.dtype)
             self.current = current
         return self.names[node.index, wide]
 
@@ -105,7 +106,7 @@ class Writer:
         return self.call(self.type(node.dtype, wide), f"llvm.{name}{suffix}", argument)
 
     def total(self, slot: int, how: str, node: Value) -> None:
-        """Combine the lanes, which hold no NaN if it is for their maximum."""
+        """Store the sum or the maximum of the lanes in `slot`. A maximum assumes no NaN."""
         real, name = _TYPES[node.dtype], f"llvm.vector.reduce.{how}.v{self.lanes}{node.dtype}"
         if how == "fadd":
             value = self.call(real, name, f"{real} 0.0", self.typed(node, True), flags="reassoc")
@@ -116,7 +117,7 @@ class Writer:
         self.after.append(f"store double {value}, {self.slot(slot)}")
 
     def one_by_one(self, node: Value) -> str:
-        """A table look-up or a function of the C library, for each lane in turn."""
+        """Write a table look-up or a call to the C library, for each lane in turn."""
 
         def evaluate(args: list[str]) -> str:
             if node.op == "libm":
@@ -138,7 +139,7 @@ class Writer:
 
     def cast(self, node: Value) -> str:
         source, target, wide = node.args[0].dtype, node.dtype, bool(node.varies)
-        if node.op != "cast":  # "truncate" is for floats that are known to fit
+        if node.op != "cast":  # "truncate" is for floats that are known to fit the integer.
             how = "bitcast" if node.op == "bits" else "fptosi"
         elif source in FLOATS and target not in FLOATS:
             return self.intrinsic("fptosi.sat", node, target, source)
@@ -165,7 +166,7 @@ class Writer:
             start = self.put("trunc i64 %at to i32") if op == "position" else "0"
             numbers = ", ".join(f"{node.dtype} {lane}" for lane in range(self.lanes))
             vector = self.type(node.dtype, True)
-            return self.put(f"add {vector} {self.spread(start, node.dtype)}, <{numbers}>")
+            return self.put(f"add {vector} {self.broadcast(start, node.dtype)}, <{numbers}>")
         if op in ("lookup", "libm"):
             return self.one_by_one(node)
         if op in _INTRINSICS:

@@ -1,4 +1,4 @@
-"""What torch's operations do to symbolic scalars, by the names that its dispatcher gives them."""
+"""These tables implement torch's operations on symbolic scalars, keyed by their ATen names."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def _overshoots(rest: Value, divisor: Value) -> Value:
 
 
 def _remainder(a: Value, b: Value) -> Value:
-    if b.is_constant(1) or b.is_constant(2):  # exact, and common in checks for whole numbers
+    if b.is_constant(1) or b.is_constant(2):  # This is exact, and common in integer checks.
         real = a if a.dtype in FLOATS else a.to("f64")
         return (real - f.floor(real * (1 / b.detail)) * b.detail).to(a.dtype)
     rest = _libm("fmod")(a, b)
@@ -112,7 +112,7 @@ def _round(x: Value, decimals: Any = None) -> Value:
     return _rounded(x, "rint")
 
 
-# Their operands are first cast to the dtype of the result.
+# The operands of these operations are first cast to the dtype of the result.
 POINTWISE: dict[str, Callable[..., Value]] = {
     "add": _add,
     "sub": lambda a, b, alpha=1: a - b * alpha,
@@ -183,7 +183,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     },
 }
 
-# Their operands are first cast to a common dtype.
+# The operands of these comparisons are first cast to a common dtype.
 PREDICATES: dict[str, Callable[..., Value]] = {
     "lt": operator.lt,
     "le": operator.le,
@@ -202,7 +202,7 @@ def _fold(combine: Callable[[Value, Value], Value]) -> Callable[[Sequence[Value]
 
 total = _fold(operator.add)
 
-# Each takes the values along the reduced axes.
+# Each reduction takes the values along the reduced axes.
 REDUCTIONS: dict[str, Callable[[Sequence[Value]], Value]] = {
     "sum": total,
     "mean": lambda values: total(values) / len(values),
@@ -221,7 +221,7 @@ def _softmax(values: Sequence[Value], logs: bool) -> list[Value]:
     return [x - top - f.log(whole) if logs else f.exp(x - top) / whole for x in values]
 
 
-# Each takes the values along one axis, and gives as many.
+# Each scan takes the values along one axis, and returns as many values.
 SCANS: dict[str, Callable[[Sequence[Value]], list[Value]]] = {
     "cumsum": lambda values: list(itertools.accumulate(values)),
     "cumprod": lambda values: list(itertools.accumulate(values, operator.mul)),
@@ -245,7 +245,7 @@ def norm(values: Sequence[Value], order: float) -> Value:
 
 
 def first_extreme(values: Sequence[Value], beats: Callable[[Value, Value], Value]) -> Value:
-    """The place of the first value that no other beats, or of the first NaN."""
+    """Return the index of the first value that no other `beats`, or of the first NaN."""
     best, place = values[0], values[0].graph.constant(0, "i64")
     for i, x in enumerate(values[1:], 1):
         better = beats(x, best) | (f.is_nan(x) & ~f.is_nan(best))
@@ -254,7 +254,7 @@ def first_extreme(values: Sequence[Value], beats: Callable[[Value, Value], Value
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """The lower factor of one matrix of values; NaN if it is not positive definite."""
+    """Return the lower Cholesky factor of a matrix, with NaN if it is not positive definite."""
     factor = np.full(matrix.shape, matrix[0, 0].like(0), dtype=object)
     for j in range(len(matrix)):
         for i in range(j, len(matrix)):
@@ -264,7 +264,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Forward substitution, for one pair of matrices of values."""
+    """Solve `factor @ solution = right` by forward substitution, for one pair of matrices."""
     solution = right.copy()
     for i, j in np.ndindex(*right.shape):
         solution[i, j] = (right[i, j] - sum(factor[i, :i] * solution[:i, j])) / factor[i, i]
@@ -272,11 +272,11 @@ def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def count_below(table: np.ndarray, x: Value, inclusive: bool) -> Value:
-    """Binary search in a constant, rising table, without a branch."""
+    """Count the entries below `x` in a constant, sorted table, by branch-free binary search."""
     count = x.graph.constant(0, "i64")
     for bit in reversed(range(len(table).bit_length())):
         entry = x.graph.lookup(table, count + (2**bit - 1))
         below = entry <= x.to("f64") if inclusive else entry < x.to("f64")
-        below = below | f.is_nan(x)  # NaN sorts last
+        below = below | f.is_nan(x)  # NaN sorts last.
         count = (below & (count + 2**bit <= len(table))).select(count + 2**bit, count)
     return count

@@ -1,4 +1,4 @@
-"""What torch's operations do to whole arrays of symbolic scalars.
+"""These rules implement torch's operations on whole arrays of symbolic scalars.
 
 A rule takes a `Call` and then the operation's own arguments. It returns an array of `Value` for
 each result.
@@ -11,7 +11,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -20,17 +20,23 @@ from torch import Tensor
 from ....errors import NotFusable
 from . import functions as f
 from . import operations as ops
-from .graph import MAX_NODES, Value
+from .graph import MAX_NODES, Graph, Value
 
-if TYPE_CHECKING:
-    from .tracer import Tracer
+
+class Tracing(Protocol):
+    """This is what a rule needs of the tracer that applies it."""
+
+    graph: Graph
+
+    def traced(self, tensor: Tensor) -> bool: ...
+    def read(self, operand: Any, dtype: torch.dtype | None = None) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class Call:
-    """The operation `func`, whose first result has the shape and the dtype of `out`."""
+    """This is one call of `func`, whose first result has the shape and the dtype of `out`."""
 
-    tracer: Tracer
+    tracer: Tracing
     name: str
     func: Any
     out: Tensor
@@ -40,7 +46,7 @@ class Call:
 
 
 def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):  # NumPy would blame itself for a flag that a NaN has set
+    with np.errstate(all="ignore"):  # NumPy would warn of a flag that a NaN constant has set.
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
@@ -74,7 +80,7 @@ def _norm(call: Call, x: Tensor, order: float = 2, dim: Any = None, *_: Any, **_
     return _reduced(lambda row: ops.norm(row, order), call.read(x), dim, call.out)
 
 
-def _spread(call: Call, x: Tensor, dim: Any = None, *, correction: Any = None, **_: Any) -> Any:
+def _variance(call: Call, x: Tensor, dim: Any = None, *, correction: Any = None, **_: Any) -> Any:
     lost = 1 if correction is None else correction
     variance = _reduced(lambda row: ops.variance(row, lost), call.read(x), dim, call.out)
     return each(f.sqrt, variance) if call.name == "std" else variance
@@ -141,7 +147,7 @@ def _search(call: Call, *args: Tensor, right: bool = False, **how: Any) -> np.nd
 
 
 def _move(call: Call, source: Any, *args: Any, **options: Any) -> np.ndarray:
-    """The operation itself is run on the numbers of the values."""
+    """Trace an operation that only rearranges entries, by running it on their node indices."""
 
     def numbered(part: Any) -> Tensor:
         return torch.from_numpy(each(lambda value: value.index, call.read(part)).astype(np.int64))
@@ -154,7 +160,7 @@ def _move(call: Call, source: Any, *args: Any, **options: Any) -> np.ndarray:
 
 
 def _pick(call: Call, source: Tensor, *args: Any, **options: Any) -> np.ndarray:
-    """Entries by index. A computed index that is out of range gives NaN."""
+    """Trace an operation that selects entries. A computed index out of range gives NaN."""
     tracer, out = call.tracer, call.out
     if call.name == "index":
         given = {dim: index for dim, index in enumerate(args[0]) if index is not None}
@@ -203,8 +209,8 @@ def _put(call: Call, target: Tensor, indices: Any, new: Tensor, accumulate: bool
     return result.reshape(target.shape)
 
 
-def _twice(call: Call, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The second result is a buffer, which the backward rule does not read."""
+def _log_sigmoid(call: Call, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Return the result twice. torch expects a buffer too, which the backward rule ignores."""
     return _pointwise(call, x), _pointwise(call, x)
 
 
@@ -219,7 +225,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_MOVES, _move),
     **dict.fromkeys(PICKS, _pick),
     **dict.fromkeys(("max", "min", "argmax", "argmin"), _extreme),
-    **dict.fromkeys(("var", "std"), _spread),
+    **dict.fromkeys(("var", "std"), _variance),
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"), _product),
     **dict.fromkeys(("linalg_cholesky_ex", "linalg_solve_triangular"), _triangular),
     **dict.fromkeys(("searchsorted", "bucketize"), _search),
@@ -232,5 +238,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "linalg_vector_norm": _norm,
     "linalg_cross": _cross,
     "native_layer_norm": _layer_norm,
-    "log_sigmoid_forward": _twice,
+    "log_sigmoid_forward": _log_sigmoid,
 }

@@ -1,14 +1,13 @@
-"""Runs torch code on stand-in tensors, and records what happens to each of their entries.
+"""The tracer runs torch code on stand-in tensors, and records what happens to each entry.
 
-Beside the storage of each traced tensor lies a shadow that holds, for each entry, the number of a
-`Value`. Views share a storage and so its shadow, which makes slicing, broadcasting and writing in
-place come out right with no code of their own. Any other tensor is a constant.
+Each traced tensor's storage has a shadow array that holds, for each entry, the index of a `Value`
+in the graph. Views share a storage and so its shadow, which makes slicing, broadcasting and writing
+in place come out right with no code of their own. Any other tensor is a constant.
 """
 
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from ....errors import NotFusable
-from .graph import MAX_NODES, Graph, Value
+from .graph import MAX_NODES, Graph
 from .rules import PICKS, RULES, Call, each
 
 DTYPES = {
@@ -57,7 +56,7 @@ def _dtype(dtype: torch.dtype) -> str:
 class QuietMode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # otherwise the first trace imports torch.compile, which takes seconds
+        return False  # Otherwise the first trace imports torch.compile, which takes seconds.
 
 
 class Tracer(QuietMode):
@@ -69,27 +68,16 @@ class Tracer(QuietMode):
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        with _Watchman(self), self:
+        with _DirectReadMode(self), self:
             yield
         if self._refusal is not None:
             raise self._refusal
 
-    def stand_in(self, values: Any, dtype: torch.dtype) -> Tensor:
-        """A tensor that stands for an array of `Value`. It holds NaN, so that a leak shows."""
-        array = np.asarray(values, dtype=object)
-        tensor = torch.full(array.shape, math.nan, dtype=dtype, device="cpu")
-        self.write(tensor, array)
-        return tensor
-
     def traced(self, tensor: Tensor) -> bool:
         return tensor.untyped_storage()._cdata in self._shadows
 
-    def sources(self, tensor: Tensor) -> list[Value]:
-        """The values in the whole storage of a traced tensor."""
-        return [self.graph.nodes[i] for i in self._shadows[tensor.untyped_storage()._cdata][1]]
-
     def read(self, operand: Any, dtype: torch.dtype | None = None) -> np.ndarray:
-        """The values of a tensor or a number, cast to `dtype`."""
+        """Return the symbolic values of a tensor or a number, cast to `dtype`."""
         target = _dtype(dtype or operand.dtype)
         if not isinstance(operand, Tensor):
             return each(lambda number: self.graph.constant(number, target), operand)
@@ -116,11 +104,12 @@ class Tracer(QuietMode):
             shadow = np.zeros(size, dtype=np.int64)
             if keep:
                 shadow[:] = each(lambda v: v.index, self.read(tensor.as_strided((size,), (1,), 0)))
-            self._shadows[storage._cdata] = tensor, shadow  # held, or its address could be reused
+            # Holding the tensor stops its address from being reused.
+            self._shadows[storage._cdata] = tensor, shadow
         self._numbers(tensor)[...] = each(lambda v: v.to(target).index, values)
 
     def refuse(self, reason: str) -> NotFusable:
-        """The error to raise. It is raised again at the end, in case the model catches it."""
+        """Return the error to raise. `recording` raises it again, in case the model catches it."""
         self._refusal = NotFusable(reason)
         return self._refusal
 
@@ -137,7 +126,7 @@ class Tracer(QuietMode):
             raise NotFusable(f"it draws random numbers of its own, with {func}")
         if name in ("scalar_tensor", "full", "full_like", "new_full"):
             out = func(*args, **kwargs)
-            if args[-1] != args[-1]:  # a deliberate NaN, not a leak
+            if args[-1] != args[-1]:  # This NaN is deliberate, and not read from a stand-in.
                 self.write(out, self.read(args[-1], out.dtype))
             return out
         if "empty" in name:
@@ -157,7 +146,7 @@ class Tracer(QuietMode):
         name = name.removesuffix("_") if in_place else name
         if name not in RULES or "out" in kwargs:
             return self._decomposed(func, args, kwargs)
-        if name in PICKS:  # a stand-in's own entries mean nothing, and would be out of range
+        if name in PICKS:  # A stand-in's own entries mean nothing, and would be out of range.
             for index in filter(self.traced, operands[1:]):
                 index.zero_()
         result = args[0] if in_place else func(*args, **kwargs)
@@ -168,7 +157,7 @@ class Tracer(QuietMode):
         return result
 
     def _decomposed(self, func: Any, args: Any, kwargs: Any) -> Any:
-        """torch can spell many operations in simpler ones."""
+        """Trace an operation that has no rule through torch's decomposition into simpler ones."""
         try:
             if func not in decomposition_table:
                 raise NotFusable
@@ -178,8 +167,8 @@ class Tracer(QuietMode):
             raise NotFusable(f"it uses the operation {func}") from None
 
 
-class _Watchman(TorchFunctionMode):
-    """Looks after the calls that read a tensor's memory without passing through the dispatcher."""
+class _DirectReadMode(TorchFunctionMode):
+    """This mode traces or refuses calls that read a tensor's memory and bypass the dispatcher."""
 
     def __init__(self, tracer: Tracer) -> None:
         super().__init__()

@@ -1,4 +1,7 @@
-"""The fused engine's resampling, all of it in O(N)."""
+"""These functions do the fused engine's resampling, all of it in O(N).
+
+A *channel* is one set of weights: the fine side's, the coarse side's, or their joint weights.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +14,28 @@ from .block import draw, summary_of
 from .layout import BLOCK, DRAWN
 from .native import Job, call, clear, f64, i32, i64, inner, running_maximum
 
-_STREAM = 2**24 - 1  # no block has this number
-_FROM_START = np.int64(0)  # a plain 0 would make Numba compile its callee a second time
-_ONE = 2.0**32  # offspring are counted in fixed point, as integers add in a third of the time
+_STREAM = 2**24 - 1  # No block uses this random stream.
+_FROM_START = np.int64(0)  # A plain 0 would make Numba compile its callee a second time.
+_ONE = 2.0**32  # Offspring are counted in fixed point, as integers add in a third of the time.
 
 
 @inner
 def block_factor(job: Job, channel: int, block: int) -> float:
-    """What turns the weights of a block into shares of the whole cloud."""
+    """Return the factor that normalises the weights of one block over all the particles."""
     totals = f64(job.totals + 24 * channel)
     return math.exp(f64(summary_of(job, channel, block))[at.TOP] - totals[at.TOP]) / totals[at.SUM]
 
 
 @inner
-def _spread(
+def _systematic(
     weights: int, start: int, end: int, scale: float, reach: float, out: int, last: int
 ) -> None:
-    """Systematic resampling from the particles `start` to `end`, with `weights * scale` expected
-    offspring, into the slots from `int(reach)` to `last`.
+    """Resample the particles `start` to `end` systematically, into slots `int(reach)` to `last`.
 
-    `reach` is the expected offspring of all earlier particles, plus a uniform number. Each
-    particle marks its first slot, and one with no offspring is overwritten by the next; the marks
-    are then carried forward. Neither loop has a branch that is hard to predict.
+    Each particle expects `weights * scale` offspring, and `reach` is the expected offspring of all
+    earlier particles, plus a uniform number. Each particle marks its first slot, and one with no
+    offspring is overwritten by the next; the marks are then carried forward. Neither loop has a
+    branch that is hard to predict.
     """
     shares, slots, first = f64(weights), i32(out), int(reach)
     if first >= last:
@@ -54,8 +57,8 @@ def _spread(
 
 
 @inner
-def _by_blocks(job: Job, offset: float) -> None:
-    """Systematic resampling by the last channel, of the slots that fall to this thread's blocks."""
+def _systematic_by_blocks(job: Job, offset: float) -> None:
+    """Resample this thread's blocks systematically, by the weights of the last channel."""
     channel, count = job.channels - 1, job.particles
     # Rounding may leave the last slot over; it goes to the last block with a real share.
     final = job.blocks - 1
@@ -67,14 +70,18 @@ def _by_blocks(job: Job, offset: float) -> None:
         after = reach + scale * f64(summary_of(job, channel, block))[at.SUM]
         if block >= job.blocks * job.member // job.team:
             start, last = block * BLOCK, count if block == final else min(int(after), count)
-            _spread(weights, start, min(start + BLOCK, count), scale, reach, job.ancestors, last)
+            _systematic(
+                weights, start, min(start + BLOCK, count), scale, reach, job.ancestors, last
+            )
         reach = after
 
 
 @inner
-def _share(job: Job, channel: int, other: int, out: int) -> None:
-    """Two rows: the lesser of two channels' normalised weights, and what the first has beyond
-    it. A side with no weight left follows the other."""
+def _split_weights(job: Job, channel: int, other: int, out: int) -> None:
+    """Write two rows: the minimum of two channels' normalised weights, and the first's residual.
+
+    A side whose weights are all zero takes those of the other side.
+    """
     channel = channel if f64(job.totals + 24 * channel)[at.SUM] > 0 else 1 - channel
     other = other if f64(job.totals + 24 * other)[at.SUM] > 0 else 1 - other
     for block in range(job.blocks):
@@ -89,7 +96,7 @@ def _share(job: Job, channel: int, other: int, out: int) -> None:
 
 @inner
 def _at_random_points(job: Job, flat: int) -> None:
-    """Stratified points, or independent ones in order (as sums of exponential spacings)."""
+    """Resample at stratified points, or at sorted independent ones from exponential spacings."""
     count, shares, points = job.particles, f64(flat), f64(flat + 8 * job.padded)
     independent, reach = job.method == at.MULTINOMIAL, 0.0
     for j in range(count + 1):
@@ -110,7 +117,7 @@ def _at_random_points(job: Job, flat: int) -> None:
 
 @inner
 def _sort(job: Job, keys: int, spare: int) -> None:
-    """Replace 24-bit keys by the order that sorts them: a stable radix sort in two passes.
+    """Replace 24-bit keys by the order that sorts them, with a stable radix sort in two passes.
 
     It looks at enough of their bits for some 64 cells per particle. Any order leaves each side a
     correct filter.
@@ -142,28 +149,28 @@ def _sort(job: Job, keys: int, spare: int) -> None:
 
 @inner
 def _sorted(job: Job, cloud: int, side: int, offset: float, flat: int, out: int) -> None:
-    """Along the curve, in a frame that fits the fine side's weighted cloud."""
+    """Resample one side in order along the curve, which is scaled to the fine side's moments."""
     count, state, leader = job.particles, job.dim * job.stride * job.real, 0
     if f64(job.totals)[at.SUM] == 0:
         leader = 1
     ordered, spare, keys = flat + 8 * job.padded, flat + 16 * job.padded, flat + 24 * job.padded
-    _share(job, leader, leader, flat)
+    _split_weights(job, leader, leader, flat)
     call(job.frame, job.padded, job.axes, cloud + leader * state, job.stride, flat, 0, 0, 0)
     call(job.curve, job.padded, job.axes, cloud + side * state, job.stride, keys, 0, 0, 0)
     _sort(job, keys, spare)
     if side != leader:
-        _share(job, side, side, flat)
+        _split_weights(job, side, side, flat)
     order, slots = i32(keys), i32(out)
     for i in range(count):
         f64(ordered)[i] = f64(flat)[order[i]]
-    _spread(ordered, _FROM_START, count, float(count), offset, out, count)
+    _systematic(ordered, _FROM_START, count, float(count), offset, out, count)
     for j in range(count):
         slots[j] = order[slots[j]]
 
 
 @inner
 def draw_offsets(job: Job) -> float:
-    """The uniform numbers that all blocks share: sets the lattice's, returns resampling's."""
+    """Draw the uniforms that all blocks share: store the lattice's, and return resampling's."""
     f64(job.scalars)[at.STREAM], f64(job.scalars)[at.DRAW] = _STREAM, 0
     draw(job, job.draw_doubles, job.sides, job.tile)
     f64(job.scalars)[at.OFFSET] = f64(job.tile)[1]
@@ -172,10 +179,10 @@ def draw_offsets(job: Job) -> float:
 
 @inner
 def draw_ancestors(job: Job, cloud: int, offset: float) -> None:
-    """This thread's part of the ancestors: some blocks of a single cloud, or a side of a pair."""
+    """Draw this thread's ancestors: some blocks of a single filter, or one side of a pair."""
     count = job.particles
     if job.method == at.SYSTEMATIC:
-        _by_blocks(job, offset)
+        _systematic_by_blocks(job, offset)
         return
     for side in range(job.member, job.sides if job.method >= at.MAXIMAL else 1, job.team):
         flat, out = job.flat + 32 * side * job.stride, job.ancestors + 4 * side * job.stride
@@ -184,10 +191,10 @@ def draw_ancestors(job: Job, cloud: int, offset: float) -> None:
         elif job.method == at.MAXIMAL:
             # Each side lays out the common part first and its own residual after it. The same
             # points then pick the same ancestors for as long as any coupling can.
-            _share(job, side, 1 - side, flat)
-            _spread(flat, _FROM_START, job.padded + count, float(count), offset, out, count)
+            _split_weights(job, side, 1 - side, flat)
+            _systematic(flat, _FROM_START, job.padded + count, float(count), offset, out, count)
             for j in range(count):
                 i32(out)[j] -= job.padded if i32(out)[j] >= job.padded else 0
         else:
-            _share(job, job.channels - 1, job.channels - 1, flat)
+            _split_weights(job, job.channels - 1, job.channels - 1, flat)
             _at_random_points(job, flat)

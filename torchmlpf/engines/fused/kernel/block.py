@@ -28,16 +28,25 @@ def draw(job: Job, program: int, wanted: int, target: int) -> None:
 
 
 @inner
-def _move(job: Job, cloud: int, count: int, case: int, interval: int) -> None:
-    """Both sides across the interval. A coarse increment is the sum of two fine ones."""
+def _step(job: Job, cloud: int, count: int, side: int, entry: int, number: int, z: int) -> None:
+    """Take one side's step with the normals at `z`. `number` is that of its first fine step."""
+    if job.table_width:
+        row = (entry * job.table_length + number) >> side
+        source = (job.coarse_table if side else job.table) + 8 * job.table_width * row
+        copy(source, job.scalars + 8 * (at.DATA + job.width), 8 * job.table_width)
+    states = cloud + side * job.dim * job.stride * job.real
+    potentials = job.tile + side * count * job.real
+    call(job.step, count, job.scalars, states, job.stride, z, count, potentials, count)
+
+
+@inner
+def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
+    """Move both sides across a segment. A coarse increment is the sum of two fine ones."""
     scalars, row, stride = f64(job.scalars), count * job.real, job.stride
-    steps = i64(job.counts)[case * job.intervals + interval]
-    start = f64(job.times)[case * (job.intervals + 1) + interval]
-    h = (f64(job.times)[case * (job.intervals + 1) + interval + 1] - start) / steps
-    path = f64(
-        job.values + 8 * job.width * (case * job.values_length + (interval - job.first) * steps)
-    )
-    coarse = cloud + job.dim * stride * job.real
+    steps = i64(job.counts)[entry * job.segments + segment]
+    knots = f64(job.knots + 8 * (entry * (job.segments + 1) + segment))
+    start, h = knots[0], (knots[1] - knots[0]) / steps
+    first = i64(job.first_step)[segment] if job.table_width else 0
     clock = job.tile + job.sides * (1 + job.dim) * row
     noise, size = clock + job.clock * row, job.noise_dim * count
     clear(clock, job.clock * row)
@@ -46,36 +55,31 @@ def _move(job: Job, cloud: int, count: int, case: int, interval: int) -> None:
         call(job.lattice, count, job.scalars, clock, 0, 0, 0, 0, 0)
     k = z = left = 0
     while k < steps and not fetch(job.control, at.HALT):
-        side = 0
-        while job.sense and side < job.sides - (k & side):
-            scalars[at.TIME], scalars[at.STEP] = start + k * h, h * (1 + side)
-            for j in range(job.width):
-                later = path[(k + 1) * job.width + j] if side else 0.0
-                scalars[at.DATA + j] = path[k * job.width + j] + later
-            states, potentials = coarse if side else cloud, job.tile + side * row
-            call(job.sense, count, job.scalars, states, stride, potentials, count, 0, 0)
-            side += 1
-        if job.uniforms:
+        if job.jump:
             # A path is weighed at every grid point, so there the particles wait for each other.
-            k = k + 1 if job.sense else steps
+            for side in range((1 if k & 1 else job.sides) if job.step else 0):
+                scalars[at.TIME], scalars[at.STEP] = start + k * h, h * (1 + side)
+                _step(job, cloud, count, side, entry, first + k, noise)
+            k = k + 1 if job.step else steps
             scalars[at.TIME], scalars[at.STEP], scalars[at.STOP] = start, h, k
             scalars[at.UNFINISHED] = 1
             while scalars[at.UNFINISHED] > 0 and not fetch(job.control, at.HALT):
                 draw(job, job.draw_normals, size, noise)
                 draw(job, job.draw_uniforms, job.uniforms * count, noise + size * job.real)
-                call(job.move, count, job.scalars, cloud, stride, clock, count, noise, count)
+                call(job.jump, count, job.scalars, cloud, stride, clock, count, noise, count)
             continue
         if left == 0:
             z, left = noise, min(2 * max(NOISE // (2 * size), 1), steps - k)
             draw(job, job.draw_normals, left * size, noise)
-        scalars[at.TIME], scalars[at.STEP], scalars[at.LEFT] = start + k * h, h, steps - k
+        scalars[at.LEFT] = steps - k
         if job.lattice:
             call(job.bridge, count, job.scalars, clock, 0, z, 0, 0, 0)
-        call(job.move, count, job.scalars, cloud, stride, z, count, 0, 0)
-        if job.sides == 2 and k & 1:
-            call(job.add, size, 0, z, 0, z - size * job.real, 0, 0, 0)
-            scalars[at.TIME], scalars[at.STEP] = start + (k - 1) * h, 2 * h
-            call(job.move, count, job.scalars, coarse, stride, z, count, 0, 0)
+        # The coarse side moves after every second step.
+        for side in range(job.sides if k & 1 else 1):
+            if side:
+                call(job.add, size, 0, z, 0, z - size * job.real, 0, 0, 0)
+            scalars[at.TIME], scalars[at.STEP] = start + (k - side) * h, h * (1 + side)
+            _step(job, cloud, count, side, entry, first + k - side, z)
         k, z, left = k + 1, z + size * job.real, left - 1
 
 
@@ -127,7 +131,7 @@ def weigh_in(job: Job, cloud: int, block: int) -> None:
 
 
 @inner
-def advance(job: Job, source: int, target: int, case: int, interval: int, block: int) -> None:
+def advance(job: Job, source: int, target: int, entry: int, interval: int, block: int) -> None:
     """Take a block from the cloud `source` to the cloud `target`, resampled if they differ."""
     scalars, first = f64(job.scalars), block * BLOCK
     count, rows = min(BLOCK, job.padded - first), job.sides * job.dim
@@ -144,23 +148,22 @@ def advance(job: Job, source: int, target: int, case: int, interval: int, block:
 
     clear(job.tile, job.sides * size)
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
-    if i64(job.counts)[case * job.intervals + interval]:
-        _move(job, cloud, count, case, interval)
-    if job.weigh and interval < i64(job.lengths)[case]:
-        scalars[at.TIME] = f64(job.times)[case * (job.intervals + 1) + interval + 1]
-        y = job.values + 8 * job.width * (case * job.values_length + interval)
+    offset = scalars[at.OFFSET]
+    first_segment, end = i64(job.first_segment)[interval], i64(job.first_segment)[interval + 1]
+    for segment in range(first_segment, end):
+        if i64(job.counts)[entry * job.segments + segment]:
+            # A lattice keeps each particle's law only if every segment has a shift of its own.
+            if job.lattice and segment > first_segment:
+                draw(job, job.draw_doubles, job.sides, previous + rows * size)
+                scalars[at.OFFSET] = f64(previous + rows * size)[0]
+            _move(job, cloud, count, entry, segment)
+    scalars[at.OFFSET] = offset  # the next block starts from the shift that all blocks share
+    if job.weigh and interval < i64(job.lengths)[entry]:
+        scalars[at.TIME] = f64(job.knots)[entry * (job.segments + 1) + end]
+        y = job.values + 8 * job.width * (entry * job.intervals + interval)
         copy(y, job.scalars + 8 * at.DATA, 8 * job.width)
         for side in range(job.sides):
             x, before = cloud + side * job.dim * row, previous + side * job.dim * size
-            call(
-                job.weigh,
-                count,
-                job.scalars,
-                x,
-                job.stride,
-                before,
-                count,
-                job.tile + side * size,
-                0,
-            )
+            out = job.tile + side * size
+            call(job.weigh, count, job.scalars, x, job.stride, before, count, out, 0)
     weigh_in(job, target, block)

@@ -1,4 +1,4 @@
-"""Compiles the kernel once, and keeps it on disk for later processes.
+"""This module compiles the kernel once, and keeps it on disk for later processes.
 
 Numba's own cache trusts its files, and sees changes only in the file of the outermost function.
 So it is pointed at a private folder, and what it leaves there is kept as one archive: written
@@ -33,13 +33,14 @@ _SOURCES = ("ancestors", "block", "cache", "loop", "layout", "native")
 
 
 def folder() -> Path:
-    """`TORCHMLPF_CACHE`, or `torchmlpf` in the user's cache folder."""
+    """Return the folder that `TORCHMLPF_CACHE` names, or `torchmlpf` in the user's cache folder."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(os.environ.get("TORCHMLPF_CACHE") or Path(base, "torchmlpf"))
 
 
+@functools.cache
 def kernel() -> Any:
-    """`run_filters`, compiled. It takes an array of one job."""
+    """Return the compiled `run_filters`, which takes an array of one job."""
     with _LOCK:
         return _once(run_filters)
 
@@ -61,7 +62,7 @@ def _archive(function: Callable[..., Any]) -> Path:
 
 
 def load_or_compile(function: Callable[..., Any]) -> Any:
-    """A function of an array of jobs, from the disk if it is there."""
+    """Load the compiled `function` of an array of jobs from disk, or compile and store it."""
     signature = (numba.from_dtype(JOB)[::1],)
     try:
         archive = _archive(function)
@@ -76,7 +77,7 @@ def load_or_compile(function: Callable[..., Any]) -> Any:
                 with contextlib.suppress(OSError):
                     _pack(Path(staging), archive)
             return kernel
-    except OSError:  # not even a temporary folder
+    except OSError:  # Not even a temporary folder can be written.
         return numba.njit(signature, **OPTIONS)(function)
 
 
@@ -88,7 +89,7 @@ def _unpack(archive: Path, staging: Path) -> None:
         with zipfile.ZipFile(archive) as stored:
             if stored.testzip() is None:
                 stored.extractall(staging)
-    except Exception:  # damage shows up as many kinds of error, and the remedy is the same
+    except Exception:  # Damage shows up as many kinds of error, and the remedy is the same.
         return
 
 

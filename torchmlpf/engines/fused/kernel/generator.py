@@ -1,4 +1,4 @@
-"""Random numbers as a function of a counter, so that no result depends on the number of threads.
+"""Random numbers are a function of a counter, so no result depends on the number of threads.
 
 Philox turns the counter into the state of one xoshiro generator for each lane, which then gives
 the few dozen numbers that the lane needs in one call, at a fifth of Philox's cost.
@@ -13,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ..compiler.functions import log_of_normal
+from ..compiler.functions import log_of_normal, polynomial
 from ..compiler.graph import Value
 
 _LOW = 2**32 - 1
@@ -21,11 +21,11 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
-    """Philox4x32-10, from Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as
-    1, 2, 3".
+    """Return four `i32` words by Philox4x32-10.
 
-    The four words of the counter and the two of the key are the low halves of `i64` values, so
-    that one multiplication gives both halves of a product. The result is four `i32`.
+    See Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3". The four words
+    of the counter and the two of the key are the low halves of `i64` values, so that one
+    multiplication gives both halves of a product.
     """
     a, b, c, d = counter
     k0, k1 = key
@@ -37,10 +37,10 @@ def philox(counter: Sequence[Value], key: Sequence[Value]) -> list[Value]:
 
 
 def xoshiro(seed: Sequence[Value], words: int) -> list[Value]:
-    """So many `i32` in each turn of the loop, by xoshiro128+, from Blackman and Vigna,
-    "Scrambled linear pseudorandom number generators".
+    """Return `words` random `i32` values in each iteration of the loop, by xoshiro128+.
 
-    Its lowest bits obey a linear recurrence, which shows only in far longer runs than a lane's.
+    See Blackman and Vigna, "Scrambled linear pseudorandom number generators". The lowest bits obey
+    a linear recurrence, which shows only in far longer runs than a lane's.
     """
     graph = seed[0].graph
     state = [graph.carried(word) for word in seed]
@@ -55,27 +55,24 @@ def xoshiro(seed: Sequence[Value], words: int) -> list[Value]:
 
 
 def uniform(word: Value, dtype: str) -> Value:
-    """The midpoint of one of 2^31 cells of (0, 1); never 0, and never rounded up to 1."""
+    """Map `word` to the midpoint of one of 2^31 cells of (0, 1), never rounding to 0 or 1."""
     u = (word >> 1).to(dtype) * 2.0**-31 + 2.0**-32
     return u if dtype == "f64" else (u < 1 - 2.0**-24).select(u, 1 - 2.0**-24)
 
 
 def _fitted(function: Function, low: float, high: float, x: Value, terms: int) -> Value:
-    """A function for `x` from `low` to `high`, by interpolation at the Chebyshev points."""
+    """Approximate `function(x)` from `low` to `high`, by interpolation at the Chebyshev points."""
     fit = Chebyshev.interpolate(function, terms - 1, [low, high]).convert(kind=Polynomial)
-    total, *rest = map(x.like, fit.coef[::-1].tolist())
-    for coefficient in rest:
-        total = total * x + coefficient
-    return total
+    return polynomial(x, fit.coef.astype(float).tolist())
 
 
 def _in_squares(function: Function, reach: float, x: Value, terms: int) -> Value:
-    """An even function for `|x| ≤ reach`."""
+    """Approximate an even `function(x)` for `|x| ≤ reach`, by a polynomial in `x²`."""
     return _fitted(lambda square: function(np.sqrt(square)), 0, reach**2, x * x, terms)
 
 
 def squared_radius(word: Value) -> Value:
-    """`-2 log u` in float32, for `u` from the word's top 31 bits. It reaches 6.66²."""
+    """Return `-2 log u` in float32, for `u` from the word's top 31 bits. It reaches 6.66²."""
     # u = 2^-n m with m between √½ and √2, and log m = 2 atanh((m - 1) / (m + 1)).
     scaled = (word >> 1).to("f32") + 0.5
     root_half = scaled.like(math.sqrt(0.5)).bits()
@@ -87,8 +84,11 @@ def squared_radius(word: Value) -> Value:
 
 
 def normal_pair(square: Value, angle: Value) -> tuple[Value, Value]:
-    """Box–Muller. The top 16 bits of `angle` pick one of 2^16 evenly spaced directions, which
-    leaves every moment below that order exact: the first bit reflects the right half circle."""
+    """Return two standard normals by the Box–Muller transform, from a squared radius.
+
+    The top 16 bits of `angle` pick one of 2^16 evenly spaced directions, which leaves every moment
+    below that order exact. The first bit reflects the right half circle.
+    """
     radius = (square.apply("sqrt").bits() ^ (angle & -(2**31))).bits()
     x = (angle & (2**31 - 2**16)).to("f32") * (math.pi / 2**31) - math.pi / 2 * (1 - 2.0**-15)
     sine = _in_squares(lambda x: np.sin(x) / x, math.pi / 2, x, 5)
@@ -96,7 +96,7 @@ def normal_pair(square: Value, angle: Value) -> tuple[Value, Value]:
 
 
 def normals(seed: Sequence[Value]) -> list[Value]:
-    """Four standard normals in float32, in each turn of the loop."""
+    """Return four standard normals in float32, in each iteration of the loop."""
     first, second, angles = xoshiro(seed, 3)
     return [
         *normal_pair(squared_radius(first), angles),
@@ -105,7 +105,7 @@ def normals(seed: Sequence[Value]) -> list[Value]:
 
 
 def normal_quantile(word: Value) -> Value:
-    """The standard normal's, in float32, at the midpoint of the word's cell among 2^32.
+    """Return the standard normal quantile in float32, at the midpoint of cell `word` of 2^32.
 
     With `x = |2u - 1|` and `w = -log(1 - x²)`, the quantile over `x` is smooth in `w`, and in the
     tails in its root. The idea is from Giles, "Approximating the erfinv function".

@@ -1,4 +1,4 @@
-"""What the driver, the kernel and the compiled programs agree on.
+"""What the engine, the kernel and the compiled programs agree on.
 
 The kernel reaches its arrays by address, through one record. That makes it the same code for
 every dtype, and it compiles in a third of the time that it takes with Numba's arrays.
@@ -12,8 +12,8 @@ BLOCK = 512  # particles that take all their steps together, while they lie in t
 NOISE = 2048  # normal numbers that are drawn ahead, so that several steps share a call
 DRAWN = 64  # random numbers in one turn of the generator's loop
 
-# Slots of a thread's scalars. The row of data starts at DATA, and the case's constants
-# (parameters, then what concerns jumps or paths) follow it.
+# Slots of a thread's scalars. The row of data starts at DATA. The step's row of its table
+# follows it, and then the batch entry's constants: parameters, and what concerns jumps or paths.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
@@ -35,31 +35,36 @@ ARRIVED, ROUND = 0, 8
 
 _SIZES = """
     real filters replicates particles padded stride blocks sides channels dim outputs width
-    noise_dim uniforms clock constants_width intervals first last method remembers give_way
+    noise_dim uniforms clock constants_width table_width table_length intervals segments
+    first last method remembers give_way
 """
 # real: bytes in a number of the state. padded: particles, rounded up to whole vectors.
-# stride: of the rows of a cloud. uniforms, clock: see `sde.jumps`; 0 for a diffusion.
+# stride: of the rows of a cloud. uniforms, clock: see `sde.levy.jumps`; 0 for a diffusion.
 # first, last: the intervals to run. remembers: whether `weigh` reads the previous state.
 
 _PROGRAMS = """
-    draw_normals draw_uniforms draw_doubles add move sense weigh reweigh summarise share frame curve
+    draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
     lattice bridge
 """
 
-# Filter f runs case f // replicates. A cloud's rows are each side's components, then each
+# Filter f runs entry f // replicates. A cloud's rows are each side's components, then each
 # channel's log-weights.
 _ARRAYS = {
-    "times": "(C, T + 1) f64",
-    "counts": "(C, T) i64, of fine steps",
-    "lengths": "(C,) i64",
-    "values": "(C, values_length, width) f64: the data, or a path's increments from `first` on",
-    "constants": "(C, constants_width) f64",
+    "knots": "(B, K + 1) f64, of the time grid",
+    "counts": "(B, K) i64, the fine steps in each segment",
+    "first_segment": "(T + 1,) i64",
+    "first_step": "(K + 1,) i64",
+    "lengths": "(B,) i64",
+    "values": "(B, T, width) f64, the rows of data",
+    "table": "(B, table_length, table_width) f64, which the fine side's steps read",
+    "coarse_table": "(B, table_length / 2, table_width) f64",
+    "constants": "(B, constants_width) f64",
     "clouds": "(F, rows, stride), read at the start and written at the end",
     "increments": "(F, channels, T) f64",
     "ess": "(F, channels, T) f64",
     "moments": "(F, sides, T, 2 outputs) f64: means, then variances",
     "lost": "(F, sides, T) i32",
-    "trail": "(W, F, rows, stride), if someone watches",
+    "history": "(W, F, rows, stride), if there is a callback",
     "lineage": "(W, F, sides, stride) i32, likewise",
     "control": "i64",
     # Of the team of threads that runs one filter.
@@ -79,6 +84,6 @@ _ARRAYS = {
 
 JOB = np.dtype(
     [(name, np.int64) for name in (*_SIZES.split(), *_PROGRAMS.split(), *_ARRAYS)]
-    + [(name, np.int64) for name in ("values_length", "filter", "member", "team")]
+    + [(name, np.int64) for name in ("filter", "member", "team")]
     + [("threshold", np.float64)]
 )

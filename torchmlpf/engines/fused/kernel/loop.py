@@ -77,9 +77,9 @@ def _prepare_weights(job: Job, may_resample: bool) -> bool:
 
 
 @inner
-def _leave_trail(job: Job, cloud: int, size: int, interval: int, resampled: bool) -> None:
+def _record_history(job: Job, cloud: int, size: int, interval: int, resampled: bool) -> None:
     place = (interval - job.first) * job.filters + job.filter
-    copy(cloud, job.trail + place * size, size)
+    copy(cloud, job.history + place * size, size)
     for side in range(job.sides):
         drawn = i32(job.ancestors + 4 * job.stride * side * (job.method >= at.MAXIMAL))
         lineage = i32(job.lineage + 4 * job.stride * (place * job.sides + side))
@@ -94,9 +94,10 @@ def run_filters(jobs: np.ndarray) -> None:
     size = (job.sides * job.dim + job.channels) * job.stride * job.real
     first, last = job.blocks * job.member // job.team, job.blocks * (job.member + 1) // job.team
     while job.filter < job.filters:
-        case, scalars[at.FILTER] = job.filter // job.replicates, job.filter
-        constants = job.constants + 8 * case * job.constants_width
-        copy(constants, job.scalars + 8 * (at.DATA + job.width), 8 * job.constants_width)
+        entry, scalars[at.FILTER] = job.filter // job.replicates, job.filter
+        constants = job.constants + 8 * entry * job.constants_width
+        slot = at.DATA + job.width + job.table_width
+        copy(constants, job.scalars + 8 * slot, 8 * job.constants_width)
         home = cloud = job.clouds + job.filter * size
         for channel in range(job.channels):
             scalars[at.SHIFTS + channel] = scalars[at.RESAMPLED] = totals[3 * channel + at.TOP] = 0
@@ -112,7 +113,7 @@ def run_filters(jobs: np.ndarray) -> None:
 
         for interval in range(job.first, job.last):
             scalars[at.INTERVAL] = interval
-            resampled = _prepare_weights(job, 0 < interval < i64(job.lengths)[case])
+            resampled = _prepare_weights(job, 0 < interval < i64(job.lengths)[entry])
             offset = draw_offsets(job) if resampled or job.lattice else 0.0
             if resampled:
                 draw_ancestors(job, cloud, offset)
@@ -120,7 +121,7 @@ def run_filters(jobs: np.ndarray) -> None:
                 return
             target = home + job.spare - cloud if resampled else cloud
             for block in range(first, last):
-                advance(job, cloud, target, case, interval, block)
+                advance(job, cloud, target, entry, interval, block)
             cloud = target
             if not meet(job):
                 return
@@ -131,9 +132,9 @@ def run_filters(jobs: np.ndarray) -> None:
                     _record(job, channel, interval, before)
             if job.member == 0 and (job.blocks > 1 or interval % 64 == 63):
                 fetch_add(job.control, at.DONE, 1 if job.blocks > 1 else 64)
-            if job.trail:
+            if job.history:
                 if job.member == 0:
-                    _leave_trail(job, cloud, size, interval, resampled)
+                    _record_history(job, cloud, size, interval, resampled)
                 if not meet(job):
                     return
 

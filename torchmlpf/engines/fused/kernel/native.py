@@ -1,4 +1,4 @@
-"""What Numba's language lacks: pointers, calls by address, atomics, and a barrier made of them."""
+"""These intrinsics give Numba what it lacks: pointers, calls by address, atomics and a barrier."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from .layout import ARRIVED, HALT, ROUND
 
-Job = Any  # a record of `layout.JOB`
+Job = Any  # A job is a record of dtype `layout.JOB`.
 
 # Nothing in the kernel allocates, so it needs no reference counts; inner functions are never
 # called from Python. Both shorten the compilation.
@@ -24,7 +24,7 @@ _WHOLE, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 
 
 def give_way_address() -> int:
-    """The system's call that lets another thread have this core."""
+    """Return the address of the system call that lets another thread have this core."""
     if sys.platform == "win32":
         function = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -51,7 +51,7 @@ def call(
     _: Any, program: Any, count: Any, scalars: Any,
     a: Any, a_stride: Any, b: Any, b_stride: Any, c: Any, c_stride: Any,
 ) -> Any:  # fmt: skip
-    """Run a program; see `emit`."""
+    """Run the compiled program at the address `program`. `compiler.emit` gives its arguments."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [_WHOLE] * 8)
@@ -79,7 +79,10 @@ def clear(_: Any, target: Any, size: Any) -> Any:
 
 @intrinsic
 def running_maximum(_: Any, address: Any, before: Any) -> Any:
-    """Of eight `i32` in place, and of `before`; returns the last. One by one, LLVM would branch."""
+    """Replace eight `i32` by their running maximum, starting from `before`, and return the last.
+
+    It is written in vector instructions because LLVM would compile a plain loop with branches.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.VectorType(ir.IntType(32), 8)
@@ -90,7 +93,7 @@ def running_maximum(_: Any, address: Any, before: Any) -> Any:
 
         pointer = builder.inttoptr(args[0], kind.as_pointer())
         values = builder.load(pointer, align=4)
-        for span in (1, 2, 4):  # the upper half of each group takes in the lower half's last
+        for span in (1, 2, 4):  # Each group's upper half takes in the last of its lower half.
             values = raised(
                 values, values, [i // span * span - 1 if i & span else i for i in range(8)]
             )
@@ -136,7 +139,7 @@ def fetch(_: Any, address: Any, slot: Any) -> Any:
 
 @inner
 def meet(job: Job) -> bool:
-    """Wait for the rest of the team. False if the run was halted."""
+    """Wait at a barrier for the filter's other threads. Return False if the run was halted."""
     if job.team > 1:
         current = fetch(job.barrier, ROUND)
         if fetch_add(job.barrier, ARRIVED, 1) == job.team - 1:

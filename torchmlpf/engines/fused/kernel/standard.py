@@ -1,4 +1,4 @@
-"""The programs that are the same for every model. `real` is the dtype of the states."""
+"""These programs are the same for every model. `real` is always the dtype of the states."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from . import layout as at
 
 
 def _seed(graph: Graph) -> list[Value]:
-    """The counter names the lane and the call, the block, the interval and the filter."""
+    """Seed each lane by Philox, from a counter of the lane, call, block, interval and filter."""
     slots = (at.DRAW, at.STREAM, at.INTERVAL, at.FILTER, at.KEY_LOW, at.KEY_HIGH)
     call, stream, interval, number, *key = (graph.scalar(slot).to("i64") for slot in slots)
     # Streams are numbered below 2^24, which leaves their top byte for a long count's overflow.
@@ -25,14 +25,14 @@ def _seed(graph: Graph) -> list[Value]:
 
 @functools.cache
 def draw_normals(real: str) -> Program:
-    """Four rows of standard normals."""
+    """Build the program that fills four rows with standard normals."""
     graph = Graph()
     return build(graph, {(0, i): z.to(real) for i, z in enumerate(generator.normals(_seed(graph)))})
 
 
 @functools.cache
 def draw_uniforms(real: str) -> Program:
-    """Four rows of uniform numbers."""
+    """Build the program that fills four rows with uniform numbers."""
     graph = Graph()
     words = generator.xoshiro(_seed(graph), 4)
     return build(graph, {(0, i): generator.uniform(word, real) for i, word in enumerate(words)})
@@ -40,9 +40,9 @@ def draw_uniforms(real: str) -> Program:
 
 @functools.cache
 def lattice(real: str) -> Program:
-    """The sum of each particle's normals over the `LEFT` steps of an interval, into array 0.
+    """Build the program that draws each particle's sum of normals over `LEFT` steps, in array 0.
 
-    Its quantiles are the multiples of the golden ratio, under one uniform shift. Each particle's
+    The quantiles are the multiples of the golden ratio, under one uniform shift. Each particle's
     sum has the right law, and neighbours' sums cover that law evenly. Along a sorted cloud this is
     the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
     for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
@@ -56,8 +56,11 @@ def lattice(real: str) -> Program:
 
 @functools.cache
 def bridge(real: str) -> Program:
-    """Conditions the normals in array 1 on the sum in array 0 over the `LEFT` steps that remain,
-    and takes them off that sum."""
+    """Build the program that takes one step of a Brownian bridge.
+
+    It conditions the normals in array 1 on their sum in array 0 over the `LEFT` steps that remain,
+    and subtracts them from that sum.
+    """
     graph = Graph()
     rest, share = graph.lane(0, 0, real), 1 / graph.scalar(at.LEFT)
     z = rest * share.to(real) + functions.sqrt(1 - share).to(real) * graph.lane(1, 0, real)
@@ -66,17 +69,17 @@ def bridge(real: str) -> Program:
 
 @functools.cache
 def add(real: str) -> Program:
-    """Adds array 1 to array 0."""
+    """Build the program that adds array 1 to array 0."""
     graph = Graph()
     return build(graph, {(0, 0): graph.lane(0, 0, real) + graph.lane(1, 0, real)})
 
 
 @functools.cache
 def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
-    """Updates the log-weights of the cloud in array 0 by the log-potentials in array 1.
+    """Build the program that adds the log-potentials in array 1 to the log-weights in array 0.
 
-    What is not finite gets weight zero. It finds each channel's largest log-weight, and counts
-    the living particles that each side lost.
+    A particle that is not finite gets weight zero. The program also finds the largest log-weight of
+    each channel (fine, coarse, joint), and counts the particles that each side lost in this way.
     """
     graph = Graph()
     resampled = graph.scalar(at.RESAMPLED) > 0
@@ -89,11 +92,11 @@ def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
         carried.append(exists.select(weight - shift, -math.inf))
     for side in range(sides):
         potential = graph.lane(1, side, real)
-        sound = potential < math.inf
+        finite = potential < math.inf
         for axis in range(dim):
-            sound = sound & (abs(graph.lane(0, side * dim + axis, real)) < math.inf)
-        totals[at.LOSSES + side] = summed((~sound & (carried[side] > -math.inf)).to(real))
-        potentials.append(sound.select(potential, -math.inf))
+            finite = finite & (abs(graph.lane(0, side * dim + axis, real)) < math.inf)
+        totals[at.LOSSES + side] = summed((~finite & (carried[side] > -math.inf)).to(real))
+        potentials.append(finite.select(potential, -math.inf))
     if joint:
         fine, coarse = potentials
         mean = POINTWISE["logaddexp"](fine, coarse) - math.log(2)
@@ -104,9 +107,10 @@ def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
 
 
 def weighted_sums(weight: Value, values: list[Value], first: int) -> dict[int, tuple[str, Value]]:
-    """For each value, a centre and two sums about it, in three slots each from `first` on.
+    """Return totals of the weighted distance and squared distance of each value from a centre.
 
-    A value of weight zero may be NaN.
+    Each value has three slots from `first` on: its centre, and the two sums. A value of weight zero
+    may be NaN.
     """
     totals = {}
     for j, value in enumerate(values):
@@ -118,7 +122,10 @@ def weighted_sums(weight: Value, values: list[Value], first: int) -> dict[int, t
 
 
 def summarise(graph: Graph, real: str, values: list[Value]) -> Program:
-    """From the log-weights in array 1 to weights in array 2. Its scalars are a summary."""
+    """Build the program that turns the log-weights in array 1 into weights in array 2.
+
+    Its scalars are a block's summary: the sums of the weights, of their squares, and of `values`.
+    """
     top = graph.scalar(at.TOP)
     weight = functions.exp(graph.lane(1, 0, real) - (top > -math.inf).select(top, 0.0).to(real))
     wide = weight.to("f64")
@@ -128,7 +135,10 @@ def summarise(graph: Graph, real: str, values: list[Value]) -> Program:
 
 @functools.cache
 def share() -> Program:
-    """The common part of the scaled weights in arrays 0 and 1, and the first one's residual."""
+    """Build the program that splits the scaled weights in array 0 for the maximal coupling.
+
+    Array 2 gets two rows: their common part with the scaled weights in array 1, and the residual.
+    """
     graph = Graph()
     mine, theirs = (graph.lane(i, 0, "f64") * graph.scalar(at.FACTORS + i) for i in range(2))
     more = theirs < mine
@@ -139,7 +149,7 @@ def share() -> Program:
 
 @functools.cache
 def frame(real: str, dim: int) -> Program:
-    """The sums for each axis of the curve, of the states in array 0 under the shares in array 1."""
+    """Build the program that sums the moments of the states in array 0, weighted by array 1."""
     graph = Graph()
     states = [graph.lane(0, axis, real) for axis in range(curve_shape(dim)[0])]
     return build(graph, {}, weighted_sums(graph.lane(1, 0, "f64"), states, 0))
@@ -147,7 +157,10 @@ def frame(real: str, dim: int) -> Program:
 
 @functools.cache
 def curve(real: str, dim: int) -> Program:
-    """States to places below 2^24, along the line or a Hilbert curve, given `frame`'s scalars."""
+    """Build the program that maps states to sort keys below 2^24, on the line or a Hilbert curve.
+
+    Its scalars are the moments that `frame` found for each axis of the curve.
+    """
     graph = Graph()
     axes, bits = curve_shape(dim)
     cells = []
@@ -158,7 +171,7 @@ def curve(real: str, dim: int) -> Program:
             real
         )
         cell = ((z / (abs(z) + 1) + 1) * 2.0 ** (bits - 1)).to("f32")
-        cell = (cell < 2**bits - 1).select(cell, 2**bits - 1)  # NaN goes last
+        cell = (cell < 2**bits - 1).select(cell, 2**bits - 1)  # NaN goes last.
         cells.append(cell.apply("truncate", dtype="i32"))
     place = cells[0] if axes == 1 else hilbert_index(cells, bits) << (24 - axes * bits)
     return build(graph, {(1, 0): place})

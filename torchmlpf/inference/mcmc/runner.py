@@ -1,4 +1,4 @@
-"""Runs tasks within the limits, behind a progress bar, and keeps them in the checkpoint.
+"""Runs tasks within the limits, and keeps them in the checkpoint.
 
 Every random number comes from a seed that is named after its task and its iteration. So a resumed
 run just asks for the same work again, and whatever was done already is looked up.
@@ -9,14 +9,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ... import seeds
-from ...engines import limits
 from ...engines.rung import Rung
 from . import warmup
 from .chains import Chains, Task
@@ -53,59 +51,43 @@ class Trace:
     noise: float = 0.0
 
 
-class Sampler:
-    """As a context it shows the bar, and writes the checkpoint however the run ends."""
+class ChainRunner:
+    """Runs chains and corrections. As a context manager it saves them however the run ends."""
 
-    def __init__(
-        self, target: Target, seed: int | None, checkpoint: Checkpoint | None, progress: bool
-    ) -> None:
-        self.target, self._checkpoint, self._progress = target, checkpoint, progress
+    def __init__(self, target: Target, checkpoint: Checkpoint | None) -> None:
+        self.target, self._checkpoint, context = target, checkpoint, target.context
 
         def beginning() -> dict[str, Any]:
-            given = None if seed is None else seeds.resolve(seed)
-            saved = checkpoint.load(given) if checkpoint else None
-            return saved or {
-                "seed": seeds.resolve(seed),
-                "cost": 0.0,
-                "chains": {},
-                "corrections": {},
-            }
+            saved = checkpoint.load(context.options.seed) if checkpoint else None
+            seed = saved["seed"] if saved else seeds.resolve(context.options.seed)
+            return saved or {"seed": seed, "cost": 0.0, "chains": {}, "corrections": {}}
 
-        saved = target.ranks.from_first(beginning)
+        saved = context.from_first_rank(beginning)
         self.seed: int = saved["seed"]
         self._chains: dict[str, Chains] = saved["chains"]
         self._corrections: dict[str, np.ndarray] = saved["corrections"]
-        target.engine.cost = saved["cost"]
-        self._bar: Any = None
+        context.cost = saved["cost"]
         self._unsaved = False
 
-    def __enter__(self) -> Sampler:
-        if self._progress:
-            self._bar = tqdm(total=1, delay=2, leave=False, unit=" iterations", smoothing=0.05)
+    def __enter__(self) -> ChainRunner:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
         if self._unsaved:
             self._save()
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            cost = self.target.engine.cost
+            cost = self.target.context.cost
             self._checkpoint.save(self.seed, cost, self._chains, self._corrections)
         self._unsaved = False
 
-    def _report(self, name: str, done: int, total: int) -> None:
+    def _note_progress(self, stage: str) -> None:
         self._unsaved = True
         if self._checkpoint is not None and self._checkpoint.due:
             self._save()
-        bar = self._bar
-        if bar is not None:
-            if (bar.desc, bar.total) != (name, total):
-                # `reset` would draw the bar at once, however short the run.
-                bar.desc, bar.total, bar.initial, bar.last_print_n, bar.n = name, total, 0, 0, 0
-            bar.update(min(done, total) - bar.n)
+        if self.target.context.bar is not None:
+            self.target.context.bar.set_description_str(stage, refresh=False)
 
     def sample(self, task: Task, below: Task | None = None) -> None:
         """Run a task's chains as far as it asks. They start from those of `below`, if given."""
@@ -119,10 +101,26 @@ class Sampler:
         while (chains := self._chains[task.name]).count < total:
             if chains.particles > admitted:
                 admitted = chains.particles
-                admit(self.target, [(self.rung(task), task.chains * total)])
+                admit(
+                    self.target,
+                    [
+                        Workload(
+                            self.rung(task),
+                            task.chains * total,
+                            task.chains * (total - chains.count),
+                        )
+                    ],
+                )
             self._chains[task.name] = chains = warmup.advance(self.target, task, chains)
             stage = ", warm-up" if chains.count < task.warmup else ""
-            self._report(f"level {task.rung.level}{stage}", chains.count, total)
+            self._note_progress(f"level {task.rung.level}{stage}")
+
+    def iterations(self, task: Task) -> int:
+        """Count the iterations, with warm-up, or the corrections that are stored for a task."""
+        if task.name in self._chains:
+            return self._chains[task.name].count
+        batches = self._corrections.items()
+        return sum(rows.shape[1] for key, rows in batches if key.startswith(f"{task.name}, "))
 
     def rung(self, task: Task) -> Rung:
         """With the particles that warm-up chose."""
@@ -152,7 +150,7 @@ class Sampler:
                 rows = self.target(states[..., self.target.point], rung, seed)
                 rows[..., DENSITY] = states[..., DENSITY]
                 self._corrections[key] = rows
-                self._report(f"level {rung.level}", first + size, len(places))
+                self._note_progress(f"level {rung.level}")
 
     def corrections(self, rung: Rung, parts: dict[str, np.ndarray]) -> Trace | None:
         """Those that are done, of the named calls of `correct` with their places."""
@@ -184,16 +182,27 @@ def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
     return Trace(rung, draws, means, log_weights, None, rows[..., LOST] > 0)
 
 
-def admit(target: Target, plan: Sequence[tuple[Rung, float]]) -> None:
-    """Refuse a run of so many filters of each rung, if it is beyond the budget or the memory."""
-    engine, problem = target.engine, target.problem
-    for rung, _ in reversed(plan):
-        engine.admit([rung])
-    work = sum(count * (limits.cost(problem, rung) + FILTER_OVERHEAD) for rung, count in plan)
-    engine.limits.require_budget(
-        work, "a lower level, fewer particles or samples, or a larger rmse"
-    )
-    # The tables, and the copies of them that the estimates are worked out from.
-    need = sum(6 * 8 * count * target.width(rung) for rung, count in plan)
-    need += max(3 * 8 * target.held(rung) for rung, _ in plan) * bool(target.function)
-    engine.limits.require_memory(need, "fewer samples or particles, or a smaller functional")
+class Workload(NamedTuple):
+    """How many filters of a rung a run has in all, and how many of them are yet to be run."""
+
+    rung: Rung
+    filters: float
+    lacking: float
+
+    def charge(self, target: Target) -> float:
+        return self.lacking * (self.rung.cost(target.problem) + FILTER_OVERHEAD)
+
+
+def admit(target: Target, loads: Sequence[Workload]) -> None:
+    """Refuse a run that is beyond the budget or the memory, or else put it on the progress bar."""
+    context = target.context
+    if any(load.lacking for load in loads):
+        remedy = "a lower level, fewer particles or samples, or a larger rmse"
+        context.require_budget(sum(load.charge(target) for load in loads), remedy)
+    for load in loads:
+        context.require_room([load.rung])
+    # This counts the tables, and the copies of them that the estimates are worked out from.
+    need = sum(6 * 8 * load.filters * target.width(load.rung) for load in loads)
+    need += max(3 * 8 * target.held(load.rung) for load in loads) * bool(target.function)
+    context.require_memory(need, "fewer samples or particles, or a smaller functional")
+    context.expect(sum(load.lacking * load.rung.cost(target.problem) for load in loads))

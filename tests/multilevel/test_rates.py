@@ -16,7 +16,9 @@ def nlm():
 
 def tail(corrections, variances=None, **order):
     corrections = torch.as_tensor(corrections, dtype=torch.float64)
-    variances = None if variances is None else torch.as_tensor(variances, dtype=torch.float64)
+    variances = torch.as_tensor(
+        0 * np.array(corrections) if variances is None else variances
+    ).double()
     return Tail(corrections, variances, len(corrections), Order(**order))
 
 

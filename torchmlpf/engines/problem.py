@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext, suppress
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,48 +17,76 @@ from torch.autograd import forward_ad
 from ..checks import spanning, unchecked, unvalidated
 from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
+from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..model import Diffusion, defines, named_tensors
 from ..sde import probing
 from ..sde.densities import can_marginalise, componentwise
 from ..sde.dynamics import Dynamics, Functional, Potential
-from .motion import time_dtype
-from .rung import Problem
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-_CUT = (
-    "The gradient would be wrong: the model reads a learned tensor as a plain number, as "
-    "torch.tensor([...]), float(), item() and the functions of math do. Use torch.stack and "
-    "torch's own functions, or detach() the tensor if no gradient is meant to pass there."
-)
-_MEASURE = (
-    "The gradient would be wrong: a learned tensor shapes the jump measure, and the number and "
-    "kind of the jumps have no derivative. Fix that tensor (a scale can go into jump() instead), "
-    "or fit it without gradients: the value is right."
-)
 
 
-def entry_point(call: Callable[P, T]) -> Callable[P, T]:
-    """Run a public call outside inference mode, where Milstein's derivative would be refused."""
+@dataclass(frozen=True)
+class Problem:
+    """A model and its data, which `validate` has checked.
 
-    @functools.wraps(call)
-    def outside(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not torch.is_inference_mode_enabled():
-            return call(*args, **kwargs)
-        with torch.inference_mode(False), torch.no_grad():
-            return call(*args, **kwargs)
+    Attributes:
+        series: the data, with one series for each batch entry.
+        batch: the caller's shape for the batch, with `P` rows of parameters and `S` series: `()`,
+            `(P,)`, `(S,)` or `(P, S)`. Everywhere else it is one flat axis.
+        outputs: the number of components of the functional.
+        gradient: whether the results must be differentiable.
+        recompute: whether the backward pass repeats the time steps, in place of storing them.
+        first_row: how many rows came before `series`, when that is a piece of a stream.
+        weighing_bytes: the memory that weighing one particle takes, if the call knows it.
+    """
 
-    return outside
+    dynamics: Dynamics
+    series: Series
+    batch: tuple[int, ...]
+    outputs: int
+    gradient: bool = False
+    recompute: bool = False
+    first_row: int = 0
+    weighing_bytes: float | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return len(self.series.lengths)
+
+    @functools.cached_property
+    def diffusion_varies(self) -> bool:
+        """Tell whether the diffusion depends on the state, which lowers some strong orders."""
+        times = self.series.sample_times(self.dynamics.dtype)
+        return probing.diffusion_dependence(self.dynamics, times)[0]
+
+    def when(self, entry: int, row: int) -> str:
+        """Name a row of the data, for a message."""
+        return f"time {self.series.times[entry, row + 1]:.12g} (row {self.first_row + row})"
+
+    def name_entry(self, entry: int, lead: str = "") -> str:
+        """Name an entry's place in the caller's batch after `lead`, or nothing if there is none."""
+        if not self.batch:
+            return ""
+        return f"{lead} in batch entry {list(map(int, np.unravel_index(entry, self.batch)))}"
+
+    def with_params(self, params: Mapping[str, Tensor]) -> Problem:
+        """Return the problem under other rows of parameters, which are not checked again.
+
+        With as many rows as batch entries, each entry keeps its series. Otherwise all get the first.
+        """
+        rows, series = len(next(iter(params.values()))), self.series
+        if rows != self.batch_size:
+            series = series.select(np.zeros(rows, dtype=int))
+        dynamics = dataclasses.replace(self.dynamics, params=params)
+        return dataclasses.replace(self, dynamics=dynamics, series=series, batch=(rows,))
 
 
 def no_potential(model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """For calls that only simulate."""
+    """Weigh nothing. This is the potential of the calls that only simulate."""
     return x.new_zeros(())
 
 
 def blank_rows(model: Diffusion, rows: int, dtype: torch.dtype | None) -> Tensor:
-    """Stand-in data for a call that takes none, on the model's device."""
+    """Make stand-in data on the model's device, for a call that takes none."""
     tensors = named_tensors(model).values() if isinstance(model, torch.nn.Module) else ()
     return torch.zeros(rows, dtype=dtype, device=next((t.device for t in tensors), None))
 
@@ -66,7 +95,7 @@ def _own_potential(model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: 
     return model.log_potential(t, previous, x, y)
 
 
-def prepare(
+def validate(
     model: Diffusion,
     data: Any,
     *,
@@ -76,24 +105,25 @@ def prepare(
     potential: Potential | None = None,
     dtype: torch.dtype | None = None,
 ) -> Problem:
-    """`potential` replaces the model's own way of weighing the data."""
+    """Try the model on a few states, and refuse whatever would fail or mislead later.
+
+    `potential` replaces the model's own way of weighing the data. The other arguments are the
+    options of `particle_filter`.
+    """
     series = Series.of(data)
-    dtype = dtype or (series.values.dtype if not series.is_path else _path_dtype(data))
-    series = dataclasses.replace(
-        series, values=probing.placed(series.values, series.values.dtype, series.values.device)
-    )
+    values = series.values
+    dtype = dtype or (_path_dtype(data) if series.is_path else values.dtype)
+    series = dataclasses.replace(series, values=probing.placed(values, values.dtype, values.device))
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
-    dynamics = probing.examine(
-        model, dtype, series.values.device, float(series.times[0, 0]), params
-    )
+    dynamics = probing.examine(model, dtype, values.device, float(series.times[0, 0]), params)
     require_replaceable(model, dynamics.params)
     if potential is None and not series.is_path and defines(model, "log_potential"):
         potential = _own_potential
     dynamics = dataclasses.replace(dynamics, functional=functional, potential=potential)
-    dynamics, series, batch = _cases(dynamics, series, isinstance(data, (list, tuple)), paired)
+    dynamics, series, batch = _flat_batch(dynamics, series, isinstance(data, (list, tuple)), paired)
 
-    single = dataclasses.replace(dynamics, model=dynamics.case(0), params={})
+    single = dynamics.of_entry(0)
     x = probing.probe_states(single, avoid=series.width)
     if not x.is_meta and not x.isfinite().all() and not dynamics.params:
         raise ValueError(f"initial must give a finite state, but gave {x[0, 0, 0].tolist()}.")
@@ -104,29 +134,29 @@ def prepare(
     elif not series.is_path:
         _require_marginals(single, series, x)
     probing.require_separate(lambda x: [*_probe(single, series, x, False), single.values(x)], x)
-    differentiating, cuts = torch.is_grad_enabled(), Cuts()
-    with unvalidated(), spanning(series.times.min(), series.times.max()):
-        with cuts if differentiating else nullcontext():
-            found = [_probe(single, series, x, first) for first in (True, False)]
-            start, density = single.start(1, 1, 1, seed=0)
-        values = single.values(x)
-    problem = Problem(dynamics, series, batch, values.shape[-1])
-    _refuse_tangents(dynamics)
-    if not differentiating:
-        return problem
 
-    refusals = {_CUT: cuts.tensors, _MEASURE: _learned_in_measure(single)}
-    refusals = {message: tensors for message, tensors in refusals.items() if tensors}
-    reached = [start, density, values, *found[0], *found[1], *dynamics.tensors().values()]
-    if not refusals and not learned_within(reached):
+    cuts = Cuts()
+    with unvalidated(), spanning(series.times.min(), series.times.max()):
+        with cuts if torch.is_grad_enabled() else nullcontext():
+            found = [_probe(single, series, x, first) for first in (True, False)]
+            with Stacking():
+                start = single.model.initial()
+        outputs = single.values(x)
+    _refuse_tangents(dynamics)
+    problem = Problem(dynamics, series, batch, outputs.shape[-1])
+    if not torch.is_grad_enabled():
+        return problem
+    in_measure = learned_in_measure(single) if single.jump_dim else []
+    reached = [start, outputs, found, list(dynamics.tensors().values())]
+    if not (cuts.tensors or in_measure or learned_within(reached)):
         return problem
     # Repeating the steps pays if they learn, and works if all that they learn is the model's own.
-    recompute = bool(start.requires_grad or _motion_learns(single, series, x))
+    learns = bool(learned_within(start)) or _motion_learns(single, series, x)
     return dataclasses.replace(
         problem,
-        dynamics=dataclasses.replace(dynamics, refusals=refusals),
+        dynamics=GuardedDynamics.of(dynamics, cuts.tensors, in_measure),
         gradient=True,
-        recompute=recompute and not _motion_learns(single.frozen(), series, x),
+        recompute=learns and not _motion_learns(single.frozen(), series, x),
     )
 
 
@@ -145,10 +175,10 @@ def _path_dtype(data: Any) -> torch.dtype:
     return functools.reduce(torch.promote_types, (path.values.dtype for path in paths))
 
 
-def _cases(
+def _flat_batch(
     dynamics: Dynamics, series: Series, many: bool, paired: bool
 ) -> tuple[Dynamics, Series, tuple[int, ...]]:
-    """One row of parameters and one series for each case."""
+    """Give each batch entry one row of parameters and one series, and return the batch's shape."""
     count = len(series.lengths)
     rows = len(next(iter(dynamics.params.values()))) if dynamics.params else 0
     if paired and (not many or rows != count):
@@ -164,18 +194,14 @@ def _cases(
 
 
 def _probe(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[Tensor]:
-    """Call each method at the earliest or the latest time at which it will be needed."""
-    t_dtype = time_dtype(x.dtype, series.times, series.step)
-    seen, moved = (
-        (series.times[:, 1].min(), series.times.min()) if first else (series.times.max(),) * 2
-    )
-    t = x.new_full((1,), moved, dtype=t_dtype)
-    each = t[:, None, None, None].expand(*x.shape[:-1], 1) if dynamics.jump_dim else t
-    found = [dynamics.drift(each, x)]
-    if dynamics.noise_dim:
-        found.append(dynamics.diffusion(each, x))
-    if dynamics.jump_dim:
-        found.append(dynamics.jump(each, x))
+    """Call each method at the earliest or the latest time at which it will be needed.
+
+    The coefficients come first in the result, and the weight or the sensor last.
+    """
+    times = series.times
+    seen, moved = (times[:, 1].min(), times.min()) if first else (times.max(), times.max())
+    t = x.new_full((1,), moved, dtype=series.time_dtype(x.dtype))
+    found = dynamics.coefficients(t, x).values()
     if not series.is_path:
         y = series.values[:1, 0].to(x.dtype)
         return [*found, dynamics.log_weight(torch.full_like(t, seen), x, x, y)]
@@ -189,24 +215,10 @@ def _probe(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[T
 
 
 def _motion_learns(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
-    """Whether the steps between observations read a tensor that needs a gradient."""
+    """Tell whether the steps between observations read a tensor that needs a gradient."""
     with unchecked():
         found = [_probe(dynamics, series, x.detach(), first) for first in (True, False)]
     return bool(learned_within([parts if series.is_path else parts[:-1] for parts in found]))
-
-
-def _learned_in_measure(dynamics: Dynamics) -> list[Tensor]:
-    """What needs a gradient among a jump measure's attributes, and among its answers."""
-    if not dynamics.jump_dim:
-        return []
-    with unchecked(), Stacking(), Cuts() as cuts:
-        measure: Any = dynamics.model.measure
-        half = torch.full((1, measure.uniforms), 0.5, dtype=dynamics.dtype, device=dynamics.device)
-        threshold = half[0, 0]
-        parts = [measure.threshold(threshold), measure.rate(threshold), measure.mean(threshold)]
-        with suppress(NotImplementedError):  # a law that can only be sampled
-            parts.append(measure.sizes(threshold, half))
-    return learned_within([parts, list(vars(measure).values())]) + cuts.tensors
 
 
 def _refuse_tangents(dynamics: Dynamics) -> None:
@@ -224,7 +236,7 @@ def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:
     missing = series.values.isnan()
     partial = (missing.any(-1) & ~missing.all(-1)).nonzero()
     if len(partial):
-        t = x.new_full((), series.times[0, 1], dtype=time_dtype(x.dtype, series.times, series.step))
+        t = x.new_full((), series.times[0, 1], dtype=series.time_dtype(x.dtype))
         with unchecked():
             law = componentwise(dynamics.model.observation(t, x[0]))
         if not can_marginalise(law):
@@ -233,24 +245,3 @@ def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:
                 "cannot be marginalised. Make the whole row NaN, or define log_potential, which "
                 "gets the row with its NaN."
             )
-
-
-def sample_times(problem: Problem) -> Tensor:
-    """`(n, C)`: a few times spread over each series, at which to look at the model."""
-    series, dynamics = problem.series, problem.dynamics
-    columns = np.unique(np.linspace(0, series.intervals, 3).round().astype(int))
-    t_dtype = time_dtype(dynamics.dtype, series.times, series.step)
-    return torch.as_tensor(series.times[:, columns].T, dtype=t_dtype, device=dynamics.device)
-
-
-def require_scheme(problem: Problem, scheme: str) -> None:
-    """Refuse Milstein's scheme where it would not have its order."""
-    obstacle = scheme == "milstein" and probing.milstein_obstacle(
-        problem.dynamics, sample_times(problem)
-    )
-    if obstacle:
-        raise ValueError(
-            "scheme='milstein' needs diagonal noise in which each component's diffusion depends "
-            f"on that component alone, and does not hold for this model: {obstacle}. Use "
-            "scheme='euler'."
-        )

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines.rung import Problem, Run
+from ...engines.problem import Problem
 from ...errors import DivergenceError, warn
-from ..diagnostics import diagnose
+from .. import diagnostics
 from .sums import Scatter, Sums, standard_error
+from .tallies import Tally
 
 _FEW = 30  # effective samples, below which the error bar of a skewed average is too short
 _TELLING = 16  # filters on a level, for their average ESS or their death to be more than chance
@@ -20,16 +21,12 @@ _TELLING = 16  # filters on a level, for their average ESS or their death to be 
 
 def check(problem: Problem, sums: Sums) -> None:
     """Report the filters' own troubles, and the worst one of the estimate."""
-    enough = min(_TELLING, max(tally.rung.replicates for tally in sums.tallies))
-    runs = [
-        t.as_run() if t.rung.replicates >= enough else _excused(t.as_run()) for t in sums.tallies
-    ]
     try:
-        diagnose(problem, runs)
+        _check_filters(problem, sums.tallies)
     except DivergenceError as error:
         raise DivergenceError(f"{error} Here min_level sets the level to start from.") from None
     draw, scatters = sums.draw, [sums.likelihood_scatter(tally) for tally in sums.tallies]
-    # Where every filter died, `diagnose` has said so.
+    # Where every filter died, that has been said already.
     alive = torch.stack([(t.groups.log_mass > -math.inf).any(2).any(1) for t in sums.tallies]).any(
         0
     )
@@ -41,20 +38,33 @@ def check(problem: Problem, sums: Sums) -> None:
         warn(message)
 
 
-def _excused(run: Run) -> Run:
-    """Without deaths and collapses: a small filter that dies is a sound sample, worth zero."""
-    dead = (run.increments == -math.inf)[..., None]
-    return dataclasses.replace(
-        run,
-        increments=torch.zeros_like(run.increments),
-        ess=torch.full_like(run.ess, run.rung.particles),
-        mean=run.mean.masked_fill(dead, 0.0),
-    )
+def _check_filters(problem: Problem, tallies: Sequence[Tally]) -> None:
+    """Apply a particle filter's checks to the average of each level's filters."""
+    enough, found = min(_TELLING, max(tally.rung.replicates for tally in tallies)), []
+    for tally in tallies:
+        rung, dead = tally.rung, tally.average.log_mass == -math.inf
+        # On a level with few filters, one that dies or collapses is a fair sample, worth little.
+        telling = rung.replicates >= enough
+        deaths, ess = diagnostics.first_rows(dead) & telling, tally.ess / rung.replicates
+        diagnostics.require_survivors(problem, rung.level, deaths & (tally.lost > 0))
+        found.append(
+            [
+                diagnostics.lost_particles(problem, rung.level, tally.lost),
+                diagnostics.no_weight_left(problem, rung.level, deaths),
+                diagnostics.broken_functional(problem, rung.level, tally.average.mean, dead),
+                diagnostics.collapsed_ess(problem, rung.level, ess, rung.particles)
+                if telling
+                else None,
+            ]
+        )
+    for messages in zip(*found, strict=True):
+        diagnostics.warn_once(messages)
+    diagnostics.check_rounding(problem, tallies[-1].rung.level, tallies[-1].states)
 
 
-def _remedy(sums: Sums, case: int) -> str:
+def _remedy(sums: Sums, entry: int) -> str:
     """A lowest level that is far off leaves the corrections to cancel it, or to replace it."""
-    logs = [t.groups.log_mass.detach()[case, :, :, -1].logsumexp(0) for t in sums.tallies]
+    logs = [t.groups.log_mass.detach()[entry, :, :, -1].logsumexp(0) for t in sums.tallies]
     far = [
         tally.rung.level
         for tally, sides in zip(sums.tallies, logs, strict=True)
@@ -72,24 +82,24 @@ def _not_positive(problem: Problem, sums: Sums, alive: Tensor) -> str | None:
     found = ((sums.mass[..., 0] <= 0) & alive).T.nonzero()
     if not len(found):
         return None
-    row, case = found[0].tolist()
+    row, entry = found[0].tolist()
     return (
-        f"The estimate of the likelihood is negative or zero{problem.entry(case)}, first at "
-        f"{problem.when(case, row)}: a few samples carry it, and "
+        f"The estimate of the likelihood is negative or zero{problem.name_entry(entry)}, first at "
+        f"{problem.when(entry, row)}: a few samples carry it, and "
         "cancel the rest. Wherever it is so, the mean cannot be trusted; if it ends so, "
-        f"log_likelihood is -inf and unbiased_likelihood holds the value. {_remedy(sums, case)}"
+        f"log_likelihood is -inf and unbiased_likelihood holds the value. {_remedy(sums, entry)}"
     )
 
 
 def _few(problem: Problem, sums: Sums, stderr: Tensor) -> str | None:
-    samples, case = sums.draw.samples, int(stderr.argmax())
+    samples, entry = sums.draw.samples, int(stderr.argmax())
     # This is (Σ x)² / Σ x², so samples that cancel each other count for nothing.
-    effective = samples / (1 + (samples - 1) * float(stderr[case]) ** 2)
+    effective = samples / (1 + (samples - 1) * float(stderr[entry]) ** 2)
     if effective >= min(_FEW, samples / 3):
         return None
     return (
-        f"A few samples carry the estimate{problem.entry(case)}: in effect {effective:.1f} of "
-        f"{samples:,}, so it and its error bars cannot be trusted. {_remedy(sums, case)}"
+        f"A few samples carry the estimate{problem.name_entry(entry)}: in effect {effective:.1f} of "
+        f"{samples:,}, so it and its error bars cannot be trusted. {_remedy(sums, entry)}"
     )
 
 
@@ -104,6 +114,6 @@ def _unseen(problem: Problem, sums: Sums, scatters: list[Scatter], stderr: Tenso
         return None
     return (
         f"No sample ran level {sums.draw.law.lowest + missed[0]}, whose share of the likelihood"
-        f"{problem.entry(int(excess.argmax()))} may well exceed the standard error. Use more "
+        f"{problem.name_entry(int(excess.argmax()))} may well exceed the standard error. Use more "
         "samples, or give that level and the higher ones more probability."
     )

@@ -1,4 +1,5 @@
 import torch
+from scipy import stats
 from torch.distributions import Normal
 
 import torchmlpf as ml
@@ -35,3 +36,13 @@ def test_derived_seeds_differ_by_seed_name_and_order():
     derived = [seeds.derive(a, b, c) for a in range(12) for b in range(12) for c in (1, 11, "x")]
     assert len(set(derived)) == len(derived)
     assert 2**62 < max(derived) < 2**63
+
+
+def test_seeds_that_share_their_low_32_bits_give_unrelated_streams():
+    cpu, draws = torch.device("cpu"), []
+    for seed in (7, 7 + 2**32, 7 + 2**62):
+        draws.append(torch.randn(20_000, generator=seeds.generator(seed, cpu)))
+        with seeds.borrowed(seed, cpu):
+            assert torch.equal(torch.randn(20_000), draws[-1])
+    assert (torch.corrcoef(torch.stack(draws)) - torch.eye(3)).abs().max() < 4.5 / 20_000**0.5
+    assert stats.kstest(draws[2].numpy(), "norm").pvalue > 1e-4

@@ -181,10 +181,13 @@ def test_given_levels_report_their_bias_once_there_are_three():
     )
 
 
-def test_level_0_alone_can_be_asked_for_an_error():
-    result = ml.multilevel_filter(OU(), DATA, levels=0, rmse=0.02, seed=0)
-    assert result.bias is None and result.stderr.log_likelihood <= 0.021
-    assert_within(result.log_likelihood, oracles.ou_filter(VALUES, 0).log_likelihood, 0.02)
+def test_level_0_alone_has_its_noise_met_and_its_bias_reported():
+    with pytest.warns(ml.FilterWarning, match="because of the bias of level 0"):
+        result = ml.multilevel_filter(OU(), DATA, levels=0, rmse=0.02, seed=0)
+    exact = oracles.ou_filter(VALUES, 0).log_likelihood
+    assert result.stderr.log_likelihood <= 0.021
+    assert_within(result.log_likelihood, exact, 0.02)
+    assert float(result.bias.log_likelihood) == pytest.approx(exact - LIMIT.log_likelihood, abs=0.3)
 
 
 def test_given_levels_that_start_too_low_say_where_to_start():
@@ -194,6 +197,6 @@ def test_given_levels_that_start_too_low_say_where_to_start():
 
 
 def test_the_results_of_every_piece_count_against_the_memory(monkeypatch):
-    monkeypatch.setattr("torchmlpf.accuracy.runner._PIECE", {"fused": 2**13})
+    monkeypatch.setattr("torchmlpf.engines.context._PIECE", {"fused": 2**13})
     with pytest.raises(ml.BudgetError, match="memory"):
         ml.multilevel_filter(OU(), DATA, rmse=2e-3, particles=128, memory=5e6, seed=0)

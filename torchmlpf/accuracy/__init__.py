@@ -1,1 +1,0 @@
-"""Errors and how to meet them: pooling replicates, rates, allocation and pilot runs."""

@@ -1,0 +1,150 @@
+"""The options that the public calls share: checked once, and turned into the parts of a rung."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import fraction, one_of, positive_number, whole_number
+from ..resampling.resampler import COUPLINGS, MAXIMAL, RESAMPLINGS, SORTED, Method, Resampler
+from ..sde.dynamics import Functional
+from ..sde.schemes import SCHEMES
+from ..sde.step import LATTICE, PROPOSALS, Scheme, Step
+from .problem import Problem
+from .rung import Rung
+
+DEFAULT_PARTICLES = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options that `particle_filter` documents. `None` leaves a choice open.
+
+    A public call hands all its arguments to `Options.of`, so a new option needs a field here and a
+    place in the signatures that offer it, and is passed along by nobody.
+    """
+
+    params: Mapping[str, Any] | None = None
+    paired: bool = False
+    functional: Functional | None = None
+    dtype: torch.dtype | None = None
+    scheme: str | None = None
+    proposal: str | None = None
+    coupling: str | None = None
+    resampling: str | None = None
+    ess_threshold: float | None = None
+    discount: float = 1.0
+    lag: int | None = None
+    quantiles: tuple[float, ...] | None = None
+    engine: str = "auto"
+    seed: int | None = None
+    progress: bool = False
+    budget: float | None = None
+    memory: float | None = None
+
+    @staticmethod
+    def of(arguments: Mapping[str, Any]) -> Options:
+        """Pick the options from among a call's arguments, and check each of them."""
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "scheme": lambda name, value: one_of(name, value, SCHEMES),
+            "proposal": lambda name, value: one_of(name, value, PROPOSALS),
+            "coupling": lambda name, value: one_of(name, value, COUPLINGS),
+            "resampling": lambda name, value: one_of(name, value, RESAMPLINGS),
+            "engine": lambda name, value: one_of(name, value, ("auto", "torch", "fused")),
+            "ess_threshold": fraction,
+            "discount": fraction,
+            "lag": lambda name, value: whole_number(name, value, 0),
+            "seed": lambda name, value: whole_number(name, value, 0),
+            "quantiles": _probabilities,
+            "budget": _limit,
+            "memory": _limit,
+        }
+        chosen = {}
+        for field in dataclasses.fields(Options):
+            name, value = field.name, arguments.get(field.name, field.default)
+            is_open = value is None and field.default is None
+            chosen[name] = checks[name](name, value) if name in checks and not is_open else value
+        return Options(**chosen)
+
+    def rung(self, problem: Problem) -> Rung:
+        """Make a rung whose sizes are yet to be filled in. Open choices take their defaults."""
+        step = Step(SCHEMES[self.scheme or "euler"], PROPOSALS[self.proposal or "bootstrap"])
+        step.require_valid(problem.dynamics, problem.series)
+        resampler = Resampler(
+            RESAMPLINGS[self.resampling or "systematic"],
+            COUPLINGS[self.coupling or "maximal"],
+            0.5 if self.ess_threshold is None else self.ess_threshold,
+        )
+        lag = min(self.lag or 0, problem.series.rows - 1)
+        return Rung(
+            step, resampler, discount=self.discount, lag=lag, quantiles=self.quantiles or ()
+        )
+
+    def couplings(self, problem: Problem) -> list[Method]:
+        """List the couplings that the options allow, the likeliest to keep a pair close first."""
+        if self.coupling is not None:
+            return [COUPLINGS[self.coupling]]
+        # Sorting loses its edge as the dimension grows.
+        return [SORTED, MAXIMAL] if problem.dynamics.dim <= 2 else [MAXIMAL, SORTED]
+
+    def schemes(self, problem: Problem) -> list[Scheme]:
+        """List the schemes that the options allow, those of the highest orders first.
+
+        An open choice leaves out a scheme that does not hold, or is no better than a cheaper one.
+        """
+        if self.scheme is not None:
+            return [SCHEMES[self.scheme]]
+        found: list[Scheme] = []
+        best = (0.0, 0.0)
+        for scheme in sorted(SCHEMES.values(), key=lambda scheme: scheme.cost):
+            orders = scheme.weak_order, Rung(Step(scheme)).strong_rate(problem)
+            if orders > best and not scheme.obstacle(problem.dynamics, problem.series):
+                found, best = [scheme, *found], orders
+        return found
+
+    def candidates(self, problem: Problem, supports: Callable[[Rung], bool]) -> list[Rung]:
+        """List the rungs that a pilot run may choose among, the likeliest best first.
+
+        Each of the others differs from the first in one part.
+
+        Args:
+            supports: tells whether the engine can run a rung's parts.
+        """
+        plain = self.rung(problem)
+        scheme, *other_schemes = self.schemes(problem)
+        coupling, *other_couplings = self.couplings(problem)
+        step = dataclasses.replace(plain.step, scheme=scheme)
+        resampler = dataclasses.replace(plain.resampler, coupling=coupling)
+        may_sort = coupling is SORTED and self.resampling is None and self.ess_threshold is None
+        if may_sort and not LATTICE.obstacle(problem.dynamics, problem.series):
+            on_lattice = dataclasses.replace(step, noise=LATTICE), Resampler(SORTED, SORTED, 1.0)
+            if supports(Rung(*on_lattice)):
+                (step, resampler), other_couplings = on_lattice, []
+        parts = [(step, resampler)]
+        parts += [(step, dataclasses.replace(resampler, coupling=c)) for c in other_couplings]
+        parts += [(dataclasses.replace(step, scheme=s), resampler) for s in other_schemes]
+        return [plain.replace(step=step, resampler=resampler) for step, resampler in parts]
+
+
+def _limit(name: str, value: Any) -> float:
+    return math.inf if value == math.inf else positive_number(name, value)
+
+
+def _probabilities(name: str, value: Any) -> tuple[float, ...]:
+    try:
+        given = np.array(value.tolist() if isinstance(value, Tensor) else value, float)
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    if given.ndim > 1 or given.size == 0 or not ((given > 0) & (given < 1)).all():
+        raise ValueError(
+            f"{name} must be probabilities strictly between 0 and 1, such as [0.05, 0.5, 0.95], "
+            f"but is {value!r}."
+        )
+    return tuple(given.reshape(-1).tolist())

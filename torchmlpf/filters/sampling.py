@@ -1,0 +1,290 @@
+"""Runs the rungs of a multilevel particle filter: of given sizes, or to a requested error."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checks import whole_number
+from ..engines.context import Context
+from ..engines.options import DEFAULT_PARTICLES
+from ..engines.problem import Problem
+from ..engines.rung import Run, Rung
+from ..multilevel.allocation import as_levels, as_request, as_sizes, check_sizes, round_up
+from ..multilevel.controller import run_to_tolerance
+from ..multilevel.sampler import (
+    FEWEST_FOR_A_VARIANCE,
+    LevelStatistics,
+    LevelTable,
+    Outcome,
+    Plan,
+    Request,
+    Sampler,
+    sample_variance,
+)
+from ..multilevel.telescope import WINDOW
+from . import diagnostics
+from .ladder import Ladder, Quantity, filter_mean
+
+Check = Callable[[Problem, Sequence[Run]], None]
+
+_SMALLEST_CLOUD = 32
+
+
+def run_ladder(
+    context: Context,
+    quantity: Quantity,
+    levels: Any,
+    particles: Any,
+    replicates: int | None,
+    rmse: float | None = None,
+    check: Check = diagnostics.diagnose,
+) -> Ladder:
+    """Run the rungs that the arguments of `multilevel_filter` describe, and report their troubles.
+
+    Args:
+        quantity: what `rmse` bounds.
+        check: warns of what went wrong inside the runs.
+    """
+    problem, ladder = context.problem, check_sizes(rmse, levels, particles)
+    if rmse is None:
+        rungs = given_rungs(problem, context.options.rung(problem), levels, particles, replicates)
+        runs = context.run_whole(rungs)
+        check(problem, runs)
+        done = Ladder(context, runs, runs[1:])
+        if len(runs) > 3:
+            diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
+        return done
+
+    templates = context.options.candidates(problem, context.supports)
+    decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
+    request = as_request(rmse, levels, particles, replicates, decay)
+    if ladder is not None:
+        context.require_affordable([templates[0].replace(level=ladder[-1])])
+    samplers = [FilterSampler(context, rung, request, quantity, check) for rung in templates]
+    sampler, pairs = run_to_tolerance(samplers)
+    useful = sum(run.rung.cost(problem) for run in sampler.runs)
+    return Ladder(context, sampler.runs, pairs, pilot_cost=max(context.cost - useful, 0.0))
+
+
+def given_rungs(
+    problem: Problem,
+    template: Rung,
+    levels: Any,
+    particles: Any,
+    replicates: Any,
+    decay: float | None = None,
+) -> list[Rung]:
+    """Make the rungs of given sizes. One number of particles falls by `2^decay` per level."""
+    ladder = as_levels(levels)
+    particles = DEFAULT_PARTICLES if particles is None else particles
+    falling = len(ladder) > 1 and np.ndim(particles) == 0
+    if decay is None:
+        decay = _papers_decay(problem, template) if falling else 0.0
+    if falling and ladder[-1] >= 64:  # the budget refuses it by its finest rung alone
+        ladder = ladder[-1:]
+    sizes = as_sizes("particles", particles, len(ladder), decay)
+    return template.ladder(
+        ladder, sizes, whole_number("replicates", 1 if replicates is None else replicates, 1)
+    )
+
+
+def level_or_levels(level: Any, levels: Any) -> range:
+    """Read the levels of a class that is one filter or a multilevel one; by default, level 4."""
+    if levels is None:
+        levels = [whole_number("level", 4 if level is None else level, 0)]
+    elif level is not None:
+        raise ValueError("Expected level, for one filter, or levels, but got both. Drop one.")
+    return as_levels(levels)
+
+
+def _papers_decay(problem: Problem, rung: Rung) -> float:
+    """Return the power in `N_l ∝ h_l^((β + 2γ) / 4)`, for the strong rate β and `γ = 1`.
+
+    It is from section 5.2 of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters:
+    normalizing constant estimation".
+    """
+    return (rung.strong_rate(problem) + 2) / 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterStatistics(LevelStatistics):
+    """The statistics of a level, with what shows how large a cloud it needs.
+
+    Attributes:
+        particles: the size of the clouds that ran.
+        log_weight_variance: `(sides,)`, the variance of the log-likelihood that pools replicates.
+        least_ess: `(sides,)`, the effective sample size at the worst row.
+        resampled: the share of rows at which the filters resampled.
+    """
+
+    particles: int
+    log_weight_variance: np.ndarray
+    least_ess: np.ndarray
+    resampled: float
+
+
+class FilterSampler(Sampler):
+    """The particle filter, as the controller sees it. A sample is a particle.
+
+    Attributes:
+        runs: the rungs of the estimate so far.
+    """
+
+    largest_pilot, largest_size, size_multiple, replicates = 4096, 2**19, 16, 30
+
+    def __init__(
+        self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
+    ) -> None:
+        problem = self.problem = context.problem
+        table = LevelTable(template.bias_order(problem), template.variance_rate(problem))
+        super().__init__(request, context, table, problem.batch_size)
+        self.context, self.template, self.quantity, self.check = context, template, quantity, check
+        self.runs: list[Run] = []
+        self.dearest_pilot = 1e10 * problem.batch_size
+        self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly
+        # A short series is cheap, and a long one needs more particles for a smooth likelihood.
+        rows = problem.series.rows
+        size = min(max(800 / rows, 8, rows / 16), 128)
+        # The first three levels must leave most of a small budget for the estimate.
+        first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
+        affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)
+        self.pilot_size = max(16 * int(min(size, affordable)), _SMALLEST_CLOUD)
+
+    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
+        rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
+        return self._note(self._trial(rung))
+
+    def fails_on(self, level: int) -> np.ndarray:
+        run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
+        return LevelStatistics.of(self.quantity(run), level, _SMALLEST_CLOUD, self.served).failed
+
+    def run(self, plan: Plan) -> Outcome:
+        """Run two thirds of a first plan, as that may be enough; then only what a plan lacks."""
+        if not self.runs and self.request.replicates is None:
+            part = max(plan.replicates * 2 // 3, self.fewest_replicates)
+            plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
+        context, kept = self.context, self._kept(plan)
+        if kept and kept[0].rung.replicates > plan.replicates:
+            plan = dataclasses.replace(plan, replicates=kept[0].rung.replicates)
+        whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
+        context.require_room(whole, [context.largest_piece(rung) for rung in whole])
+        runs, lacking = {run.rung.level: run for run in kept}, self._lacking_rungs(plan)
+        for run in context.run_in_pieces(lacking) if lacking else []:
+            level = run.rung.level
+            runs[level] = runs[level].joined(run) if level in runs else run
+        self.runs = list(runs.values())
+        if plan.replicates >= FEWEST_FOR_A_VARIANCE:
+            for run in self.runs:
+                self._note(run)
+        return self.outcome(plan, [self.quantity(run).term(run.rung.level) for run in self.runs])
+
+    def diagnose(self) -> None:
+        self.check(self.problem, self.runs)
+
+    def steps(self, level: int, coupled: bool) -> float:
+        return self._rung(level, coupled).steps(self.problem)
+
+    def work(self, level: int, coupled: bool) -> float:
+        highest = self.table.top + 3  # far enough up for the steps to be all that counts
+        resampled = self.table.single(level)[0].resampled
+        work = self._rung(min(level, highest), coupled).work(self.problem, resampled)
+        return work * 2.0 ** max(level - highest, 0)
+
+    def lacking(self, plan: Plan) -> np.ndarray:
+        samples = plan.samples
+        for i, run in enumerate(self._kept(plan)):
+            samples[i] = max(samples[i] - run.rung.particles * run.rung.replicates, 0)
+        return samples
+
+    def cost(self, plan: Plan) -> float:
+        return self.context.charge(self._lacking_rungs(plan))
+
+    def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
+        floors = np.array([self._floor(level, level > levels[0]) for level in levels])
+        if self.template.step.noise.quasi_random:
+            # A lattice gains less in a cloud that is smaller than the measured one.
+            measured = self.table.single(levels[0])[0].particles
+            floors[0] = max(floors[0], min(math.sqrt(wanted[0] * measured), measured))
+            # One differing ancestor parts a pair by O(1/N) for good, on any level. With a lattice
+            # that is most of a small pair's variance: about a tenth of one filter's, over N. This
+            # keeps it to a few per cent of the whole.
+            floors[1:] = np.maximum(floors[1:], 1.5 * math.sqrt(wanted[0]))
+        return floors
+
+    def _floor(self, level: int, coupled: bool) -> float:
+        """Return the smallest cloud whose O(1/N) errors stay in check.
+
+        Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
+        """
+        sides = [self.table.single(level - i) for i in range(1 + coupled)]
+        needs = [_SMALLEST_CLOUD]
+        for found, side in sides:
+            needs.append(
+                found.particles * found.log_weight_variance[side] / (1.2 if coupled else 0.3)
+            )
+            needs.append(5 * found.particles / max(found.least_ess[side], 1))
+        # An outlier can make the likelihood noisy whatever the size; the result then says so.
+        return float(min(max(needs), 64 * max(found.particles for found, _ in sides), 2**17))
+
+    def _rung(self, level: int, coupled: bool, particles: int = 1, replicates: int = 1) -> Rung:
+        return self.template.replace(
+            level=level, coupled=coupled, particles=particles, replicates=replicates
+        )
+
+    @torch.no_grad()
+    def _trial(self, rung: Rung) -> Run:
+        """Run a rung that is no part of the estimate, and so needs no gradient or quantiles."""
+        return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
+
+    def _kept(self, plan: Plan) -> list[Run]:
+        """Return the runs so far if the plan extends them, and otherwise none."""
+        have = [(run.rung.level, run.rung.particles) for run in self.runs]
+        fits = have == list(zip(plan.levels, plan.sizes, strict=True))[: len(have)]
+        return self.runs if fits else []
+
+    def _lacking_rungs(self, plan: Plan) -> list[Rung]:
+        have = {run.rung.level: run.rung.replicates for run in self._kept(plan)}
+        return [
+            rung.replace(replicates=plan.replicates - have.get(rung.level, 0))
+            for rung in self.template.ladder(plan.levels, plan.sizes, plan.replicates)
+            if have.get(rung.level, 0) < plan.replicates
+        ]
+
+    def _note(self, run: Run) -> LevelStatistics:
+        """Add what a run says about its level to the table."""
+        rung, served = run.rung, torch.from_numpy(self.served).to(run.ess.device)
+        logs, ess = run.side_increments.detach().sum(-1)[served], run.ess[served]
+        variance = sample_variance(logs).nan_to_num(math.inf, math.inf).amax(0).cpu().numpy()
+        if self.quantity is filter_mean:  # whose replicates are weighted by the recent rows alone
+            variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
+        survival = (logs > -math.inf).double().mean((0, 1)).cpu().numpy()
+        diverged = bool(run.lost[served].any())
+        if not survival.any():
+            starved = not diverged and rung.particles < self.largest_pilot
+        elif survival.min() < 1:
+            starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
+        else:  # where both sides are noisy alike, the cloud is at fault and not the step
+            starved = 2 < variance.min() > variance.max() / 4
+        due = ess.amin(2) <= rung.resampler.threshold * rung.particles
+        found = FilterStatistics.of(
+            self.quantity(run),
+            rung.level,
+            rung.particles,
+            self.served,
+            diverged=diverged,
+            starved=bool(starved),
+            source=run,
+            particles=rung.particles,
+            log_weight_variance=variance,
+            least_ess=ess.mean(1).amin((0, 2)).cpu().numpy(),
+            resampled=float(due[..., :-1].sum() / due.numel()),
+        )
+        self.table.add(found)
+        return found

@@ -1,0 +1,139 @@
+"""Multilevel PMMH, as the controller sees it when an error is requested."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...errors import DivergenceError
+from ...multilevel.sampler import LevelStatistics, LevelTable, Outcome, Plan, Request, Sampler
+from .estimates import MOST_PARTED, RungEstimate, Sum, standard_deviation
+from .ladder import FLOOR, Ladder
+from .runner import FILTER_OVERHEAD
+
+_POOR_WEIGHTS = 0.15  # the effective share of a pair's weights below which the start is raised
+_MOST_GROWTH = 5  # of a rung in one round, since the variances of a short run are rough
+
+
+class ChainSampler(Sampler):
+    """A sample is one iteration of every chain. The pilot's draws stay in the estimate.
+
+    The chains make one replicate, which grows by running on. Each quantity is scaled so that the
+    errors wanted for all of them become the smallest.
+
+    Args:
+        rmse: `(K,)`, infinite for a quantity that does not matter.
+    """
+
+    pilot_size, pilot_replicates = FLOOR, 1
+
+    def __init__(self, ladder: Ladder, rmse: np.ndarray, levels: range | None) -> None:
+        self.ladder, self.target = ladder, ladder.target
+        template, problem = ladder.design.template, ladder.target.problem
+        table = LevelTable(template.bias_order(problem), template.variance_rate(problem))
+        request = Request(float(rmse.min()), levels, replicates=1)
+        super().__init__(request, self.target.context, table, entries=1)
+        self._bounded = np.isfinite(rmse)
+        self._scale = rmse.min() / rmse[self._bounded]
+        self.lowest = levels[0] if levels else 0
+
+    def pilot_levels(self, highest: int) -> range:
+        """Stay within the caller's levels, as chains on any others would be dear and wasted."""
+        levels = self.request.levels
+        return super().pilot_levels(highest) if levels is None else levels[1:]
+
+    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
+        levels = range(self.lowest if coupled else level, level + 1)
+        may_rise = self.request.levels is None and len(levels) == 2
+        try:
+            self.ladder.run(levels, self.floors(levels).tolist())
+        except DivergenceError:
+            if not may_rise:
+                raise
+            return self._rule_out(level, diverged=True)
+        total = Sum(self.ladder.traces())
+        pair = total.terms[-1]
+        if may_rise and (pair.shares.min() < _POOR_WEIGHTS or pair.parted > MOST_PARTED):
+            return self._rule_out(level, diverged=False)
+        return self._note(total)[-1]
+
+    def run(self, plan: Plan) -> Outcome:
+        """Run on, but only so far as the present variances and corrections can be trusted."""
+        levels, floors = plan.levels, self.floors(plan.levels)
+        sizes = np.clip(np.array(plan.sizes, float), floors, _MOST_GROWTH * floors).astype(int)
+        if self.request.levels is None:  # a level is added only once the others have their draws
+            finest = self.table.top + bool((sizes >= plan.sizes).all())
+            levels = levels[: max(finest + 1 - levels[0], 1)]
+        done = Plan(levels, tuple(sizes[: len(levels)].tolist()), 1)
+        self.ladder.run(levels, done.sizes)
+        total = Sum(self.ladder.traces())
+        self._note(total)
+        return Outcome(done, total.variance[self._bounded] * self._scale**2, draws=np.inf)
+
+    def steps(self, level: int, coupled: bool) -> float:
+        rung = self.ladder.foreseen_rung(level, coupled)
+        return self.ladder.design.chains * (rung.cost(self.target.problem) + FILTER_OVERHEAD)
+
+    def work(self, level: int, coupled: bool) -> float:
+        rung = self.ladder.foreseen_rung(level, coupled)
+        return self.ladder.design.chains * (rung.total_work(self.target.problem) + FILTER_OVERHEAD)
+
+    def lacking(self, plan: Plan) -> np.ndarray:
+        loads = self.ladder.loads(plan.levels, plan.sizes)
+        return np.array([load.lacking for load in loads]) / self.ladder.design.chains
+
+    def cost(self, plan: Plan) -> float:
+        loads = self.ladder.loads(plan.levels, plan.sizes, stored=True)
+        return sum(load.charge(self.target) for load in loads)
+
+    def floors(self, levels: range, wanted: np.ndarray | None = None) -> np.ndarray:
+        return np.maximum(self.ladder.drawn(levels), [2 * FLOOR] + [FLOOR] * (len(levels) - 1))
+
+    def _note(self, total: Sum) -> list[LevelStatistics]:
+        """Add what each rung says about its level to the table."""
+        lowest, scale = total.terms[0], self._scale
+
+        def unit_variance(rung: RungEstimate) -> np.ndarray:
+            return rung.trace.draws.shape[1] * rung.variance[self._bounded] * scale**2
+
+        def width(rung: RungEstimate, side: int) -> np.ndarray:
+            return standard_deviation(*rung.side(side))[self._bounded]
+
+        found = []
+        for rung in total.terms:
+            # Chains on a finer level would mix like the lowest, in a posterior of another width.
+            widths = np.stack([width(rung, side) for side in range(rung.trace.rung.sides)])
+            samples, unit = rung.trace.draws.shape[1], unit_variance(rung)
+            lifeless = not np.isfinite(unit).all()
+            statistics = LevelStatistics(
+                level=rung.trace.rung.level,
+                samples=samples,
+                value=rung.value[self._bounded] * scale,
+                variance=unit / samples,
+                unit_variance=unit,
+                side_variances=unit_variance(lowest)
+                * (widths / width(lowest, 0).clip(1e-150)) ** 2,
+                failed=np.array([lifeless]),
+                lifeless=lifeless,
+                source=rung,
+            )
+            self.table.add(statistics)
+            found.append(statistics)
+        return found
+
+    def _rule_out(self, level: int, diverged: bool) -> LevelStatistics:
+        """Note that the level below this one is too far from it to start from."""
+        unknown = np.full(len(self._scale), np.nan)
+        found = LevelStatistics(
+            level=level,
+            samples=0,
+            value=unknown,
+            variance=unknown,
+            unit_variance=unknown,
+            side_variances=np.stack([unknown, unknown]),
+            failed=np.array([diverged]),
+            lifeless=diverged,
+            diverged=diverged,
+        )
+        self.table.add(found)
+        self.lowest = level
+        return found

@@ -1,0 +1,343 @@
+"""Runs a multilevel method to a requested error. Every `rmse=` comes through here.
+
+This is the loop of Giles, "Multilevel Monte Carlo path simulation": measure the levels, choose how
+many of them and how many samples, run, and add samples or levels until the error is met.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import BudgetError, DivergenceError, warn
+from .allocation import Planner, round_up
+from .sampler import FEWEST_FOR_A_VARIANCE, LevelStatistics, Outcome, Plan, Sampler
+
+S = TypeVar("S", bound=Sampler)
+
+_HIGHEST = 12  # the level that a pilot climbs to
+_HIGHEST_DIVERGING = 9  # the level beyond which no finer step is expected to cure a divergence
+_MOST_GROWTH = 64  # of the pilot's size, while its replicates are starved
+_PILOT_SHARE = 0.12  # the share of the planned work that may go into a better pilot
+_ROUNDS = 20
+
+
+def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
+    """Bring an estimate within the requested error, or warn that it is not.
+
+    Args:
+        candidates: the same method under settings that are worth a trial, the likeliest first.
+
+    Returns:
+        The sampler that holds the estimate, and the runs of the pairs, on consecutive levels, that
+        its bias can be judged by.
+    """
+    pilot = Pilot(candidates[0])
+    pilot.add_levels()
+    sampler, table = candidates[0], candidates[0].table
+    if not _can_plan(pilot):  # one more run shows the caller where it fails
+        levels = sampler.request.levels or range(table.top, table.top + 1)
+        sampler.run(Plan(levels, (sampler.pilot_size,) * len(levels), sampler.pilot_replicates))
+        sampler.diagnose()
+        warn(f"The pilot found no usable estimates up to level {table.top}, so rmse is not met.")
+        return sampler, []
+    pilot = _improve(pilot, candidates[1:])
+    plan = pilot.planner().cheapest()
+    _require_budget(pilot, plan)
+    outcome, variance = _carry_out(pilot, plan)
+    chosen: Any = pilot.sampler
+    chosen.diagnose()
+    if message := _verdict(pilot, outcome, variance):
+        warn(message)
+    trusted = chosen.table.usable if pilot.knows_bias else ()
+    return chosen, [chosen.table.pairs[level].source for level in trusted]
+
+
+class Pilot:
+    """Measures a sampler's levels with small samples, until their corrections can be extrapolated.
+
+    Attributes:
+        knows_bias: whether the bias can be told from the corrections.
+        work: the running time that has gone into measuring, in the sampler's units.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler, self.table, self.request = sampler, sampler.table, sampler.request
+        self.knows_bias, self.work = False, 0.0
+        self._first_size = sampler.pilot_size
+        self._fail_when_fine: np.ndarray | None = None
+
+    @property
+    def budget_left(self) -> float:
+        return self.sampler.budget.budget - self.sampler.budget.cost
+
+    def planner(self, rmse: float | None = None) -> Planner:
+        return Planner(self.sampler, self.knows_bias, rmse)
+
+    def add_levels(self, lowest: int = 1) -> None:
+        """Go up the levels from `lowest`, with larger replicates wherever they are starved."""
+        sampler, table, request = self.sampler, self.table, self.request
+        levels = sampler.pilot_levels(_HIGHEST)
+        if not levels:  # there is only one level to be had
+            self.measure(levels.start - 1, coupled=False)
+        first, failures = max(levels.start, lowest), 0
+        for level in range(first, levels.stop):
+            found = self.measure(level)
+            if self._set_aside_hopeless(found):
+                return self.add_levels()
+            while found.starved and not (failures and found.lifeless) and self._may_grow(level):
+                sampler.pilot_size *= 4
+                found = self.measure(level)
+            failures = failures + 1 if found.lifeless else 0
+            if table.is_conclusive(request.rmse) and self._is_within_reach():
+                break
+            if failures >= 3 and (level >= _HIGHEST_DIVERGING or not found.diverged):
+                break
+            enough = level >= first + 2 or (request.levels and level >= request.levels[-1])
+            if enough and not self._is_affordable(level + 1):
+                break
+        # Two pairs are too few to show a decay. They still give a size, if no more can be had.
+        only_two = request.levels is not None and len(table.usable) == 2
+        complete = table.top == table.order.finest
+        self.knows_bias = table.is_decaying(request.rmse) or complete or only_two
+
+    def enlarge(self, plan: Plan, spare_work: float) -> bool:
+        """Measure the plan's levels again with four times the samples, if `spare_work` covers that."""
+        sampler, top = self.sampler, self.table.top
+        levels = [level for level in self.table.usable if level >= min(plan.levels[0], top - 2)]
+        if not levels or sampler.pilot_size >= sampler.largest_pilot:
+            return False
+        samples = 4 * sampler.pilot_size * sampler.pilot_replicates
+        if samples * sum(sampler.work(level, True) for level in levels) > spare_work:
+            return False
+        if samples * sum(sampler.steps(level, True) for level in levels) > self.budget_left / 10:
+            return False
+        sampler.pilot_size *= 4
+        for level in levels:
+            self.measure(level)
+        # What looked like noise may have been a correction that had not yet begun to fall.
+        doubtful = self.knows_bias and not self.table.is_conclusive(self.request.rmse)
+        if doubtful and self._is_affordable(top + 1):
+            self.add_levels(top + 1)
+        return True
+
+    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
+        found = self.sampler.measure(level, coupled)
+        self.work += found.samples * self.sampler.work(level, coupled)
+        return found
+
+    def _is_affordable(self, level: int, growth: int = 1) -> bool:
+        sampler = self.sampler
+        cost = growth * sampler.pilot_size * sampler.pilot_replicates * sampler.steps(level, True)
+        return cost <= min(self.budget_left / 4, sampler.dearest_pilot)
+
+    def _may_grow(self, level: int) -> bool:
+        small = self.sampler.pilot_size < _MOST_GROWTH * self._first_size
+        return small and self._is_affordable(level, growth=4)
+
+    def _is_within_reach(self) -> bool:
+        """Tell whether the plan stays near enough to the measured levels, or is refused anyway."""
+        if self.sampler.reach == math.inf:
+            return True
+        plan = Planner(self.sampler, extrapolate=True).cheapest()
+        near = plan.levels[-1] <= self.table.top + self.sampler.reach
+        return near or self.sampler.cost(plan) > self.budget_left
+
+    def _set_aside_hopeless(self, found: LevelStatistics) -> bool:
+        """Stop serving the batch entries that no level will cure, and tell whether there were any.
+
+        They would otherwise drive the whole batch to the finest levels and the largest sizes. An
+        entry that fails may only be stiff, which one small filter on a fine level shows. What
+        was measured with the hopeless entries is dropped.
+        """
+        sampler = self.sampler
+        if not found.failed.any() or (found.failed == sampler.served).all():
+            return False
+        if self._fail_when_fine is None:
+            level = (self.request.levels or sampler.pilot_levels(_HIGHEST_DIVERGING))[-1]
+            while level and sampler.pilot_size * sampler.steps(level, False) > self.budget_left / 4:
+                level -= 1
+            self._fail_when_fine = sampler.fails_on(level)
+        hopeless = found.failed & self._fail_when_fine
+        if hopeless.any():
+            sampler.served, sampler.pilot_size = sampler.served & ~hopeless, self._first_size
+            self.table.pairs.clear()
+        return bool(hopeless.any())
+
+
+def _can_plan(pilot: Pilot) -> bool:
+    """Tell whether the pilot gave finite statistics for the levels that a plan may have."""
+    table, levels = pilot.table, pilot.request.levels
+    stable = table.usable.start - 1
+    if levels is not None and stable > levels[0]:
+        if table.usable and table.pairs[stable].diverged:
+            raise DivergenceError(
+                f"Some filters on level {stable - 1} had no particle left, so no error can be met "
+                f"from level {levels[0]}. Start from level {stable} or above, or leave levels open."
+            )
+        return False
+    if table.usable:
+        return True
+    if table.pairs and table.top == table.order.finest:  # that level needs no pair, having no bias
+        pilot.measure(table.top, coupled=False)
+    return table.top in table.singles and table.singles[table.top].is_finite
+
+
+def _improve(pilot: Pilot, rivals: Sequence[Sampler]) -> Pilot:
+    """Spend a share of the planned work on a larger pilot and on the rivals, and keep the best."""
+    budget, wasted = pilot.sampler.budget, 0.0
+
+    def appraise(pilot: Pilot) -> tuple[Plan, float]:
+        planner = pilot.planner()
+        plan = planner.cheapest()
+        return plan, planner.work(plan)
+
+    def spare_work() -> float:
+        hopeful = pilot.table.pairs and pilot.sampler.cost(plan) <= 16 * pilot.budget_left
+        return _PILOT_SHARE * work - pilot.work - wasted if hopeful else 0.0
+
+    plan, work = appraise(pilot)
+    # Rivals get replicates as large as the share for pilots lets them have, to be judged fairly.
+    while pilot.enlarge(plan, spare_work() / (1 + len(rivals))):
+        plan, work = appraise(pilot)
+    for sampler in rivals:
+        if pilot.work < 2 * spare_work() and 10 * budget.cost < budget.budget:
+            rival = Pilot(sampler)
+            sampler.pilot_size, sampler.served = pilot.sampler.pilot_size, pilot.sampler.served
+            rival.add_levels(pilot.table.usable.start)
+            stable = rival.table.usable and rival.table.usable.start <= plan.levels[0] + 1
+            usable = rival.table.usable if sampler.request.levels is None else stable
+            # The pilots are noisy, so the likelier setting stands unless it is clearly beaten.
+            if rival.knows_bias and usable and appraise(rival)[1] < 0.7 * work:
+                pilot, rival, (plan, work) = rival, pilot, appraise(rival)
+            wasted += rival.work
+    while pilot.enlarge(plan, spare_work()):
+        plan, work = appraise(pilot)
+    return pilot
+
+
+def _require_budget(pilot: Pilot, plan: Plan) -> None:
+    """Refuse a plan that is beyond the budget, and name an error that is within it."""
+    sampler, budget, rmse = pilot.sampler, pilot.sampler.budget, pilot.request.rmse
+    cost = sampler.cost(plan)
+    if cost <= pilot.budget_left:
+        return
+    reach = 0.6 * (pilot.budget_left - budget.cost)  # with room for a pilot that misjudges
+    advice, looser, wanted = "Raise", rmse, cost
+    for _ in range(40 if reach > 0 else 0):
+        # No method's cost falls faster than this as the error grows, so no answer is skipped.
+        looser = float(f"{looser * max((wanted / reach) ** 0.25, 1.5):.1g}")
+        wanted = sampler.cost(pilot.planner(looser).cheapest())
+        if wanted <= reach:
+            advice = f"rmse={looser:g} is within reach; ask for that, or raise"
+            break
+    raise BudgetError(
+        f"rmse={rmse:g} would cost about {cost + budget.cost:.2g} particle-steps, but the budget "
+        f"is {budget.budget:.2g}. {advice} budget=."
+    )
+
+
+def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
+    """Run the plan, and then whatever more its own errors call for. Also return its variance."""
+    sampler, table = pilot.sampler, pilot.table
+    foreseen: dict[tuple[int, bool], np.ndarray] = {}  # unit variances, before the run showed them
+    for _ in range(_ROUNDS):
+        foreseen = {rung: foreseen.get(rung, table.unit_variance(*rung)) for rung in plan.rungs}
+        outcome = sampler.run(plan)
+        done, planner = outcome.plan, pilot.planner()
+        variance = _believed_variance(outcome, [foreseen[rung] for rung in done.rungs])
+        if done.levels[0] < sampler.lowest:  # the run has shown that level to be unstable
+            plan = planner.cheapest()
+        elif not np.isfinite(variance).all():
+            break
+        else:
+            following = _next_plan(planner, done, variance)
+            if following is None:
+                break
+            plan, is_fresh = following
+            foreseen = {} if is_fresh else foreseen
+        if sampler.cost(plan) > pilot.budget_left:
+            break
+    return outcome, variance
+
+
+def _believed_variance(outcome: Outcome, unit_variances: Sequence[np.ndarray]) -> np.ndarray:
+    """Blend the measured variance with the foreseen one, for as long as the draws are few.
+
+    Stopping when a noisy variance happens to be low would overstate the accuracy.
+    """
+    foreseen, measured = (1 / outcome.plan.samples) @ np.stack(unit_variances), outcome.variance
+    if not np.isfinite(measured).all():
+        return measured
+    if outcome.draws < FEWEST_FOR_A_VARIANCE:
+        return foreseen
+    doubt = 16 / (16 + outcome.draws)
+    return (1 - doubt) * measured + doubt * np.clip(foreseen, measured, 3 * measured)
+
+
+def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan, bool] | None:
+    """Choose the cheaper of extending what is done and a fresh plan, and tell if it is the latter.
+
+    Returns `None` if the error is met, or if the caller's sizes leave nothing to add.
+    """
+    sampler, request = planner.sampler, planner.request
+    finest = planner.finest_levels(done.levels[-1])[0] if planner.extrapolate else done.levels[-1]
+    levels = request.levels or range(done.levels[0], finest + 1)
+    allowed = planner.allowed_variance(levels[-1])
+    excess = float((variance / allowed).max())
+    if excess <= 1 and levels == done.levels:
+        return None
+    # Replicates are added a part at a time, since each part makes the variance better known.
+    more = round_up(max(0.7 * done.replicates * (excess - 1), 0), sampler.replicate_multiple)
+    sizes = done.sizes + planner.sized(levels).sizes[len(done.sizes) :]
+    extended = Plan(levels, sizes, done.replicates + more)
+    pinned = request.replicates is not None and more > 0
+    if pinned and request.sizes is not None:
+        return None
+    # The table may promise less variance than the run had, and a fresh plan must allow for that.
+    promised = (1 / done.samples) @ np.stack([planner.table.unit_variance(*r) for r in done.rungs])
+    caution = min(max(float((promised / allowed).max()) / max(excess, 1e-300), 0.01), 1.0)
+    if pinned:
+        return planner.cheapest(0.85 * caution), True
+    fresh = planner.cheapest(caution)
+    return (fresh, True) if 0 < planner.work(fresh) < planner.work(extended) else (extended, False)
+
+
+def _verdict(pilot: Pilot, outcome: Outcome, variance: np.ndarray) -> str | None:
+    """Say how the estimate falls short of the request, if it does."""
+    rmse, table, level = pilot.request.rmse, pilot.table, outcome.plan.levels[-1]
+    if not np.isfinite(variance).all():
+        return (
+            "The error cannot be estimated, as some estimates are not finite, so rmse is not met."
+        )
+    if not pilot.knows_bias and len(table.usable) < 3 and pilot.request.levels is not None:
+        return (
+            f"The bias of level {level} is unknown, as the levels are too few to tell it, so "
+            f"rmse={rmse:g} may not be met. Add levels, or leave them open."
+        )
+    if not pilot.knows_bias:
+        return (
+            f"The corrections had not begun to decay by level {table.top}, so the bias is unknown "
+            "and the error bars cannot be trusted. The model may be stiff, chaotic or "
+            "discontinuous: give the data a smaller step, or raise budget=."
+        )
+    step, size, noise = np.broadcast_arrays(
+        pilot.planner().step_bias(level), outcome.size_bias, np.sqrt(variance)
+    )
+    error = np.hypot(step + size, noise)
+    if error.max() <= 1.05 * rmse:
+        return None
+    causes = {
+        f"the bias of level {level}, where the time step is too coarse: use a higher level": step,
+        "the ensemble's size, whose bias replicates cannot offset: use more particles": size,
+        "noise: use more particles or replicates": noise,
+    }
+    cause = max(causes, key=lambda name: causes[name][error.argmax()])
+    found = f"about {error.max():.2g}" if error.max() < math.inf else "unknown"
+    return (
+        f"The error is {found}, where rmse={rmse:g} was asked for. Most of it arises because of "
+        f"{cause}, or leave that choice open and raise budget= if need be."
+    )

@@ -1,0 +1,314 @@
+"""What the controller asks of a method, and the statistics that it keeps of each level.
+
+A *sample* is whatever a method has more of when it works harder: a particle, a member of an
+ensemble, or an iteration of a Markov chain. The statistics are flat arrays over `Q` quantities,
+which are all the numbers that the requested error bounds, in every batch entry.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .rates import Order, Tail, is_falling, is_resolved
+from .telescope import Pooled, Term, difference
+
+FEWEST_FOR_A_VARIANCE = 8  # replicates
+
+
+@dataclass(frozen=True)
+class Request:
+    """The error that the caller wants, and whichever sizes the caller fixed besides.
+
+    Attributes:
+        sizes: the samples in one replicate: one number for each level, or the lowest level's, which
+            then falls by a factor of `2^decay` per level.
+    """
+
+    rmse: float
+    levels: range | None = None
+    sizes: Any = None
+    replicates: int | None = None
+    decay: float = 1.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """So many independent replicates of a telescoping sum, with `sizes` samples on its levels."""
+
+    levels: range
+    sizes: tuple[int, ...]
+    replicates: int
+
+    @property
+    def rungs(self) -> list[tuple[int, bool]]:
+        """List each level, and whether it has a coupled pair, as all but the lowest do."""
+        return [(level, level > self.levels[0]) for level in self.levels]
+
+    @property
+    def samples(self) -> np.ndarray:
+        return float(self.replicates) * np.array(self.sizes, float)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of running a plan.
+
+    Attributes:
+        plan: what has in fact run, which may be only a first part of the plan.
+        variance: `(Q,)`, the measured variance of the estimate; 0 if there is one replicate.
+        draws: the number of independent values that this variance was measured from.
+        size_bias: `(Q,)`, the size of the bias that comes from finite replicates, if it is measured.
+    """
+
+    plan: Plan
+    variance: np.ndarray
+    draws: float
+    size_bias: np.ndarray | float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelStatistics:
+    """What some samples say about a single filter, or about a coupled pair.
+
+    Attributes:
+        samples: how many there were, over all replicates.
+        value, variance: `(Q,)`, the level's term in the telescoping sum, and its variance.
+        unit_variance: `(Q,)`, the variance that the term would have with one sample.
+        side_variances: `(sides, Q)`, the same for each side by itself.
+        failed: `(B,)`, the batch entries that gave no finite estimate.
+        lifeless: whether no side of any replicate, in any entry, gave a finite estimate.
+        diverged: whether any state turned NaN or infinite, which a finer level may cure.
+        starved: whether the replicates were too small to show what larger ones would do.
+        source: the run that the statistics come from.
+    """
+
+    level: int
+    samples: int
+    value: np.ndarray
+    variance: np.ndarray
+    unit_variance: np.ndarray
+    side_variances: np.ndarray
+    failed: np.ndarray
+    lifeless: bool
+    diverged: bool = False
+    starved: bool = False
+    source: Any = None
+
+    @classmethod
+    def of(cls, pooled: Pooled, level: int, size: int, served: np.ndarray, **more: Any) -> Any:
+        """Summarise replicates of `size` samples. Batch entries that are not `served` count as 0."""
+
+        def flat(values: Tensor) -> np.ndarray:
+            rows = values.detach().double().cpu().numpy().reshape(len(served), -1)
+            return np.where(served[:, None], rows, 0.0).ravel()
+
+        term, replicates = pooled.term(level), pooled.each.shape[1]
+        value = flat(term.value)
+        finite = pooled.each.isfinite().reshape(*pooled.each.shape[:3], -1).all(-1).cpu().numpy()
+        return cls(
+            level=level,
+            samples=size * replicates,
+            value=value,
+            variance=np.full_like(value, math.nan)
+            if term.variance is None
+            else flat(term.variance),
+            unit_variance=size * flat(sample_variance(difference(pooled.each, 2))),
+            side_variances=size * np.stack(list(map(flat, sample_variance(pooled.each).unbind(1)))),
+            failed=~np.isfinite(value.reshape(len(served), -1)).all(1),
+            lifeless=not finite[served].any(),
+            **more,
+        )
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.unit_variance).all() and np.isfinite(self.value).all())
+
+
+def sample_variance(each: Tensor) -> Tensor:
+    """Return the variance over the replicates in `each`, `(B, R, ...)`, or 0 if there is one."""
+    return (each - each.mean(1, keepdim=True)).square().sum(1) / max(each.shape[1] - 1, 1)
+
+
+class LevelTable:
+    """The best statistics so far of each coupled pair and each single filter, by level.
+
+    Args:
+        variance_rate: the fastest that theory lets the variance of a pair fall.
+    """
+
+    def __init__(self, order: Order, variance_rate: float) -> None:
+        self.order, self.variance_rate = order, variance_rate
+        self.pairs: dict[int, Any] = {}
+        self.singles: dict[int, Any] = {}
+
+    def add(self, new: LevelStatistics) -> None:
+        """Keep the statistics, unless those of more samples are known or these are not finite."""
+        known = self.pairs if len(new.side_variances) == 2 else self.singles
+        old = known.get(new.level)
+        if old is None or (new.is_finite and new.samples >= old.samples):
+            known[new.level] = new
+
+    @property
+    def top(self) -> int:
+        return max(self.pairs or self.singles)
+
+    @property
+    def usable(self) -> range:
+        """The levels of the unbroken run of finite pairs that ends at the top."""
+        lowest = self.top + 1
+        while lowest - 1 in self.pairs and self.pairs[lowest - 1].is_finite:
+            lowest -= 1
+        return range(lowest, self.top + 1)
+
+    def tail(self) -> Tail | None:
+        return Tail(*self._corrections(), self.top, self.order) if self.usable else None
+
+    def is_decaying(self, rmse: float) -> bool:
+        """Tell whether the corrections can be extrapolated, or are far too small to matter."""
+        if len(self.usable) < 3:
+            return False
+        return self._latest_size() < rmse / 30 or is_falling(*self._corrections(), self.order)
+
+    def is_conclusive(self, rmse: float) -> bool:
+        """Tell whether they decay for a better reason than that the coarse levels are noisy.
+
+        The first corrections often change sign, and one that is lost in its noise may hide that.
+        """
+        return self.is_decaying(rmse) and (
+            self._latest_size() < rmse
+            or len(self.usable) >= 5
+            or is_resolved(*self._corrections(), self.order)
+        )
+
+    def single(self, level: int) -> tuple[Any, int]:
+        """Find statistics that have one filter at `level`, or the nearest below, and its side."""
+        if level in self.singles or not self.pairs:
+            return self.singles.get(level, self.singles[max(self.singles)]), 0
+        level = min(level, self.top)
+        sides = [(self.pairs[level + i], i) for i in (0, 1) if level + i in self.pairs]
+        return max(sides, key=lambda pair: pair[0].samples)
+
+    def unit_variance(self, level: int, coupled: bool) -> np.ndarray:
+        """Predict a term's variance with one sample. Above the top, the last pairs' rate goes on."""
+        if not coupled:
+            statistics, side = self.single(level)
+            return statistics.side_variances[side]
+        if level <= self.top:
+            return self.pairs[level].unit_variance
+        recent = [max(self.pairs[i].unit_variance.mean(), 1e-300) for i in self.usable[-3:]]
+        rate = math.log2(recent[0] / recent[-1]) / max(len(recent) - 1, 1)
+        rate = min(max(rate, 0.0), 0.9 * self.variance_rate)
+        return self.pairs[self.top].unit_variance * 2.0 ** (-rate * (level - self.top))
+
+    def _corrections(self) -> tuple[Tensor, Tensor]:
+        pairs = [self.pairs[level] for level in self.usable]
+        stacked = torch.from_numpy(
+            np.array([[p.value for p in pairs], [p.variance for p in pairs]])
+        )
+        return stacked[0], stacked[1]
+
+    def _latest_size(self) -> float:
+        """Bound the last two corrections, allowing for their noise."""
+        values, variances = self._corrections()
+        return float((values.abs() + 2 * variances.sqrt())[-2:].max())
+
+
+class Budget(Protocol):
+    """The particle-steps that a call may spend, and those that it has spent."""
+
+    budget: float
+    cost: float
+
+
+class Sampler(ABC):
+    """A method, as the controller sees it. It adds all that it learns of a level to `table`.
+
+    Attributes:
+        served: `(B,)`, the batch entries that the error is to be met for.
+        lowest: the coarsest level that a plan may start from.
+        pilot_size, pilot_replicates: the sizes that `measure` runs.
+        largest_pilot: the size up to which a pilot is repeated with larger replicates.
+        dearest_pilot: the most particle-steps that one more level of a pilot may take.
+        reach: how many levels beyond the pilot's finest a plan may go.
+        replicates, fewest_replicates: how many a plan has if it can, and at the least.
+        largest_size: the size of a replicate beyond which a plan has more replicates instead.
+        size_multiple, replicate_multiple: what a plan's sizes and replicates are rounded up to.
+        size_bias_share: the share of the error that is set aside for `Outcome.size_bias`.
+        single_level: whether a plan must have only one level.
+    """
+
+    pilot_size: int
+    pilot_replicates = 16
+    largest_pilot = 0
+    dearest_pilot = math.inf
+    reach = math.inf
+    replicates, fewest_replicates = 16, 16
+    largest_size = math.inf
+    size_multiple, replicate_multiple = 1, 1
+    size_bias_share = 0.0
+    single_level = False
+
+    def __init__(self, request: Request, budget: Budget, table: LevelTable, entries: int) -> None:
+        self.request, self.budget, self.table = request, budget, table
+        self.served, self.lowest = np.ones(entries, bool), 0
+
+    @abstractmethod
+    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
+        """Sample one level at the pilot's sizes."""
+
+    @abstractmethod
+    def run(self, plan: Plan) -> Outcome:
+        """Make the plan, or a first part of it, the estimate. Earlier samples are kept if they fit."""
+
+    @abstractmethod
+    def steps(self, level: int, coupled: bool) -> float:
+        """Return what one sample takes of the budget."""
+
+    @abstractmethod
+    def work(self, level: int, coupled: bool) -> float:
+        """Return the running time of one sample, in any fixed unit."""
+
+    @abstractmethod
+    def lacking(self, plan: Plan) -> np.ndarray:
+        """Count the samples that `run` would have to make on each level of the plan."""
+
+    @abstractmethod
+    def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
+        """Return the smallest replicate that can be trusted on each level, given the ideal sizes."""
+
+    def cost(self, plan: Plan) -> float:
+        """Return what `run` would take of the budget."""
+        return float(self.lacking(plan) @ [self.steps(*rung) for rung in plan.rungs])
+
+    def pilot_levels(self, highest: int) -> range:
+        """Return the levels whose pairs a pilot may measure, in order.
+
+        Three pairs are needed to tell the bias, so they may lie outside the caller's own levels.
+        """
+        levels, finest = self.request.levels or range(highest + 1), self.table.order.finest
+        last = max(highest, levels[-1]) if finest is None else min(max(highest, levels[-1]), finest)
+        return range(max(min(levels[0] + 1, levels[-1] - 2), 1), last + 1)
+
+    def fails_on(self, level: int) -> np.ndarray:
+        """Run one small filter on a level, and tell which batch entries give no finite estimate."""
+        raise NotImplementedError
+
+    def diagnose(self) -> None:  # noqa: B027 (a method may have nothing to report here)
+        """Raise or warn of what went wrong inside the estimate, before its error is judged."""
+
+    def outcome(self, plan: Plan, terms: Sequence[Term], **more: Any) -> Outcome:
+        """Describe a run by its independent terms. A hopeless batch entry has a variance of 0."""
+        variance = sum(0 * t.value if t.variance is None else t.variance for t in terms)
+        rows = (
+            torch.as_tensor(variance).detach().double().cpu().numpy().reshape(len(self.served), -1)
+        )
+        rows = np.where(self.served[:, None] | np.isfinite(rows), rows, 0.0)
+        return Outcome(plan, rows.ravel(), plan.replicates, **more)
