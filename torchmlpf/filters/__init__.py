@@ -1,1 +1,1 @@
-"""The filters, and what is estimated with them. Each is a way of combining rungs."""
+"""The filters and the estimators built on them, each of which combines rungs in its own way."""

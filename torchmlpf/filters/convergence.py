@@ -37,18 +37,21 @@ class Rates:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Convergence(Rates):
-    """With the step `h`, a correction falls as `h^alpha`, its variance as `h^beta`, and its cost
-    grows as `h^-gamma`. The rates are fitted to the finest five corrections at most.
+    """The measured rates of a multilevel filter, and the level statistics behind them.
+
+    With the step `h`, a correction falls as `h^alpha`, its variance as `h^beta`, and its cost grows
+    as `h^-gamma`. The rates are fitted to the finest five corrections at most.
 
     The arrays have one entry per coupled level. For the mean, each is an average over times and
     components.
 
     Attributes:
-        stderr: of the three rates.
+        stderr: the standard errors of the three rates.
         corrections, correction_stderr: the size of fine less coarse, and its standard error.
-        variances, single_variances: of the correction and of one filter, times the particles.
-        costs: particle-steps for one particle.
-        kurtosis: of the correction. Where it is large, the variance is poorly estimated.
+        variances, single_variances: the variance of the correction and the single-level variance,
+            each times the number of particles.
+        costs: the particle-steps that one particle takes.
+        kurtosis: the correction's kurtosis. Where it is large, the variance is poorly estimated.
     """
 
     stderr: Rates
@@ -66,7 +69,7 @@ class Convergence(Rates):
         return with_error(rate, error) if error > 1e-3 else f"{rate:.2f}"
 
     def plot(self) -> Any:
-        """The usual four panels, as a matplotlib figure."""
+        """Return a matplotlib figure of the size, variance, cost and kurtosis on each level."""
         return plots.convergence_figure(self.levels, {
             f"size: α = {self._rate('alpha')}": {
                 "one filter": (self._values, None),
@@ -128,10 +131,8 @@ def convergence(
             raise ValueError(
                 f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
             )
-        problem, replicates = (
-            context.prepare(model, data),
-            whole_number("replicates", replicates, 4),
-        )
+        problem = context.prepare(model, data)
+        replicates = whole_number("replicates", replicates, 4)
         equal = [particles] * len(ladder) if np.ndim(particles) == 0 else particles
         pairs = run_ladder(context, quantity, ladder, equal, replicates).pairs
     rows, served = [], np.ones(problem.batch_size, bool)
@@ -156,12 +157,12 @@ def convergence(
         )
     sizes, errors, variances, singles, costs, kurtosis, values = np.array(rows).T
     at, fitted = np.array(ladder[1:]), slice(-_FITTED, None)
-    wobble = np.sqrt(np.nan_to_num(kurtosis - 1, nan=2).clip(2, replicates / 5) / replicates)
+    spread = np.sqrt(np.nan_to_num(kurtosis - 1, nan=2).clip(2, replicates / 5) / replicates)
     fits = [
         fit_rate(at[fitted], measured[fitted], error[fitted])
         for measured, error in (
             (sizes, errors),
-            (variances, variances * wobble),
+            (variances, variances * spread),
             (1 / costs, 0 * costs),
         )
     ]

@@ -55,7 +55,7 @@ def warn_once(messages: Iterable[str | None]) -> None:
 
 
 def first_rows(flags: Tensor) -> Tensor:
-    """Keep only the first set flag of each filter."""
+    """Keep only the first set flag of each filter, along the last axis of times."""
     return flags & (flags.cumsum(-1) == 1)
 
 
@@ -132,8 +132,10 @@ def collapsed_ess(problem: Problem, level: int, ess: Tensor, particles: int) -> 
 
 
 def excessive_spread(log_likelihoods: Tensor) -> float | None:
-    """Return the standard deviation of the replicates' log-likelihoods `(B, R, sides)`, if it is so
-    large that the mean of log-normal likelihoods would be about the largest of them."""
+    """Return the standard deviation of the log-likelihoods `(B, R, sides)` if it is excessive.
+
+    It is so when the mean of log-normal likelihoods would be about the largest of them.
+    """
     replicates = log_likelihoods.shape[1]
     if replicates == 1:
         return None
@@ -170,7 +172,7 @@ def _few_ancestors(problem: Problem, run: Run) -> str | None:
 
 
 def check_decay(total: Telescope, replicates: int) -> None:
-    """Warn if the finest corrections of given levels grow."""
+    """Warn if the finest corrections grow, on levels that the caller chose."""
     if replicates >= 8 and total.is_growing:
         warn(
             f"The corrections do not decay up to level {total.level}, so the bias and the error "

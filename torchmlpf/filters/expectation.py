@@ -1,4 +1,4 @@
-"""Plain multilevel Monte Carlo: a filter with nothing to observe."""
+"""Estimates an expectation by multilevel Monte Carlo, as a filter with nothing to observe."""
 
 from __future__ import annotations
 

@@ -33,12 +33,12 @@ Quantity = Callable[[Run], Pooled]
 
 
 def log_likelihood(run: Run) -> Pooled:
-    """Pool a run's log-likelihoods."""
+    """Pool the log-likelihoods of a run's replicates."""
     return log_mean_exp(run.side_increments.sum(-1))
 
 
 def filter_mean(run: Run) -> Pooled:
-    """Pool a run's means of the functional, `(T, k)`."""
+    """Pool the replicates' filter means of the functional, `(T, k)`."""
     return weighted(run.mean, replicate_weights(run.side_increments, run.rung.lag))
 
 
@@ -48,14 +48,17 @@ TARGETS = {"log_likelihood": log_likelihood, "mean": filter_mean}
 def telescope(
     problem: Problem, rung: Rung, terms: Sequence[Term], corrections: Sequence[Term]
 ) -> Telescope:
-    """Sum the terms of rungs like `rung`, whose bias is judged by `corrections`."""
+    """Form the telescoping sum of `terms`, and estimate its bias from `corrections`.
+
+    `rung` is any rung of the sum, and gives the order of that bias.
+    """
     # Finding the order of a jump model takes time, and without corrections it is not used.
     order = rung.bias_order(problem) if corrections else Order(finest=problem.series.max_level)
     return Telescope(terms, corrections, order, terms[-1].level)
 
 
 def total_log_likelihood(total: Telescope) -> Tensor:
-    """Return the log of the product estimator. If any side died, 0 is the only safe likelihood."""
+    """Return the log of the product estimator, or `-inf` if any side lost all its weight."""
     return torch.where(total.value.isfinite(), total.value, -torch.inf)
 
 
@@ -73,7 +76,7 @@ def increments_of(running: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Layout:
-    """How a result lays out the engines' tensors: with the caller's batch axes and dtype."""
+    """Gives the engines' tensors the caller's batch axes and dtype."""
 
     batch: tuple[int, ...]
     dtype: torch.dtype
@@ -113,8 +116,8 @@ class Layout:
         """Lay the last particles of all replicates side by side.
 
         Args:
-            rungs: for each, its states `(B, R, sides, N, dim)`, their log-weights, and the weights
-                `(B, R, sides, 1)` of the replicates.
+            rungs: for each rung, its states `(B, R, sides, N, dim)`, their log-weights, and the
+                weights `(B, R, sides, 1)` of the replicates.
         """
         first = rungs[0][0]
         longest = max(states.shape[1] * states.shape[3] for states, _, _ in rungs)
@@ -131,11 +134,12 @@ class Layout:
 
 @dataclass(frozen=True)
 class Ladder:
-    """Rungs that have run.
+    """The rungs of one call after they have run, from which its result is made.
 
     Attributes:
-        runs: those that make the estimate, lowest first.
-        pairs: those that the bias is judged by, on consecutive levels. A pilot's may be among them.
+        runs: the runs that make the estimate, lowest level first.
+        pairs: the coupled runs on consecutive levels from which the bias is estimated. Some may
+            come from the pilot.
     """
 
     context: Context
@@ -206,11 +210,11 @@ def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) ->
 
 @dataclass(frozen=True)
 class _Details:
-    """The runs behind a `FilterResult`, from which its dearer parts are worked out on demand.
+    """The runs behind a `FilterResult`, from which its costly parts are computed on demand.
 
     Attributes:
-        lengths: `(B,)`, the rows of each batch entry before its padding.
-        pooled: that result, unless its replicates are already apart.
+        lengths: the number of rows in each batch entry before its padding, `(B,)`.
+        pooled: the pooled result, or `None` if the replicates already form a batch axis.
     """
 
     runs: tuple[Run, ...]
@@ -219,7 +223,7 @@ class _Details:
     pooled: FilterResult | None = None
 
     def weights(self, run: Run, lag: int) -> Tensor:
-        """Weigh the replicates, `(B, R, sides, T)`. A series that has ended keeps its last weights."""
+        """Return the replicates' weights `(B, R, sides, T)`. A series that ended keeps its last."""
         weights = replicate_weights(run.side_increments, lag)
         rows = torch.arange(weights.shape[-1], device=weights.device)
         return weights.take_along_dim(rows.minimum(self.lengths[:, None] - 1)[:, None, None], -1)

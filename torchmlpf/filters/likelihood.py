@@ -1,4 +1,4 @@
-"""A filter's log-likelihood as a module."""
+"""Wraps a filter's log-likelihood in an `nn.Module`."""
 
 from __future__ import annotations
 
@@ -20,15 +20,16 @@ from .sampling import level_or_levels, run_ladder
 
 
 class Likelihood(nn.Module):
-    """Data in, differentiable log-likelihood out. The model is the submodule `model`.
+    """A module that maps data to a differentiable log-likelihood under its submodule `model`.
 
     A call that needs no gradient takes the fused engine where it can, and traces the model only
     the first time. The options are those of `particle_filter` and `multilevel_filter`.
 
     Args:
-        level: of one filter; or give `levels`, for a multilevel filter. By default, `level=4`.
+        level: the level of a single filter, 4 by default. Give `levels` for a multilevel filter.
         seed: gives every call the same random numbers. Without one, each call draws its own.
-        dtype: of the states. By default that of the last `.to(dtype)`, or else the data's.
+        dtype: the states' dtype. By default it is that of the last `.to(dtype)`, or else the
+            data's.
     """
 
     _single: Tensor
@@ -58,7 +59,7 @@ class Likelihood(nn.Module):
         self.replicates, self.seed, self.discount = replicates, seed, discount
         self.coupling, self.resampling, self.ess_threshold = coupling, resampling, ess_threshold
         self.scheme, self.engine, self.budget, self.memory = scheme, engine, budget, memory
-        # These follow `.to()`. They share a dtype only once one has been asked for.
+        # These empty buffers follow `.to()`. They share a dtype only once one has been asked for.
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
         for name, default in (("_single", torch.float32), ("_double", torch.float64)):
@@ -72,12 +73,12 @@ class Likelihood(nn.Module):
         paired: bool = False,
         seed: int | None = None,
     ) -> Tensor:
-        """The log-likelihood in float64: one number, or one for each row of `params` and series.
+        """Return the log-likelihood in float64, for each series and each row of `params`.
 
         Args:
             params: values for this call alone. One of the parameter's own shape, such as a plain
                 number, stands in for it; one with a further leading axis gives a filter per row.
-            seed: for this call alone.
+            seed: a seed for this call alone.
         """
         dtype = self._single.dtype if self._single.dtype == self._double.dtype else None
         seed = self.seed if seed is None else seed
@@ -90,7 +91,7 @@ class Likelihood(nn.Module):
             return total_log_likelihood(ladder.telescope(log_likelihood)).reshape(problem.batch)
 
     def _placed(self, data: Any) -> Any:
-        """A loader's data come from the CPU, and go to where the module was moved."""
+        """Move the data to the module's device, since a data loader leaves them on the CPU."""
         if self._single.device.type == "cpu":
             return data
         if isinstance(data, (list, tuple)):
@@ -107,7 +108,7 @@ class Likelihood(nn.Module):
 
 
 def _with_params(model: Diffusion, params: Any, paired: bool) -> tuple[Diffusion, Any]:
-    """The model with those of `params` that have no batch axis, and the others."""
+    """Put the `params` that have no batch axis into the model, and return it with the rest."""
     if not isinstance(params, Mapping) or not isinstance(model, Diffusion):
         return model, params
     own, values = named_tensors(model), {}

@@ -51,11 +51,11 @@ def particle_filter(
         data: `Observations`, an `ObservedPath`, or a list of either: one filter for each.
         particles: the size of the cloud in each replicate.
         functional: `x -> (..., k)`, whose filter mean is wanted. By default, the state.
-        lag: smooth: the mean, variance and quantiles at each row are given this many later rows
-            too, or as many as there are.
+        lag: the lag of a fixed-lag smoother. The mean, variance and quantiles at each row are
+            conditioned on this many later rows too, or on as many as there are.
         quantiles: probabilities, such as `[0.05, 0.5, 0.95]`, at which the functional's quantiles
             are wanted.
-        replicates: independent copies, which are pooled and give a standard error.
+        replicates: the number of independent copies, which are pooled and give a standard error.
         params: `{name: tensor}` with a leading batch axis: one filter for each row.
         paired: give each series of a list its own row of `params`, not every row.
         coupling: accepted so that both filters take the same options; one filter has no pairs.

@@ -46,11 +46,11 @@ def run_ladder(
     rmse: float | None = None,
     check: Check = diagnostics.diagnose,
 ) -> Ladder:
-    """Run the rungs that the arguments of `multilevel_filter` describe, and report their troubles.
+    """Run the rungs that the arguments of `multilevel_filter` describe, and diagnose them.
 
     Args:
-        quantity: what `rmse` bounds.
-        check: warns of what went wrong inside the runs.
+        quantity: the estimate whose error `rmse` bounds.
+        check: the function that warns of what went wrong inside the runs.
     """
     problem, ladder = context.problem, check_sizes(rmse, levels, particles)
     if rmse is None:
@@ -96,7 +96,7 @@ def given_rungs(
 
 
 def level_or_levels(level: Any, levels: Any) -> range:
-    """Read the levels of a class that is one filter or a multilevel one; by default, level 4."""
+    """Return the levels that either `level` or `levels` asks for. The default is level 4."""
     if levels is None:
         levels = [whole_number("level", 4 if level is None else level, 0)]
     elif level is not None:
@@ -115,7 +115,7 @@ def _papers_decay(problem: Problem, rung: Rung) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class FilterStatistics(LevelStatistics):
-    """The statistics of a level, with what shows how large a cloud it needs.
+    """The statistics of a level, with those that show how many particles it needs.
 
     Attributes:
         particles: the size of the clouds that ran.
@@ -131,7 +131,7 @@ class FilterStatistics(LevelStatistics):
 
 
 class FilterSampler(Sampler):
-    """The particle filter, as the controller sees it. A sample is a particle.
+    """Runs the particle filter for the multilevel controller. One sample is one particle.
 
     Attributes:
         runs: the rungs of the estimate so far.
@@ -159,7 +159,7 @@ class FilterSampler(Sampler):
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
         rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
-        return self._note(self._trial(rung))
+        return self._record(self._trial(rung))
 
     def fails_on(self, level: int) -> np.ndarray:
         run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
@@ -182,7 +182,7 @@ class FilterSampler(Sampler):
         self.runs = list(runs.values())
         if plan.replicates >= FEWEST_FOR_A_VARIANCE:
             for run in self.runs:
-                self._note(run)
+                self._record(run)
         return self.outcome(plan, [self.quantity(run).term(run.rung.level) for run in self.runs])
 
     def diagnose(self) -> None:
@@ -219,7 +219,7 @@ class FilterSampler(Sampler):
         return floors
 
     def _floor(self, level: int, coupled: bool) -> float:
-        """Return the smallest cloud whose O(1/N) errors stay in check.
+        """Return the fewest particles for which the O(1/N) errors stay small.
 
         Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
         """
@@ -257,8 +257,8 @@ class FilterSampler(Sampler):
             if have.get(rung.level, 0) < plan.replicates
         ]
 
-    def _note(self, run: Run) -> LevelStatistics:
-        """Add what a run says about its level to the table."""
+    def _record(self, run: Run) -> LevelStatistics:
+        """Add a run's level statistics to the table, and return them."""
         rung, served = run.rung, torch.from_numpy(self.served).to(run.ess.device)
         logs, ess = run.side_increments.detach().sum(-1)[served], run.ess[served]
         variance = sample_variance(logs).nan_to_num(math.inf, math.inf).amax(0).cpu().numpy()

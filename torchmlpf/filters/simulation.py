@@ -25,12 +25,14 @@ from .diagnostics import REMEDY, check_rounding, first_set
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """Axes for `replicates` and for `params`, if they were given, come first, in that order.
+    """The states and the data that `simulate` drew.
+
+    Axes for `replicates` and for `params`, if they were given, come first, in that order.
 
     Attributes:
-        times: `(T,)`.
-        states: `(T, dim)`.
-        observations: `(T, k)`, or `None` for a model without `observation`.
+        times: the times of the rows, `(T,)`.
+        states: the state at each time, `(T, dim)`.
+        observations: the data `(T, k)`, or `None` for a model without `observation`.
         path: with `path=True`, an `ObservedPath`; with batch axes, a flat list of them.
     """
 
@@ -64,7 +66,7 @@ def simulate(
     budget: float | None = None,
     memory: float | None = None,
 ) -> Simulation:
-    """The state, and one row of data, at each of `times`.
+    """Draw the state, and one row of data, at each of `times`.
 
     `t0`, `step` and `unit` are as in `Observations`, and the other options as in `particle_filter`.
     The device is the model's.
@@ -108,14 +110,13 @@ def simulate(
                 states = states[2**level :: 2**level]
             if defines(model, "observation"):
                 rows = arranged(_draw_rows(problem, data, states))
-        alone = replicates is None and not problem.batch
-        return Simulation(
-            data.times, arranged(states), rows, paths[0] if paths and alone else paths
-        )
+        single = replicates is None and not problem.batch
+        observed_path = paths[0] if paths and single else paths
+        return Simulation(data.times, arranged(states), rows, observed_path)
 
 
 def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
-    """Return `(T, B, N, dim)`: the particles of a filter that weighs nothing."""
+    """Draw the states `(T, B, N, dim)` as the particles of a filter with no potential."""
     problem, dynamics = context.problem, context.problem.dynamics
     context.admit([rung])
     # The states and the data are each copied a few times, and each row is a tensor at first.
@@ -140,7 +141,7 @@ def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
 def _path_grid(
     model: Diffusion, data: Observations, level: int, dtype: torch.dtype | None
 ) -> Observations:
-    """Every step of `level` as an observation, with the start as the first."""
+    """Return blank data with one row at the start and one after every time step of `level`."""
     whole = data.step * torch.arange(1, len(data) + 1, dtype=torch.float64)
     if abs(data.t0) > 1e-5 * data.step or not torch.allclose(data.times, whole, rtol=1e-5):
         raise ValueError(
@@ -158,7 +159,7 @@ def _path_grid(
 
 
 def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
-    """The cumulative `Y`, from the sensor at the left end of each step."""
+    """Draw the cumulative path `Y`, from the sensor at the left end of each step."""
     series, dt = problem.series, float(problem.series.step[0])
     t_dtype = series.time_dtype(states.dtype)
     t = torch.as_tensor(series.times[:, 1:-1], dtype=t_dtype, device=states.device)
@@ -173,7 +174,7 @@ def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
 
 def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
     t_dtype = Series.of(data).time_dtype(states.dtype)
-    models = [problem.dynamics.model_of(c) for c in range(problem.batch_size)]
+    models = [problem.dynamics.model_of(entry) for entry in range(problem.batch_size)]
     rows = [
         _draw_row(model, t, x)
         for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True)
@@ -183,7 +184,10 @@ def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
 
 
 def _draw_row(model: Diffusion, t: Tensor, x: Tensor) -> Tensor:
-    """`(N, k)`. torch's checks stay on, since some laws sample happily from a negative scale."""
+    """Draw one observation for each state, `(N, k)`.
+
+    torch's argument checks stay on, since some laws would sample from a negative scale.
+    """
     advice = f"The observation at time {float(t):.12g} needs its law's arguments within their range"
     try:
         law = componentwise(model.observation(t, x[None]))

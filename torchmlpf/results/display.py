@@ -17,7 +17,7 @@ _SHOWN = 8
 
 
 def headline(name: str, value: Tensor, stderr: Tensor | None, bias: Tensor | None) -> str:
-    """An estimate with its errors: one line, or a table of the first few entries of a batch."""
+    """Format an estimate and its errors as one line, or as a table of a batch's first entries."""
     rows = []
     for i in range(min(value.numel(), _SHOWN)):
         own, error = value.flatten()[i], None if stderr is None else stderr.flatten()[i]
@@ -42,7 +42,7 @@ def engine_line(engine: str, reason: str | None) -> str:
 
 
 def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
-    """The data of a result without batch axes."""
+    """Return the data of a result, and refuse a result that has batch axes."""
     if mean.ndim != 2:
         raise ValueError(
             f"{call} shows one filter, but this result has the batch axes "
@@ -52,7 +52,7 @@ def single_series(data: Any, mean: Tensor, call: str) -> Observations | Observed
 
 
 def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
-    """What a plot shows of the data. For a path, that is its mean slope over each step."""
+    """Return the times and values to plot. A path is shown as its mean slope over each step."""
     if isinstance(data, ObservedPath):
         ends = data.values[: len(data) * data._points + 1 : data._points]
         return data.times, ends.diff(dim=0) / data.step
@@ -64,7 +64,7 @@ def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
 
 
 def frame(data: Observations | ObservedPath, columns: dict[str, Tensor]) -> Any:
-    """Columns `(T, k)` as a `DataFrame`; several components are numbered `mean_0`, `mean_1`, ..."""
+    """Make a `DataFrame` of columns `(T, k)`. Several components become `mean_0`, `mean_1`, ..."""
     try:
         import pandas
     except ImportError:

@@ -17,13 +17,13 @@ from .signed import Signed
 
 @dataclass(frozen=True)
 class Side:
-    """One filter of a rung.
+    """The estimates of one filter: the fine or the coarse side of a rung.
 
     Attributes:
-        log_likelihood: in float64.
-        mean, variance: `(T, k)`, of the functional.
-        increments: `(T,)`, which sum to the log-likelihood.
-        ess: `(T,)`, the effective sample size of one replicate, averaged over them.
+        log_likelihood: the log-likelihood of all the data, in float64.
+        mean, variance: the moments of the functional, `(T, k)`.
+        increments: each row's part of the log-likelihood, `(T,)`.
+        ess: the effective sample size of one replicate, averaged over the replicates, `(T,)`.
     """
 
     log_likelihood: Tensor
@@ -54,8 +54,8 @@ class Level:
     """A rung: one filter, or a coupled pair at `level` and the level below.
 
     Attributes:
-        particles: in each replicate.
-        stderr: of what this rung adds to the estimates; `None` with one replicate.
+        particles: the number of particles in each replicate.
+        stderr: the standard errors of this rung's terms, or `None` with one replicate.
     """
 
     level: int
@@ -70,9 +70,10 @@ class Cloud:
     """The last particles of each rung.
 
     Attributes:
-        fine, coarse: `(levels, particles, dim)`.
-        fine_log_weights, coarse_log_weights: `(levels, particles)`, normalised. They are `-inf`
-            where a rung is shorter than the longest, and on the lowest rung's coarse side.
+        fine, coarse: the states of each side, `(levels, particles, dim)`.
+        fine_log_weights, coarse_log_weights: their normalised log-weights, `(levels, particles)`.
+            They are `-inf` where a rung is shorter than the longest, and on the lowest rung's
+            coarse side.
     """
 
     fine: Tensor
@@ -99,17 +100,19 @@ class FilterResult:
 
     Attributes:
         log_likelihood: the log of the non-negative product estimator, in float64.
-        mean, variance: `(T, k)`, of the functional under the filter.
-        stderr: `None` with one replicate.
+        mean, variance: the moments of the functional under the filter, `(T, k)`.
+        stderr: the standard errors, or `None` with one replicate.
         bias: the estimate's expectation less the continuous-time value, as far as it is due to the
             time step; `None` when there are too few levels to tell. On a path it is against the
             grid's finest level, and gives a likely size with no dependable sign.
         levels: the rungs, coarsest first.
-        cost: particle-steps spent, with any pilot's, which `pilot_cost` gives alone.
+        cost: the particle-steps spent in all, of which `pilot_cost` went into a pilot.
         engine: `"fused"` or `"torch"`; `engine_reason` says why `"auto"` did not fuse.
         copies: the number of replicates.
-        lag: how many later rows `mean`, `variance` and `quantiles` are given; 0 for the filter.
-        quantiles: `(Q, T, k)`, for the `Q` probabilities that were asked for, or `None`.
+        lag: the number of later rows that `mean`, `variance` and `quantiles` are conditioned on. It
+            is 0 for the filter.
+        quantiles: the functional's quantiles `(Q, T, k)` at the `Q` probabilities that were asked
+            for, or `None`.
     """
 
     log_likelihood: Tensor
@@ -141,12 +144,12 @@ class FilterResult:
 
     @cached_property
     def unnormalized(self) -> Signed:
-        """`(T, k)`: the functional under the unnormalised filter, telescoped; never smoothed."""
+        """The telescoped, never smoothed, functional under the unnormalised filter, `(T, k)`."""
         return self._details.unnormalized()
 
     @cached_property
     def cloud(self) -> Cloud:
-        """The last particles, those of all replicates side by side."""
+        """The last particles of all replicates, laid side by side."""
         return self._details.cloud()
 
     @cached_property
@@ -155,7 +158,7 @@ class FilterResult:
         return self._details.replicates()
 
     def to_pandas(self) -> Any:
-        """A `DataFrame` of the estimates at each time and the ESS, on the data's own index."""
+        """Return a `DataFrame` of the estimates and the ESS at each time, on the data's index."""
         data = single_series(self._data, self.mean, "to_pandas")
         columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
         columns |= {f"{100 * p:.12g}%": values for p, values in self._quantiles().items()}
@@ -164,7 +167,7 @@ class FilterResult:
         return frame(data, columns)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the data, the mean with its band, and the ESS.
+        """Return a matplotlib figure of the data, the mean with its band, and the ESS.
 
         The band spans the outermost quantiles if there are two, and else two standard deviations.
         """
@@ -205,12 +208,12 @@ class FilterResult:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """An expectation or a price.
+    """A multilevel estimate of an expectation or a price.
 
     Attributes:
-        stderr: `None` with one replicate.
+        stderr: the standard errors, or `None` with one replicate.
         bias: the estimate's expectation less the continuous-time value; `None` with few levels.
-        levels, particles: of each rung; `particles` is per replicate.
+        levels, particles: each rung's level, and its number of particles per replicate.
         contributions: what each rung adds to `value`, along the first axis.
     """
 

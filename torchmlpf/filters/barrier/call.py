@@ -55,29 +55,29 @@ def barrier_option(
     budget: float | None = None,
     memory: float | None = None,
 ) -> Estimate:
-    """The mean of `(price − strike)⁺` at the last date, where a path pays nothing unless its price
-    lies from `lower` to `upper` at every date. It is not discounted, and has no gradient.
+    """Price a knock-out call as the mean of `(price − strike)⁺` at the last date.
+
+    A path pays nothing unless its price lies from `lower` to `upper` at every date. The value is
+    not discounted, and has no gradient.
 
     Section 4.2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
     differential equations". The model starts at time 0, and the device is its own. The options
     that are not listed here are those of `multilevel_filter`.
 
     Args:
-        upper, lower: either may be infinite.
+        upper, lower: the barriers, either of which may be infinite.
         dates: the times at which the barriers apply, or `n` for the times 1, 2, ..., `n`.
         guide: what steers particles toward a payoff, and is divided out again. `"auto"` learns it
             from a short run; `"paper"` is `|price − strike|^(k/n)` at date `k` of `n`; `None` is no
             guide; your own is `(t, x) -> (...)`, positive between the barriers.
-        price: `x -> (...)`. By default, the first component of the state.
+        price: the price as a function `x -> (...)`. By default, the state's first component.
         step: the longest time step of level 0. By default, the median gap between dates.
     """
-    # A path's payoff leaps as it crosses a barrier, which autograd would not see.
+    # A path's payoff jumps as it crosses a barrier, which autograd would not see.
     with call_context(locals()) as context, torch.no_grad():
         ladder, rmse = check_sizes(rmse, levels, particles), None if rmse is None else as_rmse(rmse)
-        contract, blank = (
-            Contract.of(strike, lower, upper, price),
-            calendar(model, dates, step, dtype),
-        )
+        contract = Contract.of(strike, lower, upper, price)
+        blank = calendar(model, dates, step, dtype)
         plain = context.prepare(model, blank, no_potential)
         template = context.options.rung(plain)
         contract.require_start(plain)
@@ -94,7 +94,7 @@ def barrier_option(
         weighing = problem.dynamics.dtype.itemsize * (16 + chosen.rows.shape[-1])
         context.use(dataclasses.replace(problem, weighing_bytes=weighing))
         done = run_ladder(context, _value, levels, particles, replicates, rmse, diagnose_states)
-        return _judged(done.estimate(_value), done.runs)
+        return _diagnosed(done.estimate(_value), done.runs)
 
 
 def _nothing(x: Tensor) -> Tensor:
@@ -103,12 +103,12 @@ def _nothing(x: Tensor) -> Tensor:
 
 
 def _guide_level(levels: range | None) -> int:
-    """Choose where to learn a guide: on a cheap level, but not far below a start that is set high."""
+    """Choose a cheap level on which to learn a guide, but not far below a high lowest level."""
     return 3 if levels is None else min(max(levels[0], 3), levels[-1], 6)
 
 
 def _with_rows(blank: Observations, rows: np.ndarray) -> Observations:
-    """The dates, with the data that `_log_potential` reads."""
+    """Return the dates as observations whose rows are those that `_log_potential` reads."""
     ends = np.zeros((len(blank), 2))
     ends[0, 0] = ends[-1, 1] = 1
     # The spare rows are never used. Repeating the nearest keeps a guide within its own times.
@@ -123,7 +123,9 @@ def _log_potential(
     contract: Contract, log_guide: Callable[[Tensor, Tensor], Tensor],
     model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Tensor,
 ) -> Tensor:  # fmt: skip
-    """Equation 30, with 1 as the guide at the start and the payoff as the guide at the end.
+    """Return the log of the potential in equation 30 of Jasra, Law and Osei.
+
+    The guide is 1 at the start, and the payoff at the end.
 
     The row `y` says whether this date is the first and the last, and describes the guide at this
     date and at the one before.
@@ -139,10 +141,13 @@ def _value(run: Run) -> Pooled:
     return averaged(run.side_increments.sum(-1).exp())
 
 
-def _judged(estimate: Estimate, runs: Sequence[Run]) -> Estimate:
-    """Warn of an estimate that rests on too few paths, or on levels that cancel."""
+def _diagnosed(estimate: Estimate, runs: Sequence[Run]) -> Estimate:
+    """Warn of an estimate that rests on too few paths, or on levels that cancel.
+
+    Return it, with infinite errors where no particle of some level reached a payoff.
+    """
     values = [_value(run) for run in runs]
-    unpaid = torch.stack([(part.value < _NOTHING).any(1) for part in values])  # (rungs, C)
+    unpaid = torch.stack([(part.value < _NOTHING).any(1) for part in values])  # (rungs, B)
     paid = ~unpaid.any(0)
     if not paid.all():
         rung, entry = unpaid.nonzero()[0].tolist()

@@ -16,16 +16,18 @@ from ...engines.options import Options
 from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...errors import BudgetError
-from . import scout
+from . import pilot
 from .terms import Contract, floored_log, one_each
 
 
 @dataclass(frozen=True)
 class Guide:
-    """`log(row, x)` is the guide's logarithm, `(...)`, at the date that `row` describes.
+    """A function of the date and the state that steers particles toward a payoff.
 
     Attributes:
-        rows: `(G, T - 1, w)`, for each date but the last; for each entry, or once for all.
+        rows: the guide's coefficients `(G, T - 1, w)` at each date but the last. `G` is the batch
+            size, or 1 if the whole batch shares one guide.
+        log: the function `(row, x) -> (...)` that gives the guide's logarithm at a row's date.
     """
 
     rows: np.ndarray
@@ -33,10 +35,10 @@ class Guide:
 
 
 def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guide:
-    """The guide that `barrier_option` was asked for.
+    """Make the guide that `barrier_option` was asked for.
 
     Args:
-        context: has a problem that weighs nothing, and is charged with any trial run at `level`.
+        context: a context whose problem has no potential. It pays for any pilot run at `level`.
     """
     problem, seed = context.problem, seeds.derive(context.seed, "guide")
     unweighted = Options(ess_threshold=0).rung(problem).replace(level=level)
@@ -52,8 +54,8 @@ def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guid
             powers, lambda row, x: row[0] * floored_log((contract.price(x) - contract.strike).abs())
         )
 
-    rung = unweighted.replace(particles=scout.SCOUTS)
-    cost, need = rung.cost(problem), 40.0 * scout.SCOUTS * times.size
+    rung = unweighted.replace(particles=pilot.PARTICLES)
+    cost, need = rung.cost(problem), 40.0 * pilot.PARTICLES * times.size
     if cost > context.budget_left or need > context.memory:
         raise BudgetError(
             f"Learning a guide would take {cost:.3g} particle-steps and {need / 1e9:.3g} GB, but "
@@ -62,16 +64,16 @@ def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guid
         )
     with context.spending(cost):
         rows = [
-            scout.learn(_entry(problem, entry), contract, rung, seeds.derive(seed, entry))
+            pilot.learn(_batch_entry(problem, entry), contract, rung, seeds.derive(seed, entry))
             for entry in range(problem.batch_size)
         ]
     return Guide(
         np.stack(rows),
-        lambda row, x: scout.broken_line(row, contract.coordinate(contract.price(x))),
+        lambda row, x: pilot.piecewise_linear(row, contract.coordinate(contract.price(x))),
     )
 
 
-def _entry(problem: Problem, index: int) -> Problem:
+def _batch_entry(problem: Problem, index: int) -> Problem:
     params = {name: rows[index : index + 1] for name, rows in problem.dynamics.params.items()}
     return problem.with_params(params) if params else problem
 
@@ -83,7 +85,10 @@ def _require_positive(
     rung: Rung,
     seed: int,
 ) -> None:
-    """A guide of 0 would drop paths that may yet pay, and nothing in the result would show it."""
+    """Refuse a guide that is not positive and finite between the barriers.
+
+    A guide of 0 would drop paths that may yet pay, and nothing in the result would show it.
+    """
     times = context.problem.series.times[0, 1:-1]
 
     def check(history: History) -> None:

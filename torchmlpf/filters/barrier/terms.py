@@ -1,4 +1,4 @@
-"""What a barrier option pays and when, checked once."""
+"""Validates what a barrier option pays, and when."""
 
 from __future__ import annotations
 
@@ -50,11 +50,14 @@ class Contract:
         return (price < self.lower) | (price > self.upper)
 
     def coordinate(self, price: Tensor) -> Tensor:
-        """A price that must stay positive may matter over many orders of magnitude."""
+        """Return the axis of a learned guide: the price, or its logarithm if it must be positive.
+
+        A positive price may matter over many orders of magnitude.
+        """
         return floored_log(price.clamp(min=0)) if self.lower >= 0 else price
 
     def require_start(self, problem: Problem) -> None:
-        """A random start is refused only if no draw of it lies between the barriers."""
+        """Refuse a start outside the barriers. A random start passes if any draw is inside."""
         prices = self.price(problem.dynamics.initial(problem.batch_size, 1, 1024, seed=0))[:, 0]
         outside = (self.is_out(prices) | prices.isnan()).all(-1)
         if outside.any():
@@ -66,12 +69,12 @@ class Contract:
 
 
 def floored_log(value: Tensor) -> Tensor:
-    """Finite for a positive number that has been rounded to 0."""
+    """Return a logarithm that stays finite for a positive number that was rounded to 0."""
     return (value + torch.finfo(value.dtype).tiny).log()
 
 
 def one_each(name: str, value: Any, x: Tensor) -> Tensor:
-    """What a function of the states `x` returned, as `(...)`."""
+    """Check that a function of the states `x` gave one number each, and return them as `(...)`."""
     if isinstance(value, Tensor) and value.shape == (*x.shape[:-1], 1):
         value = value[..., 0]
     if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
@@ -84,7 +87,7 @@ def one_each(name: str, value: Any, x: Tensor) -> Tensor:
 
 
 def calendar(model: Diffusion, dates: Any, step: Any, dtype: Any) -> Observations:
-    """The dates, as blank rows of data."""
+    """Validate the dates, and return them as blank rows of data."""
     if np.ndim(dates) == 0:
         count = whole_number("dates", dates, 1)
         if count > _MOST_DATES:

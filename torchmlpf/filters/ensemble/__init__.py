@@ -1,6 +1,7 @@
 """Ensemble Kalman filters, single and multilevel.
 
-Members are held as `(B, R, sides, N, dim)`: batch_size, replicates, the sides of a rung, and members.
+Members are held as `(B, R, sides, N, dim)`. The axes are the batch, the replicates, the sides of a
+rung, the members and the state's components.
 """
 
 from .calls import enkf, multilevel_enkf

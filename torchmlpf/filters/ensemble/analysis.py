@@ -1,4 +1,4 @@
-"""One analysis: every member of every rung is moved towards an observation by one shared gain."""
+"""The analysis step moves every member of every rung towards an observation by one shared gain."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from .gain import Noise, anomalies, kalman_gain, positive_root, telescoped
 
 @dataclass(frozen=True)
 class Forecast:
-    """One rung before an analysis.
+    """One rung's members and their predicted observations, before an analysis.
 
     Attributes:
-        members: `(B, R, sides, N, dim)`.
+        members: the states, `(B, R, sides, N, dim)`.
         predicted: `(B, R, sides, N, k)`, the mean of the observation at each member.
-        noise: its covariance, averaged over the members: `(B, R, sides, k)` or `(..., k, k)`.
+        noise: the observation's covariance, averaged over the members. It is `(B, R, sides, k)` if
+            it is diagonal, and otherwise `(..., k, k)`.
     """
 
     members: Tensor
@@ -28,13 +29,13 @@ class Forecast:
 
 
 def inflated(members: Tensor, factor: float, where: Tensor) -> Tensor:
-    """Each side spread about its own mean, in the batch entries `where`, `(B,)`."""
+    """Spread each side about its own mean, in the batch entries that `where`, `(B,)`, marks."""
     wider = members + (factor - 1) * (members - members.mean(-2, keepdim=True))
     return torch.where(where[:, None, None, None, None], wider, members)
 
 
 def replace_lost(members: Tensor, finite: Tensor) -> Tensor:
-    """With copies of the members or pairs that are `finite`, `(B, R, N)`, in place of the others."""
+    """Replace the members or pairs that are not `finite`, `(B, R, N)`, by copies of the rest."""
     if finite.device.type == "cpu" and finite.all():
         return members
     order = (~finite).to(torch.uint8).argsort(dim=-1, stable=True)
@@ -50,7 +51,7 @@ def analyse(
     normals: Sequence[Tensor],
     tapers: tuple[Tensor, Tensor] | None,
 ) -> tuple[list[Tensor], Tensor, Tensor]:
-    """The update with perturbed observations, on one level or on several.
+    """Update the members with perturbed observations, on one level or on several.
 
     The method of Hoel, Law and Tempone, "Multilevel ensemble Kalman filtering", with two changes.
     The covariance is the joint one of the state and the observation's mean, so that mean may be
@@ -58,8 +59,8 @@ def analyse(
     the left, a negative variance pushes members away from the data, the harder the smaller `Γ`.
 
     Args:
-        y: `(B, k)`, with NaN where a component is missing and `masked` in the forecasts.
-        normals: `(B, R, N, k)` for each rung; the two members of a pair share theirs.
+        y: the observation `(B, k)`. A missing component is NaN here, and `masked` in the forecasts.
+        normals: standard normal draws `(B, R, N, k)` for each rung, which a pair's sides share.
 
     Returns:
         Each rung's members; the log-density of `y`, `(B, R)`; and its squared distance from the
@@ -85,7 +86,7 @@ def analyse(
 
 
 def _noise(forecasts: Sequence[Forecast]) -> Noise:
-    """The telescoping sum, or the lowest rung's estimate where that sum is not a covariance."""
+    """Return the telescoped noise covariance, or the lowest rung's where that is not positive."""
     lowest = forecasts[0].noise[:, :, 0]
     diagonal = lowest.ndim == 3
     if len(forecasts) == 1:

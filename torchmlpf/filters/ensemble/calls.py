@@ -49,14 +49,14 @@ def enkf(
     budget: float | None = None,
     memory: float | None = None,
 ) -> EnsembleResult:
-    """The ensemble Kalman filter with perturbed observations, on one level.
+    """Run the ensemble Kalman filter with perturbed observations, on one level.
 
     It uses only the mean and covariance of `model.observation`. As the ensemble grows it tends to
     Kalman's filter for a linear Gaussian model, and to an approximation of the filter for any
     other. The options that are not listed here are those of `particle_filter`.
 
     Args:
-        level: 4 by default.
+        level: the level of the time step; 4 by default.
         particles: the members of each replicate; 1,000 by default.
         rmse: the error wanted in the mean, at every time and in every component, against an
             infinite ensemble in continuous time. A pilot run chooses whichever of `level`,
@@ -98,14 +98,15 @@ def multilevel_enkf(
     budget: float | None = None,
     memory: float | None = None,
 ) -> EnsembleResult:
-    """One large ensemble on the lowest level and small coupled pairs above it, with one gain.
+    """Run a large ensemble on the lowest level and small coupled pairs above it, with one gain.
 
     The method of Hoel, Law and Tempone, "Multilevel ensemble Kalman filtering". The options that
     are not listed here are those of `enkf`.
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
-        particles: per replicate; one number per level, or the lowest level's, with fewer above.
+        particles: the members of each replicate: one number for each level, or the lowest level's,
+            with fewer above.
     """
     with call_context(locals(), engine="torch", ess_threshold=0) as context:
         passes = _prepare(context, model, data, inflation, localisation, covariance)
@@ -150,7 +151,7 @@ def _filter(
         raise ValueError(
             "particles must be at least 2, but is 1: an ensemble of one has no covariance."
         )
-    # No resampling halves the strong rate β, so the sizes fall as h^((β + 1) / 2).
+    # There is no resampling to halve the strong rate β, so the sizes fall as h^((β + 1) / 2).
     decay = (template.strong_rate(problem) + 1) / 2
 
     with torch.set_grad_enabled(problem.gradient):

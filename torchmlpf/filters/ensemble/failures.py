@@ -22,7 +22,7 @@ from ..diagnostics import (
 from .observing import observe
 from .run import EnsembleRun, Failure
 
-_WINDOW = 10  # rows, over which the misfit is summed
+_WINDOW = 10  # the number of rows over which the misfit is summed
 _CAUSES = {
     Failure.STATES: f"its members turned NaN or infinite. {REMEDY}",
     Failure.LAW: (
@@ -38,11 +38,11 @@ _CAUSES = {
 
 
 def diagnose(problem: Problem, run: EnsembleRun) -> None:
-    """Raise if no batch entry got through, and otherwise warn of each kind of trouble once."""
+    """Raise if every batch entry diverged, and otherwise warn of each kind of trouble once."""
     if run.failed.all():
         raise DivergenceError(_divergence(problem, run))
     alive = ~run.failure.any(1, keepdim=True).bool()
-    for check in (_failed, _lost, _astray, _blind, _negative, _uneven):
+    for check in (_failed, _lost, _far_from_data, _uninformative, _negative_variance, _uneven):
         warn_once([check(problem, run, alive)])
     warn_once([broken_functional(problem, None, run.mean, ~alive)])
     check_rounding(problem, run.rungs[-1].level, run.states)
@@ -65,8 +65,8 @@ def _failed(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
     if alive.all():
         return None
     return (
-        f"{_divergence(problem, run)} In {int((~alive[..., -1]).sum())} of {problem.batch_size} batch "
-        "entries the log-likelihood is -inf and later means are NaN."
+        f"{_divergence(problem, run)} In {int((~alive[..., -1]).sum())} of {problem.batch_size} "
+        "batch entries the log-likelihood is -inf and later means are NaN."
     )
 
 
@@ -82,8 +82,12 @@ def _lost(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
     )
 
 
-def _astray(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
-    """For a finite filter, the misfit summed over rows is about χ², on the values seen in them."""
+def _far_from_data(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
+    """Report forecasts that lie too far from the data.
+
+    In a well-calibrated filter, the misfit summed over rows is about χ², with one degree of freedom
+    for each value observed in them.
+    """
 
     def recent(values: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(values, (_WINDOW - 1, 0))
@@ -91,35 +95,35 @@ def _astray(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
 
     seen = (~problem.series.values.isnan()).sum(-1).double()[:, None, None]
     misfit, count = recent(run.misfit), recent(seen).expand_as(run.misfit)
-    astray = (misfit > 3 * count + 60) & alive[..., -1:]
-    if not astray.any():
+    far = (misfit > 3 * count + 60) & alive[..., -1:]
+    if not far.any():
         return None
-    worst = float((misfit / count)[astray].max())
+    worst = float((misfit / count)[far].max())
     return (
-        f"The ensemble diverged from the data at {place(problem, None, astray)}: they lie up to "
+        f"The ensemble diverged from the data at {place(problem, None, far)}: they lie up to "
         f"{math.sqrt(worst):.2g} standard deviations from its forecasts, over {_WINDOW} rows, so "
         "its variance and error bars cannot be trusted. Look for an outlier or a wrong model "
         "there; for a small ensemble, use inflation, localisation or more particles."
     )
 
 
-def _blind(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
+def _uninformative(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
     t = problem.series.sample_times(problem.dynamics.dtype)[-1]
     with torch.no_grad(), unchecked():
         mean, noise = observe(problem.dynamics, t, run.states[:, :1, 0])
     variance = noise if noise.ndim == mean.ndim else noise.diagonal(dim1=-2, dim2=-1)
     moves = [(part - part[:, :, :1]).abs().amax(2) > 0 for part in (mean, variance)]
-    blind = (moves[1] & ~moves[0] & mean.isfinite().all(2)).flatten(0, 1).any(0).nonzero()
-    if not len(blind):
+    columns = (moves[1] & ~moves[0] & mean.isfinite().all(2)).flatten(0, 1).any(0).nonzero()
+    if not len(columns):
         return None
     return (
-        f"Column {int(blind[0])} of the data depends on the state through its variance alone, and "
-        "an ensemble Kalman filter learns only from the mean, so it learns nothing from that "
+        f"Column {int(columns[0])} of the data depends on the state through its variance alone, "
+        "and an ensemble Kalman filter learns only from the mean, so it learns nothing from that "
         "column. Use a particle filter."
     )
 
 
-def _negative(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
+def _negative_variance(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
     variance = run.variance.detach().mean(1, keepdim=True)
     # Rounding leaves a trace of either sign in a component that has no spread.
     trace = (1e-6 * run.mean.detach().mean(1, keepdim=True)).square()
@@ -127,8 +131,8 @@ def _negative(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
     if not negative.any():
         return None
     return (
-        f"The levels' variances sum to less than zero at {place(problem, None, negative)}, and 0 is "
-        "shown. Use more particles on the finer levels, or start from a higher level."
+        f"The levels' variances sum to less than zero at {place(problem, None, negative)}, and 0 "
+        "is shown. Use more particles on the finer levels, or start from a higher level."
     )
 
 

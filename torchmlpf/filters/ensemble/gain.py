@@ -15,7 +15,7 @@ from torch import Tensor
 
 
 def telescoped(parts: Sequence[Tensor]) -> Tensor:
-    """The sum over rungs of fine less coarse, for parts `(B, R, sides, ...)`."""
+    """Sum fine less coarse over the rungs, given a part `(B, R, sides, ...)` for each."""
     terms = [
         part[:, :, 0] - part[:, :, 1] if part.shape[2] == 2 else part[:, :, 0] for part in parts
     ]
@@ -23,20 +23,20 @@ def telescoped(parts: Sequence[Tensor]) -> Tensor:
 
 
 def anomalies(members: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of `(..., N, n)`, and the root of the sample covariance, in float64."""
+    """Return the mean of members `(..., N, n)` and a root of their covariance, in float64."""
     members = members.double()
     mean = members.mean(-2)
     return mean, (members - mean[..., None, :]) / math.sqrt(members.shape[-2] - 1)
 
 
 def positive_root(roots: Sequence[Tensor]) -> Tensor:
-    """A root of `C₊`: the rungs' telescoping sum of covariances, less its negative eigenvalues.
+    """Return a root of `C₊`, the telescoping sum of covariances less its negative eigenvalues.
 
     From Hoel, Law and Tempone, "Multilevel ensemble Kalman filtering". Columns are standardised
     first, so that the result does not depend on their units.
 
     Args:
-        roots: `(B, R, sides, N, n)` for each rung.
+        roots: the root `(B, R, sides, N, n)` of each rung's covariance.
     """
     if len(roots) == 1:
         return roots[0][:, :, 0]
@@ -56,9 +56,8 @@ def positive_root(roots: Sequence[Tensor]) -> Tensor:
     finite = matrix.isfinite().all((-2, -1), keepdim=True)
     values, vectors = torch.linalg.eigh(torch.where(finite, matrix, 0.0))
     vectors = vectors if basis is None else basis @ vectors
-    root = torch.where(
-        finite, values.clamp(min=0).sqrt()[..., None] * vectors.mT * scale, torch.nan
-    )
+    root = values.clamp(min=0).sqrt()[..., None] * vectors.mT * scale
+    root = torch.where(finite, root, torch.nan)
     if root.requires_grad:
         root.register_hook(_refuse_gradient)
     return root
@@ -85,7 +84,7 @@ class Noise:
         return Noise(covariance, root, diagonal)
 
     def colour(self, rows: Tensor) -> Tensor:
-        """Standard normal rows, turned into draws of the noise."""
+        """Turn standard normal rows into draws of the noise."""
         return rows * self.root[..., None, :] if self.diagonal else rows @ self.root.mT
 
     def whiten(self, rows: Tensor) -> Tensor:
@@ -99,12 +98,13 @@ class Noise:
 
 @dataclass(frozen=True)
 class Gain:
-    """`K = Cxy S⁻¹`, for the innovation covariance `S = Cyy + Γ`. It is NaN where `S` is singular.
+    """The gain `K = Cxy S⁻¹`, for the innovation covariance `S = Cyy + Γ`; NaN if `S` is singular.
 
     Attributes:
-        times: takes rows `(..., N, k)` to `K` times each, `(..., N, dim)`.
+        times: the function that multiplies each row of `(..., N, k)` by `K`, giving `(..., N,
+            dim)`.
         misfit: `dᵀ S⁻¹ d`, for the innovation `d` of the mean.
-        log_determinant: of `S`.
+        log_determinant: the log-determinant of `S`.
     """
 
     times: Callable[[Tensor], Tensor]
@@ -119,12 +119,12 @@ def kalman_gain(
     innovation: Tensor,
     tapers: tuple[Tensor, Tensor] | None = None,
 ) -> Gain:
-    """In observation space or in ensemble space, whichever is smaller.
+    """Compute the gain in observation space or in ensemble space, whichever is smaller.
 
     Args:
         state, predicted: the two blocks `(..., rows, dim)` and `(..., rows, k)` of a root of the
             joint covariance of the state and the observation's mean.
-        innovation: `(..., k)`.
+        innovation: the observation less its forecast mean, `(..., k)`.
         tapers: what `Cyx` and `Cyy` are multiplied by, entry by entry.
     """
     rows, k = predicted.shape[-2:]
@@ -159,7 +159,7 @@ def kalman_gain(
 
 
 def _cholesky(matrix: Tensor) -> Tensor:
-    """NaN where the matrix is not positive definite: raising would read a value on the host."""
+    """Return the Cholesky factor, or NaN if there is none: raising would sync with the host."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     return torch.where(failed[..., None, None] == 0, root, torch.nan)
 

@@ -13,7 +13,7 @@ from .observing import observe
 
 
 def gaspari_cohn(distance: Tensor, reach: float) -> Tensor:
-    """A correlation like a Gaussian's, but zero from `reach` on.
+    """Return a correlation that is like a Gaussian's, but zero from `reach` on.
 
     The fifth-order function of Gaspari and Cohn, "Construction of correlation functions in two and
     three dimensions".
@@ -25,7 +25,9 @@ def gaspari_cohn(distance: Tensor, reach: float) -> Tensor:
 
 
 def footprints(dynamics: Dynamics, t: Tensor, x: Tensor) -> Tensor:
-    """`(B, k, dim)`: how much each observed mean depends on each component, near `x`, `(B, dim)`.
+    """Measure how much each observed mean depends on each component, as `(B, k, dim)`.
+
+    The dependence is that near the state `x`, `(B, dim)`.
 
     Steps of several sizes stand in for a derivative, which a flat stretch would make zero.
     """
@@ -51,17 +53,20 @@ class Localiser:
 
     def __init__(self, problem: Problem, reach: float) -> None:
         dynamics = self.dynamics = problem.dynamics
-        points = torch.stack([_positions(dynamics, c) for c in range(problem.batch_size)])
+        points = torch.stack([_positions(dynamics, i) for i in range(problem.batch_size)])
         distance = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
         self._taper = gaspari_cohn(distance, reach)
         x, model = probing.probe_states(dynamics, problem.batch_size).detach(), dynamics.model_of(0)
         with unchecked():
-            self._still = probing.ignores(lambda t: model.observation(t, x[0]))
+            self._ignores_time = probing.ignores(lambda t: model.observation(t, x[0]))
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For the time `(B,)` and a typical state `(B, dim)`. Sensors that read `t` may move."""
-        if self._latest is None or not self._still:
+        """Return the tapers at the time `(B,)` and a typical state `(B, dim)`.
+
+        They are computed only once, unless the observation law reads `t` and so may move.
+        """
+        if self._latest is None or not self._ignores_time:
             self._latest = self._at(t, x)
         return self._latest
 

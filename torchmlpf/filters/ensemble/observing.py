@@ -22,7 +22,7 @@ _INSTEAD = "Use a law with a finite mean and variance, or a particle filter, whi
 
 
 def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean `(B, R, N, k)` and covariance at states `(B, R, N, dim)`.
+    """Return the observation's mean `(B, R, N, k)` and covariance at states `(B, R, N, dim)`.
 
     The covariance is `(B, R, N, k)` for independent components. For a joint law it is
     `(B, R, n, k, k)`, where `n` is 1 unless it varies with the state.
@@ -91,7 +91,7 @@ def require_moments(problem: Problem) -> None:
 
 
 def masked(mean: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """Components that are not `seen`, `(B, k)`, become standard normals that ignore the state."""
+    """Turn the components not `seen`, `(B, k)`, into standard normals that ignore the state."""
     seen = seen[:, None, None]
     if covariance.ndim == mean.ndim:
         return torch.where(seen, mean, 0.0), torch.where(seen, covariance, 1.0)

@@ -26,14 +26,14 @@ _PROBE_REPLICATES = 8
 
 @dataclass(frozen=True)
 class Passes:
-    """Makes the passes through the data of one call. `covariance` says whether to keep that."""
+    """Makes one call's passes through the data, and keeps their `covariance` if asked to."""
 
     context: Context
     setup: Setup
     covariance: bool = False
 
     def run(self, rungs: tuple[Rung, ...], trial: bool = False) -> EnsembleRun:
-        """Admit rungs, and run them with new random numbers. A trial keeps no covariance."""
+        """Check the limits, and run rungs with new random numbers. A trial keeps no covariance."""
         covariance, total = self.covariance and not trial, rungs[0].replicates
         size = self.admit(rungs, covariance)
         sizes = [min(size, total - first) for first in range(0, total, size)]

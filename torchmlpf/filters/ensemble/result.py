@@ -29,12 +29,12 @@ class EnsembleResult:
     """The estimates of an ensemble Kalman filter.
 
     Attributes:
-        log_likelihood: of the data under the filter's Gaussian forecasts, in float64.
-        mean, variance: `(T, k)`, of the functional after each analysis.
-        stderr: `None` with one replicate.
-        bias: what the time step leaves; `None` with fewer than three levels and no `rmse`. Neither
-            it nor `stderr` holds the bias of a finite ensemble, which falls as `1 / particles`.
-        levels, particles: of each rung; `particles` is per replicate.
+        log_likelihood: the log-density of the data under the Gaussian forecasts, in float64.
+        mean, variance: the moments of the functional after each analysis, `(T, k)`.
+        stderr: the standard errors, or `None` with one replicate.
+        bias: the time-step bias, or `None` with fewer than three levels and no `rmse`. Neither it
+            nor `stderr` holds the bias of a finite ensemble, which falls as `1 / particles`.
+        levels, particles: each rung's level, and its number of members per replicate.
         cost: member-steps spent; `pilot_cost` is the part that went into sizing and `bias`.
         copies: the number of replicates.
     """
@@ -55,7 +55,9 @@ class EnsembleResult:
 
     @cached_property
     def covariance(self) -> Tensor:
-        """`(T, k, k)`, whose diagonal is `variance`. On several levels it may be indefinite.
+        """The functional's covariance `(T, k, k)`, whose diagonal is `variance`.
+
+        On several levels it may be indefinite.
 
         Unless the call had `covariance=True`, the first access repeats the run to get it.
         """
@@ -75,12 +77,12 @@ class EnsembleResult:
         )
 
     def to_pandas(self) -> Any:
-        """A `DataFrame` of the mean, the variance and the mean's errors, on the data's index."""
+        """Return a `DataFrame` of the mean, its errors and the variance, on the data's index."""
         columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
         return frame(single_series(self._data, self.mean, "to_pandas"), columns)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the data, and the first few components with their bands."""
+        """Return a matplotlib figure of the data, and of the first few components with bands."""
         times, values = axis_and_values(single_series(self._data, self.mean, "plot"))
         plain = self._source.setup.problem.dynamics.functional is None
         return plots.filter_figure(times, values, self.mean, self.variance, {}, overlay=plain)
@@ -122,7 +124,7 @@ class _Source:
     apart: bool = False
 
     def gathered(self, values: Tensor, pooled: Tensor | None = None) -> Tensor:
-        """Lay out each replicate's values `(B, R, 1, ...)`, or else `pooled`, or else their mean."""
+        """Lay out values `(B, R, 1, ...)` by replicate, or as `pooled`, or else as their mean."""
         shaped = Layout.of(self.setup.problem).shaped
         if self.apart:
             return torch.stack([shaped(each) for each in values[:, :, 0].unbind(1)])
@@ -164,7 +166,7 @@ class _Source:
 
 
 def _snapshot(setup: Setup) -> Setup:
-    """A copy that training, or any other change in place, leaves as it is."""
+    """Return a copy of `setup` that training, or any other change in place, cannot affect."""
     problem, dynamics = setup.problem, setup.problem.dynamics
     dynamics = dataclasses.replace(
         dynamics,

@@ -1,4 +1,4 @@
-"""What a pass through the data leaves."""
+"""Holds the output of an ensemble's pass through the data."""
 
 from __future__ import annotations
 
@@ -26,10 +26,11 @@ class EnsembleRun:
     """The estimates of `R` replicates. There is one side, or two for a pair that was kept apart.
 
     Attributes:
-        rungs: with the number of replicates that the run holds.
-        increments, misfit: `(B, R, sides, T)`; see `analyse`.
-        mean, variance: `(B, R, sides, T, k)`, of the functional, in float64.
-        covariance: `(B, R, sides, T, k, k)`, if it was asked for.
+        rungs: the rungs that ran, each with the number of replicates that the run holds.
+        increments, misfit: each row's log-density, and its squared distance from the forecast in
+            standard deviations, `(B, R, sides, T)`.
+        mean, variance: the moments of the functional in float64, `(B, R, sides, T, k)`.
+        covariance: the functional's covariance `(B, R, sides, T, k, k)`, if it was asked for.
         failure: `(B, R, sides, T)`: 0, or a `Failure` from the row at which it happened.
         lost: `(B, R, sides, T, rungs)`, the members that turned NaN or infinite.
         states: `(B, R, sides, n, dim)`, a few of the last members of the lowest rung.
@@ -53,11 +54,11 @@ class EnsembleRun:
 
     @property
     def failed(self) -> Tensor:
-        """`(B,)`: whether any replicate of a entry did."""
+        """Tell which batch entries `(B,)` have a replicate that failed."""
         return (self.failure > 0).flatten(1).any(1)
 
     def joined(self, *others: EnsembleRun) -> EnsembleRun:
-        """With the replicates of other passes of the same rungs after its own."""
+        """Return this run with the replicates of other passes of the same rungs appended."""
         if not others:
             return self
         runs = (self, *others)
@@ -87,7 +88,7 @@ class EnsembleRun:
         return log_mean_exp(self.blanked(self.increments).sum(-1))
 
     def blanked(self, values: Tensor) -> Tensor:
-        """Put NaN in `(B, R, sides, T, ...)` from the row at which any replicate of an entry failed."""
+        """Put NaN in `(B, R, sides, T, ...)` from the row where a batch entry first failed."""
         failed = (self.failure > 0).flatten(1, 2).any(1)[:, None, None]
         if not failed.any():
             return values

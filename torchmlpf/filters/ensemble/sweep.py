@@ -63,7 +63,7 @@ class Ensemble:
     def forecast(
         self, t: Tensor, seen: Tensor, inflation: float
     ) -> tuple[Forecast, Tensor, Tensor]:
-        """The forecast; how many members were replaced by finite ones; and any `Failure`."""
+        """Return the forecast, the number of non-finite members replaced, and any `Failure`."""
         alive = self.members.isfinite().all(-1).all(2)
         members = replace_lost(self.members, alive)
         if inflation != 1:
@@ -85,7 +85,7 @@ class Ensemble:
         return mean.unflatten(1, members.shape[1:3]), noise.unflatten(1, members.shape[1:3])
 
     def normals(self, i: int) -> Tensor:
-        """For the perturbed observations of row `i`."""
+        """Draw the standard normals that perturb the observation of row `i`."""
         problem, rung, dynamics = self.problem, self.rung, self.problem.dynamics
         draws = torch.randn(
             (problem.batch_size, rung.replicates, rung.particles, problem.series.width),
@@ -96,7 +96,7 @@ class Ensemble:
         return draws.repeat_interleave(rung.sides, 1) if self.apart else draws
 
     def values(self) -> Tensor:
-        """The functional, `(B, R, sides, N, k)`."""
+        """Return the functional at each member, `(B, R, sides, N, k)`."""
         values = self.problem.dynamics.values(self.members.flatten(1, 2))
         return values.unflatten(1, self.members.shape[1:3])
 
@@ -109,7 +109,7 @@ def sweep(
     covariance: bool = False,
     report: Callable[[float], None] = lambda share: None,
 ) -> EnsembleRun:
-    """Filter with these rungs. If the first is a pair, it is alone and its sides stay apart."""
+    """Filter the data. If the first rung is a pair, it is the only one, with a gain per side."""
     problem, series, apart = setup.problem, setup.problem.series, rungs[0].coupled
     dynamics, rows = problem.dynamics, series.rows
     localiser = None if setup.localisation is None else Localiser(problem, setup.localisation)

@@ -1,4 +1,4 @@
-"""The ensemble Kalman filter, as the controller sees it when an error is requested.
+"""Runs the ensemble Kalman filter to a tolerance, for the multilevel controller.
 
 Besides noise and the time step, the error has the bias of a finite ensemble, which falls as
 `1 / N` and which no number of replicates removes.
@@ -28,11 +28,13 @@ from .run import EnsembleRun
 
 _TRIAL_REPLICATES = 4
 _ANALYSIS = 4  # the work of one analysis, in time steps
-_ATTEMPTS = 6  # at finding ensembles that are large enough
+_ATTEMPTS = 6  # the most attempts at finding ensembles that are large enough
 
 
 class EnsembleSampler(Sampler):
-    """A sample is one member. All rungs share a gain, so only the pilot tells the levels apart.
+    """Runs ensembles for the controller. One sample is one member.
+
+    All rungs share a gain, so only the pilot gives statistics for each level.
 
     Attributes:
         estimate: the replicates of the estimate so far.
@@ -123,7 +125,7 @@ class EnsembleSampler(Sampler):
         return plan
 
     def _is_stable(self, plan: Plan) -> bool:
-        """Tell whether the estimate is finite, and not so noisy that a higher start would be better."""
+        """Tell whether the estimate is finite, and not so noisy as to call for a higher start."""
         run = self.estimate
         if not run.is_finite.cpu().numpy()[self.served].all():
             return False

@@ -1,4 +1,4 @@
-"""The filter of a stream: the batch filter's own step, one observation at a time."""
+"""Filters a stream by taking the batch filter's own step, one observation at a time."""
 
 from __future__ import annotations
 
@@ -40,7 +40,8 @@ class OnlineFilter:
     are named as in a `FilterResult`, and are those of the latest time. They have no gradient.
 
     Args:
-        levels: of a multilevel filter; or give `level`, for one filter. By default, `level=4`.
+        levels: the levels of a multilevel filter. Give `level` for one filter; by default,
+            `level=4`.
         t0: when the model starts.
         step: the longest time step of level 0. By default, the first gap.
     """
@@ -72,7 +73,7 @@ class OnlineFilter:
         self.model, levels = model, level_or_levels(level, levels)
         self._step = None if step is None else positive_number("step", step)
         self._at = Position(seeds.resolve(seed), finite_number("t0", read_time(t0)), self._step)
-        context = self._resting()
+        context = self._current_context()
         # The scheme and the sizes are judged over one step, as the diffusion may be flat at t0.
         ahead = Observations(context.problem.series.values[0], dt=self._step or 1.0, t0=self.time)
         problem = dataclasses.replace(context.problem, series=Series.of(ahead))
@@ -105,8 +106,8 @@ class OnlineFilter:
         data, width = read_row(
             t, y, at, self._blank(), fixed=bool(self._options.dtype or at.memories)
         )
-        silent = width is None and not defines(self.model, "log_potential")
-        context = self._context(data, silent)
+        unweighted = width is None and not defines(self.model, "log_potential")
+        context = self._context(data, unweighted)
         context.admit(self._rungs)
         before, after, summaries = self._memories(context), [], []
         for rung, old in zip(self._rungs, before, strict=True):
@@ -124,12 +125,12 @@ class OnlineFilter:
         self._move(Position(at.seed, time, step, at.rows + 1, width, tuple(after)))
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of all that the filter remembers, its seed included. The model is not in it."""
+        """Return a copy of the filter's state, with its seed but without the model."""
         return position.saved(self._at, self._settings)
 
     @outside_inference_mode()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from a state that a filter of the same settings saved, on its tensors' device."""
+        """Resume from a state that a filter of the same settings saved, on its tensors' device."""
         at = position.loaded(state, self._settings, self._rungs)
         position.require_same("step", at.step, self._step)
         if at.memories:
@@ -138,37 +139,37 @@ class OnlineFilter:
 
     @property
     def time(self) -> float:
-        """Of the latest row, or `t0`."""
+        """The time of the latest row, or `t0` before the first."""
         return self._at.time
 
     @property
     def log_likelihood(self) -> Tensor:
-        """Of all the rows so far, in float64."""
+        """The log-likelihood of all the rows so far, in float64."""
         return self._latest.log_likelihood
 
     @property
     def mean(self) -> Tensor:
-        """`(k,)`."""
+        """The filter mean of the functional, `(k,)`."""
         return self._latest.mean
 
     @property
     def variance(self) -> Tensor:
-        """`(k,)`."""
+        """The variance of the functional under the filter, `(k,)`."""
         return self._latest.variance
 
     @property
     def quantiles(self) -> Tensor | None:
-        """`(Q, k)`, if any were asked for."""
+        """The functional's quantiles `(Q, k)`, or `None` if none were asked for."""
         return self._latest.quantiles
 
     @property
     def stderr(self) -> Errors | None:
-        """`None` with one replicate."""
+        """The standard errors of the estimates, or `None` with one replicate."""
         return self._latest.stderr
 
     @property
     def bias(self) -> Errors | None:
-        """`None` when there are too few levels to tell."""
+        """The time-step bias of the estimates, or `None` with too few levels to tell."""
         return self._latest.bias
 
     @property
@@ -191,19 +192,19 @@ class OnlineFilter:
         self._at = at
 
     def _blank(self) -> Tensor:
-        """A row of the stream's dtype and device, or of those that it would have by default."""
+        """Return a blank row with the stream's dtype and device, or with the default ones."""
         if self._at.memories:
             return self._at.memories[0].states.new_zeros(1)
         return blank_rows(self.model, 1, self._options.dtype)
 
-    def _context(self, data: Observations, silent: bool) -> Context:
+    def _context(self, data: Observations, unweighted: bool) -> Context:
         """Make the context of one row. The model is read anew, so its parameters may have changed.
 
         Args:
-            silent: whether to weigh nothing, as the width of the rows is not yet known.
+            unweighted: whether to weigh nothing, as the width of the rows is not yet known.
         """
         context = Context(dataclasses.replace(self._options, seed=self._at.seed))
-        problem = context.prepare(self.model, data, no_potential if silent else None)
+        problem = context.prepare(self.model, data, no_potential if unweighted else None)
         if self._at.memories:
             before = self._settings["dim"], self._settings["batch"]
             if (now := (problem.dynamics.dim, problem.batch)) != before:
@@ -215,10 +216,10 @@ class OnlineFilter:
         return context
 
     @torch.no_grad()
-    def _resting(self) -> Context:
+    def _current_context(self) -> Context:
         """Make the context of the present time, with no data."""
         data = Observations(self._blank(), [self.time], t0=self.time, step=self._at.step)
-        return self._context(data, silent=True)
+        return self._context(data, unweighted=True)
 
     def _memories(self, context: Context) -> Sequence[Memory]:
         """Return what each rung remembers; before the first row, that is its starting cloud."""
@@ -234,5 +235,5 @@ class OnlineFilter:
     @outside_inference_mode()
     @torch.no_grad()
     def _latest(self) -> Latest:
-        context = self._resting()
+        context = self._current_context()
         return Latest(context.problem, self._rungs, self._memories(context))

@@ -1,4 +1,4 @@
-"""What an online filter has to say about its latest row: the estimates, and any trouble."""
+"""Computes an online filter's estimates at its latest row, and diagnoses that row."""
 
 from __future__ import annotations
 
@@ -72,20 +72,19 @@ def diagnose_row(
     after: Sequence[Memory],
     summaries: Sequence[Summary],
 ) -> None:
-    """Apply a batch filter's checks to one row. A filter that died earlier is not reported again."""
+    """Apply a batch filter's checks to one row, without reporting filters that died earlier."""
     found = []
     for rung, old, new in zip(rungs, before, summaries, strict=True):
         ess, lost, gone = new.ess[..., None], new.lost[..., None], old.ess[..., None] == 0
+        dead = ess == 0
         # If it is the last filters that diverge, then all of them count as diverged.
-        fatal = ((ess == 0) & (lost > 0)) | (gone & (lost > 0).flatten(0, 1).any(0))
+        fatal = (dead & (lost > 0)) | (gone & (lost > 0).flatten(0, 1).any(0))
         diagnostics.require_survivors(problem, rung.level, fatal)
         found.append(
             [
                 diagnostics.lost_particles(problem, rung.level, lost),
-                diagnostics.no_weight_left(problem, rung.level, (ess == 0) & ~gone),
-                diagnostics.broken_functional(
-                    problem, rung.level, new.mean[:, :, :, None], ess == 0
-                ),
+                diagnostics.no_weight_left(problem, rung.level, dead & ~gone),
+                diagnostics.broken_functional(problem, rung.level, new.mean[:, :, :, None], dead),
                 diagnostics.collapsed_ess(problem, rung.level, ess, rung.particles),
             ]
         )

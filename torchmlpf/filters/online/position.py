@@ -17,11 +17,11 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Memory:
-    """One rung: the tensor engine's `State`, and the past of its likelihood.
+    """What one rung carries between rows: the tensor engine's `State`, and its past likelihood.
 
     Attributes:
-        increments: `(B, R, sides, n)`: those of the last few rows, by which replicates are
-            pooled, after one column for the sum of all earlier ones.
+        increments: the log-likelihood increments `(B, R, sides, n)` of the last few rows, by which
+            replicates are pooled, after one column for the sum of all earlier ones.
     """
 
     states: Tensor
@@ -36,7 +36,7 @@ class Position:
 
     Attributes:
         step, width: the level-0 step and the length of a row; `None` until the data show them.
-        memories: one for each rung; none before the first row.
+        memories: the `Memory` of each rung. There are none before the first row.
     """
 
     seed: int
@@ -48,7 +48,7 @@ class Position:
 
 
 def saved(position: Position, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Plain values and copies of tensors, which is all that `weights_only=True` loads."""
+    """Return the position as plain values and copied tensors, which `weights_only=True` loads."""
     scalars = {name: value for name, value in vars(position).items() if name != "memories"}
     rungs = [
         {name: part.clone(memory_format=torch.contiguous_format) for name, part in vars(m).items()}
@@ -58,7 +58,7 @@ def saved(position: Position, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Position:
-    """The position that `saved` wrote, if it suits a filter of these settings and rungs."""
+    """Read the position that `saved` wrote, and check that it suits these settings and rungs."""
     version = state.get("format") if isinstance(state, Mapping) else None
     if not isinstance(version, int) or version < 1:
         raise ValueError(
@@ -83,7 +83,7 @@ def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Po
     for name, own in settings.items():
         if theirs[name] != own:
             raise _mismatch(name, theirs[name], own)
-    if not _is_whole(position, rungs, math.prod(settings["batch"]), settings["dim"]):
+    if not _is_valid(position, rungs, math.prod(settings["batch"]), settings["dim"]):
         raise ValueError(
             "This state is damaged: its numbers or tensors do not fit its own settings. Load an "
             "earlier one."
@@ -92,7 +92,7 @@ def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Po
 
 
 def require_same(name: str, theirs: Any, own: Any) -> None:
-    """For a setting that either the state or the filter may have left open."""
+    """Refuse a setting on which the state and the filter differ, unless either left it open."""
     if theirs is not None and own is not None and theirs != own:
         raise _mismatch(name, theirs, own)
 
@@ -104,7 +104,7 @@ def _mismatch(name: str, theirs: Any, own: Any) -> ValueError:
     )
 
 
-def _is_whole(position: Position, rungs: Sequence[Rung], batch_size: int, dim: int) -> bool:
+def _is_valid(position: Position, rungs: Sequence[Rung], batch_size: int, dim: int) -> bool:
     counts = position.seed, position.rows, position.width or 0
     lengths = position.time, position.step or 1.0
     if not all(isinstance(n, int) and n >= 0 for n in counts):

@@ -14,7 +14,7 @@ from .position import Position
 
 
 def read_time(t: Any) -> Any:
-    """`t`, unless it is a date."""
+    """Return the time `t`, and refuse a date."""
     if dates.is_dated(t):
         raise ValueError(
             f"An online filter takes times as numbers, but got the date {t!r}. Pass the time since "
@@ -26,10 +26,10 @@ def read_time(t: Any) -> Any:
 def read_row(
     t: Any, y: Any, at: Position, like: Tensor, fixed: bool
 ) -> tuple[Observations, int | None]:
-    """The stretch from `at` to the row, and the width of the stream's rows if any has shown it.
+    """Return the row as data that start at `at`, and the width of the stream's rows if known.
 
     Args:
-        like: has the stream's dtype and device.
+        like: a tensor with the stream's dtype and device.
         fixed: whether that dtype is settled. Otherwise the row's own is taken.
     """
     time = finite_number(f"The time of row {at.rows}", read_time(t))
@@ -59,7 +59,7 @@ def read_row(
 
 
 def _values(y: Any, number: int, exact: bool) -> Tensor:
-    """`(1, k)`. With `exact`, plain numbers keep all their digits."""
+    """Read `y` as one row `(1, k)`. With `exact`, plain numbers keep all their digits."""
     name = f"y (row {number} of the stream)"
     if reading.is_pandas(y):
         y = y.to_numpy()
@@ -76,9 +76,6 @@ def _values(y: Any, number: int, exact: bool) -> Tensor:
             f"{name} must be a number or have shape (k,), but has shape {shape}. Give one row at "
             "a time."
         )
-    row = reading.read_values(y if len(shape) == 2 else _as_row(y), name)
-    return row.detach()
-
-
-def _as_row(y: Any) -> Any:
-    return [y] if isinstance(y, (list, tuple)) else y[None]
+    if len(shape) != 2:
+        y = [y] if isinstance(y, (list, tuple)) else y[None]
+    return reading.read_values(y, name).detach()

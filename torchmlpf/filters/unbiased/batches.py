@@ -1,4 +1,4 @@
-"""Which rungs an unbiased estimate needs, with which seeds, and how each batch of them is run.
+"""Plans the rungs and the seeds of an unbiased estimate, and runs them in batches.
 
 A `Batch` is all that it takes to run it, and its `Tally` does not depend on any other batch, so
 batches can run in any order and in any process.
@@ -27,12 +27,12 @@ from .tallies import Masses, Tally
 _BATCH_BYTES = 2**27  # on the CPU; an accelerator takes 16 times as much
 # A level's filters are summed into groups, whose scatter gives the error of the mean.
 _FEWEST_GROUPS, _MOST_GROUPS = 32, 512
-_KEPT_SHARE = 1 / 16  # of the memory, for single samples
+_KEPT_SHARE = 1 / 16  # the share of the memory that may hold individual samples
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Filters of one level that run together. Every `group` of them in a row is summed."""
+    """Filters of one level that run together, and are summed in consecutive groups of `group`."""
 
     rung: Rung
     seed: int
@@ -66,22 +66,22 @@ class Draw:
 
     @property
     def runs(self) -> np.ndarray:
-        """How many samples run each level."""
+        """The number of samples that run each level."""
         return np.cumsum(self.counts[::-1])[::-1] if self.nested else self.counts
 
     def chance(self, level: int) -> float:
-        """That a sample runs `level`: `Q(l)` or `P(l)`, by which its term is divided."""
+        """Return the probability `Q(l)` or `P(l)` of running `level`, which divides its term."""
         law = self.law
         return float((law.tails if self.nested else law.probabilities)[level - law.lowest])
 
     def levels(self) -> np.ndarray:
-        """Each sample's level. Shuffled, the counts are a sequence of independent draws."""
+        """Return each sample's level. Shuffled, the counts are a sequence of independent draws."""
         drawn = np.repeat(self.law.lowest + np.arange(len(self.counts)), self.counts)
         return np.random.default_rng(seeds.derive(self.seed, "order")).permutation(drawn)
 
 
 def plan(context: Context, template: Rung, draw: Draw) -> list[Batch]:
-    """The batches, lowest level first. Refuses, before any has run, what exceeds the limits."""
+    """Return the batches, lowest level first, or refuse them all if they exceed the limits."""
     problem, memory = context.problem, context.memory
     rungs = [
         template.replace(level=draw.law.lowest + i, coupled=i > 0, replicates=count)
@@ -113,12 +113,12 @@ def plan(context: Context, template: Rung, draw: Draw) -> list[Batch]:
 
 
 def _tally_bytes(problem: Problem, rung: Rung) -> float:
-    """Of one filter's `Masses`."""
+    """Return the size in bytes of one filter's `Masses`."""
     return 8.0 * problem.batch_size * rung.sides * problem.series.rows * (1 + 2 * problem.outputs)
 
 
 def _require_budget(context: Context, rungs: list[Rung]) -> None:
-    """The whole draw is run, or none of it: leaving out its finest levels would bias the rest."""
+    """Refuse a draw that exceeds the budget, as leaving out its finest levels would bias it."""
     problem, budget = context.problem, context.budget
     charges = itertools.accumulate(context.charge([rung]) for rung in rungs)
     over = next((i for i, charge in enumerate(charges) if charge > budget), None)

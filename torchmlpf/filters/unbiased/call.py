@@ -59,18 +59,18 @@ def unbiased_filter(
     Args:
         estimator: each sample draws a level. With `"coupled_sum"` it runs every level up to that
             one, and with `"single_term"` that one alone.
-        samples: how many are averaged. They are the result's `replicates`.
-        particles: in each filter, on every level.
+        samples: the number of independent samples to average. They are the result's `replicates`.
+        particles: the number of particles in each filter, on every level.
         min_level: the lowest level. Raise it if level 0 is unstable or far off.
         max_level: the highest level, which the estimate is then unbiased for. By default there is
             none, or for a path the finest of its grid.
-        probabilities: of the levels, up to a factor: `"paper"`; a list from `min_level` on, whose
-            end is the highest level; or a function of the level. By default they fall
-            geometrically, as suits the coupling and the scheme. Where that would leave the
-            variance infinite they are the paper's, whose expected cost is infinite.
+        probabilities: the probabilities of the levels, up to a factor: `"paper"`; a list from
+            `min_level` on, whose end is the highest level; or a function of the level. By default
+            they fall geometrically, as suits the coupling and the scheme. Where that would leave
+            the variance infinite they are the paper's, whose expected cost is infinite.
         coupling: by default `"sorted"` in one or two dimensions, and `"maximal"` above.
         scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
-        budget: applies to the levels that were drawn, before any is run.
+        budget: the limit on particle-steps. The drawn levels are held to it before any is run.
     """
     with call_context(locals()) as context:
         nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"

@@ -19,7 +19,10 @@ _LISTED = 64
 
 @dataclass(frozen=True)
 class LevelLaw:
-    """`probabilities[i]` is that of level `lowest + i`. `highest` is `None` if there is no end."""
+    """A law that gives level `lowest + i` the probability `probabilities[i]`.
+
+    `highest` is `None` if the levels have no end.
+    """
 
     lowest: int
     highest: int | None
@@ -31,7 +34,7 @@ class LevelLaw:
         return np.cumsum(self.probabilities[::-1])[::-1]
 
     def draw(self, samples: int, generator: np.random.Generator) -> np.ndarray:
-        """How many of the samples draw each level, in a time that does not grow with them."""
+        """Draw how many samples take each level, in a time that does not grow with `samples`."""
         counts = np.zeros(len(self.probabilities), dtype=np.int64)
         for i, stop in enumerate(self.probabilities / self.tails):
             counts[i] = generator.binomial(samples - counts.sum(), stop)
@@ -45,7 +48,7 @@ def level_law(
     min_level: int,
     max_level: int | None,
 ) -> LevelLaw:
-    """The checked law that the caller's arguments describe."""
+    """Validate the caller's arguments, and return the law of the level that they describe."""
     lowest = whole_number("min_level", min_level, 0)
     highest = None if max_level is None else whole_number("max_level", max_level, lowest)
     if not (probabilities is None or isinstance(probabilities, str) or callable(probabilities)):
@@ -93,6 +96,9 @@ def _last_listed(probabilities: Sequence[float], lowest: int, highest: int | Non
 
 
 def _papers(levels: np.ndarray, constant_diffusion: bool) -> np.ndarray:
-    """Sections 4.2 and 5.2 of Ruzayqat and Jasra, with `α = 1/4`. The expected cost is infinite."""
+    """Return the weights of sections 4.2 and 5.2 of Ruzayqat and Jasra, with `α = 1/4`.
+
+    Their expected cost is infinite.
+    """
     rate = 1.0 if constant_diffusion else 0.75
     return 2.0 ** (-rate * levels) * (levels + 1) * np.log2(levels + 2) ** 2

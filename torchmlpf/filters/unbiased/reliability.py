@@ -15,46 +15,48 @@ from .. import diagnostics
 from .sums import Scatter, Sums, standard_error
 from .tallies import Tally
 
-_FEW = 30  # effective samples, below which the error bar of a skewed average is too short
-_TELLING = 16  # filters on a level, for their average ESS or their death to be more than chance
+# Below this many effective samples, the error bar of a skewed average is too short.
+_FEW = 30
+# A level needs this many filters for their average ESS or their death to be more than chance.
+_FEWEST_FILTERS = 16
 
 
 def check(problem: Problem, sums: Sums) -> None:
-    """Report the filters' own troubles, and the worst one of the estimate."""
+    """Warn of what went wrong inside the filters, and of the estimate's worst defect."""
     try:
         _check_filters(problem, sums.tallies)
     except DivergenceError as error:
         raise DivergenceError(f"{error} Here min_level sets the level to start from.") from None
     draw, scatters = sums.draw, [sums.likelihood_scatter(tally) for tally in sums.tallies]
     # Where every filter died, that has been said already.
-    alive = torch.stack([(t.groups.log_mass > -math.inf).any(2).any(1) for t in sums.tallies]).any(
-        0
-    )
+    by_level = [(t.groups.log_mass > -math.inf).any(2).any(1) for t in sums.tallies]
+    alive = torch.stack(by_level).any(0)
     message = _not_positive(problem, sums, alive)
     if message is None and draw.samples > 1:
         stderr = standard_error(draw, scatters).where(alive[:, -1], 0.0)
-        message = _few(problem, sums, stderr) or _unseen(problem, sums, scatters, stderr)
+        message = _few_samples(problem, sums, stderr) or _missed_level(
+            problem, sums, scatters, stderr
+        )
     if message is not None:
         warn(message)
 
 
 def _check_filters(problem: Problem, tallies: Sequence[Tally]) -> None:
     """Apply a particle filter's checks to the average of each level's filters."""
-    enough, found = min(_TELLING, max(tally.rung.replicates for tally in tallies)), []
+    enough, found = min(_FEWEST_FILTERS, max(tally.rung.replicates for tally in tallies)), []
     for tally in tallies:
         rung, dead = tally.rung, tally.average.log_mass == -math.inf
         # On a level with few filters, one that dies or collapses is a fair sample, worth little.
-        telling = rung.replicates >= enough
-        deaths, ess = diagnostics.first_rows(dead) & telling, tally.ess / rung.replicates
+        significant = rung.replicates >= enough
+        deaths, ess = diagnostics.first_rows(dead) & significant, tally.ess / rung.replicates
         diagnostics.require_survivors(problem, rung.level, deaths & (tally.lost > 0))
+        collapse = diagnostics.collapsed_ess(problem, rung.level, ess, rung.particles)
         found.append(
             [
                 diagnostics.lost_particles(problem, rung.level, tally.lost),
                 diagnostics.no_weight_left(problem, rung.level, deaths),
                 diagnostics.broken_functional(problem, rung.level, tally.average.mean, dead),
-                diagnostics.collapsed_ess(problem, rung.level, ess, rung.particles)
-                if telling
-                else None,
+                collapse if significant else None,
             ]
         )
     for messages in zip(*found, strict=True):
@@ -63,7 +65,10 @@ def _check_filters(problem: Problem, tallies: Sequence[Tally]) -> None:
 
 
 def _remedy(sums: Sums, entry: int) -> str:
-    """A lowest level that is far off leaves the corrections to cancel it, or to replace it."""
+    """Advise a higher lowest level if two levels are far apart, and otherwise a larger run.
+
+    A lowest level that is far off leaves the corrections to cancel it, or to replace it.
+    """
     logs = [t.groups.log_mass.detach()[entry, :, :, -1].logsumexp(0) for t in sums.tallies]
     far = [
         tally.rung.level
@@ -91,20 +96,22 @@ def _not_positive(problem: Problem, sums: Sums, alive: Tensor) -> str | None:
     )
 
 
-def _few(problem: Problem, sums: Sums, stderr: Tensor) -> str | None:
+def _few_samples(problem: Problem, sums: Sums, stderr: Tensor) -> str | None:
     samples, entry = sums.draw.samples, int(stderr.argmax())
     # This is (Σ x)² / Σ x², so samples that cancel each other count for nothing.
     effective = samples / (1 + (samples - 1) * float(stderr[entry]) ** 2)
     if effective >= min(_FEW, samples / 3):
         return None
     return (
-        f"A few samples carry the estimate{problem.name_entry(entry)}: in effect {effective:.1f} of "
-        f"{samples:,}, so it and its error bars cannot be trusted. {_remedy(sums, entry)}"
+        f"A few samples carry the estimate{problem.name_entry(entry)}: in effect {effective:.1f} "
+        f"of {samples:,}, so it and its error bars cannot be trusted. {_remedy(sums, entry)}"
     )
 
 
-def _unseen(problem: Problem, sums: Sums, scatters: list[Scatter], stderr: Tensor) -> str | None:
-    """The samples' scatter knows nothing of a level that none of them ran."""
+def _missed_level(
+    problem: Problem, sums: Sums, scatters: list[Scatter], stderr: Tensor
+) -> str | None:
+    """Report a level that no sample ran, whose share the standard error therefore leaves out."""
     missed = np.flatnonzero(sums.draw.runs == 0)
     if not len(missed):
         return None

@@ -24,7 +24,7 @@ from ..ladder import Layout, increments_of, result_settings
 from .batches import Draw
 from .sums import Scatter, Sums, standard_error, terms
 
-_FEWEST_PAIRS = 16  # on a level, for its correction to say something of the bias
+_FEWEST_PAIRS = 16  # the pairs that a level needs for its correction to say something of the bias
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,9 +42,10 @@ class UnbiasedResult(FilterResult):
 
     Attributes:
         max_level: the level that the estimate is unbiased for; `None` for the limit.
-        bias: what `max_level` leaves: zero for the limit and for the finest level of a path's grid,
-            and `None` when too few samples ran pairs to tell.
-        probabilities: of each level from the lowest; the first 64, if they have no end.
+        bias: the time-step bias at `max_level`. It is zero for the limit and for the finest level
+            of a path's grid, and `None` when too few samples ran pairs to tell.
+        probabilities: the probability of each level from the lowest; the first 64 if they have no
+            end.
         counts: how many samples drew each of those levels.
     """
 
@@ -137,7 +138,7 @@ def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> 
 
 
 def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telescope:
-    """Sum the levels' averages, each weighted by how often it ran over how often it was expected to."""
+    """Sum the levels' averages, each weighted by its actual over its expected number of runs."""
     known, parts = draw.samples > 1, []
     for scatter in scatters:
         weight = scatter.count / (draw.samples * draw.chance(scatter.level))
@@ -154,10 +155,11 @@ def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telesco
 
 @dataclass(frozen=True)
 class _Samples:
-    """The `Details` of a result. `pooled` is that result, unless its samples are already apart.
+    """The `Details` of an unbiased result, which is `pooled` unless its samples form an axis.
 
     Attributes:
-        mass, moment: as in `Sums`, behind an axis of samples if they are apart.
+        mass, moment: the estimates of `Sums`, with a leading axis of samples if they are not
+            pooled.
     """
 
     sums: Sums

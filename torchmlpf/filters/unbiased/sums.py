@@ -25,7 +25,7 @@ from .tallies import Masses, Tally
 
 
 def terms(masses: Masses, log_scale: Tensor, values: Tensor | float = 1.0) -> Tensor:
-    """`(B, G, T, k)`: `Ψ` of a function whose filter means are `values`, over the scale."""
+    """Return `Ψ` over the scale, `(B, G, T, k)`, for a function whose filter means are `values`."""
     return difference((masses.log_mass - log_scale[:, None, None]).exp()[..., None] * values, 2)
 
 
@@ -34,7 +34,7 @@ class Scatter:
     """One level's terms for one quantity, in units of the estimate of the likelihood.
 
     Attributes:
-        average: `(B, ...)`, of the terms.
+        average: the average of the terms, `(B, ...)`.
         squares: the sum of their squared distances from that average.
     """
 
@@ -46,13 +46,13 @@ class Scatter:
 
 @dataclass(frozen=True)
 class Sums:
-    """The estimates.
+    """The averages of all the samples, held relative to one scale at each time.
 
     Attributes:
-        tallies: one for each level that ran, lowest first.
-        log_scale: `(B, T)`.
+        tallies: the `Tally` of each level that ran, lowest first.
+        log_scale: the logarithm of the scale, `(B, T)`.
         mass: `(B, T, 1)`, the estimate of the likelihood up to each time, over the scale.
-        moment: `(B, T, k)`, the same of the functional under the unnormalised filter.
+        moment: `(B, T, k)`, the functional under the unnormalised filter, over the scale.
     """
 
     draw: Draw
@@ -63,7 +63,7 @@ class Sums:
 
     @staticmethod
     def of(draw: Draw, batches: Iterable[Tally]) -> Sums:
-        """From the tallies of all batches, in the order of the plan."""
+        """Combine the tallies of all batches, which come in the order of the plan."""
         by_level = itertools.groupby(batches, lambda tally: tally.rung.level)
         # Joined as they come: small tensors, kept between large ones, would fragment the heap.
         tallies = [functools.reduce(Tally.joined, parts) for _, parts in by_level]
@@ -76,28 +76,28 @@ class Sums:
         return Sums(draw, tallies, log_scale, mass, moment)
 
     def unscaled(self, values: Tensor) -> Signed:
-        """`(..., B, T, k)`, times the scale."""
+        """Multiply values `(..., B, T, k)` by the scale."""
         return signed.scaled(values, self.log_scale[..., None])
 
     def relative(self, values: Tensor) -> Tensor:
-        """`(..., B, T, k)`, over the likelihood; NaN where that is zero."""
+        """Divide values `(..., B, T, k)` by the likelihood, giving NaN where that is zero."""
         empty = self.mass == 0
         return (values / self.mass.masked_fill(empty, 1.0)).masked_fill(empty, math.nan)
 
     @property
     def mean(self) -> Tensor:
-        """`(B, T, k)`. As a ratio of two unbiased estimates, it is only consistent."""
+        """The filter mean `(B, T, k)`, a ratio of unbiased estimates that is only consistent."""
         return self.relative(self.moment)
 
     def centred(self, masses: Masses) -> tuple[Tensor, Tensor]:
-        """The terms of the functional's distance from `mean`, and of that distance's square."""
+        """Return the terms of the functional's distance from `mean`, and of its square."""
         distance = masses.mean - self.mean.nan_to_num(0.0)[:, None, None]
         square = masses.variance + distance.square()
         return terms(masses, self.log_scale, distance), terms(masses, self.log_scale, square)
 
     @property
     def variance(self) -> Tensor:
-        """`(B, T, k)`, of the functional under the filter."""
+        """The variance of the functional under the filter, `(B, T, k)`."""
         squares = [self.centred(tally.groups)[1] for tally in self.tallies]
         return self.relative(_average(self.draw, self.tallies, squares)).clamp(min=0)
 
@@ -108,7 +108,7 @@ class Sums:
         return Scatter(tally.rung.level, count, average / mass, squares.clamp(min=0) / mass**2)
 
     def mean_scatter(self, tally: Tally) -> Scatter:
-        """By the delta method, so that noise which moves both parts of the ratio alike cancels."""
+        """Return the mean's scatter by the delta method, so noise common to the ratio cancels."""
         count = tally.rung.replicates
         groups = self.relative(self.centred(tally.groups)[0].transpose(0, 1)).detach()
         average = groups.sum(0) / count
@@ -117,13 +117,13 @@ class Sums:
 
 
 def _average(draw: Draw, tallies: Sequence[Tally], parts: Sequence[Tensor]) -> Tensor:
-    """Of the samples, given each level's terms `(B, G, ...)`."""
+    """Return the average of the samples, given each level's terms `(B, G, ...)`."""
     weighted = [p.sum(1) / draw.chance(t.rung.level) for t, p in zip(tallies, parts, strict=True)]
     return torch.stack(weighted).sum(0) / draw.samples
 
 
 def standard_error(draw: Draw, scatters: Sequence[Scatter]) -> Tensor:
-    """Of what these levels add to the average of the samples.
+    """Return the standard error of what these levels add to the average of the samples.
 
     The variance of a sample is that of its terms given its level, which are independent, plus that
     of their expectation as the level varies. So no sample's terms need ever be brought together.

@@ -1,4 +1,4 @@
-"""What is kept of many small filters: sums of them, whose size does not grow with their number."""
+"""Keeps many small filters as sums, whose size does not grow with the number of filters."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Masses:
 
     Attributes:
         log_mass: `(B, G, sides, T)`, the log-likelihood up to each time.
-        mean, variance: `(B, G, sides, T, k)`, of the functional; 0 where there is no mass.
+        mean, variance: the functional's moments `(B, G, sides, T, k)`, or 0 where there is no mass.
     """
 
     log_mass: Tensor
@@ -32,7 +32,7 @@ class Masses:
         return Masses(*(torch.cat(pair, 1) for pair in pairs))
 
     def summed(self, group: int) -> Masses:
-        """The sums of every `group` in a row; the last may have fewer."""
+        """Sum the filters in consecutive groups of `group`. The last group may have fewer."""
 
         def grouped(values: Tensor, fill: float) -> Tensor:
             padding = (0, 0) * (values.ndim - 2) + (0, -values.shape[1] % group)
@@ -50,10 +50,11 @@ class Tally:
     """What is kept of some filters of one level.
 
     Attributes:
-        groups: sums of `sizes`, `(G,)`, filters each.
+        groups: the sums of `G` groups of filters. `sizes`, `(G,)`, counts the filters in each.
         each: the filters one by one, if there is room for them.
         log_squares: `(B,)`, the log of the sum of the squares of their terms for the likelihood.
-        ess, lost: `(B, 1, sides, T)`, summed over the filters.
+        ess, lost: the effective sample sizes and the counts of non-finite particles, each summed
+            over the filters, `(B, 1, sides, T)`.
         states, log_weights: the first filter's last cloud, with the axes of a `Run`.
     """
 
@@ -68,7 +69,7 @@ class Tally:
     log_weights: Tensor
 
     def joined(self, other: Tally) -> Tally:
-        """With a later batch of the same level."""
+        """Return this tally joined with that of a later batch of the same level."""
         replicates = self.rung.replicates + other.rung.replicates
         return dataclasses.replace(
             self,

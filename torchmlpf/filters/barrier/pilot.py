@@ -1,10 +1,10 @@
 """Learns a guide for a barrier option: what the option is worth at each date and price.
 
-A scout goes forward with a cloud that is spread far into both tails of the price, and then
+A pilot run goes forward with a cloud that is spread far into both tails of the price, and then
 averages the payoff backward over the moves that it saw. Only the variance depends on how well this
 is done, as the guide is divided out.
 
-A guide's logarithm is a broken line in the coordinate of the price, flat beyond its ends. One
+A guide's logarithm is piecewise linear in the coordinate of the price, flat beyond its ends. One
 date's line is a row: its first value, and then `KNOTS - 1` left ends, inverse widths and rises.
 """
 
@@ -24,24 +24,24 @@ from ...engines.problem import Problem
 from ...engines.rung import Rung
 from .terms import Contract
 
-SCOUTS = 4096
+PARTICLES = 4096
 KNOTS = 32
 # The weight of the unguided law in the mixture that the guide leads to. It bounds the harm that a
 # misjudged price can do.
 _UNGUIDED = 0.1
 _CAUTIOUS, _BOLD = 2.0, 5.0  # the steepest fall in `_line`: of a guide, and of the worth behind it
-_RAREST = 1e-30  # tail probability that scouts are sent to
+_RAREST = 1e-30  # the smallest tail probability that particles are sent to
 
 
-def broken_line(row: Tensor, place: Tensor) -> Tensor:
-    """The logarithm of the guide `row` at the coordinates `place`, `(...)`."""
+def piecewise_linear(row: Tensor, place: Tensor) -> Tensor:
+    """Return the logarithm of the guide `row` at the coordinates `place`, `(...)`."""
     left, scale, rise = row[1:].unflatten(0, (3, -1))
     return row[0] + (((place[..., None] - left) * scale).clamp(0, 1) * rise).sum(-1)
 
 
 @dataclass(frozen=True)
 class _Stage:
-    """The scouts' move to one date, in order of `start`. `mass` is the probability of a start."""
+    """The pilot's move to one date, sorted by `start`. `mass` is each start's probability."""
 
     start: np.ndarray
     end: np.ndarray
@@ -51,12 +51,12 @@ class _Stage:
 
 
 def learn(problem: Problem, contract: Contract, rung: Rung, seed: int) -> np.ndarray:
-    """A row for each date but the last, for a problem of one entry that weighs nothing.
+    """Learn the guide's row at each date but the last, for one batch entry with no potential.
 
-    If no scout reaches a payoff, the guide is flat.
+    If no particle reaches a payoff, the guide is flat.
     """
     rows = np.zeros((problem.series.rows - 1, 3 * KNOTS - 2))
-    stages = _scout(problem, contract, rung, seed)
+    stages = _run_pilot(problem, contract, rung, seed)
     if len(stages) <= len(rows):
         return rows
     worth = stages[-1].payoff * stages[-1].alive
@@ -74,10 +74,10 @@ def learn(problem: Problem, contract: Contract, rung: Rung, seed: int) -> np.nda
 
 
 def _fit(start: np.ndarray, mass: np.ndarray, worth: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Knots for groups of neighbouring scouts, and the mass and the mean worth at each."""
+    """Return a knot for each group of neighbouring particles, with its mass and mean worth."""
     middles = np.median(start.reshape(KNOTS, -1), 1)
-    # Scouts pile up on a price that has an atom, and their groups then merge.
-    knots, group = np.unique(middles.repeat(SCOUTS // KNOTS), return_inverse=True)
+    # Particles pile up on a price that has an atom, and their groups then merge.
+    knots, group = np.unique(middles.repeat(PARTICLES // KNOTS), return_inverse=True)
     masses = np.bincount(group, mass) / mass.sum()
     line = _line(np.bincount(group, worth) / np.bincount(group), masses)
     # Where the worth is steep, a group's mean lies above the value at its middle.
@@ -86,8 +86,11 @@ def _fit(start: np.ndarray, mass: np.ndarray, worth: np.ndarray) -> tuple[np.nda
 
 
 def _line(values: np.ndarray, masses: np.ndarray, fall: float = _BOLD) -> np.ndarray:
-    """The logarithms of `values`, raised where both they and their products with `masses` fall by
-    more than `fall` from one knot to the next. A group may have missed a payoff by chance."""
+    """Return the logarithms of `values`, raised where they fall too steeply.
+
+    That is where both they and their products with `masses` fall by more than `fall` from one knot
+    to the next. A group may have missed a payoff by chance.
+    """
     with np.errstate(divide="ignore"):
         line, growth = np.log(values), np.diff(np.log(masses))
     for j, rise in enumerate(growth):
@@ -97,11 +100,11 @@ def _line(values: np.ndarray, masses: np.ndarray, fall: float = _BOLD) -> np.nda
     return line
 
 
-def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[_Stage]:
-    """One stage for each date, or fewer if every scout is knocked out."""
+def _run_pilot(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[_Stage]:
+    """Run the pilot, and return a stage for each date until every particle is knocked out."""
     dynamics, motion, rng = problem.dynamics, Motion(problem, rung), np.random.default_rng(seed)
-    states = dynamics.initial(1, 1, SCOUTS, seeds.derive(seed, "start"))
-    start, mass, stages = np.zeros(SCOUTS), np.ones(SCOUTS), []
+    states = dynamics.initial(1, 1, PARTICLES, seeds.derive(seed, "start"))
+    start, mass, stages = np.zeros(PARTICLES), np.ones(PARTICLES), []
     for date in range(problem.series.rows):
         with unchecked():
             (states,), _ = motion.across(dynamics, date, [states], seeds.derive(seed, date))
@@ -124,13 +127,17 @@ def _scout(problem: Problem, contract: Contract, rung: Rung, seed: int) -> list[
 
 
 def _spread(place: np.ndarray, mass: np.ndarray, u: float) -> tuple[np.ndarray, np.ndarray]:
-    """Ancestors in order of `place`, about evenly spaced in the logarithm of the tail probability,
-    and the masses that they carry."""
+    """Resample toward both tails, and return the ancestors and the masses that they carry.
+
+    They are in order of `place`, about evenly spaced in the logarithm of the tail probability.
+    """
     order = np.argsort(place)
     mass = mass[order]
     tail = np.minimum(mass.cumsum(), mass[::-1].cumsum()[::-1]) + _RAREST
     boost = 1 / (tail * (8 - np.log(tail)))
     edges = (mass * boost).cumsum()
-    picked = np.searchsorted(edges, (np.arange(SCOUTS) + u) * (edges[-1] / SCOUTS), side="right")
+    picked = np.searchsorted(
+        edges, (np.arange(PARTICLES) + u) * (edges[-1] / PARTICLES), side="right"
+    )
     picked = picked.clip(max=np.flatnonzero(mass)[-1])
     return order[picked], 1 / boost[picked]
