@@ -1,4 +1,4 @@
-"""Turns the traces of a run into its result, and reports their troubles."""
+"""Assembly of the `Posterior` from the weighted draws of a run's rungs."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ... import seeds
+from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
 from .diagnostics import diagnose
 from .estimates import RungEstimate, Sum, standard_deviation
@@ -23,9 +24,15 @@ def posterior(
     seed: int,
     interrupted: bool,
 ) -> Posterior:
-    """Make the result of `traces`, whose bias is judged by `pairs` or else by their own."""
+    """Combine the rungs' traces into a `Posterior`, and warn if it cannot be trusted.
+
+    The bias is extrapolated from the corrections in `pairs`, by default those of `traces`.
+    """
     total, shapes, context = Sum(traces), target.shapes, target.context
-    telescope = total.telescope(traces[0].rung.bias_order(target.problem), pairs)
+    terms = [rung.term() for rung in total.terms]
+    corrections = terms[1:] if pairs is None else [pair.term() for pair in pairs]
+    order, variance = traces[0].rung.bias_order(target.problem), torch.from_numpy(total.variance)
+    telescope = Telescope(terms, corrections, order, terms[-1].level, variance)
     measure, stderr, bias = total.measure(), telescope.stderr, telescope.bias
     assert stderr is not None
     sd = standard_deviation(*measure)
@@ -58,14 +65,14 @@ def _level(target: Target, term: RungEstimate) -> PosteriorLevel:
         correction=by_name(target.shapes, term.value),
         stderr=by_name(target.shapes, np.sqrt(term.variance)),
         acceptance=None if trace.accepted is None else torch.tensor(trace.accepted.mean(1)),
-        weights_ess=float(term.shares.min() * term.count),
+        weights_ess=float(term.relative_ess.min() * term.count),
         draws=by_name(target.shapes, trace.draws[:, :, 0]),
         log_weights=torch.tensor(term.weights[..., 0]).log(),
     )
 
 
 def _unweighted(term: RungEstimate, seed: int) -> np.ndarray:
-    """The fine side's draws, resampled in their order, so that they still read as chains."""
+    """Resample the fine side's draws by weight, in order, so that they still read as chains."""
     draws, weights = term.trace.draws[:, :, 0], torch.tensor(term.weights[..., 0]).flatten()
     if not term.trace.log_weights.any():
         return draws

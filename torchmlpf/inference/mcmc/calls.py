@@ -1,4 +1,4 @@
-"""`pmmh` and `multilevel_pmmh`: they check the request, and then plan, run and combine."""
+"""The public functions `pmmh` and `multilevel_pmmh`, which validate, sample and combine."""
 
 from __future__ import annotations
 
@@ -31,7 +31,8 @@ from .target import Target
 from .tolerance import ChainSampler
 
 DEFAULT_SAMPLES = 1000
-_JOINT = {"coupled": "max", "corrected": "mean"}  # the potential of a shared ancestry, by method
+# The potential by which each method resamples a pair that shares its ancestry.
+_JOINT = {"coupled": "max", "corrected": "mean"}
 
 
 def pmmh(
@@ -57,18 +58,19 @@ def pmmh(
     budget: float | None = None,
     memory: float | None = None,
 ) -> Posterior:
-    """The posterior of a model's parameters on one level, by particle marginal Metropolis–Hastings.
+    """Sample the parameters' posterior on one level by particle marginal Metropolis–Hastings.
 
     The options that are not listed here are those of `particle_filter`. After Ctrl-C it returns
     the draws so far, with a warning.
 
     Args:
         data: a list of series is taken as independent series with the same parameters.
-        prior: a law for each parameter to learn. The others keep the model's values.
-        particles: by default, enough to give the log-likelihood a variance a little under 1.
-        samples: draws of each chain, after warm-up.
+        prior: a distribution for each parameter to infer. The others keep the model's values.
+        particles: the number of particles in each filter. By default there are enough to give the
+            log-likelihood estimate a variance a little under 1.
+        samples: the number of draws of each chain, after warm-up.
         warmup: iterations of each chain that tune the sampler and are dropped. By default 300,
-            and 100 more for each number that is learned.
+            and 100 more for each scalar that is inferred.
         functional: `(params, path) -> tensor or dict of tensors`, whose posterior is wanted too.
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
@@ -109,16 +111,17 @@ def multilevel_pmmh(
     budget: float | None = None,
     memory: float | None = None,
 ) -> Posterior:
-    """The posterior on a fine level, from many draws on a coarse one and a few corrections.
+    """Estimate a fine level's posterior from many draws on a coarse one and a few corrections.
 
     The options that are not listed here are those of `pmmh`.
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
-        particles: one number for all levels, or one for each.
-        samples: of each chain; one number for each level, or the lowest level's, with fewer above.
+        particles: the number of particles, either for all levels or for each.
+        samples: the number of draws of each chain, either for each level, or for the lowest
+            level, in which case the higher levels take fewer.
         rmse: in place of `samples`, the error wanted in every posterior mean, or `{name: error}`
-            for some, against the continuous-time value. It also chooses `levels` if they are open.
+            for some, against the continuous-time value. It also chooses `levels` if not given.
         method: `"coupled"` runs chains on each pair of levels, as in Jasra, Kamatani, Law and Zhou,
             "Bayesian static parameter estimation for partially observed diffusions via multilevel
             Monte Carlo". `"corrected"` runs chains on the lowest level alone and reweights their
@@ -126,9 +129,10 @@ def multilevel_pmmh(
             observed hidden Markov model diffusions".
         coupling: how a pair resamples. `"shared"` gives it one ancestry, as in those papers: by
             the larger potential for `"coupled"`, and by the mean for `"corrected"`. With `"sorted"`
-            or `"maximal"` each side has its own, and stays precise where the two part. The default
-            is `"sorted"` for a state of one or two components, and `"maximal"` above that.
-        warmup: of the lowest rung. The others start from the one below, and take a quarter of it.
+            or `"maximal"` each side has its own, and stays precise where the two differ. The
+            default is `"sorted"` for a state of one or two components, and `"maximal"` above that.
+        warmup: the warm-up iterations on the lowest level. The chains of each higher level start
+            from those of the level below, and take a quarter as many.
     """
     with call_context(locals(), functional=None, coupling=None) as context, torch.no_grad():
         ladder = check_sizes(rmse, levels, particles)
@@ -149,7 +153,7 @@ def _design(
     chains: int,
     warmup: int | None,
 ) -> Design:
-    """Check the settings of the chains, and fill in those that are left open."""
+    """Validate the settings of the chains, and fill in the defaults."""
     options, problem = target.context.options, target.problem
     one_of("method", method, _JOINT)
     coupling = options.couplings(problem)[0].name if coupling is None else coupling
@@ -169,7 +173,7 @@ def _design(
 def _sample(
     target: Target, design: Design, levels: range | None, samples: Any, rmse: Any, checkpoint: Any
 ) -> Posterior:
-    """Run the chains for so many samples, or to an error, and combine what they drew."""
+    """Run the chains for given sample sizes, or to a tolerance, and combine their draws."""
     context, errors = target.context, None if rmse is None else _errors(target, rmse)
     if context.ranks is not None:
         terms = target.prior.laws, checkpoint is None
@@ -199,7 +203,10 @@ def _sample(
 
 
 def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[int]:
-    """Let one number of samples fall as `h^((β + γ) / 2)`, the paper's equation 15, with `γ = 1`."""
+    """Return each rung's sample size. A single number falls with the step as `h^((β + γ) / 2)`.
+
+    This is equation 15 of Jasra, Kamatani, Law and Zhou, with `γ = 1`.
+    """
     beta = template.strong_rate(target.problem) if rungs > 1 else 2
     samples = DEFAULT_SAMPLES if samples is None else samples
     sizes = as_sizes("samples", samples, rungs, (beta + 1) / 2, FLOOR)
@@ -207,7 +214,7 @@ def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[i
 
 
 def _errors(target: Target, rmse: Any) -> np.ndarray:
-    """`(K,)`, infinite where no error is asked for."""
+    """Return the tolerance of each of the `K` quantities, infinite where none is requested."""
     wanted = rmse if isinstance(rmse, Mapping) and rmse else dict.fromkeys(target.shapes, rmse)
     wanted = {
         one_of("each name in rmse", name, target.shapes): as_rmse(error)
@@ -219,7 +226,7 @@ def _errors(target: Target, rmse: Any) -> np.ndarray:
 
 
 def _checkpoint(path: Any, target: Target, design: Design, levels: range | None) -> Checkpoint:
-    """`samples` and `rmse` are not among its settings, so that a finished run can go on."""
+    """Open the checkpoint. Its settings omit `samples` and `rmse`, so a run can be extended."""
     template, dynamics = design.template, target.problem.dynamics
     settings = {
         "method": design.method,

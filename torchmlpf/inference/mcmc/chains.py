@@ -10,19 +10,20 @@ import numpy as np
 from ... import seeds
 from ...engines.rung import Rung
 from .proposal import Proposal, Student
-from .target import ACCEPTED, DENSITY, FINE, LEAPT, LOST, Target
+from .target import ACCEPTED, DENSITY, FINE, INDEPENDENT, LOST, Target
 
 
 @dataclass(frozen=True)
 class Task:
-    """Which chains to run. Nothing else decides their draws, so tasks can run anywhere.
+    """A specification of chains to run. Nothing else decides their draws, so it can run anywhere.
 
     Attributes:
-        name: what a checkpoint keeps them under.
-        warmup, samples: iterations of each chain.
-        variance: of the log-likelihood, to choose the particles by; `None` keeps the rung's.
-        defensive: whether to mix a wide law into the target, so that the draws can be reweighted
-            to a finer posterior that reaches farther.
+        name: the key of the chains in a checkpoint.
+        warmup, samples: the numbers of dropped and of kept iterations of each chain.
+        variance: the variance of the log-likelihood estimate that the particle count is tuned to.
+            `None` keeps the rung's particle count.
+        defensive: whether the chains target a defensive mixture of the posterior and a wide law,
+            so that their draws can be reweighted to a finer posterior with wider tails.
     """
 
     name: str
@@ -36,8 +37,8 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Cushion:
-    """`exp(log_height)` times the kernel of `law`, which is added to the chains' density."""
+class DefensiveComponent:
+    """The wide part of a defensive mixture: `exp(log_height)` times the kernel of `law`."""
 
     law: Student
     log_height: float
@@ -45,14 +46,15 @@ class Cushion:
 
 @dataclass(frozen=True)
 class Chains:
-    """All that chains need to go on. A step makes a new state, so Ctrl-C leaves none half made.
+    """The state of a batch of chains. Each step makes a new one, so Ctrl-C leaves none half made.
 
     Attributes:
-        current: `(chains, width)`, each chain's row.
+        current: each chain's present row, `(chains, width)`. `target.py` lists a row's columns.
         table: `(chains, room, width)`, whose first `count` rows are the history, warm-up included.
-        search: the iterations spent looking for the bulk of the posterior.
-        reviews: how many of warm-up's reviews of the particles are done.
-        noise: the standard deviation of the log-likelihood's estimate at the latest of those.
+        search: the number of iterations spent looking for the bulk of the posterior.
+        tunings: how many times warm-up has tuned the particle count.
+        noise: the standard deviation of the log-likelihood estimate at the latest tuning.
+        defensive: the component that is added to the posterior density, if any.
     """
 
     current: np.ndarray
@@ -61,23 +63,26 @@ class Chains:
     proposal: Proposal
     particles: int
     search: int
-    reviews: int = 0
+    tunings: int = 0
     noise: float = 0.0
-    cushion: Cushion | None = None
+    defensive: DefensiveComponent | None = None
 
 
 def evaluate(target: Target, task: Task, chains: Chains, z: np.ndarray, *name: str) -> np.ndarray:
-    """Rows with the density that these chains move by, from new filters."""
+    """Run new filters at the points `z`, and return rows with these chains' target density."""
     rung = dataclasses.replace(task.rung, particles=chains.particles)
     rows = target(z, rung, seeds.derive(task.seed, chains.count, "filter", *name))
-    return cushioned(target, rows, chains.cushion)
+    return with_defensive_mixture(target, rows, chains.defensive)
 
 
-def cushioned(target: Target, rows: np.ndarray, cushion: Cushion | None) -> np.ndarray:
-    if cushion is None:
+def with_defensive_mixture(
+    target: Target, rows: np.ndarray, defensive: DefensiveComponent | None
+) -> np.ndarray:
+    """Return the rows with the defensive component, if any, added to their target density."""
+    if defensive is None:
         return rows
     rows = rows.copy()
-    added = cushion.log_height + cushion.law.log_kernel(rows[..., target.point])
+    added = defensive.log_height + defensive.law.log_kernel(rows[..., target.point])
     rows[..., DENSITY] = np.logaddexp(rows[..., FINE], added)
     return rows
 
@@ -86,46 +91,54 @@ def sweep(
     target: Target,
     task: Task,
     chains: Chains,
-    leaps: int,
+    independence_steps: int,
     *,
     refresh: bool = False,
-    scout: bool = False,
+    by_coordinate: bool = False,
 ) -> Chains:
-    """One iteration by the walk and then `leaps` by leaps, with all their filters in one batch.
+    """Take one random-walk step and then some independence steps, with their filters in one batch.
 
     Each is step 2 of section 3.1.1 of Jasra, Kamatani, Law and Zhou, "Bayesian static parameter
     estimation for partially observed diffusions via multilevel Monte Carlo".
 
     Args:
-        refresh: estimate the current density anew. A lucky estimate then holds no chain back, but
-            the posterior is no longer invariant, so this is for warm-up alone.
-        scout: step along one axis in place of the walk.
+        refresh: estimate the current density anew. An overestimate then traps no chain, but the
+            posterior is no longer invariant, so this is for warm-up only.
+        by_coordinate: take a coordinate step in place of the random-walk step.
     """
     rng = np.random.default_rng(seeds.derive(task.seed, chains.count, "sweep"))
     proposal, current, point = chains.proposal, chains.current, target.point
     z = current[:, point]
-    step = proposal.scout(z, target.prior.widths, rng) if scout else proposal.walk(z, rng)
-    points = [step[:, None], proposal.leap.sample((len(z), leaps), rng)]
+    if by_coordinate:
+        step = proposal.coordinate_step(z, target.prior.widths, rng)
+    else:
+        step = proposal.walk(z, rng)
+    points = [step[:, None], proposal.independence.sample((len(z), independence_steps), rng)]
     rows = evaluate(target, task, chains, np.concatenate(points + [z[:, None]] * refresh, 1))
     if refresh:
         current = np.where(rows[:, -1, DENSITY, None] > -np.inf, rows[:, -1], current)
 
-    table, first, last = chains.table, chains.count, chains.count + 1 + leaps
+    steps = 1 + independence_steps
+    table, first, last = chains.table, chains.count, chains.count + steps
     if last > table.shape[1]:
-        table = np.zeros((len(z), max(last, task.warmup + task.samples) + leaps, table.shape[2]))
+        room = max(last, task.warmup + task.samples) + independence_steps
+        table = np.zeros((len(z), room, table.shape[2]))
         table[:, :first] = chains.table[:, :first]
-    # A leap's ratio has the proposal's density in it; the walk is symmetric.
-    with np.errstate(invalid="ignore"):  # a step to where both are 0 is rejected anyway
-        excess = rows[..., DENSITY] - proposal.leap.log_kernel(rows[..., point])
-    held = current[:, DENSITY] - proposal.leap.log_kernel(z)
-    slack = rng.standard_exponential((1 + leaps, len(z)))
-    for i in range(1 + leaps):
-        gain = excess[:, i] - held if i else rows[:, 0, DENSITY] - current[:, DENSITY]
-        accepted = gain > -slack[i]
+    # The proposal density enters the acceptance ratio of an independence step, but not the walk's.
+    with np.errstate(invalid="ignore"):  # A point where both densities are 0 is rejected anyway.
+        log_weights = rows[..., DENSITY] - proposal.independence.log_kernel(rows[..., point])
+    current_log_weight = current[:, DENSITY] - proposal.independence.log_kernel(z)
+    log_uniform = -rng.standard_exponential((steps, len(z)))
+    for i in range(steps):
+        if i == 0:
+            log_ratio = rows[:, 0, DENSITY] - current[:, DENSITY]
+        else:
+            log_ratio = log_weights[:, i] - current_log_weight
+        accepted = log_ratio > log_uniform[i]
         current = np.where(accepted[:, None], rows[:, i], current)
-        held = np.where(accepted, excess[:, i], held)
+        current_log_weight = np.where(accepted, log_weights[:, i], current_log_weight)
         table[:, first + i] = current
         table[:, first + i, ACCEPTED] = accepted
-    table[:, first:last, LEAPT] = np.arange(1 + leaps) > 0
-    table[:, first:last, LOST] = rows[:, : 1 + leaps, LOST]
+    table[:, first:last, INDEPENDENT] = np.arange(steps) > 0
+    table[:, first:last, LOST] = rows[:, :steps, LOST]
     return dataclasses.replace(chains, current=current, table=table, count=last)

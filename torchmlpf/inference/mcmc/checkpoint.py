@@ -1,7 +1,11 @@
-"""A run's state on disk: written atomically, and refused if it is damaged or another run's."""
+"""Checkpoints, which are written atomically, and refused if damaged or from another run.
+
+The file format is frozen, so some keys differ from the names here. `docs/parameters.md` lists them.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import time
 import zipfile
@@ -11,18 +15,21 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from .chains import Chains, Cushion
-from .identity import probes
+from ...checks import unchecked
+from ...model import named_tensors
+from ...sde.levy import jumps as levy
+from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
 from .target import Target
 
 KIND, FORMAT = "torchmlpf.pmmh", 1
-_SECONDS = 1.0  # between writes, unless writing would then take over a twentieth of the time
+_SECONDS = 1.0  # The time between writes, unless writing would then take over 5% of the run.
 
 
 class Checkpoint:
-    """The file at `path`, for a run of `target` with these `settings`, which are plain values."""
+    """The checkpoint file of a run of `target` with given `settings`, which are plain values."""
 
     def __init__(self, path: Any, target: Target, settings: dict[str, Any]) -> None:
         if not isinstance(path, (str, os.PathLike)):
@@ -33,11 +40,11 @@ class Checkpoint:
                 f"The checkpoint's folder {self.path.parent} does not exist. Create it first."
             )
         self._settings = settings | {"data": target.problem.series.digest()}
-        self._probes = probes(target)
+        self._probes = _probes(target)
         self._next = 0.0
 
     def load(self, seed: int | None) -> dict[str, Any] | None:
-        """`seed`, `cost`, `chains` and `corrections`, or `None` if there is no file yet."""
+        """Return the saved `seed`, `cost`, `chains` and `corrections`, or `None` without a file."""
         if not self.path.exists():
             return None
         try:
@@ -53,7 +60,7 @@ class Checkpoint:
                 return {
                     "seed": saved["seed"],
                     "cost": saved["cost"],
-                    "chains": {name: _chains(part) for name, part in saved["chains"].items()},
+                    "chains": {name: _decode(part) for name, part in saved["chains"].items()},
                     "corrections": {name: t.numpy() for name, t in saved["corrections"].items()},
                 }
         except Exception as error:  # a damaged archive fails in many ways
@@ -64,6 +71,7 @@ class Checkpoint:
         )
 
     def _obstacle(self, saved: dict[str, Any], seed: int | None) -> str | None:
+        """Return the reason why this run cannot resume from `saved`, or `None` if it can."""
         if saved["format"] != FORMAT:
             return f"it has format {saved['format']}, and this version reads format {FORMAT}"
         if saved["settings"]["data"] != self._settings["data"]:
@@ -93,7 +101,7 @@ class Checkpoint:
             "probes": self._probes,
             "seed": seed,
             "cost": float(cost),
-            "chains": {name: _plain(state) for name, state in chains.items()},
+            "chains": {name: _encode(state) for name, state in chains.items()},
             "corrections": {name: torch.tensor(rows) for name, rows in corrections.items()},
         }
         partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
@@ -108,8 +116,8 @@ class Checkpoint:
         self._next = time.monotonic() + max(_SECONDS, 20 * (time.monotonic() - began))
 
 
-def _plain(chains: Chains) -> dict[str, Any]:
-    proposal, cushion = chains.proposal, chains.cushion
+def _encode(chains: Chains) -> dict[str, Any]:
+    proposal, defensive = chains.proposal, chains.defensive
 
     def law(student: Student) -> list[Tensor]:
         return [torch.tensor(student.centre), torch.tensor(student.root)]
@@ -118,26 +126,69 @@ def _plain(chains: Chains) -> dict[str, Any]:
         "current": torch.tensor(chains.current),
         "table": torch.tensor(chains.table[:, : chains.count]),
         "spread": torch.tensor(proposal.spread),
-        "leap": law(proposal.leap),
-        "leaps": int(proposal.leaps),
+        "leap": law(proposal.independence),
+        "leaps": int(proposal.independence_steps),
         "particles": int(chains.particles),
         "search": chains.search,
-        "reviews": chains.reviews,
+        "reviews": chains.tunings,
         "noise": chains.noise,
-        "cushion": cushion and [*law(cushion.law), cushion.log_height],
+        "cushion": defensive and [*law(defensive.law), defensive.log_height],
     }
 
 
-def _chains(saved: dict[str, Any]) -> Chains:
+def _decode(saved: dict[str, Any]) -> Chains:
     def law(parts: list[Tensor]) -> Student:
         return Student(parts[0].numpy(), parts[1].numpy())
 
-    table, cushion = saved["table"].numpy(), saved["cushion"]
+    table, defensive = saved["table"].numpy(), saved["cushion"]
     return Chains(
         current=saved["current"].numpy(),
         table=table,
         count=table.shape[1],
         proposal=Proposal(saved["spread"].numpy(), law(saved["leap"]), saved["leaps"]),
-        cushion=cushion and Cushion(law(cushion), cushion[2]),
-        **{name: saved[name] for name in ("particles", "search", "reviews", "noise")},
+        defensive=defensive and DefensiveComponent(law(defensive), defensive[2]),
+        particles=saved["particles"],
+        search=saved["search"],
+        tunings=saved["reviews"],
+        noise=saved["noise"],
     )
+
+
+def _probes(target: Target) -> dict[str, Tensor]:
+    """Evaluate the model, prior and functional at fixed arguments, to detect most changes."""
+    problem, prior = target.problem, target.prior
+    dynamics, series = problem.dynamics, problem.series
+    z = np.linspace(-1.3, 1.1, 3 * prior.dim).reshape(3, -1)
+    params, log_prior = prior.constrain(z)
+
+    first = dynamics.model_of(0)
+    x = torch.tensor([-2.3, -0.6, 0.3, 0.9, 4.7])[:, None] + 0.1 * torch.arange(dynamics.dim)
+    x = x.to(dynamics.device, dynamics.dtype).expand(problem.batch_size, 1, -1, -1)
+    model = list(named_tensors(first).values())
+    with unchecked():
+        start = first.initial()
+        if isinstance(start, Distribution):
+            start = start.log_prob(x[0, 0].reshape(-1, *start.batch_shape, *start.event_shape))
+        model.append(torch.as_tensor(start))
+        y = series.values[:, 0].nan_to_num(1.0).to(x.dtype)
+        for t in series.sample_times(dynamics.dtype):
+            model += dynamics.coefficients(t, x).values()
+            model += [
+                dynamics.sensor(t, x) if series.is_path else dynamics.log_weight(t, x / 2, x, y)
+            ]
+    if dynamics.jump_dim:
+        jumps = levy.truncate(dynamics, series.step, 2, 2)
+        u = torch.linspace(0.1, 0.9, 5 * levy.uniforms_needed(dynamics)).to(x).reshape(5, -1)
+        model += [jumps.rate, jumps.threshold, jumps.mean]
+        with contextlib.suppress(NotImplementedError), unchecked():
+            threshold = jumps.threshold[:, 0].to(x.device)
+            model.append(levy.draw_sizes(dynamics, threshold, u.expand(*x.shape[:2], -1, -1)))
+    found = {
+        "prior": [*params.values(), torch.from_numpy(log_prior)],
+        "model": model,
+        "functional": [target.function.example if target.function else torch.zeros(0)],
+    }
+    return {
+        name: torch.cat([part.detach().cpu().double().flatten() for part in parts])
+        for name, parts in found.items()
+    }

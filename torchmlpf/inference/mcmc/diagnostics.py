@@ -1,4 +1,4 @@
-"""Warns of chains and weights that cannot be trusted, once for each kind of trouble."""
+"""Warnings about chains and weights that cannot be trusted, one for each kind of problem."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ from ...engines.problem import Problem
 from ...engines.rung import Run
 from ...errors import warn
 from ...filters.diagnostics import REMEDY, check_rounding, warn_once
-from .estimates import MOST_PARTED, RungEstimate, Sum
+from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .mixing import effective_size
 from .posterior import by_name, labels
 from .target import Target
 
 
 def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
+    """Warn of each problem in a run whose posterior standard deviations are `sd`."""
     names = labels(target.shapes)
     free = len(names) - target.outputs
     found = [
@@ -40,12 +41,14 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
 
 
 def _one_filter(target: Target, term: RungEstimate) -> tuple[Problem, Run]:
-    """At the draw of most weight."""
+    """Run one filter on the rung's fine level, at the draw with the largest weight."""
     trace, dynamics = term.trace, target.problem.dynamics
-    best = trace.draws[:, :, 0].reshape(term.count, -1)[trace.log_weights[..., 0].argmax()]
+    best = term.side(0)[0][trace.log_weights[..., 0].argmax()]
     values = by_name(target.shapes, best[None])
     params = target.prior.rounded(values, dynamics.dtype)
-    problem = target.placed({name: value.to(dynamics.device) for name, value in params.items()})
+    problem = target.problem_for(
+        {name: value.to(dynamics.device) for name, value in params.items()}
+    )
     return problem, target.context.run(trace.rung.replace(coupled=False), 0, problem)
 
 
@@ -93,9 +96,9 @@ def _noisy(target: Target, term: RungEstimate) -> str | None:
 
 
 def _degenerate(term: RungEstimate) -> str | None:
-    share = term.shares.min()
+    share = term.relative_ess.min()
     if share >= 0.05 and share * term.count >= min(30, term.count / 2):
-        return _parted(term)
+        return _decoupled(term)
     level = term.trace.rung.level
     return (
         f"On level {level} the weights degenerate: their ESS is {share * term.count:.1f} of "
@@ -104,20 +107,20 @@ def _degenerate(term: RungEstimate) -> str | None:
     )
 
 
-def _parted(term: RungEstimate) -> str | None:
-    if term.parted <= MOST_PARTED:
+def _decoupled(term: RungEstimate) -> str | None:
+    if term.decoupled_mass <= MOST_DECOUPLED:
         return None
     level = term.trace.rung.level
     return (
-        f"On level {level} the weights degenerate: over {term.parted:.0%} of the posterior the two "
-        "sides are too far apart to share an ancestry, so the correction may be off by more than "
-        f"its error. Start from level {level} or above, or use another coupling."
+        f"On level {level} the weights degenerate: over {term.decoupled_mass:.0%} of the posterior "
+        "the two sides are too far apart to share an ancestry, so the correction may be off by "
+        f"more than its error. Start from level {level} or above, or use another coupling."
     )
 
 
 def _lost(term: RungEstimate) -> str | None:
     lost = term.trace.lost
-    if lost.mean() <= 0.02:  # the proposals' tails reach values that the posterior does not
+    if lost.mean() <= 0.02:  # A few are expected, as proposals reach beyond the posterior.
         return None
     return (
         f"On level {term.trace.rung.level} particles turned NaN or infinite and got weight zero in "
@@ -127,11 +130,11 @@ def _lost(term: RungEstimate) -> str | None:
 
 
 def _disagree(below: RungEstimate, term: RungEstimate, names: list[str]) -> str | None:
-    """Two rungs estimate each level but the finest, and the sum telescopes only if they agree."""
+    """Compare two rungs' estimates of their common level, which must agree to telescope."""
     ours, theirs = term.means[1], below.means[0]
     error = np.sqrt(term.side_variance(1) + below.side_variance(0))
     off = np.abs(ours - theirs) > 6 * error + 1e-6 * np.abs(ours)
-    # A rare event that one rung has not seen has no error there.
+    # A rare event that one rung never drew has an estimated error of zero there, so skip it.
     off &= (term.side_variance(1) > 0) & (below.side_variance(0) > 0)
     if not off.any():
         return None

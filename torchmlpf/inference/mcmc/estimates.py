@@ -1,8 +1,9 @@
-"""Combines the rungs' weighted draws into posterior means, errors and quantiles.
+"""Posterior means, errors and quantiles from the weighted draws of the rungs.
 
-Equations 12 and 13 of Jasra, Kamatani, Law and Zhou, "Bayesian static parameter estimation for
-partially observed diffusions via multilevel Monte Carlo": each rung adds the difference of its
-sides' self-normalised means. Results are `(K,)`, an entry for each quantity.
+These are equations 12 and 13 of Jasra, Kamatani, Law and Zhou, "Bayesian static parameter
+estimation for partially observed diffusions via multilevel Monte Carlo". A rung is one level, or a
+pair of levels (its fine and coarse sides) that adds the difference of their self-normalised means.
+Results have shape `(K,)`, with an entry for each scalar of the parameters and the functional.
 """
 
 from __future__ import annotations
@@ -14,22 +15,22 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from ...multilevel.rates import Order
-from ...multilevel.telescope import Telescope, Term
+from ...multilevel.telescope import Term
 from .mixing import r_hat, variance_of_mean
 from .runner import Trace
 
-MOST_PARTED = 0.05
+MOST_DECOUPLED = 0.05
 _SIGNS = np.array([1.0, -1.0])
 
 
 class RungEstimate:
-    """What one rung adds to the sum.
+    """The term that one rung adds to the telescoping sum.
 
     Attributes:
-        weights: `(chains, n, sides)`, which sum to 1 on each side; NaN on a side that has none.
-        means: `(sides, K)`.
-        shares: `(sides,)`, the effective sample size of the weights over their number.
+        weights: the importance weights `(chains, n, sides)`. They sum to 1 on each side, or are NaN
+            on a side where all are zero.
+        means: the weighted mean on each side, `(sides, K)`.
+        relative_ess: the effective sample size of the weights over their number, `(sides,)`.
     """
 
     def __init__(self, trace: Trace) -> None:
@@ -38,7 +39,9 @@ class RungEstimate:
         with np.errstate(invalid="ignore"):
             weights = np.exp(trace.log_weights - trace.log_weights.max((0, 1)))
             self.weights = weights / weights.sum((0, 1))
-            self.shares = np.nan_to_num(1 / (self.count * np.square(self.weights).sum((0, 1))))
+            self.relative_ess = np.nan_to_num(
+                1 / (self.count * np.square(self.weights).sum((0, 1)))
+            )
             weights = self.weights[..., None]
             values = np.where(weights == 0, 0.0, trace.means)
             self.means = (weights * values).sum((0, 1))
@@ -54,7 +57,8 @@ class RungEstimate:
 
     def _variance(self, errors: np.ndarray) -> np.ndarray:
         accepted = self.trace.accepted
-        if accepted is not None and not accepted[:, 1:].any():  # no spread, yet no knowledge
+        # Chains that never moved have a sample variance of zero, but their error is unknown.
+        if accepted is not None and not accepted[:, 1:].any():
             return np.full(errors.shape[-1], np.inf)
         return variance_of_mean(errors * self.count)
 
@@ -66,9 +70,11 @@ class RungEstimate:
         return self._variance(self._errors[:, :, side])
 
     @cached_property
-    def parted(self) -> float:
-        """For a pair with one ancestry, the fine posterior's mass where the two sides' weights are
-        out of step by a factor over 20. There neither side has a precise likelihood."""
+    def decoupled_mass(self) -> float:
+        """The fine posterior's mass where the two sides' weights differ by a factor over 20.
+
+        There neither likelihood estimate is precise. It is 0 unless the pair shares its ancestry.
+        """
         if self.trace.rung.joint is None:
             return 0.0
         fine, coarse = self.weights[..., 0], self.weights[..., 1]
@@ -90,67 +96,65 @@ class Sum:
     def __init__(self, traces: Sequence[Trace]) -> None:
         self.terms = [RungEstimate(trace) for trace in traces]
         self.mean = np.sum([term.value for term in self.terms], 0)
-        self.chains = [term for term in self.terms if term.trace.places is None]
+        self.chains = [term for term in self.terms if term.trace.indices is None]
 
     @cached_property
     def variance(self) -> np.ndarray:
-        """Of `mean`. Rungs with chains are independent, but corrections share the lowest's."""
+        """The variance of `mean`.
+
+        Rungs with their own chains are independent, but corrections share the lowest rung's draws.
+        """
         lowest = self.terms[0]
         if len(self.chains) == len(self.terms) or np.isinf(lowest.variance).all():
             return np.sum([term.variance for term in self.terms], 0)
-        # So their errors are added up over stretches of that chain which hold some of each.
+        # Add up the errors over blocks of the lowest chains that hold draws of every rung.
         chains, length, size = lowest.errors.shape
-        stretches = min(term.errors.shape[1] for term in self.terms)
-        totals = np.zeros((chains, stretches, size))
+        blocks = min(term.errors.shape[1] for term in self.terms)
+        totals = np.zeros((chains, blocks, size))
         for term in self.terms:
-            places = np.arange(length) if term.trace.places is None else term.trace.places
-            np.add.at(
-                totals.swapaxes(0, 1), places * stretches // length, term.errors.swapaxes(0, 1)
-            )
-        return variance_of_mean(totals * chains * stretches)
-
-    def telescope(self, order: Order, pairs: Sequence[RungEstimate] | None = None) -> Telescope:
-        """Return the sum with its errors. Its bias is judged by `pairs`, by default its own."""
-        terms = [rung.term() for rung in self.terms]
-        corrections = terms[1:] if pairs is None else [pair.term() for pair in pairs]
-        return Telescope(
-            terms, corrections, order, terms[-1].level, torch.from_numpy(self.variance)
-        )
+            indices = np.arange(length) if term.trace.indices is None else term.trace.indices
+            np.add.at(totals.swapaxes(0, 1), indices * blocks // length, term.errors.swapaxes(0, 1))
+        return variance_of_mean(totals * chains * blocks)
 
     def measure(self) -> tuple[np.ndarray, np.ndarray]:
-        """The finest posterior as draws and weights, both `(n, K)`.
+        """Return the finest posterior as draws and weights, both `(n, K)`.
 
         The sum's weights are partly negative, and a coarse rung's noise in the tails can ruin a
-        spread or a quantile. So a quantity takes the finest rung's alone where they give its
+        spread or a quantile. So a quantity takes the finest rung's weights alone if they give its
         variance more precisely.
         """
         terms, size = self.terms, len(self.mean)
         draws = np.concatenate([term.trace.draws.reshape(-1, size) for term in terms])
         signed = np.concatenate([(term.weights * term.signs).ravel() for term in terms])
-        alone, summed = np.zeros_like(signed), np.ones(size, bool)
+        finest_only, summed = np.zeros_like(signed), np.ones(size, bool)
         if len(terms) > 1:
             finest = terms[-1]
-            alone[-finest.weights.size :: 2] = finest.weights[..., 0].ravel()
+            finest_only[-finest.weights.size :: 2] = finest.weights[..., 0].ravel()
             traces = [term.trace for term in terms]
             squares = Sum([replace(t, means=np.square(t.draws - finest.means[0])) for t in traces])
             summed = (squares.variance < squares.terms[-1].side_variance(0)) & (
                 squares.mean > np.square(self.mean - finest.means[0])
             )
-        return draws[signed != 0], np.where(summed, signed[:, None], alone[:, None])[signed != 0]
+        return draws[signed != 0], np.where(summed, signed[:, None], finest_only[:, None])[
+            signed != 0
+        ]
 
 
 def standard_deviation(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of draws `(n, K)`, whose weights broadcast against them."""
+    """Return the standard deviation of draws `(n, K)`, whose weights broadcast against them."""
     with np.errstate(invalid="ignore"):
-        gaps = draws - draws[0]  # so that a constant has no spread at all
+        gaps = draws - draws[0]  # The shift gives a constant a spread of exactly zero.
         return np.sqrt((weights * np.square(gaps - (weights * gaps).sum(0))).sum(0))
 
 
-def quantiles(draws: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """`(len(shares), K)`. Negative weights make the CDF wiggle, so its steps are put in order."""
-    found = np.full((len(shares), draws.shape[1]), np.nan)
+def quantiles(draws: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Return the weighted quantiles of draws `(n, K)`, with shape `(len(probabilities), K)`.
+
+    Negative weights make the empirical CDF non-monotone, so its steps are rearranged in order.
+    """
+    found = np.full((len(probabilities), draws.shape[1]), np.nan)
     for k in np.flatnonzero(np.isfinite(weights).all(0) & ~np.isnan(draws).any(0)):
         values, index = np.unique(draws[:, k], return_inverse=True)
         cdf, gaps = np.bincount(index, weights[:, k]).cumsum()[:-1], np.diff(values)
-        found[:, k] = [values[0] + gaps[cdf < share].sum() for share in shares]
+        found[:, k] = [values[0] + gaps[cdf < p].sum() for p in probabilities]
     return found

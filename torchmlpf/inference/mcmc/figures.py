@@ -21,12 +21,12 @@ def posterior_figure(
     corrections: np.ndarray,
     errors: np.ndarray,
 ) -> Any:
-    """A row for each of `K` quantities.
+    """Draw a row of panels for each of `K` quantities: chains, density and mean by level.
 
     Args:
-        chains: `(chains, n, K)`, of the lowest rung.
+        chains: the draws of the lowest rung, `(chains, n, K)`.
         measure: draws and their signed weights, both `(m, K)`, on the finest level.
-        corrections, errors: `(levels, K)`.
+        corrections, errors: each rung's term of the mean and its standard error, `(levels, K)`.
     """
     several, (draws, weights) = len(levels) > 1, measure
     widths = [4.0, 3.0, 2.5][: 2 + several]

@@ -1,4 +1,4 @@
-"""Decides which chains and corrections make up given levels, and with which seeds."""
+"""The chains and corrections that make up an estimate on given levels, and their seeds."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ from .chains import Task
 from .runner import ChainRunner, Trace, Workload, admit
 from .target import Target
 
-FLOOR = 200  # draws of each chain on a rung; with fewer, its error cannot be judged
-# Of the log-likelihood. A correction's weight is a ratio of two estimates, so each needs less.
+FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
+# The particle count is tuned to this variance of the log-likelihood estimate. A correction's weight
+# is a ratio of two estimates, so each of them needs a smaller variance.
 _VARIANCE = {"coupled": 0.8, "corrected": 0.4}
 
 
 @dataclass(frozen=True)
 class Design:
-    """What the caller fixed. `particles` has one entry for all rungs, one for each, or none."""
+    """The caller's settings. `particles` has one entry for all rungs, one for each, or none."""
 
     template: Rung
     method: str
@@ -33,7 +34,7 @@ class Design:
     warmup: int
 
     def tasks(self, target: Target, levels: range, samples: Sequence[int], seed: int) -> list[Task]:
-        """One for each rung. Above the lowest, those of `"corrected"` run no chain."""
+        """Return a task for each rung. With `"corrected"`, only the lowest one runs chains."""
         tasks = []
         for i, (level, count) in enumerate(zip(levels, samples, strict=True)):
             given = self.particles[min(i, len(self.particles) - 1)] if self.particles else None
@@ -44,7 +45,7 @@ class Design:
                 coupled=i > 0,
             )
             name = f"level {level}" + f" above {levels[0]}" * (i > 0)
-            # A rung that starts from the one below has only to adjust.
+            # Chains that start from those of the rung below need a shorter warm-up.
             later = max(self.warmup // 4, min(self.warmup, 100)) * (self.method == "coupled")
             tasks.append(
                 Task(
@@ -62,13 +63,13 @@ class Design:
 
 
 class Ladder:
-    """The rungs of a run, which can grow. After Ctrl-C, `traces` has what was done by then."""
+    """The rungs of a run, which can be extended. After Ctrl-C, `traces` has the draws so far."""
 
     def __init__(self, design: Design, runner: ChainRunner) -> None:
         self.design, self.runner, self.target = design, runner, runner.target
         self.tasks: list[Task] = []
-        self._asked: dict[str, int] = {}  # the draws of each task's chains that are in use
-        self._places: dict[str, dict[str, np.ndarray]] = {}
+        self._asked: dict[str, int] = {}  # The number of draws in use, by task name.
+        self._indices: dict[str, dict[str, np.ndarray]] = {}
 
     def _corrects(self, task: Task) -> bool:
         return task.rung.coupled and self.design.method == "corrected"
@@ -84,7 +85,7 @@ class Ladder:
 
     def _drawn(self, task: Task) -> int:
         if self._corrects(task):
-            return sum(map(len, self._places.get(task.name, {}).values()))
+            return sum(map(len, self._indices.get(task.name, {}).values()))
         return self._asked.get(task.name, 0)
 
     def _tasks(self, levels: range, samples: Sequence[int]) -> list[Task]:
@@ -94,8 +95,8 @@ class Ladder:
         """Count the filters that these samples take on each rung.
 
         Args:
-            stored: whether to leave out those that a checkpoint holds. Decisions must not, or a
-                resumed run would part from one that was never stopped.
+            stored: whether to leave out the filters that a checkpoint holds. It must be false for
+                planning, or a resumed run would differ from one that was never stopped.
         """
         tasks, loads = self._tasks(levels, samples), []
         for task in tasks:
@@ -114,7 +115,7 @@ class Ladder:
         return loads
 
     def foreseen_rung(self, level: int, coupled: bool) -> Rung:
-        """Return a rung with the particles that the caller gave, or that warm-up will likely choose."""
+        """Return a rung with the caller's particle count, or the one warm-up will likely choose."""
         lowest, given = self.tasks[0], self.design.particles
         particles = self.runner.rung(lowest).particles
         if len(given) > 1:
@@ -137,21 +138,21 @@ class Ladder:
                 self._asked[task.name] = task.samples
 
     def _correct(self, task: Task, lowest: Task) -> None:
-        """The corrections that a rung still lacks, spread evenly over the lowest rung's draws."""
-        parts = self._places.setdefault(task.name, {})
-        have = sum(map(len, parts.values()))
+        """Run the corrections that a rung still lacks, at evenly spaced draws of the lowest."""
+        parts = self._indices.setdefault(task.name, {})
+        have = self._drawn(task)
         if (more := task.samples - have) > 0:
             name = f"{task.name}, {more} after {have} of {lowest.samples}"
             parts[name] = (2 * np.arange(more) + 1) * lowest.samples // (2 * more)
             self.runner.correct(name, self._rung(task, lowest), lowest, parts[name])
 
     def traces(self) -> list[Trace]:
-        """From the lowest rung up to the last that has draws."""
+        """Return the traces from the lowest rung up to the last one that has draws."""
         traces = []
         for task in self.tasks:
             if self._corrects(task):
                 rung = self._rung(task, self.tasks[0])
-                trace = self.runner.corrections(rung, self._places.get(task.name, {}))
+                trace = self.runner.corrections(rung, self._indices.get(task.name, {}))
             else:
                 trace = self.runner.trace(task)
             if trace is None:

@@ -1,6 +1,6 @@
-"""How well chains mix. Draws are `(chains, n, K)`, and results `(K,)`.
+"""Mixing diagnostics, which take draws `(chains, n, K)` and return results `(K,)`.
 
-From Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
+They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
 localization: an improved R-hat for assessing convergence of MCMC".
 """
 
@@ -13,13 +13,16 @@ import torch
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
-    """Twice the chains, so that a drift within one shows as a difference between two."""
+    """Split each chain in two, so that a trend within it shows as a difference between chains."""
     half = draws.shape[1] // 2
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:
-    """For the mean, by Geyer's initial monotone sequence. A constant has all its draws."""
+    """Return the effective sample size of the mean, by Geyer's initial monotone sequence.
+
+    For a constant quantity it is the number of draws.
+    """
     halves = _halves(draws)
     n, total = halves.shape[1], halves.shape[0] * halves.shape[1]
     means = halves.mean(1, keepdims=True)
@@ -36,19 +39,19 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 
 
 def variance_of_mean(draws: np.ndarray) -> np.ndarray:
-    """The squared Monte Carlo error of the mean of all draws."""
+    """Return the squared Monte Carlo error of the mean of all draws."""
     return draws.reshape(-1, draws.shape[-1]).var(0, ddof=1) / effective_size(draws)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the R-hats of the draws' ranks and of their distances from the median."""
+    """Return the larger rank-normalised R-hat of the draws and their distances from the median."""
     halves = _halves(draws)
     folded = np.abs(halves - np.median(halves, (0, 1)))
-    return np.fmax(*(_reduction(_normal_scores(part)) for part in (halves, folded)))
+    return np.fmax(*(_scale_reduction(_normal_scores(part)) for part in (halves, folded)))
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """A rejection repeats a draw, so ties are common; they share their mean rank."""
+    """Rank-normalise the draws. Ties, which every rejection makes, share their mean rank."""
     columns = torch.from_numpy(draws.reshape(-1, draws.shape[-1]).T.copy())
     ordered = columns.sort().values
     below, through = (torch.searchsorted(ordered, columns, right=side) for side in (False, True))
@@ -57,7 +60,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.numpy().T.reshape(draws.shape)
 
 
-def _reduction(draws: np.ndarray) -> np.ndarray:
+def _scale_reduction(draws: np.ndarray) -> np.ndarray:
     n, within = draws.shape[1], draws.var(1, ddof=1).mean(0)
     between = draws.mean(1).var(0, ddof=1)
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,4 +1,4 @@
-"""The user's function of the parameters and the hidden path, on the paths that a filter leaves."""
+"""Evaluation of the user's functional on the parameters and on a filter's ancestral paths."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ Functional = Callable[[dict[str, Tensor], Tensor], Any]
 
 
 def trace_back(histories: Sequence[History]) -> Tensor:
-    """The ancestral line of each last particle, `(B, sides, N, T, dim)`, of the first replicate."""
+    """Return each final particle's ancestral path, `(B, sides, N, T, dim)`, in replicate 0."""
     clouds = [
         pair
         for history in histories
@@ -31,14 +31,14 @@ def trace_back(histories: Sequence[History]) -> Tensor:
 
 
 class PathFunction:
-    """`functional(params, path)`, which sees one draw at a time, through `vmap`.
+    """A wrapper that maps `functional(params, path)`, a function of one draw, over a batch.
 
     Args:
         params, path: one example of each, without batch axes.
 
     Attributes:
-        shapes: of its results, by name.
-        reads_path: whether paths must be kept for it.
+        shapes: the shape of each of the functional's results, by name.
+        reads_path: whether the functional uses the path, so that filters must keep their history.
     """
 
     def __init__(self, functional: Any, params: dict[str, Tensor], path: Tensor) -> None:
@@ -75,7 +75,7 @@ class PathFunction:
         return torch.cat([v.reshape(-1).double() for v in self._named(params, path).values()])
 
     def of_parameters(self, params: dict[str, Tensor]) -> Tensor:
-        """`(B, k)`, for a function that does not read the path."""
+        """Return the `(B, k)` values of a functional that does not read the path."""
         unread = next(iter(params.values())).new_empty(0)
         with unchecked():
             return torch.vmap(self._flat, (0, None))(params, unread)
@@ -83,17 +83,17 @@ class PathFunction:
     def of_paths(
         self, params: dict[str, Tensor], run: Run, histories: Sequence[History], u: Tensor
     ) -> Tensor:
-        """`(B, sides, 2, k)`: the mean over each side's weighted paths, and the value on one.
+        """Return each side's weighted mean over paths and value on one path, `(B, sides, 2, k)`.
 
         The mean has the smaller error, but only the single path is a draw from the posterior.
-        `u`, `(B,)`, are the uniform numbers that choose it.
+        The uniform numbers `u`, of shape `(B,)`, choose that path.
         """
         paths = trace_back(histories)
         with unchecked():
             values = torch.vmap(torch.vmap(self._flat, (None, 0)))(params, paths.flatten(1, 2))
         weights = run.log_weights[:, 0, : run.rung.sides].double().softmax(-1).nan_to_num(0.0)
         values = values.unflatten(1, paths.shape[1:3]).where(weights[..., None] > 0, 0.0)
-        reach = weights.cumsum(-1)
-        chosen = (reach < u.to(reach)[:, None, None] * reach[..., -1:]).sum(-1)
+        cdf = weights.cumsum(-1)
+        chosen = (cdf < u.to(cdf)[:, None, None] * cdf[..., -1:]).sum(-1)
         one = values.take_along_dim(chosen[..., None, None], 2)
         return torch.cat([weights[:, :, None] @ values, one], 2)

@@ -1,4 +1,4 @@
-"""What `pmmh` and `multilevel_pmmh` return. Tensors are in float64, on the CPU."""
+"""The result of `pmmh` and `multilevel_pmmh`. Its tensors are float64, on the CPU."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from ...tables import number, table, with_error
 from . import figures
 from .estimates import quantiles
 
-_SHARES = (0.05, 0.5, 0.95)
+_PROBABILITIES = (0.05, 0.5, 0.95)
 _MOST_ROWS, _MOST_CORRECTIONS = 20, 4
 
 
 def by_name(shapes: Mapping[str, Sequence[int]], flat: np.ndarray) -> dict[str, Tensor]:
-    """Quantities `(..., K)` as `{name: (..., *shape)}`."""
+    """Split flat quantities `(..., K)` into `{name: (..., *shape)}`."""
     parts = torch.tensor(flat).split([math.prod(shape) for shape in shapes.values()], -1)
     return {
         name: part.reshape((*flat.shape[:-1], *shape))
@@ -31,7 +31,7 @@ def by_name(shapes: Mapping[str, Sequence[int]], flat: np.ndarray) -> dict[str, 
 
 
 def labels(shapes: Mapping[str, Sequence[int]]) -> list[str]:
-    """Of each of the `K` quantities."""
+    """Return a label, such as `mu[0]`, for each of the `K` scalar quantities."""
     return [
         name + (str(list(index)) if index else "")
         for name, shape in shapes.items()
@@ -45,15 +45,17 @@ def _flat(values: Mapping[str, Tensor], axes: int = 0) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class PosteriorLevel:
-    """A rung: chains on one level, or a correction from the level below to `level`.
+    """One term of the estimate: chains on one level, or a correction from the level below.
 
     Attributes:
-        samples: of each chain.
-        correction, stderr: what the rung adds to each mean.
-        acceptance: `(chains,)`; `None` for a rung that corrects the lowest rung's draws.
-        weights_ess: of the worse side's importance weights, out of `chains * samples`.
-        draws: `(chains, samples, ...)`. They follow this level's posterior only under
-            `log_weights`, `(chains, samples)`, which are normalised.
+        samples: the number of draws of each chain.
+        correction, stderr: what the rung adds to each mean, and the standard error of that.
+        acceptance: each chain's acceptance rate, `(chains,)`. It is `None` for a rung that
+            corrects the lowest rung's draws.
+        weights_ess: the effective sample size of the importance weights, out of
+            `chains * samples`, on whichever of the rung's levels it is smaller.
+        draws: the draws `(chains, samples, ...)`. They follow this level's posterior only when
+            weighted by the normalised `log_weights`, of shape `(chains, samples)`.
     """
 
     level: int
@@ -69,7 +71,7 @@ class PosteriorLevel:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as two tables. `rows[label][column]` and `levels[i][column]` have the numbers."""
+    """A summary that prints two tables, held in `rows[label][column]` and `levels[i][column]`."""
 
     title: str
     rows: dict[str, dict[str, float]]
@@ -104,17 +106,18 @@ class Summary:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """The posterior on the finest level. Its dictionaries have an entry for each parameter with a
-    prior, and for each result of the functional.
+    """The posterior on the finest level.
+
+    Its dictionaries have an entry for each parameter with a prior and each functional result.
 
     Attributes:
         stderr: the Monte Carlo error of `mean`, which allows for autocorrelation.
-        bias: what the finest level leaves in `mean`; `None` with fewer than three levels.
+        bias: the estimated discretisation bias of `mean`; `None` with fewer than three levels.
         ess: the number of independent draws that would give the same `stderr`.
-        r_hat: rank-normalised and split; the worst of the rungs that have chains.
+        r_hat: the rank-normalised split R-hat, at its worst over the rungs that have chains.
         draws: `(chains, samples, ...)`. With several levels they are the finest rung's, resampled
             by their weights; `mean` uses all rungs, and so do `sd` and `quantile` where it helps.
-        cost: particle-steps, warm-up included.
+        cost: the number of particle-steps, warm-up included.
         interrupted: whether Ctrl-C cut the run short.
     """
 
@@ -137,18 +140,18 @@ class Posterior:
         return {name: value.shape for name, value in self.mean.items()}
 
     def quantile(self, q: float | Sequence[float]) -> dict[str, Tensor]:
-        """Posterior quantiles, with a leading axis if `q` is a list."""
-        shares = np.array([fraction("q", share) for share in np.ravel(q).tolist()])
-        found = quantiles(*self._measure, shares)
+        """Return posterior quantiles, with a leading axis if `q` is a list."""
+        probabilities = np.array([fraction("q", p) for p in np.ravel(q).tolist()])
+        found = quantiles(*self._measure, probabilities)
         return by_name(self._shapes, found if np.ndim(q) else found[0])
 
     def summary(self) -> Summary:
-        """A row for each quantity, and one for each rung."""
-        names, points = labels(self._shapes), _flat(self.quantile(_SHARES), 1)
+        """Return tables with a row for each quantity and a row for each rung."""
+        names, points = labels(self._shapes), _flat(self.quantile(_PROBABILITIES), 1)
         columns = {"mean": _flat(self.mean), "stderr": _flat(self.stderr)}
         columns |= {} if self.bias is None else {"bias": _flat(self.bias)}
         columns |= {"sd": _flat(self.sd)}
-        columns |= {f"{share:.0%}": row for share, row in zip(_SHARES, points, strict=True)}
+        columns |= {f"{p:.0%}": row for p, row in zip(_PROBABILITIES, points, strict=True)}
         columns |= {"ess": _flat(self.ess), "r_hat": _flat(self.r_hat)}
         levels = [
             {
@@ -175,8 +178,10 @@ class Posterior:
         return repr(self.summary())
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
-        """A matplotlib figure of the first few quantities, or of `names`: the lowest rung's
-        chains, the posterior density, and with several levels the mean on each."""
+        """Return a matplotlib figure of the first few quantities, or of `names`.
+
+        It shows the lowest rung's chains, the density, and with several levels the mean on each.
+        """
         wanted = [names] if isinstance(names, str) else list(names or self.mean)
         every = labels(self._shapes)
         for name in wanted:
@@ -193,8 +198,10 @@ class Posterior:
         )
 
     def to_arviz(self) -> Any:
-        """`draws` as ArviZ's `posterior` group. They are draws on the finest level, also when
-        there are several; the group's attributes say so."""
+        """Return `draws` as ArviZ's `posterior` group.
+
+        They are draws on the finest level, also when there are several, as its attributes record.
+        """
         try:
             import arviz
         except ImportError:

@@ -1,4 +1,4 @@
-"""Independent priors on named parameters, seen from one unconstrained vector."""
+"""Independent priors on named parameters, as the law of one unconstrained vector."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from ...model import Diffusion, named_tensors, require_names
 
 
 class Prior:
-    """Points `z` are float64 arrays `(rows, dim)`, on the CPU.
+    """The joint prior. Its unconstrained points `z` are float64 arrays `(rows, dim)` on the CPU.
 
     Attributes:
         laws: the priors as the caller gave them.
-        shapes: of the model's parameters that have a prior, in the order of the vector.
+        shapes: the shape of each parameter that has a prior, in the order of the vector.
     """
 
     def __init__(self, model: Diffusion, prior: Any) -> None:
@@ -44,9 +44,9 @@ class Prior:
         self.dim = sum(self._sizes)
 
     def constrain(self, z: np.ndarray) -> tuple[dict[str, Tensor], np.ndarray]:
-        """The parameters, and the log-density of `z`: the prior's plus the log-Jacobian.
+        """Return the parameters at `z`, and the log-density of `z` with its log-Jacobian.
 
-        That is `-inf` for a point that has no place in the support.
+        The log-density is `-inf` for a point that does not map into the support.
         """
         params, total = {}, np.zeros(len(z))
         pieces = torch.from_numpy(z).split(self._sizes, 1)
@@ -61,30 +61,30 @@ class Prior:
         return params, np.where(np.isfinite(total), total, -np.inf)
 
     def rounded(self, params: Mapping[str, Tensor], dtype: torch.dtype) -> dict[str, Tensor]:
-        """In a run's dtype, and never on an edge of the support, where rounding may put them."""
+        """Cast parameters to `dtype`, keeping rounding from putting them on the support's edge."""
         return {
             n: params[n].to(dtype).clamp(*part.inside[dtype]) for n, part in self._parts.items()
         }
 
     def sample(self, rows: int, seed: int) -> np.ndarray:
-        """Draws, which are NaN or infinite where they cannot be made or represented."""
+        """Draw unconstrained points, NaN or infinite where they cannot be drawn or represented."""
         with seeds.borrowed(seed, torch.device("cpu")), unvalidated():
             return torch.cat([part.sample(rows) for part in self._parts.values()], 1).numpy()
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """`(dim,)`: the interquartile range of each coordinate, or 1 if it cannot be sampled."""
+        """The interquartile range of each coordinate, `(dim,)`, or 1 if it cannot be sampled."""
         low, high = np.quantile(np.nan_to_num(self.sample(200, 0)), [0.25, 0.75], axis=0)
         return np.where(high > low, np.minimum(high - low, 1e30), 1.0)
 
     def guess(self) -> np.ndarray:
-        """`(dim,)`: the model's own values, or the middle of a prior that excludes them."""
+        """Return the model's values as a point `(dim,)`, or the median where a prior bars them."""
         with seeds.borrowed(0, torch.device("cpu")), unvalidated():
             return torch.cat([part.guess() for part in self._parts.values()]).numpy()
 
 
 class _Part:
-    """One parameter. `free` is its shape in unconstrained space."""
+    """The prior of one parameter, whose shape in unconstrained space is `free`."""
 
     def __init__(self, name: str, law: Any, own: Tensor) -> None:
         if not isinstance(law, Distribution):
@@ -142,7 +142,7 @@ class _Part:
 
 
 def _just_inside(edge: Tensor, towards: Tensor, dtype: torch.dtype) -> Tensor:
-    """The nearest normal number to an edge on its inner side. An infinite edge stays."""
+    """Return the nearest normal float on the inner side of an edge, or the edge if infinite."""
     near = edge.to(dtype).nextafter(towards.to(dtype))
     tiny = torch.finfo(dtype).tiny
     near = near.where(near.abs() >= tiny, tiny * (towards - edge).sign().to(dtype))
@@ -150,10 +150,10 @@ def _just_inside(edge: Tensor, towards: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _bijection(law: Distribution) -> Transform:
-    """From the real numbers onto the support."""
+    """Return a bijection from the real numbers onto the support of `law`."""
     if isinstance(law, laws.Independent):
         return _bijection(law.base_dist)
-    # Its `support` is that of its last transform, which for a shifted law is too wide.
+    # A transformed law reports the support of its last transform, which is too wide for a shift.
     if type(law) is laws.TransformedDistribution and all(t.bijective for t in law.transforms):
         return laws.ComposeTransform([_bijection(law.base_dist), *law.transforms])
     if isinstance(law, laws.MixtureSameFamily):
@@ -165,7 +165,7 @@ def _bijection(law: Distribution) -> Transform:
 
 
 def _in_float64(value: Any) -> Any:
-    """A copy of a law with its tensors in float64 on the CPU, as laws have no `to`."""
+    """Copy a distribution with its tensors in float64 on the CPU, as it has no `to` method."""
     if isinstance(value, Tensor):
         moved = value.detach().cpu()
         return moved.double() if value.is_floating_point() else moved

@@ -1,7 +1,8 @@
-"""Two proposals in unconstrained space: a random *walk*, and a *leap* that ignores the state.
+"""The random-walk and independence proposals, both in unconstrained space.
 
-A leap is drawn from a Student's t law fitted to the posterior. Where that fits, each accepted leap
-is a nearly independent draw. And as leaps are known in advance, their filters share one batch.
+The independence proposal is a Student's t law fitted to the posterior. Where it fits well, each
+accepted point is a nearly independent draw. Its points do not depend on the state, so their filters
+share one batch.
 """
 
 from __future__ import annotations
@@ -12,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-MOST_LEAPS = 7
-_FREEDOM = 4.0
+_MOST_STEPS = 7  # The most independence steps that follow one random-walk step.
+_DF = 4.0  # The degrees of freedom of the t law.
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,14 @@ class Student:
     root: np.ndarray
 
     @property
-    def _reach(self) -> float:
-        """The largest squared distance from the centre."""
+    def _cutoff(self) -> float:
+        """The squared Mahalanobis distance from the centre at which the law is cut off."""
         return 100.0 + 30 * len(self.centre)
 
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         z = np.full((*shape, len(self.centre)), np.inf)
-        while (far := np.square(z).sum(-1) > self._reach).any():
-            scale = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (far.sum(), 1)))
+        while (far := np.square(z).sum(-1) > self._cutoff).any():
+            scale = np.sqrt(_DF / rng.chisquare(_DF, (far.sum(), 1)))
             z[far] = scale * rng.standard_normal((len(scale), len(self.centre)))
         return self.centre + z @ self.root.T
 
@@ -43,37 +44,33 @@ class Student:
         return np.linalg.inv(self.root).T
 
     def log_kernel(self, z: np.ndarray) -> np.ndarray:
-        """The log-density, less its value at the centre."""
+        """Return the log-density at `z`, less its value at the centre."""
         distance = np.square((z - self.centre) @ self._whitening).sum(-1)
-        kernel = -0.5 * (_FREEDOM + len(self.centre)) * np.log1p(distance / _FREEDOM)
-        return np.where(distance <= self._reach * (1 + 1e-6), kernel, -np.inf)
+        kernel = -0.5 * (_DF + len(self.centre)) * np.log1p(distance / _DF)
+        return np.where(distance <= self._cutoff * (1 + 1e-6), kernel, -np.inf)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """Each step of the walk is followed by `leaps` draws from `leap`.
+    """A random walk, each step of which is followed by `independence_steps` from `independence`.
 
     Attributes:
         spread: the Cholesky factor of the covariance that the walk is scaled to.
     """
 
     spread: np.ndarray
-    leap: Student
-    leaps: int = 0
-
-    @staticmethod
-    def around(z: np.ndarray) -> Proposal:
-        """A first guess, for chains at `(chains, dim)`."""
-        spread = 0.2 * np.eye(z.shape[1])
-        return Proposal(spread, Student(z.mean(0), spread))
+    independence: Student
+    independence_steps: int = 0
 
     def walk(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Steps about the best size for a normal target, and smaller ones for its narrow parts."""
+        """Propose steps near the best size for a normal target, or smaller for narrow regions."""
         size = 2.38 / math.sqrt(z.shape[1]) * np.exp(rng.uniform(-0.9, 0.3, (len(z), 1)))
         return z + size * (rng.standard_normal(z.shape) @ self.spread.T)
 
-    def scout(self, z: np.ndarray, widths: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Steps along one axis, of any size from below the walk's up to that axis's `widths`.
+    def coordinate_step(
+        self, z: np.ndarray, widths: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Propose steps along one axis, of any size from below the walk's up to its `widths`.
 
         A walk would take hundreds of steps to learn that one axis is far wider than the others.
         """
@@ -82,10 +79,11 @@ class Proposal:
         size = small * np.maximum(widths[axes] / small, 1) ** rng.random(len(z))
         return z + np.eye(z.shape[1])[axes] * (size * rng.standard_normal(len(z)))[:, None]
 
-    def fitted(self, z: np.ndarray, moves: float, leaps: int) -> Proposal:
-        """To a history `(chains, n, dim)`. With few `moves` in it, the old spread counts for more.
+    def fitted(self, z: np.ndarray, moves: float, independence_steps: int) -> Proposal:
+        """Return the proposal fitted to a history `(chains, n, dim)` with `moves` accepted steps.
 
-        The walk follows the spread within chains. A leap must also reach from one to another.
+        With few moves, the old covariance counts for more. The walk follows the covariance within
+        chains. The independence proposal adds that between chains, to reach from one to another.
         """
         dim, means = z.shape[-1], z.mean(1)
         within, between = (
@@ -94,14 +92,18 @@ class Proposal:
         )
         trust = moves / (moves + 5 + 3 * dim)
         within = trust * within + (1 - trust) * self.spread @ self.spread.T
-        return Proposal(_root(within), Student(means.mean(0), _root(within + between)), leaps)
+        independence = Student(means.mean(0), _cholesky(within + between))
+        return Proposal(_cholesky(within), independence, independence_steps)
 
 
-def _root(covariance: np.ndarray) -> np.ndarray:
+def _cholesky(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-200))
 
 
-def leaps_worth_taking(leap_acceptance: float, walk_acceptance: float) -> int:
-    """For each step of the walk. An accepted leap goes farther, but a poor fit has sticky spots."""
-    ratio = leap_acceptance / max(walk_acceptance, 1e-9)
-    return MOST_LEAPS if ratio >= 0.8 else 3 if ratio >= 0.4 else int(ratio >= 0.1)
+def choose_independence_steps(independence_acceptance: float, walk_acceptance: float) -> int:
+    """Choose how many independence steps follow each random-walk step.
+
+    An accepted one goes farther than the walk, but a poor fit has regions where chains stick.
+    """
+    ratio = independence_acceptance / max(walk_acceptance, 1e-9)
+    return _MOST_STEPS if ratio >= 0.8 else 3 if ratio >= 0.4 else int(ratio >= 0.1)

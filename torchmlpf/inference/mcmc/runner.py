@@ -1,4 +1,4 @@
-"""Runs tasks within the limits, and keeps them in the checkpoint.
+"""Execution of chains and corrections within the budget and memory limits, with checkpoints.
 
 Every random number comes from a seed that is named after its task and its iteration. So a resumed
 run just asks for the same work again, and whatever was done already is looked up.
@@ -21,9 +21,9 @@ from .chains import Chains, Task
 from .checkpoint import Checkpoint
 from .target import ACCEPTED, DENSITY, FINE, LOST, Target
 
-FEWEST_DRAWS = 4  # that half chains have a variance with
-FILTER_OVERHEAD = 2e4  # what starting a filter takes, in particle-steps
-_BATCH = 256  # corrections that run together
+FEWEST_DRAWS = 4  # Each half of a split chain needs two draws to have a variance.
+FILTER_OVERHEAD = 2e4  # The cost of starting a filter, in particle-steps.
+_BATCH = 256  # The number of corrections that run together.
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,13 @@ class Trace:
     The `K` quantities are the entries of each parameter, and then of the functional.
 
     Attributes:
-        draws: `(chains, n, sides, K)`.
-        means: the same, but with the functional averaged over the filter's paths.
+        draws: the quantities at each draw, `(chains, n, sides, K)`.
+        means: the same as `draws`, but with the functional averaged over the filter's paths.
         log_weights: `(chains, n, sides)`, which turn the draws into each side's posterior.
-        accepted, lost: `(chains, n)`. Corrections propose nothing, so their `accepted` is `None`.
-        places: `(n,)`, the draws of the lowest rung that corrections were made at.
-        noise: the standard deviation of the log-likelihood that the chains moved by.
+        accepted: whether each proposal was accepted, `(chains, n)`; `None` for corrections.
+        lost: whether particles turned NaN or infinite in each filter, `(chains, n)`.
+        indices: the positions `(n,)` of the lowest rung's draws at which corrections were made.
+        noise: the standard deviation of the log-likelihood estimate in the chains' target.
     """
 
     rung: Rung
@@ -47,12 +48,12 @@ class Trace:
     log_weights: np.ndarray
     accepted: np.ndarray | None
     lost: np.ndarray
-    places: np.ndarray | None = None
+    indices: np.ndarray | None = None
     noise: float = 0.0
 
 
 class ChainRunner:
-    """Runs chains and corrections. As a context manager it saves them however the run ends."""
+    """A runner of chains and corrections. As a context manager, it saves them on any exit."""
 
     def __init__(self, target: Target, checkpoint: Checkpoint | None) -> None:
         self.target, self._checkpoint, context = target, checkpoint, target.context
@@ -93,7 +94,8 @@ class ChainRunner:
         """Run a task's chains as far as it asks. They start from those of `below`, if given."""
         if task.name not in self._chains:
             source = None
-            if below is not None:  # from its first draws, which are the same however long it ran
+            if below is not None:
+                # Start from its first kept draws, which do not depend on how long it ran.
                 source = self._chains[below.name]
                 source = dataclasses.replace(source, current=source.table[:, below.warmup])
             self._chains[task.name] = warmup.start(self.target, task, source)
@@ -101,16 +103,8 @@ class ChainRunner:
         while (chains := self._chains[task.name]).count < total:
             if chains.particles > admitted:
                 admitted = chains.particles
-                admit(
-                    self.target,
-                    [
-                        Workload(
-                            self.rung(task),
-                            task.chains * total,
-                            task.chains * (total - chains.count),
-                        )
-                    ],
-                )
+                filters, lacking = task.chains * total, task.chains * (total - chains.count)
+                admit(self.target, [Workload(self.rung(task), filters, lacking)])
             self._chains[task.name] = chains = warmup.advance(self.target, task, chains)
             stage = ", warm-up" if chains.count < task.warmup else ""
             self._note_progress(f"level {task.rung.level}{stage}")
@@ -123,7 +117,7 @@ class ChainRunner:
         return sum(rows.shape[1] for key, rows in batches if key.startswith(f"{task.name}, "))
 
     def rung(self, task: Task) -> Rung:
-        """With the particles that warm-up chose."""
+        """Return the task's rung with the particle count that warm-up chose."""
         chains = self._chains.get(task.name)
         return dataclasses.replace(task.rung, particles=(chains or task.rung).particles)
 
@@ -132,20 +126,20 @@ class ChainRunner:
         return chains.table[:, task.warmup : min(chains.count, task.warmup + task.samples)]
 
     def trace(self, task: Task) -> Trace | None:
-        """The draws of a task so far, or `None` if they are too few to say anything."""
+        """Return the draws of a task so far, or `None` if they are too few for an estimate."""
         if task.name not in self._chains or (rows := self._kept(task)).shape[1] < FEWEST_DRAWS:
             return None
         trace = _decoded(self.target, self.rung(task), rows)
         noise = self._chains[task.name].noise
         return dataclasses.replace(trace, accepted=rows[..., ACCEPTED] > 0, noise=noise)
 
-    def correct(self, name: str, rung: Rung, lowest: Task, places: np.ndarray) -> None:
-        """Run a coupled filter at each of some draws of `lowest`. They are all independent."""
+    def correct(self, name: str, rung: Rung, lowest: Task, indices: np.ndarray) -> None:
+        """Run an independent coupled filter at each of the draws of `lowest` at `indices`."""
         size = max(1, _BATCH // lowest.chains)
-        for first in range(0, len(places), size):
+        for first in range(0, len(indices), size):
             key = f"{name} from {first}"
             if key not in self._corrections:
-                states = self._kept(lowest)[:, places[first : first + size]]
+                states = self._kept(lowest)[:, indices[first : first + size]]
                 seed = seeds.derive(lowest.seed, key)
                 rows = self.target(states[..., self.target.point], rung, seed)
                 rows[..., DENSITY] = states[..., DENSITY]
@@ -153,23 +147,27 @@ class ChainRunner:
                 self._note_progress(f"level {rung.level}")
 
     def corrections(self, rung: Rung, parts: dict[str, np.ndarray]) -> Trace | None:
-        """Those that are done, of the named calls of `correct` with their places."""
-        rows, places = [], []
+        """Return the finished corrections, or `None` if they are too few for an estimate.
+
+        `parts` maps the `name` of each call of `correct` to its `indices`.
+        """
+        rows, indices = [], []
         for name, wanted in parts.items():
             first = 0
             while (batch := self._corrections.get(f"{name} from {first}")) is not None:
                 rows.append(batch)
                 first += batch.shape[1]
-            places.append(wanted[:first])
-        if sum(map(len, places)) < FEWEST_DRAWS:
+            indices.append(wanted[:first])
+        if sum(map(len, indices)) < FEWEST_DRAWS:
             return None
-        where = np.concatenate(places)
+        where = np.concatenate(indices)
         order = np.argsort(where, kind="stable")
         trace = _decoded(self.target, rung, np.concatenate(rows, 1)[:, order])
-        return dataclasses.replace(trace, places=where[order])
+        return dataclasses.replace(trace, indices=where[order])
 
 
 def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
+    """Convert rows `(chains, n, width)` into a trace of constrained, weighted draws."""
     shape = (*rows.shape[:2], rung.sides)
     z = np.ascontiguousarray(rows[..., target.point]).reshape(-1, target.prior.dim)
     params = target.prior.rounded(target.prior.constrain(z)[0], torch.float64)
@@ -183,13 +181,14 @@ def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
 
 
 class Workload(NamedTuple):
-    """How many filters of a rung a run has in all, and how many of them are yet to be run."""
+    """The number of `filters` that a rung takes in all, of which `lacking` are yet to be run."""
 
     rung: Rung
     filters: float
     lacking: float
 
     def charge(self, target: Target) -> float:
+        """Return the cost of the remaining filters in particle-steps, overhead included."""
         return self.lacking * (self.rung.cost(target.problem) + FILTER_OVERHEAD)
 
 
@@ -203,6 +202,6 @@ def admit(target: Target, loads: Sequence[Workload]) -> None:
         context.require_room([load.rung])
     # This counts the tables, and the copies of them that the estimates are worked out from.
     need = sum(6 * 8 * load.filters * target.width(load.rung) for load in loads)
-    need += max(3 * 8 * target.held(load.rung) for load in loads) * bool(target.function)
+    need += max(3 * 8 * target.numbers_held(load.rung) for load in loads) * bool(target.function)
     context.require_memory(need, "fewer samples or particles, or a smaller functional")
     context.expect(sum(load.lacking * load.rung.cost(target.problem) for load in loads))

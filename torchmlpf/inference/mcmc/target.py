@@ -1,6 +1,6 @@
 """Unbiased estimates of the unnormalised posterior density, from one filter for each point.
 
-A point and all that its filter says of it make one *row* of float64 numbers, so that accepting a
+A point and the output of its filter make up one *row* of float64 numbers, so that accepting a
 proposal is one copy, and the history of a chain is one table.
 """
 
@@ -22,23 +22,25 @@ from ...model import Diffusion
 from .paths import Functional, PathFunction
 from .prior import Prior
 
-# The columns of a row. DENSITY is the log of the estimate that the chain moves by, and FINE and
-# COARSE are those of each side. ACCEPTED, LEAPT and LOST describe the iteration that wrote the
-# row: LOST is 1 if its proposal's filter had particles that turned NaN or infinite. The
-# unconstrained point starts at POINT, and the functional's `(sides, 2, k)` values follow it.
-DENSITY, FINE, COARSE, ACCEPTED, LEAPT, LOST, POINT = range(7)
+# These are the columns of a row. DENSITY is the log of the chain's estimated target density, and
+# FINE and COARSE are the log-posteriors of the two sides. The next three describe the iteration
+# that wrote the row: whether its proposal was ACCEPTED, whether it was INDEPENDENT of the state,
+# and whether its filter LOST particles that turned NaN or infinite. The unconstrained point starts
+# at POINT, and the functional's `(sides, 2, k)` values follow it.
+DENSITY, FINE, COARSE, ACCEPTED, INDEPENDENT, LOST, POINT = range(7)
 
-_PIECE = 2**21  # numbers that the filters of one call hold
+_PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
 
 
 class Target:
-    """A model, its data and its prior. Several series share the parameters.
+    """The posterior given by a model, its data and its prior. Several series share parameters.
 
     Attributes:
-        problem: with one row of parameters.
-        context: runs the filters. Its ranks share them, and all get every row.
+        problem: the filtering problem, with one example row of parameters.
+        context: the runner of the filters. Its ranks share them, and all get every row.
         point: the columns of a row that hold the point.
-        shapes: of each parameter, and then of each result of the functional.
+        shapes: the shape of each parameter, and then of each result of the functional.
+        outputs: the number `k` of scalars that the functional returns.
     """
 
     def __init__(
@@ -51,18 +53,18 @@ class Target:
     ) -> None:
         self.context = context
         if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
-            context.prepare(model, data)  # says what is wrong with it
+            context.prepare(model, data)  # This raises the error that explains the bad model.
         self.prior = Prior(model, prior)
         self.point = slice(POINT, POINT + self.prior.dim)
         example = self.prior.constrain(self.prior.guess()[None])[0]
         example = self.prior.rounded(example, torch.float32)
         self.problem = context.prepare(model, data, params=example)
         self._batches: dict[int, Problem] = {}
-        self.function = None if functional is None else self._examine(functional)
+        self.function = None if functional is None else self._wrap_functional(functional)
         self.shapes = self.prior.shapes | (self.function.shapes if self.function else {})
         self.outputs = len(self.function.example) if self.function else 0
 
-    def _examine(self, functional: Functional) -> PathFunction:
+    def _wrap_functional(self, functional: Functional) -> PathFunction:
         dynamics, intervals = self.problem.dynamics, self.problem.series.rows
         path = torch.linspace(0.5, 1.5, intervals * dynamics.dim, dtype=dynamics.dtype)
         function = PathFunction(
@@ -73,23 +75,24 @@ class Target:
         if function.reads_path and self.problem.batch_size > 1:
             raise ValueError(
                 f"A functional of the hidden path needs one series, but data has "
-                f"{self.problem.batch_size}. Give one series, or a function of the parameters alone."
+                f"{self.problem.batch_size}. Give one series, or a function of the parameters "
+                "alone."
             )
         return function
 
     def width(self, rung: Rung) -> int:
-        """Of a row."""
+        """Return the number of columns in a row of this rung."""
         return self.point.stop + rung.sides * 2 * self.outputs
 
-    def held(self, rung: Rung) -> int:
-        """About how many numbers the filters of one point hold while they run."""
+    def numbers_held(self, rung: Rung) -> int:
+        """Estimate how many numbers the filters of one point hold in memory while they run."""
         intervals, each = self.problem.series.rows, self.problem.dynamics.dim
         if self.function and self.function.reads_path:
             each = intervals * (each + 1) + self.outputs
         return self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
 
-    def placed(self, params: dict[str, Tensor]) -> Problem:
-        """The problem of every series under each row of parameters."""
+    def problem_for(self, params: dict[str, Tensor]) -> Problem:
+        """Return the batched problem that filters every series under each row of parameters."""
         count, rows = self.problem.batch_size, len(next(iter(params.values())))
         if rows not in self._batches:
             if len(self._batches) >= 8:
@@ -101,7 +104,7 @@ class Target:
         return self._batches[rows].with_params(params)
 
     def parameters(self, z: np.ndarray) -> tuple[dict[str, Tensor], np.ndarray]:
-        """As the model gets them, and the log-density of the prior at `z`."""
+        """Return the parameters at `z` in the model's dtype and device, and the log-prior."""
         dynamics = self.problem.dynamics
         exact, log_prior = self.prior.constrain(z)
         params = self.prior.rounded(exact, dynamics.dtype)
@@ -110,12 +113,15 @@ class Target:
         return {name: value.to(dynamics.device) for name, value in params.items()}, log_prior
 
     def __call__(self, z: np.ndarray, rung: Rung, seed: int) -> np.ndarray:
-        """The rows of points `(..., dim)`. One outside the prior's support runs no filter."""
+        """Return the rows of points `(..., dim)`. No filter runs outside the prior's support."""
         shape, z = z.shape[:-1], np.ascontiguousarray(z).reshape(-1, self.prior.dim)
         params, log_prior = self.parameters(z)
         rows = np.zeros((len(z), self.width(rung)))
         rows[:, :ACCEPTED], rows[:, self.point] = log_prior[:, None], z
-        inside, size = np.flatnonzero(log_prior > -math.inf), max(1, _PIECE // self.held(rung))
+        inside, size = (
+            np.flatnonzero(log_prior > -math.inf),
+            max(1, _PIECE // self.numbers_held(rung)),
+        )
         if self.context.ranks and len(inside):
             size = math.ceil(len(inside) / self.context.count_jobs(math.ceil(len(inside) / size)))
 
@@ -125,10 +131,10 @@ class Target:
             some = params if len(index) == len(z) else {n: v[index] for n, v in params.items()}
             log_likelihoods, lost, values = self._filter(some, rung, seeds.derive(seed, first))
             fine, coarse = log_likelihoods[:, 0], log_likelihoods[:, rung.sides - 1]
-            # The paper's chain moves by the joint potential's own likelihood. The larger of two
-            # densities is no density, so that grows wherever the sides part, and can outweigh both
-            # posteriors by e^18 on the paper's own example. Times (H₁ + H₂) / 2 it is the mean of
-            # the sides' likelihoods, under which equation 9 still holds, with weights below 2.
+            # The chain of Jasra, Kamatani, Law and Zhou targets the likelihood of the potential
+            # max(g, g'). That is no density, so it grows wherever the sides differ, and can
+            # outweigh both posteriors by e^18 on their own example. Times (H₁ + H₂) / 2 it is the
+            # mean of the sides' likelihoods, under which their equation 9 holds with weights < 2.
             both = np.logaddexp(fine, coarse) - math.log(2) if rung.coupled else fine
             rows[index, :ACCEPTED] += np.stack([both, fine, coarse], 1)
             rows[index, LOST] = lost
@@ -144,10 +150,11 @@ class Target:
     def _filter(
         self, params: dict[str, Tensor], rung: Rung, seed: int
     ) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
+        """Return the log-likelihoods, whether particles were lost, and the functional's values."""
         function, values = self.function, None
         histories: list[History] = []
         callback = histories.append if function and function.reads_path else None
-        run = self.context.run(rung, seed, self.placed(params), callback)
+        run = self.context.run(rung, seed, self.problem_for(params), callback)
         totals = run.increments.cpu().numpy().sum(-1)
         totals = totals.reshape(-1, self.problem.batch_size, rung.channels).sum(1)
         if function and function.reads_path:

@@ -1,4 +1,4 @@
-"""Multilevel PMMH, as the controller sees it when an error is requested."""
+"""The adapter through which the multilevel controller runs multilevel PMMH to a tolerance."""
 
 from __future__ import annotations
 
@@ -6,22 +6,22 @@ import numpy as np
 
 from ...errors import DivergenceError
 from ...multilevel.sampler import LevelStatistics, LevelTable, Outcome, Plan, Request, Sampler
-from .estimates import MOST_PARTED, RungEstimate, Sum, standard_deviation
+from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
 from .ladder import FLOOR, Ladder
 from .runner import FILTER_OVERHEAD
 
-_POOR_WEIGHTS = 0.15  # the effective share of a pair's weights below which the start is raised
-_MOST_GROWTH = 5  # of a rung in one round, since the variances of a short run are rough
+_POOR_WEIGHTS = 0.15  # The lowest level is raised if its pair has a smaller relative ESS.
+_MOST_GROWTH = 5  # A rung grows by at most this factor a round, as early variances are rough.
 
 
 class ChainSampler(Sampler):
-    """A sample is one iteration of every chain. The pilot's draws stay in the estimate.
+    """A sampler whose unit is one iteration of every chain. Pilot draws stay in the estimate.
 
-    The chains make one replicate, which grows by running on. Each quantity is scaled so that the
-    errors wanted for all of them become the smallest.
+    The chains make one replicate, which grows as they run on. Each quantity is scaled so that its
+    tolerance becomes the smallest one requested.
 
     Args:
-        rmse: `(K,)`, infinite for a quantity that does not matter.
+        rmse: the tolerance of each quantity, `(K,)`, infinite for one that does not matter.
     """
 
     pilot_size, pilot_replicates = FLOOR, 1
@@ -37,7 +37,7 @@ class ChainSampler(Sampler):
         self.lowest = levels[0] if levels else 0
 
     def pilot_levels(self, highest: int) -> range:
-        """Stay within the caller's levels, as chains on any others would be dear and wasted."""
+        """Keep the pilot within the caller's levels, as chains on others would be wasted cost."""
         levels = self.request.levels
         return super().pilot_levels(highest) if levels is None else levels[1:]
 
@@ -52,12 +52,14 @@ class ChainSampler(Sampler):
             return self._rule_out(level, diverged=True)
         total = Sum(self.ladder.traces())
         pair = total.terms[-1]
-        if may_rise and (pair.shares.min() < _POOR_WEIGHTS or pair.parted > MOST_PARTED):
+        if may_rise and (
+            pair.relative_ess.min() < _POOR_WEIGHTS or pair.decoupled_mass > MOST_DECOUPLED
+        ):
             return self._rule_out(level, diverged=False)
         return self._note(total)[-1]
 
     def run(self, plan: Plan) -> Outcome:
-        """Run on, but only so far as the present variances and corrections can be trusted."""
+        """Extend the chains, but only as far as present variances and corrections are reliable."""
         levels, floors = plan.levels, self.floors(plan.levels)
         sizes = np.clip(np.array(plan.sizes, float), floors, _MOST_GROWTH * floors).astype(int)
         if self.request.levels is None:  # a level is added only once the others have their draws
@@ -89,7 +91,7 @@ class ChainSampler(Sampler):
         return np.maximum(self.ladder.drawn(levels), [2 * FLOOR] + [FLOOR] * (len(levels) - 1))
 
     def _note(self, total: Sum) -> list[LevelStatistics]:
-        """Add what each rung says about its level to the table."""
+        """Add each rung's level statistics to the table, and return them."""
         lowest, scale = total.terms[0], self._scale
 
         def unit_variance(rung: RungEstimate) -> np.ndarray:
@@ -121,7 +123,7 @@ class ChainSampler(Sampler):
         return found
 
     def _rule_out(self, level: int, diverged: bool) -> LevelStatistics:
-        """Note that the level below this one is too far from it to start from."""
+        """Record that the level below `level` differs too much from it to be the lowest."""
         unknown = np.full(len(self._scale), np.nan)
         found = LevelStatistics(
             level=level,

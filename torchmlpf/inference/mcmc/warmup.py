@@ -1,4 +1,7 @@
-"""Finds a start, fits the proposal and chooses the particles. All of it ends with warm-up."""
+"""Warm-up, which finds starting points, fits the proposal and tunes the particle count.
+
+Nothing adapts after warm-up.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +13,19 @@ import numpy as np
 from ... import seeds
 from ...engines.problem import Problem
 from ...errors import DivergenceError
-from .chains import Chains, Cushion, Task, cushioned, evaluate, sweep
-from .proposal import Proposal, Student, leaps_worth_taking
-from .target import ACCEPTED, DENSITY, LEAPT, LOST, Target
+from .chains import Chains, DefensiveComponent, Task, evaluate, sweep, with_defensive_mixture
+from .proposal import Proposal, Student, choose_independence_steps
+from .target import ACCEPTED, DENSITY, INDEPENDENT, LOST, Target
 
-_SEARCH = 0.4  # the share of warm-up that looks for the bulk of the posterior
-_REFIT = 20  # iterations between fits of the proposal
+_SEARCH = 0.4  # This fraction of warm-up looks for the bulk of the posterior.
+_REFIT = 20  # The number of iterations between fits of the proposal.
 _FEWEST_PARTICLES = 32
-_CUSHION_WIDTH, _CUSHION_MASS = 1.6, 0.8  # beside those of the posterior
+_DEFENSIVE_WIDTH, _DEFENSIVE_MASS = 1.6, 0.8  # Both are relative to the posterior's.
 
 
 def first_particles(problem: Problem) -> int:
-    """The variance of the log-likelihood is about the number of observations per particle."""
-    return _in_lanes(min(max(problem.series.lengths.sum(), 64), 1024))
+    """Start with a particle per observation, which gives a log-likelihood variance of about 1."""
+    return _round_up(min(max(problem.series.lengths.sum(), 64), 1024))
 
 
 def extra_filters(task: Task) -> float:
@@ -30,24 +33,25 @@ def extra_filters(task: Task) -> float:
     return _SEARCH * task.warmup * task.chains + 220
 
 
-def _in_lanes(particles: float) -> int:
+def _round_up(particles: float) -> int:
+    """Round a particle count up to a multiple of 16."""
     return 16 * math.ceil(particles / 16)
 
 
 def start(target: Target, task: Task, below: Chains | None) -> Chains:
-    """Chains at the best of many points: draws from the prior, and the model's values, jittered.
+    """Start chains at the best of many points, from the prior and around the model's values.
 
     Args:
-        below: warm chains of the rung below. Their draws and proposal spare these the search.
+        below: the warmed-up chains of the rung below, whose draws and proposal replace the search.
     """
     rung, prior, count = task.rung, target.prior, task.chains
     if below is not None:
         rung = dataclasses.replace(rung, particles=below.particles) if task.variance else rung
         z = below.current[:, target.point]
         rows = target(z, rung, seeds.derive(task.seed, "inherit"))
-        sound = np.flatnonzero(rows[:, DENSITY] > -math.inf)
-        if len(sound):
-            rows = rows[np.resize(sound, count)]
+        finite = np.flatnonzero(rows[:, DENSITY] > -math.inf)
+        if len(finite):
+            rows = rows[np.resize(finite, count)]
             return Chains(rows, rows[:, None][:, :0], 0, below.proposal, rung.particles, 0)
 
     rng, guess, tried = np.random.default_rng(task.seed), prior.guess(), []
@@ -72,48 +76,53 @@ def start(target: Target, task: Task, below: Chains | None) -> Chains:
             "values under which particle_filter works, or use more particles or a higher level."
         )
     rows = rows[np.resize(np.argsort(-rows[:, DENSITY], kind="stable")[:alive], count)]
-    proposal = Proposal.around(rows[:, target.point])
+    spread = 0.2 * np.eye(prior.dim)
+    proposal = Proposal(spread, Student(rows[:, target.point].mean(0), spread))
     return Chains(
         rows, rows[:, None][:, :0], 0, proposal, rung.particles, int(_SEARCH * task.warmup)
     )
 
 
 def advance(target: Target, task: Task, chains: Chains) -> Chains:
-    """The next piece of work: a review or an adapting sweep in warm-up, and a plain sweep after."""
-    # The last review comes early enough for the chains to settle under what it changes.
-    reviews = [chains.search, (chains.search + task.warmup) // 2] if chains.search else [0]
-    pending = reviews[chains.reviews :]
+    """Do the next piece of work: a tuning or an adaptive sweep in warm-up, and then a plain one."""
+    # The last tuning comes early enough for the chains to settle under what it changes.
+    schedule = [chains.search, (chains.search + task.warmup) // 2] if chains.search else [0]
+    pending = schedule[chains.tunings :]
     if pending and chains.count >= pending[0]:
-        return _review(target, task, chains, last=len(pending) == 1)
+        return _tune_particles(target, task, chains, last=len(pending) == 1)
     if chains.count >= task.warmup:
-        return sweep(target, task, chains, chains.proposal.leaps)
+        return sweep(target, task, chains, chains.proposal.independence_steps)
 
     searching, stop = chains.count < chains.search, min([*pending, task.warmup])
-    leaps = 0 if searching else min(max(chains.proposal.leaps, 1), stop - chains.count - 1)
-    scout = searching and chains.count % 3 == 2
-    moved = sweep(target, task, chains, leaps, refresh=searching, scout=scout)
+    steps = (
+        0 if searching else min(max(chains.proposal.independence_steps, 1), stop - chains.count - 1)
+    )
+    by_coordinate = searching and chains.count % 3 == 2
+    moved = sweep(target, task, chains, steps, refresh=searching, by_coordinate=by_coordinate)
     proposal = moved.proposal
-    if searching and not scout:
+    if searching and not by_coordinate:
         # With refreshed estimates half of all small steps pass, so noise cannot shrink this to 0.
         factor = math.exp(0.4 * (moved.table[:, chains.count, ACCEPTED].mean() - 0.3))
         proposal = dataclasses.replace(proposal, spread=factor * proposal.spread)
     if moved.count // _REFIT > chains.count // _REFIT or _REFIT < moved.count == stop:
-        if moved.count > chains.search // 2 > 0 and moved.count <= reviews[-1]:
+        if moved.count > chains.search // 2 > 0 and moved.count <= schedule[-1]:
             moved = _without_stragglers(moved, target.prior.dim)
         latest = moved.table[:, max(moved.count - _REFIT, 0) : moved.count, ACCEPTED]
         if not searching and latest.mean() < 0.05 and chains.noise < 2:
-            # Steps this wide leave too few moves for the fit to narrow them.
+            # So few steps are accepted that the fit could not narrow them, so shrink them here.
             proposal = dataclasses.replace(proposal, spread=0.4 * proposal.spread)
         recent = _recent(moved)
-        accepted, leapt = recent[..., ACCEPTED], recent[..., LEAPT] > 0
-        if leapt.any() and not leapt.all():
-            leaps = leaps_worth_taking(accepted[leapt].mean(), accepted[~leapt].mean())
-        proposal = proposal.fitted(recent[..., target.point], accepted.sum(), leaps)
+        accepted, independent = recent[..., ACCEPTED], recent[..., INDEPENDENT] > 0
+        if independent.any() and not independent.all():
+            steps = choose_independence_steps(
+                accepted[independent].mean(), accepted[~independent].mean()
+            )
+        proposal = proposal.fitted(recent[..., target.point], accepted.sum(), steps)
     return dataclasses.replace(moved, proposal=proposal)
 
 
 def _without_stragglers(chains: Chains, dim: int) -> Chains:
-    """A chain on a far lower plateau would ruin the shared proposal, so it copies a better one."""
+    """Replace chains of far lower density by better ones, lest they ruin the shared proposal."""
     latest = chains.table[:, max(chains.count - _REFIT // 2, 0) : chains.count, DENSITY]
     heights = np.median(latest, 1)
     behind = heights < heights.max() - 15 - dim
@@ -125,42 +134,44 @@ def _without_stragglers(chains: Chains, dim: int) -> Chains:
 
 
 def _recent(chains: Chains) -> np.ndarray:
+    """Return the later half of the chains' history, or their present rows if there is none."""
     if not chains.count:
         return chains.current[:, None]
     return chains.table[:, chains.count // 2 : chains.count]
 
 
-def _review(target: Target, task: Task, chains: Chains, last: bool) -> Chains:
-    """Measure the noise of the log-likelihood, and bring it near the task's variance."""
+def _tune_particles(target: Target, task: Task, chains: Chains, last: bool) -> Chains:
+    """Tune the particle count until the log-likelihood's variance is near the task's."""
     recent, before = _recent(chains), chains.particles
     rows = recent.reshape(-1, recent.shape[-1])
     z = rows[np.linspace(0, len(rows) - 1, 7).astype(int), target.point]
-    most = _in_lanes(max(8192, 16 * target.problem.series.lengths.sum()))
+    most = _round_up(max(8192, 16 * target.problem.series.lengths.sum()))
     for attempt in range(5 if task.variance else 1):
-        variance = _variance(target, task, chains, z, f"review {chains.reviews} {attempt}")
+        variance = _variance(target, task, chains, z, f"review {chains.tunings} {attempt}")
         factor = min(variance / task.variance, 6.0) if task.variance else 1.0
         wanted = chains.particles
         if task.variance:
-            wanted = min(_in_lanes(max(factor * wanted, _FEWEST_PARTICLES)), most)
-        # Only from near the target does the variance fall as 1 / particles.
+            wanted = min(_round_up(max(factor * wanted, _FEWEST_PARTICLES)), most)
+        # The variance falls as 1 / particles only near the wanted value, so elsewhere repeat.
         settled = wanted == chains.particles or 0.1 < factor < 3
         noise = math.sqrt(variance * chains.particles / wanted)
         chains = dataclasses.replace(chains, particles=wanted, noise=noise)
         if settled:
             break
     if last and task.defensive:
-        chains = dataclasses.replace(chains, cushion=_cushion(target, chains.proposal.leap, rows))
-    current = cushioned(target, chains.current, chains.cushion)
+        defensive = _defensive_component(target, chains.proposal.independence, rows)
+        chains = dataclasses.replace(chains, defensive=defensive)
+    current = with_defensive_mixture(target, chains.current, chains.defensive)
     if chains.particles != before:
-        fresh = evaluate(target, task, chains, current[:, target.point], f"new {chains.reviews}")
+        fresh = evaluate(target, task, chains, current[:, target.point], f"new {chains.tunings}")
         current = np.where(fresh[:, DENSITY, None] > -math.inf, fresh, current)
-    return dataclasses.replace(chains, current=current, reviews=chains.reviews + 1)
+    return dataclasses.replace(chains, current=current, tunings=chains.tunings + 1)
 
 
 def _variance(target: Target, task: Task, chains: Chains, z: np.ndarray, name: str) -> float:
-    """Of the log-likelihood, at the median of the points `z`."""
+    """Estimate the variance of the log-likelihood at each point `z`, and return the median."""
     logs = evaluate(target, task, chains, z[:, None].repeat(12, 1), name)[..., DENSITY]
-    # Where some filters die, the relative variance of the likelihood stands in for its log's.
+    # Where some estimates are zero, the likelihood's relative variance stands in for its log's.
     alive = logs > -math.inf
     variances = [
         (row[kept].var(ddof=1) if kept.sum() > 1 else math.inf) + len(row) / max(kept.sum(), 1) - 1
@@ -169,9 +180,9 @@ def _variance(target: Target, task: Task, chains: Chains, z: np.ndarray, name: s
     return float(np.median(variances))
 
 
-def _cushion(target: Target, fit: Student, rows: np.ndarray) -> Cushion:
-    """A wider copy of the law that was fitted to the posterior, with a share of its mass."""
+def _defensive_component(target: Target, fit: Student, rows: np.ndarray) -> DefensiveComponent:
+    """Return a wider copy of the law fitted to the posterior, with a fraction of its mass."""
     heights = rows[:, DENSITY] - fit.log_kernel(rows[:, target.point])
     height = float(min(np.median(heights), rows[:, DENSITY].max()))
-    height += math.log(_CUSHION_MASS) - len(fit.centre) * math.log(_CUSHION_WIDTH)
-    return Cushion(Student(fit.centre, _CUSHION_WIDTH * fit.root), height)
+    height += math.log(_DEFENSIVE_MASS) - len(fit.centre) * math.log(_DEFENSIVE_WIDTH)
+    return DefensiveComponent(Student(fit.centre, _DEFENSIVE_WIDTH * fit.root), height)
