@@ -17,10 +17,10 @@ from tests.sde.levy import Additive, Multiplicative, assert_mean, average, pair
 PAPER = Stable(0.5, cutoff=1.0)
 
 
-@pytest.fixture(params=["bursts", "clocks"])
+@pytest.fixture(params=["batched", "clocks"])
 def symmetric(request):
     """The paper's measure. A skew that is a tensor might change, so jumps then get their times."""
-    return ml.TruncatedStable(0.5, skew=0.0 if request.param == "bursts" else torch.tensor(0.0))
+    return ml.TruncatedStable(0.5, skew=0.0 if request.param == "batched" else torch.tensor(0.0))
 
 
 @pytest.mark.parametrize("level", range(1, 7))

@@ -122,7 +122,7 @@ def _length(unit: Any) -> Any:
     )
 
 
-def require_unswapped(stamps: Any) -> None:
+def warn_if_swapped(stamps: Any) -> None:
     """Warn of dates that come in clusters, but would be even with days and months exchanged.
 
     pandas takes 01/02/2024 for January 2, so monthly rows that were saved day first still rise.

@@ -53,7 +53,7 @@ def _require_one_level(index: Any) -> None:
         )
 
 
-def require_plain_numbers(times: np.ndarray) -> None:
+def warn_if_dates(times: np.ndarray) -> None:
     """Warn of dates written as 20240131 or 202401, whose differences are not elapsed time."""
     if spelling := _date_format(times):
         warn(
@@ -83,7 +83,7 @@ def check_even(index: Any) -> None:
         return
     reading.require_ordered(clock, stamps)
     if stamps is not None:
-        dates.require_unswapped(stamps)
+        dates.warn_if_swapped(stamps)
     elif _date_format(clock):
         return  # The gaps between numbers such as 20240131 are not elapsed time.
     gaps = np.diff(clock)

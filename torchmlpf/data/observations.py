@@ -130,7 +130,7 @@ class Observations:
             stamps = dates.as_stamps(times)
             clock, t0 = dates.read_dates(stamps, unit, t0)
             reading.require_ordered(clock, stamps)
-            dates.require_unswapped(stamps)
+            dates.warn_if_swapped(stamps)
             self.index = self.index if times is self.index else stamps
             return clock, t0, 2.0**-52
         clock, precision = reading.read_times(times)
@@ -141,7 +141,7 @@ class Observations:
             )
         reading.require_ordered(clock)
         if reading.is_pandas(times):
-            frames.require_plain_numbers(clock)
+            frames.warn_if_dates(clock)
         return clock, t0, precision
 
     def __len__(self) -> int:

@@ -1,1 +1,1 @@
-"""Running rungs: the context of a call, the tensor engine and the fused engine."""
+"""This package runs rungs, within a call's context, on the tensor engine or the fused engine."""

@@ -259,7 +259,7 @@ class Context:
 
         Args:
             problem: the context's own problem under other values of its parameters.
-            callback: is shown the weighted cloud at every row.
+            callback: a function that is given the weighted cloud at every row.
         """
         problem = problem or self.problem
         if callback is None and (rung.lag or rung.quantiles):
@@ -314,7 +314,7 @@ class Context:
             return None
         try:
             if self._fused is None:
-                from .fused.engine import FusedEngine  # it needs Numba, which is optional
+                from .fused.engine import FusedEngine  # It needs Numba, which is optional.
 
                 self._fused = FusedEngine(self.problem)
             self._fused.compile(rung)
@@ -325,7 +325,7 @@ class Context:
             missing = (error.name or "").split(".")[0] in ("numba", "llvmlite")
             absent = "Numba is not installed (it comes with the extra `fast`)"
             self._fall_back(absent if missing else f"it did not load ({error})", error)
-        except Exception as error:  # the tracer leans on internals of torch and LLVM
+        except Exception as error:  # The tracer relies on internals of torch and LLVM.
             self._fall_back(f"compiling it failed with {type(error).__name__}: {error}", error)
         return None
 

@@ -1,4 +1,4 @@
-"""Shares work among the ranks of a `torch.distributed` group.
+"""This module shares work among the ranks of a `torch.distributed` group.
 
 Every rank makes the same call and takes the same decisions; only the jobs are divided. All that
 travels goes through one kind of collective, an all-gather of bytes. So a rank that fails can say
@@ -24,9 +24,9 @@ from .rung import Run
 
 T = TypeVar("T")
 
-# Particle-steps that a rank takes, if it can be helped, before it hears from the others again.
+# Where the jobs allow it, a rank takes at most this many particle-steps between two exchanges.
 ROUND = 4e9
-_SAMPLE = 16  # particles that travel with a run, for the check on rounding
+_SAMPLE = 16  # This many particles are sent with a run, for the check on rounding.
 
 
 def assign(costs: Sequence[float], ranks: int) -> list[list[list[int]]]:
@@ -76,7 +76,7 @@ class Ranks:
         if error is None:
             self.exchange("the end of the call", None)
         elif not isinstance(error, RankError):
-            with contextlib.suppress(RankError):  # this rank's own error says more
+            with contextlib.suppress(RankError):  # This rank's own error says more.
                 self._gather(f"{type(error).__name__}: {error}")
 
     def _gather(self, message: Any) -> list[Any]:

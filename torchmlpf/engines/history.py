@@ -1,4 +1,4 @@
-"""Fixed-lag smoothing and quantiles, from the weighted clouds that either engine shows."""
+"""Fixed-lag smoothing and quantiles are computed here, from either engine's particle history."""
 
 from __future__ import annotations
 
@@ -11,19 +11,21 @@ from torch import Tensor
 from ..checks import unchecked
 from ..resampling.weights import effective_size, moments, normalise
 from . import quantiles
-from .rung import History, Problem, Run, Rung
+from .problem import Problem
+from .rung import History, Run, Rung
 
 
 class Genealogy:
     """A queue of clouds that knows, for each newest particle, its ancestor in the oldest cloud.
 
     It is a queue made of two stacks, so a cloud costs three gathers however long the queue is.
+    The *pivot* is the newest cloud of the older stack.
     """
 
     def __init__(self) -> None:
         self._newer: list[tuple[Tensor, Tensor]] = []  # values, and each particle's parent
-        self._older: list[tuple[Tensor, Tensor]] = []  # values, and the ancestors of the pivot
-        self._to_pivot = torch.empty(0)  # from the newest cloud to the newest of `_older`
+        self._older: list[tuple[Tensor, Tensor]] = []  # values, and the pivot's ancestors in them
+        self._to_pivot = torch.empty(0)  # each newest particle's ancestor in the pivot
 
     def __len__(self) -> int:
         return len(self._newer) + len(self._older)
@@ -34,7 +36,7 @@ class Genealogy:
             self._to_pivot = self._to_pivot.gather(-1, parents)
 
     def pop(self) -> tuple[Tensor, Tensor]:
-        """The oldest values, `(..., N, k)`, and the newest particles' places in them."""
+        """Remove the oldest values `(..., N, k)`, and return them with the ancestors' indices."""
         if not self._older:
             like = self._newer[-1][1]
             line = self._to_pivot = torch.arange(like.shape[-1], device=like.device).expand_as(like)

@@ -19,7 +19,7 @@ from .rung import Rung
 
 _SHARE = 0.75
 _IF_UNKNOWN = 8e9
-_PADDING = 16  # the fused engine rounds a cloud up to whole vectors
+_PADDING = 16  # The fused engine rounds a cloud up to whole vectors.
 
 
 def needed_bytes(
@@ -59,7 +59,7 @@ def _cloud_bytes(problem: Problem, rung: Rung) -> float:
 def _graph_bytes(problem: Problem, rung: Rung) -> float:
     """Count what autograd keeps of each row, and of the time steps."""
     dynamics, steps = problem.dynamics, rung.cost(problem)
-    if problem.recompute:  # repeated steps are held a span or two at a time
+    if problem.recompute:  # Repeated steps are held a span or two at a time.
         steps = min(steps, 2.0 * SPAN * problem.batch_size * rung.replicates * rung.particles)
     matrix = dynamics.noise_dim * dynamics.general
     rows = 0.75 * problem.series.rows * _working_bytes(problem, rung, fused=False)
@@ -89,7 +89,7 @@ def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
 
 
 def default_memory(device: torch.device) -> float:
-    """Return three quarters of the device's memory, or of what a cap on this process still leaves."""
+    """Return three quarters of the device's memory, or of what a process limit still leaves."""
     if device.type == "cuda":
         return _SHARE * torch.cuda.get_device_properties(device).total_memory
     try:

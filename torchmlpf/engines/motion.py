@@ -20,7 +20,7 @@ from ..sde.levy.measures import CompoundPoisson
 from .problem import Problem
 from .rung import Rung, Schedule
 
-# The number of steps that share a seed, and whose graph the backward pass holds at once. It is even.
+# This many steps share a seed, and the backward pass holds their graph at once. It is even.
 SPAN = 16
 
 
@@ -129,7 +129,7 @@ class Motion:
             table = self.tables[side]
             row = None if table is None else table[:, None, None, (segment.first_step + k) >> side]
             x, term = self.step(dynamics, times[k - first], states[side], dt[side], dw, row, scale)
-            if k >= shortest:  # some batch entries have no such step
+            if k >= shortest:  # Some batch entries have no such step.
                 active = (segment.steps > k)[:, None, None]
                 x = torch.where(active[..., None], x, states[side])
                 term = None if term is None else torch.where(active, term, 0.0)

@@ -115,7 +115,7 @@ class Options:
         Each of the others differs from the first in one part.
 
         Args:
-            supports: tells whether the engine can run a rung's parts.
+            supports: a function that tells whether the engine can run a rung's parts.
         """
         plain = self.rung(problem)
         scheme, *other_schemes = self.schemes(problem)

@@ -71,7 +71,7 @@ class Problem:
     def with_params(self, params: Mapping[str, Tensor]) -> Problem:
         """Return the problem under other rows of parameters, which are not checked again.
 
-        With as many rows as batch entries, each entry keeps its series. Otherwise all get the first.
+        With one row for each batch entry, each keeps its series. Otherwise all get the first.
         """
         rows, series = len(next(iter(params.values()))), self.series
         if rows != self.batch_size:

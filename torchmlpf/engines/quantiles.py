@@ -1,4 +1,4 @@
-"""Quantiles of a filter, pooled over replicates and telescoped over rungs.
+"""These functions pool a filter's quantiles over replicates, and telescope them over rungs.
 
 Quantiles cannot be averaged or subtracted, but distribution functions can. So each cloud is cut
 down to a *sketch*, its quantiles on a grid of probabilities, and the sum of the sketches'
@@ -14,14 +14,14 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-# Of the grid, in normal scores. Lines between its points miss a normal law's quantile by about
-# z * _SPACING**2 / 12 standard deviations.
+# The grid has this spacing in normal scores z. Linear interpolation then misses a normal law's
+# quantile by about z * _SPACING**2 / 12 standard deviations.
 _SPACING = 0.1
 _HALVINGS = 56
 
 
 def grid(probabilities: Sequence[float], device: torch.device | None = None) -> Tensor:
-    """`(K,)`, rising: the wanted probabilities, and others that reach well beyond them."""
+    """Return a rising grid `(K,)` of the wanted probabilities and others well beyond them."""
     normal = NormalDist()
     reach = min(max(3.5, *(abs(normal.inv_cdf(p)) + 1 for p in probabilities)), 6.5)
     half = math.ceil(reach / _SPACING)
@@ -30,17 +30,18 @@ def grid(probabilities: Sequence[float], device: torch.device | None = None) -> 
 
 
 def sketch(weights: Tensor, values: Tensor, points: Tensor) -> Tensor:
-    """For each of `points`, the least value that has so much weight at or below it: `(..., k, K)`.
+    """Return a weighted cloud's quantiles `(..., k, K)` at the probabilities `points`.
 
-    It is NaN for a cloud with no weight, or with weight on a value that is not finite.
+    Each is the least value with that much weight at or below it. It is NaN for a cloud with no
+    weight, or with weight on a value that is not finite.
 
     Args:
-        weights: `(..., N)`, normalised.
-        values: `(..., N, k)`.
+        weights: `(..., N)`, the normalised weights.
+        values: `(..., N, k)`, the functional at each particle.
     """
     weights = weights.detach()[..., None, :]
     values = torch.where(weights > 0, values.detach().mT, 0.0).contiguous()
-    if values.device.type == "cpu":  # NumPy's sort is several times faster
+    if values.device.type == "cpu":  # NumPy's sort is several times faster.
         order = torch.from_numpy(values.numpy().argsort(-1))
     else:
         order = values.argsort(-1)
@@ -57,7 +58,7 @@ def telescoped(
     """Return the quantiles `(B, Q, T, k)` of the telescoping sum of the rungs' filters.
 
     Args:
-        sketches: `(B, R, sides, T, k, K)` for each rung.
+        sketches: `(B, R, sides, T, k, K)` for each rung, the results of `sketch`.
         weights: `(B, R, sides, T)` for each rung, the weights of its replicates.
     """
     device = sketches[0].device
@@ -81,7 +82,7 @@ def telescoped(
 
 
 def _inverse(knots: Tensor, shares: Tensor, points: Tensor, wanted: Tensor) -> Tensor:
-    """Where a signed mixture of `M` sketches, `(..., M, K)`, crosses each of `wanted`: `(..., Q)`.
+    """Find the quantiles `(..., Q)` at `wanted` of a signed mixture of sketches `(..., M, K)`.
 
     The mixture's distribution function need not rise everywhere. Bisection from one bracket
     still keeps the results in order: two searches part only with the lesser one on the left.
@@ -89,7 +90,7 @@ def _inverse(knots: Tensor, shares: Tensor, points: Tensor, wanted: Tensor) -> T
     last = len(points) - 1
 
     def below(x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mass at or below `x`, and each sketch's nearest knot on that side."""
+        """Return the mass at or below `x`, and each sketch's nearest knot on that side."""
         x = x[..., None, :].expand(*knots.shape[:-1], -1).contiguous()
         passed = torch.searchsorted(knots, x, right=True)
         left, right = (passed - 1).clamp(min=0), passed.clamp(max=last)

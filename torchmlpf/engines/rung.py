@@ -83,7 +83,7 @@ class Rung:
         """Return what theory says of the bias: the slowest of the parts' weak orders.
 
         A path's potential is taken at the left end of each step, which has order 1. A state that
-        moves only by jumps has no error from the scheme, and order 2 is then as much as is believed.
+        moves only by jumps has no error from the scheme, and its order is then capped at 2.
         """
         dynamics, series = problem.dynamics, problem.series
         order = 2.0 if dynamics.pure_jump else self.step.scheme.weak_order
@@ -110,7 +110,7 @@ class Rung:
 
     def steps(self, problem: Problem) -> float:
         """Count the steps and jumps of one particle in every batch entry, on both sides."""
-        if self.level >= 40:  # too many to lay out
+        if self.level >= 40:  # The steps are too many to lay out.
             return problem.series.grid.steps.sum(dtype=float) * 2.0 ** min(self.level, 1000)
         return Schedule.of(problem, self).steps
 
@@ -128,7 +128,7 @@ class Rung:
         """
         dim, series = problem.dynamics.dim, problem.series
         steps = self.steps(problem) * self.step.cost * (1.5 if series.is_path else 1)
-        steps *= 0.8 if self.coupled else 1  # the coarse side draws no noise
+        steps *= 0.8 if self.coupled else 1  # The coarse side draws no noise.
         resampling = self.method.cost * (2 if self.method.sorts and dim > 1 else 1)
         rows = self.sides * problem.batch_size * series.rows
         return dim * steps + rows * (dim * _WEIGHING + resampled * resampling)
@@ -244,4 +244,4 @@ class History:
 
 
 Callback = Callable[[History], None]
-Report = Callable[[float], None]  # is told what share of some work is done
+Report = Callable[[float], None]  # It is told what share of some work is done.

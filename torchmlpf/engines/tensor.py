@@ -72,7 +72,7 @@ class TensorFilter:
         for row in range(rows):
             state, new = self.step(state, row, seeds.derive(seed, row))
             recent.append((new.increments, new.ess, new.mean, new.variance, new.lost))
-            # Thousands of small tensors, kept between large temporary ones, would fragment the heap.
+            # Many small tensors, kept between large temporary ones, would fragment the heap.
             if len(recent) == _BLOCK or row == rows - 1:
                 blocks.append([torch.stack(column, 3) for column in zip(*recent, strict=True)])
                 recent = []

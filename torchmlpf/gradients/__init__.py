@@ -1,1 +1,1 @@
-"""Differentiating a filter in little memory, and refusing a gradient that would be wrong."""
+"""This package differentiates a filter in little memory, and refuses a wrong gradient."""

@@ -1,7 +1,7 @@
-"""Refuses, in the backward pass, a gradient that would be wrong.
+"""The audit refuses, in the backward pass, a gradient that a discontinuity would make wrong.
 
-Autograd follows each particle as the parameters move it. Where a weight or a coefficient changes
-by a step, it misses the particles that cross, and no number of particles makes up for that.
+Autograd follows each particle as the parameters move it. Where a weight or a coefficient is
+discontinuous, it misses the particles that cross, and no number of particles makes up for that.
 """
 
 from __future__ import annotations
@@ -18,26 +18,20 @@ from .. import seeds
 from ..checks import unchecked
 from ..data.series import Series
 from ..sde.dynamics import Dynamics
-from .discontinuities import find_steps, floored
+from .discontinuities import find_discontinuities, floored
 from .guards import start_log_density
 
-# The states `(B, 1, N, dim)` of a few unweighted paths at an observation, from the same noise
-# every time. They start as the first dynamics says, and move as the second does.
+# Such a function returns the states `(B, 1, N, dim)` of a few unweighted paths at an observation,
+# always from the same noise. The first dynamics gives their start, and the second moves them.
 Simulate = Callable[[Dynamics, Dynamics, int], Tensor]
 
-_SPREAD = 7  # particles kept from each cloud, besides the heaviest and one that died
-_LOOKS = 3  # clouds looked at for their share of deaths, and as many again spread over the data
-_MESSAGE = (
-    "The gradient would be wrong: {what} changes by a step near the state {state} at time "
-    "{time:.12g}, and the learned parameters move that step, or move particles across it. Smooth "
-    "it, as with a sigmoid in place of a comparison or a law of unbounded support, or fit without "
-    "gradients: the value is right."
-)
+_SPREAD = 7  # This many particles of a cloud are kept, besides the heaviest and one that died.
+_LOOKS = 3  # The audit examines this many clouds with the most deaths, and as many evenly spaced.
 
 
 @dataclass(frozen=True)
 class _Sample:
-    """A few particles of each entry at one observation, the heaviest first.
+    """A few particles of each batch entry at one observation, the heaviest first.
 
     Attributes:
         points: `(B, K, 2 dim)`, each particle's previous state and its new one.
@@ -51,7 +45,7 @@ class _Sample:
 
 
 class Audit:
-    """Keeps a few particles of each cloud, and looks for steps between them when asked."""
+    """Keeps a few particles of each cloud, and searches between them for discontinuities."""
 
     def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
@@ -62,7 +56,7 @@ class Audit:
     def note(
         self, i: int, previous: Tensor, x: Tensor, log_weights: Tensor, potential: Tensor
     ) -> None:
-        """One side's states `(B, R, N, dim)`, with their weights before observation `i`."""
+        """Keep a few of one side's states `(B, R, N, dim)`. The weights precede observation `i`."""
         prior, potential = log_weights.flatten(1), potential.flatten(1)
         posterior = (prior + potential).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         dying = torch.where(potential == -torch.inf, prior.exp(), 0.0)
@@ -99,7 +93,7 @@ class Audit:
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
     def _places(self) -> list[tuple[int, int]]:
-        """The observations and batch entries to look at."""
+        """Choose the pairs of an observation and a batch entry that are to be examined."""
         rows, series = list(self.samples), self.series
         deaths = torch.stack([sample.deaths for sample in self.samples.values()]).cpu()
         usable = torch.stack([sample.typical for sample in self.samples.values()]).isfinite().cpu()
@@ -113,21 +107,23 @@ class Audit:
         return [(rows[places[k][0]], places[k][1]) for k in dict.fromkeys(most + spread)]
 
     def _examine(self, name: str, i: int, entry: int) -> None:
+        """Raise if the method `name` has a discontinuity that the learned tensors affect."""
         dynamics, points = self.dynamics, self.samples[i].points[entry]
         heaviest, others = points[:1].expand_as(points[1:]), points[1:]
         others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
         function = self._function(dynamics, name, i, entry)
-        sides = find_steps(function, heaviest, others, log=name == "weight")
+        log = name == "weight"
+        sides = find_discontinuities(function, heaviest, others, log)
         if len(sides) and dynamics.dtype != torch.float64:
-            # Seen closely, every function of float32 numbers is a staircase.
-            with suppress(RuntimeError):  # a float32 layer from outside the model
+            # Rounding makes any float32 function discontinuous, so float64 must confirm it.
+            with suppress(RuntimeError):  # The model may call an outside float32 layer.
                 wide = self._function(_in_float64(dynamics), name, i, entry)
-                if not len(find_steps(wide, heaviest.double(), others.double(), name == "weight")):
+                if not len(find_discontinuities(wide, heaviest.double(), others.double(), log)):
                     return
         if not len(sides):
             return
 
-        # A step does no harm if it stays put when all that is learned changes a little.
+        # A discontinuity does no harm if it stays put when all learned tensors change a little.
         generator = seeds.generator(0, dynamics.device)
 
         def nudge(like: Tensor) -> Tensor:
@@ -137,7 +133,7 @@ class Audit:
         frozen, learned = dynamics.frozen(), dynamics.learned().items()
         nudged = frozen.with_tensors({k: v + nudge(v) * (v.abs() + 0.5) for k, v in learned})
         with torch.enable_grad():
-            # Tensors from outside the model cannot be nudged, so they are taken to move all.
+            # Tensors from outside the model cannot be nudged, so they are assumed to move it.
             outside = self._function(frozen, name, i, entry)(sides).requires_grad
             start = dynamics.initial(len(self.series.times), 1, 1, seed=0)
             weighted_start = start_log_density(dynamics, start) is not None
@@ -145,23 +141,25 @@ class Audit:
         after = self.simulate(frozen if weighted_start else nudged, nudged, i)[entry]
         moving = (before.nan_to_num() != after.nan_to_num()).flatten(0, 1).any(0)
         reach = (others - heaviest).abs().amax(0) * (moving | before.requires_grad).repeat(2)
-        step = function(sides).diff(dim=1)
+        gap = function(sides).diff(dim=1)
         kept = self._function(nudged, name, i, entry)(sides + nudge(reach) * reach).diff(dim=1)
-        stays = kept.abs().amax((1, 2)) > 0.25 * step.abs().amax((1, 2))
+        stays = kept.abs().amax((1, 2)) > 0.25 * gap.abs().amax((1, 2))
         if outside or not stays.all():
             state = sides[int(stays.byte().argmin()), 0, dynamics.dim :]
+            what = "the weight of a particle" if name == "weight" else f"the {name}"
+            where = ", ".join(f"{value:.3g}" for value in state.tolist())
             raise RuntimeError(
-                _MESSAGE.format(
-                    what="the weight of a particle" if name == "weight" else f"the {name}",
-                    state="[" + ", ".join(f"{value:.3g}" for value in state.tolist()) + "]",
-                    time=self.series.times[entry, i + 1],
-                )
+                f"The gradient would be wrong: {what} changes by a step near the state [{where}] "
+                f"at time {self.series.times[entry, i + 1]:.12g}, and the learned parameters move "
+                "that step, or move particles across it. Smooth it, as with a sigmoid in place of "
+                "a comparison or a law of unbounded support, or fit without gradients: the value "
+                "is right."
             )
 
     def _function(
         self, dynamics: Dynamics, name: str, i: int, entry: int
     ) -> Callable[[Tensor], Tensor]:
-        """One method of one entry, on points like those of a `_Sample`."""
+        """Return one method of one batch entry, as a function of points like `_Sample.points`."""
         series, dtype = self.series, dynamics.dtype
         single = dynamics.of_entry(entry)
         t_dtype = series.time_dtype(dtype)

@@ -1,4 +1,4 @@
-"""The places where a model's own code would cut the graph, and so lose part of a gradient."""
+"""These tools find or repair the places where a model's own code cuts the autograd graph."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _READING = (Tensor.__float__, Tensor.item, Tensor.tolist)
 
 
 def learned_within(value: Any) -> list[Tensor]:
-    """The tensors that need a gradient in nested lists, or in a law and its transforms."""
+    """Collect the tensors that need a gradient from nested lists, distributions and transforms."""
     if isinstance(value, Tensor):
         return [value] if value.requires_grad else []
     if isinstance(value, (Distribution, Transform)):
@@ -28,7 +28,7 @@ def learned_within(value: Any) -> list[Tensor]:
 
 
 def _copied(function: Callable[..., Any], args: tuple[Any, ...]) -> list[Tensor]:
-    """The learned tensors whose values alone this call would take."""
+    """Return the learned tensors whose values this call would copy without their gradients."""
     if function in _READING:
         return learned_within(args[0])
     if function not in _COPYING or not args:

@@ -1,4 +1,4 @@
-"""Finds the places where a function of the state changes by a step, however narrow the step."""
+"""These functions locate the discontinuities of a function of the state."""
 
 from __future__ import annotations
 
@@ -7,25 +7,28 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Function = Callable[[Tensor], Tensor]  # points (K, G, D) to values (K, G, k)
+Function = Callable[[Tensor], Tensor]  # It maps points (K, G, D) to values (K, G, k).
 
 _CELLS, _ZOOMS = 48, 3
-_SLIGHT = 1e-3  # a step below this share of the function's size is let pass
-_FLOOR = -1e4  # stands in for the logarithm of zero
+_SLIGHT = 1e-3  # A discontinuity below this share of the function's size is ignored.
+_FLOOR = -1e4  # This stands in for the logarithm of zero.
 
 
 def floored(log_weights: Tensor) -> Tensor:
     return log_weights.masked_fill(log_weights == -torch.inf, _FLOOR)
 
 
-def find_steps(function: Function, start: Tensor, end: Tensor, log: bool = False) -> Tensor:
-    """`(n, 2, D)`: the two sides of the steps that lie between `start` and `end`, `(K, D)` each.
+def find_discontinuities(
+    function: Function, start: Tensor, end: Tensor, log: bool = False
+) -> Tensor:
+    """Search the `K` line segments from `start` to `end`, `(K, D)` each, for discontinuities.
 
-    Each search zooms in on the cell of a grid whose change is least like its neighbours'. A step
-    then outweighs all the change around it. A kink, or a root that falls to zero, does not.
+    The result is `(n, 2, D)`, a point on either side of each one found. A search zooms in on the
+    grid cell whose change is least like its neighbours'. A discontinuity then outweighs all the
+    change around it, whereas a kink, or a root that falls to zero, does not.
 
     Args:
-        log: the function gives `floored` log-weights, of which a typical one is 0.
+        log: whether the function gives `floored` log-weights, of which a typical one is 0.
     """
     offsets = torch.linspace(-0.5, 0.5, _CELLS + 1, dtype=start.dtype, device=start.device)
     centre, width = start.new_full((len(start), 1), 0.5), 1.0
@@ -40,7 +43,7 @@ def find_steps(function: Function, start: Tensor, end: Tensor, log: bool = False
         values = (values / size).nan_to_num(0.0, 0.0, 0.0)
         changes = values.diff(dim=1)
         around = torch.cat([changes[:, 1:2], changes, changes[:, -2:-1]], 1)
-        # Both neighbours of a step are unlike it, but each of them is like its other neighbour.
+        # Only the cell with the discontinuity changes unlike both of its neighbours.
         oddness = torch.minimum((changes - around[:, :-2]).abs(), (changes - around[:, 2:]).abs())
         odd, cell = oddness.amax(-1).max(1, keepdim=True)
         if not (odd > _SLIGHT).any():
@@ -48,7 +51,7 @@ def find_steps(function: Function, start: Tensor, end: Tensor, log: bool = False
         centre, width = (places.gather(1, cell) + places.gather(1, cell + 1)) / 2, width / 16
 
     changes = (values.clamp(max=100).exp() if log else values).diff(dim=1).abs()
-    step = changes.take_along_dim(cell[..., None], 1)[:, 0]
-    abrupt = ((step > _SLIGHT) & (step > 4 * (changes.sum(1) - step))).any(-1)
+    gap = changes.take_along_dim(cell[..., None], 1)[:, 0]
+    abrupt = ((gap > _SLIGHT) & (gap > 4 * (changes.sum(1) - gap))).any(-1)
     sides = points.take_along_dim(torch.cat([cell, cell + 1], 1)[..., None], 1)
     return sides[abrupt & finite]

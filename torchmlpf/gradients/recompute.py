@@ -1,4 +1,4 @@
-"""Gradients through many time steps in little memory: the backward pass repeats the steps.
+"""The backward pass repeats the time steps here, so that a gradient needs little memory.
 
 `torch.utils.checkpoint` would still keep one graph node per operation, which grows with the level.
 """
@@ -15,11 +15,11 @@ from ..checks import unchecked
 from ..sde.dynamics import Dynamics
 
 Walk = Callable[[Dynamics, list[Tensor]], list[Tensor]]
-_COMPARED = 16  # particles of each filter, which show whether a repeat went the same way
+_COMPARED = 16  # This many particles of each filter show whether a repeat gave the same states.
 
 
 def recomputed(walk: Walk, dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:
-    """`walk(dynamics, carry)`, which must give the same result when it is called again."""
+    """Return `walk(dynamics, carry)` without storing its graph. `walk` must be repeatable."""
     learned = dynamics.learned()
     if not learned and not any(part.requires_grad for part in carry):
         return walk(dynamics, carry)

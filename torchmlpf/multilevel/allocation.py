@@ -12,14 +12,14 @@ import numpy as np
 from ..checks import positive_number, whole_number
 from .sampler import Plan, Request, Sampler
 
-FLOOR = 100  # with fewer particles on a fine rung, the filter's O(1/N) bias outweighs the step's
+FLOOR = 100  # With fewer particles on a fine rung, the O(1/N) bias outweighs the step's.
 BIAS_SHARE = 0.5  # the most of the mean square error that all biases together may take
-MARGIN = 0.85  # a run stops when its estimated variance is low, which flatters that estimate
+MARGIN = 0.85  # A run stops when its estimated variance is low, which biases that estimate.
 _FINEST = 60
 
 
 def as_levels(levels: Any) -> range:
-    """Read the option `levels`: `5` means levels 0 to 5, and anything else must list consecutive levels."""
+    """Read the option `levels`, which lists consecutive levels; `5` means levels 0 to 5."""
     if np.ndim(levels) == 0:
         return range(whole_number("levels", levels, 0) + 1)
     listed = [whole_number("each level", level, 0) for level in levels]

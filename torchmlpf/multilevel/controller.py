@@ -18,9 +18,9 @@ from .sampler import FEWEST_FOR_A_VARIANCE, LevelStatistics, Outcome, Plan, Samp
 
 S = TypeVar("S", bound=Sampler)
 
-_HIGHEST = 12  # the level that a pilot climbs to
+_HIGHEST = 12  # the level up to which a pilot adds levels
 _HIGHEST_DIVERGING = 9  # the level beyond which no finer step is expected to cure a divergence
-_MOST_GROWTH = 64  # of the pilot's size, while its replicates are starved
+_MOST_GROWTH = 64  # the factor by which a pilot grows while its replicates are too small
 _PILOT_SHARE = 0.12  # the share of the planned work that may go into a better pilot
 _ROUNDS = 20
 
@@ -38,7 +38,7 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
     pilot = Pilot(candidates[0])
     pilot.add_levels()
     sampler, table = candidates[0], candidates[0].table
-    if not _can_plan(pilot):  # one more run shows the caller where it fails
+    if not _can_plan(pilot):  # One more run shows the caller where it fails.
         levels = sampler.request.levels or range(table.top, table.top + 1)
         sampler.run(Plan(levels, (sampler.pilot_size,) * len(levels), sampler.pilot_replicates))
         sampler.diagnose()
@@ -81,7 +81,7 @@ class Pilot:
         """Go up the levels from `lowest`, with larger replicates wherever they are starved."""
         sampler, table, request = self.sampler, self.table, self.request
         levels = sampler.pilot_levels(_HIGHEST)
-        if not levels:  # there is only one level to be had
+        if not levels:  # Only one level is available.
             self.measure(levels.start - 1, coupled=False)
         first, failures = max(levels.start, lowest), 0
         for level in range(first, levels.stop):
@@ -105,7 +105,7 @@ class Pilot:
         self.knows_bias = table.is_decaying(request.rmse) or complete or only_two
 
     def enlarge(self, plan: Plan, spare_work: float) -> bool:
-        """Measure the plan's levels again with four times the samples, if `spare_work` covers that."""
+        """Measure the plan's levels again with four times the samples, within `spare_work`."""
         sampler, top = self.sampler, self.table.top
         levels = [level for level in self.table.usable if level >= min(plan.levels[0], top - 2)]
         if not levels or sampler.pilot_size >= sampler.largest_pilot:
@@ -181,7 +181,7 @@ def _can_plan(pilot: Pilot) -> bool:
         return False
     if table.usable:
         return True
-    if table.pairs and table.top == table.order.finest:  # that level needs no pair, having no bias
+    if table.pairs and table.top == table.order.finest:  # Having no bias, it needs no pair.
         pilot.measure(table.top, coupled=False)
     return table.top in table.singles and table.singles[table.top].is_finite
 
@@ -243,13 +243,13 @@ def _require_budget(pilot: Pilot, plan: Plan) -> None:
 def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
     """Run the plan, and then whatever more its own errors call for. Also return its variance."""
     sampler, table = pilot.sampler, pilot.table
-    foreseen: dict[tuple[int, bool], np.ndarray] = {}  # unit variances, before the run showed them
+    foreseen: dict[tuple[int, bool], np.ndarray] = {}  # the unit variances from before the run
     for _ in range(_ROUNDS):
         foreseen = {rung: foreseen.get(rung, table.unit_variance(*rung)) for rung in plan.rungs}
         outcome = sampler.run(plan)
         done, planner = outcome.plan, pilot.planner()
         variance = _believed_variance(outcome, [foreseen[rung] for rung in done.rungs])
-        if done.levels[0] < sampler.lowest:  # the run has shown that level to be unstable
+        if done.levels[0] < sampler.lowest:  # The run has shown that level to be unstable.
             plan = planner.cheapest()
         elif not np.isfinite(variance).all():
             break

@@ -1,4 +1,4 @@
-"""How corrections fall with the level, and what that says about the levels that were not run."""
+"""These tools fit how the corrections fall with the level, and extrapolate the bias from that."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_FITTED = 4  # the finest corrections that the tail is fitted to
-_STEEP = 5.0  # a fall by this much more than 2^α comes from outside the expansion's range
+_FITTED = 4  # The tail is fitted to this many of the finest corrections.
+_STEEP = 5.0  # Where a correction falls this many times faster than 2^α, the expansion fails.
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Order:
     """What theory says of a scheme's bias.
 
     Attributes:
-        alpha: it falls as the step to this power.
-        erratic: its sign and size vary from level to level, as with a rough observed path.
+        alpha: the power of the step at which the bias falls.
+        erratic: whether its sign and size vary between levels, as with a rough observed path.
         finest: the last level that exists, if the data set one.
     """
 
@@ -29,11 +29,11 @@ class Order:
 
 
 class Tail:
-    """The bias that a level leaves, from the corrections of several levels.
+    """Estimates the discretisation bias of a level from the corrections of several levels.
 
     A correction is modelled as `h^α (a + b h + c h²)` with some misfit, which grows on coarser
     levels; `b` and `c` are shrunk towards zero. So a sign change on the coarse levels bends the
-    fit without misleading it, and a noisy finest correction leans on the others.
+    fit without misleading it, and the others steady a noisy finest correction.
 
     Args:
         corrections: `(n, ...)`, fine less coarse on consecutive levels that end at `top`.
@@ -47,7 +47,7 @@ class Tail:
         self._fit()
 
     def _fitted(self) -> int:
-        """How many of the finest corrections lie where the expansion holds."""
+        """Count the finest corrections that lie where the expansion holds."""
         size, noise = (part.flip(0) for part in _sizes(self._corrections, self._variances))
         shrink = 2.0 ** (-self.order.alpha * torch.arange(len(size)).to(size))
         finer = ((size + 2 * noise) * shrink).cummax(0).values
@@ -85,7 +85,7 @@ class Tail:
         self._covariance = prior[:, None] * covariance * prior
 
     def bias(self, level: int) -> tuple[Tensor, Tensor]:
-        """The value at `level` less the limit, and the variance of that estimate."""
+        """Estimate the value at `level` less the limit, and return the variance of that too."""
         skipped = max(level - self.top, 0)
         left = math.inf if self.order.finest is None else self.order.finest - self.top
 
@@ -101,24 +101,24 @@ class Tail:
         return -rest, self._size.square() * variance + self._variances[measured].sum(0)
 
     def bound(self, level: int) -> Tensor:
-        """The bias to plan by: its size, and one standard error more."""
+        """Return the size of the bias plus one standard error, which is what a plan allows for."""
         bias, variance = self.bias(level)
         return bias.abs() + variance.sqrt()
 
     def reported(self, level: int) -> Tensor:
-        """The bias to show. Where its sign cannot be foreseen, its likely size still can."""
+        """Return the bias to report. An erratic one is given its root mean square size."""
         bias, variance = self.bias(level)
         return (bias.square() + variance).sqrt().copysign(bias) if self.order.erratic else bias
 
 
 def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """The root mean square of each level's corrections and of their noise."""
+    """Return the root mean square of each level's corrections, and that of their noise."""
     flat = [values.reshape(len(values), -1) for values in (corrections.square(), variances)]
     return flat[0].mean(-1).sqrt(), flat[1].mean(-1).sqrt()
 
 
 def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
-    """Whether the last correction falls at about the expected pace, or is lost in its noise."""
+    """Tell whether the last correction falls at about the expected rate, or is lost in noise."""
     size, noise = _sizes(corrections, variances)
     if not order.erratic and size[-2] > _STEEP * 2**order.alpha * (size[-1] + 3 * noise[-1]):
         return False
@@ -127,20 +127,20 @@ def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
 
 
 def is_resolved(corrections: Tensor, variances: Tensor, order: Order) -> bool:
-    """Whether the last two corrections stand clear of their noise, and point the same way."""
+    """Tell whether the last two corrections stand clear of their noise and agree in sign."""
     size, noise = _sizes(corrections, variances)
     aligned = order.erratic or (corrections[-1] * corrections[-2]).sum() > 0
     return bool(aligned and (size > 2.5 * noise)[-2:].all())
 
 
 def is_growing(corrections: Tensor, variances: Tensor) -> bool:
-    """Whether the last correction is, beyond doubt, no smaller than the two before it."""
+    """Tell whether the last correction is, beyond doubt, no smaller than the two before it."""
     size, noise = _sizes(corrections, variances)
     return len(size) > 2 and bool(size[-1] - 3 * noise[-1] > 0.9 * (size + noise)[-3:-1].max())
 
 
 def fit_rate(levels: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
-    """The `rate` in `values ∝ 2^(-rate level)`, and its standard error.
+    """Fit the `rate` in `values ∝ 2^(-rate level)`, and return it with its standard error.
 
     The error allows for the values' own `errors`, and for their scatter about a straight line.
     Both are NaN without two values that stand clear of their errors.

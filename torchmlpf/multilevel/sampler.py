@@ -20,7 +20,7 @@ from torch import Tensor
 from .rates import Order, Tail, is_falling, is_resolved
 from .telescope import Pooled, Term, difference
 
-FEWEST_FOR_A_VARIANCE = 8  # replicates
+FEWEST_FOR_A_VARIANCE = 8  # A variance needs at least this many replicates.
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Outcome:
         plan: what has in fact run, which may be only a first part of the plan.
         variance: `(Q,)`, the measured variance of the estimate; 0 if there is one replicate.
         draws: the number of independent values that this variance was measured from.
-        size_bias: `(Q,)`, the size of the bias that comes from finite replicates, if it is measured.
+        size_bias: `(Q,)`, the size of the bias from finite replicates, if it is measured.
     """
 
     plan: Plan
@@ -104,7 +104,7 @@ class LevelStatistics:
 
     @classmethod
     def of(cls, pooled: Pooled, level: int, size: int, served: np.ndarray, **more: Any) -> Any:
-        """Summarise replicates of `size` samples. Batch entries that are not `served` count as 0."""
+        """Summarise replicates of `size` samples. Batch entries not `served` count as 0."""
 
         def flat(values: Tensor) -> np.ndarray:
             rows = values.detach().double().cpu().numpy().reshape(len(served), -1)
@@ -197,7 +197,7 @@ class LevelTable:
         return max(sides, key=lambda pair: pair[0].samples)
 
     def unit_variance(self, level: int, coupled: bool) -> np.ndarray:
-        """Predict a term's variance with one sample. Above the top, the last pairs' rate goes on."""
+        """Predict a term's variance with one sample. Above the top level, extrapolate it."""
         if not coupled:
             statistics, side = self.single(level)
             return statistics.side_variances[side]
@@ -266,7 +266,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def run(self, plan: Plan) -> Outcome:
-        """Make the plan, or a first part of it, the estimate. Earlier samples are kept if they fit."""
+        """Make the plan, or a first part of it, the estimate. Keep earlier samples that fit."""
 
     @abstractmethod
     def steps(self, level: int, coupled: bool) -> float:
@@ -282,7 +282,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
-        """Return the smallest replicate that can be trusted on each level, given the ideal sizes."""
+        """Return the smallest trustworthy replicate on each level, given the ideal sizes."""
 
     def cost(self, plan: Plan) -> float:
         """Return what `run` would take of the budget."""

@@ -1,1 +1,1 @@
-"""Simulating a model: its coefficients, the schemes, and noise coupled across two levels."""
+"""This package simulates a model, with noise that is coupled across two levels."""

@@ -135,7 +135,7 @@ class Dynamics:
         return self.coefficient("jump", t, x, self.jump_matrix)
 
     def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
-        """Evaluate all the coefficients that the model has, with `t`, `(B,)`, as a step gives it."""
+        """Evaluate all the model's coefficients, at times `t` of shape `(B,)` as in a step."""
         if self.jump_dim:
             t = t[:, None, None, None].expand(*x.shape[:-1], 1)
         names = ["drift"] + ["diffusion"] * bool(self.noise_dim) + ["jump"] * bool(self.jump_dim)

@@ -1,4 +1,4 @@
-"""Brownian increments for the tensor engine, drawn for many steps at once."""
+"""These functions draw the tensor engine's Brownian increments, for many steps at once."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from torch import Tensor
 
 from .. import seeds
 
-# Numbers drawn at once, unless two steps need more. A CPU does better while they stay in its cache.
+# This many numbers are drawn at once, unless two steps need more. On a CPU they fit in the cache.
 BLOCK, _CPU_BLOCK = 2**21, 2**19
-_MANY = 2**14  # below this, seeding a NumPy generator costs more than it saves
+_MANY = 2**14  # For fewer numbers, seeding a NumPy generator costs more than it saves.
 
 
 def increments(
     shape: tuple[int, ...], steps: int, root: Tensor, coupled: bool, seed: int
 ) -> Iterator[tuple[Tensor, Tensor | None]]:
-    """Each step's increment, of standard deviation `root`.
+    """Yield each step's Brownian increment, whose standard deviation is `root`.
 
     If `coupled`, every second one comes with the coarse increment that it completes.
     """
@@ -34,7 +34,7 @@ def increments(
 
 
 def scaled_normals(shape: tuple[int, ...], scale: Tensor, seed: int) -> Tensor:
-    """Normal numbers like `scale`, and with that standard deviation.
+    """Draw normal numbers with the standard deviation `scale`, in its dtype and on its device.
 
     `torch.randn` uses one core of a CPU. There, only the random bits are drawn on one core, and
     torch turns them into normal numbers on all of them, by the inverse distribution function.
@@ -49,7 +49,7 @@ def scaled_normals(shape: tuple[int, ...], scale: Tensor, seed: int) -> Tensor:
 
 
 def from_bits(bits: Tensor) -> Tensor:
-    """Normal numbers of variance 1/2 from random integers, in the integers' own memory."""
+    """Turn random integers into normal numbers of variance 1/2, in place."""
     uniform = bits.view(torch.float32 if bits.dtype == torch.int32 else torch.float64).copy_(bits)
     # The largest integers round to a power of two, which must still fall short of 1.
     reach = (1 - torch.finfo(uniform.dtype).eps / 2) / -torch.iinfo(bits.dtype).min

@@ -1,4 +1,4 @@
-"""Calls a model on a few states, to find its shapes and refuse what cannot work."""
+"""These functions call a model on a few states, to find its shapes and refuse a faulty one."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def examine(
     t0: float,
     params: Mapping[str, Any] | None = None,
 ) -> Dynamics:
-    """A model in `dtype` on `device`, with the sizes of its state and its noise."""
+    """Copy a model to `dtype` and `device`, and find the sizes of its state and its noise."""
     if not isinstance(model, Diffusion):
         is_class = isinstance(model, type)
         found = f"the class {model.__name__}" if is_class else f"a {type(model).__name__}"
@@ -65,7 +65,7 @@ def examine(
 
 
 def placed(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The tensor in a run's dtype and on its device, in a form that autograd may keep."""
+    """Move a tensor to a run's dtype and device, in a form that autograd can save."""
     moved = tensor.to(device, dtype if tensor.is_floating_point() else None)
     return moved.clone() if moved.is_inference() else moved
 
@@ -73,7 +73,7 @@ def placed(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 def parameter_rows(
     model: Diffusion, params: Mapping[str, Any], dtype: torch.dtype, device: torch.device
 ) -> dict[str, Tensor]:
-    """`params` as tensors `(P, *shape of the parameter)`."""
+    """Check `params`, and return each as a tensor `(P, *shape of the parameter)`."""
     if not isinstance(params, Mapping):
         raise TypeError(f"params must map names to tensors, but is a {type(params).__name__}.")
     own = named_tensors(model)
@@ -120,13 +120,13 @@ def _jump_shapes(model: LevySDE, t: Tensor, x: Tensor) -> dict[str, Any]:
 
 
 def probe_states(dynamics: Dynamics, batch_size: int = 1, avoid: int = 0) -> Tensor:
-    """A few initial states, on axes whose lengths cannot be mistaken for one another."""
+    """Draw a few initial states, on axes whose lengths cannot be mistaken for one another."""
     first, second = [n for n in (5, 7, 11, 13) if n not in (dynamics.dim, avoid)][:2]
     return dynamics.initial(batch_size, first, second, seed=0)
 
 
 class _Unusable:
-    """`None` would not do: it can be compared, and torch takes it for an omitted argument."""
+    """An argument that raises when used. `None` would pass comparisons and many torch calls."""
 
     def _refuse(self, *_: object) -> Any:
         raise TypeError
@@ -135,7 +135,7 @@ class _Unusable:
 
 
 def ignores(function: Callable[[Any], Any]) -> bool:
-    """Whether `function` never uses its argument, found by passing it one that nothing accepts."""
+    """Tell whether `function` ignores its argument, by passing it one that nothing accepts."""
     argument = _Unusable()
     try:
         with unvalidated():
@@ -148,7 +148,8 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
     """Refuse methods that mix particles, overwrite them or draw numbers outside torch.
 
     Args:
-        evaluate: from states like `start`, `(1, R, N, dim)`, to results with those leading axes.
+        evaluate: a function that calls the methods, and whose results keep the axes `(1, R, N)`.
+        start: `(1, R, N, dim)`, the states near which the methods are tried.
     """
     if start.is_meta:
         return
@@ -176,7 +177,7 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
             # A model that draws random numbers does not even agree with itself.
             mixes = varies and agree(mine, at_one(x))
             draws_elsewhere = varies and not mixes and not agree(seeded(), seeded())
-    except Exception:  # the model need not hold at these states, and other checks name its faults
+    except Exception:  # The model need not hold at these states, and other checks name its faults.
         return
     if overwrites:
         raise ValueError(
@@ -198,7 +199,7 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
 
 
 def scattered_states(dynamics: Dynamics, batch_size: int, name: str) -> Tensor:
-    """States near the start and far from it, so that no flat stretch hides a dependence."""
+    """Draw states near the start and far from it, so that no flat region hides a dependence."""
     start = dynamics.initial(batch_size, 4, 16, seed=0).detach()
     generator = seeds.generator(seeds.derive(0, name), dynamics.device)
     noise = torch.randn(start.shape, generator=generator, dtype=start.dtype, device=start.device)
@@ -207,10 +208,10 @@ def scattered_states(dynamics: Dynamics, batch_size: int, name: str) -> Tensor:
 
 
 def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]:
-    """Whether the diffusion varies with the state, and whether with *other* components of it.
+    """Tell whether the diffusion varies with the state, and whether with *other* components.
 
     Args:
-        times: `(n, B)`, at which to look.
+        times: `(n, B)`, the times at which the diffusion is evaluated.
     """
     if not dynamics.noise_dim:
         return False, False

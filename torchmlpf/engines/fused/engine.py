@@ -1,4 +1,4 @@
-"""Runs a rung on the fused engine: lays out the kernel's job, and gives it to threads."""
+"""The fused engine runs a rung by laying out the kernel's job and giving it to threads."""
 
 from __future__ import annotations
 
@@ -32,9 +32,9 @@ _METHODS = {
 }
 _GIVE_WAY = give_way_address()
 _HISTORY_BYTES = 2**24
-# In operations of the compiled programs, of which a core does some 2e10 in a second.
+# These count operations of the compiled programs, of which a core does some 2e10 in a second.
 _WORTH_A_THREAD = 3e6
-_WORTH_WATCHING = 2e9
+_LONG_RUN = 2e9
 
 
 class FusedEngine:
@@ -90,7 +90,7 @@ class FusedEngine:
         callback: Callback | None,
         report: Report,
     ) -> Run:
-        """Run a rung in the kernel. For a callback, it stops after every few rows to show them."""
+        """Run a rung in the kernel, which pauses every few rows if there is a callback to call."""
         code, results = self.compile(rung), _allocate(problem, rung, seed)
         clouds, rows = results["clouds"], problem.series.rows
         filters, stride, window = len(clouds), clouds.shape[-1], rows
@@ -241,7 +241,7 @@ def _launch(
 ) -> None:
     """Run a job on as many threads as torch is set to use, and stop them on Ctrl-C.
 
-    `report` is told now and then how many intervals of all the filters are done.
+    `report` is told now and then how many intervals are done, summed over the filters.
     """
     control = _aligned(24, np.int64)
     template = np.zeros((), at.JOB)
@@ -267,8 +267,8 @@ def _launch(
     def run(job: np.ndarray, _: object = (fields, control, space)) -> None:
         kernel()(job)
 
-    # Python sees Ctrl-C only in its main thread, which therefore sits a long run out.
-    mine = jobs.pop() if work < _WORTH_WATCHING else None
+    # Python sees Ctrl-C only in its main thread, so that thread takes no job in a long run.
+    mine = jobs.pop() if work < _LONG_RUN else None
     started: list[threading.Thread] = []
     try:
         for job in jobs:
@@ -298,7 +298,7 @@ def _address(array: np.ndarray) -> int:
 
 
 def _aligned(size: int, dtype: np.dtype | type) -> np.ndarray:
-    """Zeros that start on a cache line and share none with another thread's."""
+    """Allocate zeros that start on a cache line and share no line with another array."""
     buffer = np.zeros(size + 128 // np.dtype(dtype).itemsize, dtype)
     start = -_address(buffer) % 64 // buffer.itemsize
     return buffer[start : start + size]

@@ -1,7 +1,7 @@
-"""Recognises code that was traced before, in a fraction of the time that a trace takes.
+"""A fingerprint recognises code that was traced before, much faster than a new trace would.
 
-The code runs on its stand-ins while every operation is noted, with every constant that goes into
-one. A trace is a function of just these, so equal notes mean an equal program.
+The code runs on stand-in tensors while every operation is recorded, with every constant that goes
+into one. A trace is a function of just these, so equal records mean an equal program.
 """
 
 from __future__ import annotations
@@ -18,27 +18,25 @@ from torch.utils._pytree import tree_leaves
 from .compiler.tracer import EXITS, FROM_LISTS, QuietMode
 
 
-class _Unknowable(Exception):
-    """A value left torch, so what became of it cannot be noted."""
-
-
 def fingerprint(
     function: Callable[[], Sequence[Tensor]], stands_for: Callable[[Tensor], Any]
 ) -> bytes | None:
     """Hash all that `function` does, or return `None` if only a trace can tell.
 
     Args:
-        stands_for: describes the input that a tensor stands in for. It gives `None` for a constant,
-            and raises `LookupError` if the tensor is neither.
+        stands_for: a function that describes the input that a tensor stands in for. It gives `None`
+            for a constant, and raises `LookupError` if the tensor is neither.
     """
-    notes = _Notes(stands_for)
+    recorder = _Recorder(stands_for)
     try:
-        with _Exits(notes), notes:
+        with _Exits(recorder), recorder:
             results = function()
-        notes.entries.append(notes.describe(results))
-    except Exception:  # the trace will meet it too, and say what it is
+        recorder.entries.append(recorder.describe(results))
+    except Exception:  # The trace will run into the same error, and report it.
         return None
-    return None if notes.spoilt else hashlib.blake2b(repr(notes.entries).encode()).digest()
+    return (
+        None if recorder.incomplete else hashlib.blake2b(repr(recorder.entries).encode()).digest()
+    )
 
 
 def _tensors_in(value: Any) -> list[Tensor]:
@@ -46,16 +44,17 @@ def _tensors_in(value: Any) -> list[Tensor]:
     return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
 
-class _Notes(QuietMode):
+class _Recorder(QuietMode):
     def __init__(self, stands_for: Callable[[Tensor], Any]) -> None:
         super().__init__()
-        self.stands_for, self.spoilt = stands_for, False
+        self.stands_for, self.incomplete = stands_for, False
         self.entries: list[Any] = []
-        self._storages: dict[int, tuple[int, Tensor]] = {}  # held, or an address could be reused
+        # The tensors are kept alive, or the address of a storage could be reused.
+        self._storages: dict[int, tuple[int, Tensor]] = {}
 
-    def spoil(self) -> _Unknowable:
-        self.spoilt = True  # in entry the model catches the error
-        return _Unknowable()
+    def give_up(self) -> RuntimeError:
+        self.incomplete = True  # The flag remains even if the model catches the error.
+        return RuntimeError("This operation cannot be recorded.")
 
     def describe(self, value: Any) -> Any:
         if isinstance(value, (list, tuple)):
@@ -70,11 +69,11 @@ class _Notes(QuietMode):
         return self._storages[storage._cdata][0], layout
 
     def _contents(self, tensor: Tensor) -> Any:
-        """Describe the whole storage of a tensor that no noted operation made."""
+        """Describe the whole storage of a tensor that no recorded operation made."""
         try:
             meaning = self.stands_for(tensor)
         except LookupError:
-            raise self.spoil() from None
+            raise self.give_up() from None
         if meaning is not None:
             return meaning
         whole = torch.empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
@@ -83,12 +82,12 @@ class _Notes(QuietMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise self.spoil()
+            raise self.give_up()
         described = self.describe(args), self.describe(list(kwargs.items()))
         self.entries.append((func.name(), described))
         result = func(*args, **kwargs)
         if not isinstance(result, (Tensor, list, tuple)) and result is not None:
-            raise self.spoil()
+            raise self.give_up()
         for tensor in _tensors_in(result):
             self._storages.setdefault(
                 tensor.untyped_storage()._cdata, (len(self._storages), tensor)
@@ -97,13 +96,15 @@ class _Notes(QuietMode):
 
 
 class _Exits(TorchFunctionMode):
-    def __init__(self, notes: _Notes) -> None:
+    """Gives up the recording when a value leaves torch, as its later use cannot be seen."""
+
+    def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
-        self.notes = notes
+        self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         lists = [part for part in (*args, *kwargs.values()) if isinstance(part, (list, tuple))]
         if name in EXITS or (name in FROM_LISTS and _tensors_in(lists)):
-            raise self.notes.spoil()
+            raise self.recorder.give_up()
         return func(*args, **kwargs)

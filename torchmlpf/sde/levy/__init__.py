@@ -1,1 +1,1 @@
-"""Lévy jumps: their measures, and the jump-adapted steps that simulate them."""
+"""This package holds the Lévy measures, and the jump-adapted steps that simulate them."""

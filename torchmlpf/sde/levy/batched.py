@@ -1,8 +1,8 @@
-"""Jumps without their times, for a state that rests between them.
+"""These functions simulate a pure-jump model several jumps at a time, without the jump times.
 
 With no drift, no Brownian part, no compensator and a coefficient that ignores time, as in the
-Lévy paper's examples, only the number of jumps and their order matter. So each step adds a Poisson
-number to a particle's queue, and each event takes a burst of jumps off it.
+examples of Jasra, Law and Osei, only the number of jumps and their order matter. So each step adds
+a Poisson number of jumps to a particle's queue, and each event applies up to `LENGTH` of them.
 
 An event's uniforms are one for the Poisson number, one whose bits are the signs, those for the
 sizes, and last those that choose among independent components.
@@ -18,23 +18,28 @@ from torch import Tensor
 from ..dynamics import Dynamics, times_noise
 from .measures import LevyMeasure
 
-LENGTH = 8  # jumps in a burst
-MOST_EXPECTED = 10  # jumps in one step; 2**_BITS or more then have a probability of 3e-8
+LENGTH = 8  # the most jumps that one event applies
+# A step expects at most this many jumps, so that 2**_BITS or more have a probability of 3e-8.
+MOST_EXPECTED = 10
 _BITS = 5
 
 
-def apply_to(dynamics: Dynamics) -> bool:
-    """On an observed path the steps are given, and each holds about one jump per component."""
+def applies_to(dynamics: Dynamics) -> bool:
+    """Tell whether the model's jumps can be batched.
+
+    The dimension is limited because an observed path fixes the steps, and each step then holds
+    about one jump per component.
+    """
     return dynamics.pure_jump and dynamics.jump_dim <= MOST_EXPECTED
 
 
 def uniforms_needed(each: int) -> int:
-    """For one event, if a jump by itself needs `each`."""
+    """Count the uniforms of one event, if a single jump needs `each` of them."""
     return 2 + LENGTH * (each - 1)
 
 
 def sizes(measure: LevyMeasure, threshold: Tensor, u: Tensor) -> Tensor:
-    """`(..., LENGTH)`, for a symmetric measure of scalar jumps."""
+    """Turn uniforms into sizes `(..., LENGTH)`, for a symmetric measure of scalar jumps."""
     own = u[..., 2 : 2 + LENGTH * (measure.uniforms - 1)].unflatten(-1, (LENGTH, -1))
     shifted = u[..., 1:2] * 2 ** torch.arange(LENGTH, device=u.device)
     signs = shifted - shifted.floor()
@@ -42,16 +47,16 @@ def sizes(measure: LevyMeasure, threshold: Tensor, u: Tensor) -> Tensor:
 
 
 def in_one_component(size: Tensor, u: Tensor, components: int) -> Tensor:
-    """A scalar jump `(..., 1)` as a vector, in the component that the uniform `u` picks."""
+    """Make a vector of a scalar jump `(..., 1)`, in the component that the uniform `u` picks."""
     chosen = (u * components).floor().clamp(max=components - 1)
     return torch.where(chosen == torch.arange(components, device=u.device), size, 0.0)
 
 
 def _poisson(mean: Tensor, u: Tensor) -> Tensor:
-    """By a binary search in the distribution function, with no branch."""
+    """Invert the Poisson distribution function at `u`, by a binary search with no branch."""
     table = torch.arange(1, 2**_BITS - 1, dtype=mean.dtype, device=u.device).reciprocal() * mean
     table = torch.cat([torch.exp(-mean), table], -1)
-    # The masses are the running products of that, and the distribution their running sums.
+    # The table's running products are the masses, and their running sums the distribution function.
     for combine in (torch.mul, torch.add):
         for reach in (2**bit for bit in range(_BITS)):
             rest = combine(table[..., reach:], table[..., :-reach])
@@ -65,7 +70,7 @@ def _poisson(mean: Tensor, u: Tensor) -> Tensor:
     return count
 
 
-def next_burst(
+def next_event(
     dynamics: Dynamics,
     threshold: Tensor,
     states: Sequence[Tensor],
@@ -76,11 +81,11 @@ def next_burst(
     u: Tensor,
     size: Tensor,
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """`jumps.next_event` for a state that rests.
+    """Apply up to `LENGTH` queued jumps. This is `jumps.next_event` for a pure-jump model.
 
     Args:
         threshold: `(B, sides)`, the smallest jump that each side keeps.
-        clock: the steps taken, one fewer while any jumps wait, and how many of them wait.
+        clock: the steps taken (less one while jumps are queued), and the number of queued jumps.
         expected: `(B, 1, 1, 1)`, the mean number of jumps in one step.
     """
     index, waiting = clock

@@ -1,12 +1,14 @@
-"""The jump-adapted Euler scheme for one level or two coupled ones.
+"""This is the jump-adapted Euler scheme, for one level or two coupled ones.
 
-Algorithms 1 and 2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
-differential equations". A side's grid is its own jump times together with the multiples of its
-step. The paper restarts the step after each jump and then merges the coarse grid into the fine
-one; that would make a level's law depend on its partner, and the sum would not telescope.
+It follows Algorithms 1 and 2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven
+stochastic differential equations". Here the grid of the fine or the coarse side is its own jump
+times together with the multiples of its step. The paper restarts the step after each jump and then
+merges the coarse grid into the fine one; that would make a level's law depend on its partner, and
+the sum would not telescope.
 
-Each particle keeps its own clock, so a batch stays full whatever its numbers of jumps. Where the
-times of the jumps do not matter, `batched` draws the same law without them.
+Each particle keeps its own clock, so all move together from one *event* (a jump or a grid point) to
+the next, whatever their numbers of jumps. Where the times of the jumps do not matter, `batched`
+draws the same law without them.
 """
 
 from __future__ import annotations
@@ -29,7 +31,7 @@ from .measures import LevyMeasure
 
 @dataclass(frozen=True)
 class Truncation:
-    """What a rung keeps of each entry's measure, in float64.
+    """The part of each batch entry's Lévy measure that a rung simulates, in float64.
 
     Attributes:
         rate: `(B,)`, the rate of draws on the fine side, over all components.
@@ -47,19 +49,18 @@ class Truncation:
 
 @torch.no_grad()
 def truncate(dynamics: Dynamics, step: np.ndarray, level: int, sides: int) -> Truncation:
-    """Level `l` keeps about one jump per step of its own (equation 28), on the CPU."""
+    """Drop the small jumps, so that about one per step is left (the paper's equation 28).
+
+    The result is on the CPU.
+    """
     rows: dict[tuple[int, float], list[Tensor]] = {}
-    keys = [(c if dynamics.params else 0, float(s)) for c, s in enumerate(step)]
+    keys = [(b if dynamics.params else 0, float(s)) for b, s in enumerate(step)]
     for entry, length in dict.fromkeys(keys):
         measure: Any = rebuilt(dynamics.model_of(entry), _exact).measure
         thresholds = [_threshold(measure, level - side, length) for side in range(sides)]
         means = [_float64(measure.mean(size)).expand(dynamics.jump_dim) for size in thresholds]
         rate = _float64(measure.rate(thresholds[0])) * (dynamics.jump_dim // measure.dim)
-        rows[entry, length] = [
-            rate.reshape(()),
-            torch.stack(thresholds),
-            torch.stack(means),
-        ]
+        rows[entry, length] = [rate.reshape(()), torch.stack(thresholds), torch.stack(means)]
     jumps = Truncation(*(torch.stack([rows[key][part] for key in keys]) for part in range(3)))
     if not all(part.isfinite().all() for part in vars(jumps).values()) or (jumps.rate < 0).any():
         raise ValueError(
@@ -85,7 +86,10 @@ def truncation_order(dynamics: Dynamics, step: np.ndarray) -> float:
 
 
 def _threshold(measure: LevyMeasure, level: int, step: float) -> Tensor:
-    """Under a density like `1 / x` it soon rounds to 0, so it has a floor that float32 holds."""
+    """Return the smallest jump that a level keeps.
+
+    Under a density like `1 / x` it soon rounds to 0, so it has a floor that float32 can hold.
+    """
     size = _float64(measure.threshold(_float64(2.0**level / step))).reshape(())
     if size == 0 and _float64(measure.rate(size)).isfinite():
         return size
@@ -103,19 +107,19 @@ def _float64(value: Tensor | float) -> Tensor:
 
 
 def uniforms_needed(dynamics: Dynamics) -> int:
-    """For one event: the wait, the size, and which component jumps if they are independent."""
-    with unchecked():  # a property may build the measure from parameters that are being traced
+    """Count an event's uniforms: for the wait, the size, and the choice of a component, if any."""
+    with unchecked():  # A property may build the measure from parameters that are being traced.
         measure: LevyMeasure = dynamics.model.measure  # type: ignore[assignment]
     each = measure.uniforms + (dynamics.jump_dim > measure.dim)
-    return batched.uniforms_needed(each) if batched.apply_to(dynamics) else 1 + each
+    return batched.uniforms_needed(each) if batched.applies_to(dynamics) else 1 + each
 
 
 def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
-    """Sizes `(B, R, N, measure.dim)` from the uniforms of one event, or those of its burst."""
+    """Turn an event's uniforms into jump sizes `(B, R, N, measure.dim)`, or into batched sizes."""
 
     def method(model: torch.nn.Module, u: Tensor, threshold: Tensor) -> Tensor:
         measure: LevyMeasure = model.measure  # type: ignore[assignment]
-        if batched.apply_to(dynamics):
+        if batched.applies_to(dynamics):
             return batched.sizes(measure, threshold, u)
         size = measure.sizes(threshold, u[..., 1 : 1 + measure.uniforms])
         if size.shape not in ((*u.shape[:-1], measure.dim), u.shape[:-1]):
@@ -129,13 +133,16 @@ def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
 
 
 def clock_width(dynamics: Dynamics, sides: int) -> int:
-    """A particle's clock starts as zeros: whole steps taken, time into this step, wait for the
-    next jump, and for each side the time and the Brownian increment since it last moved."""
+    """Count the numbers in a particle's clock, all of which start at zero.
+
+    They are the whole steps taken, the time into this step, the wait for the next jump, and for
+    each side the time and the Brownian increment since it last moved. Batched jumps need only two.
+    """
     return sum(_clock_parts(dynamics, sides))
 
 
 def _clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
-    return [1, 1] if batched.apply_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
+    return [1, 1] if batched.applies_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
 
 
 def next_event(
@@ -155,16 +162,16 @@ def next_event(
 
     Args:
         advance: the scheme that moves a state between jumps.
-        states: `(B, R, N, dim)`, fine and perhaps coarse.
+        states: `(B, R, N, dim)` for each side, the fine one first.
         clock: the parts that `clock_width` lists, each `(B, R, N, 1)` or `(B, R, N, m)`.
-        time_at: the time after so many whole steps and a remainder.
-        h, stop: `(B, 1, 1, 1)`, the fine step and how many to take.
+        time_at: a function that gives the time after some whole steps and a remainder.
+        h, stop: `(B, 1, 1, 1)`, the length of a fine step and the number of steps to take.
         z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
     """
-    if batched.apply_to(dynamics):
-        # The coefficient ignores the time. Should it not, NaN makes that known.
+    if batched.applies_to(dynamics):
+        # The coefficient should ignore the time, so it gets NaN, which shows if it does not.
         t, expected = torch.full_like(h, torch.nan), jumps.rate[:, None, None, None] * h
-        return batched.next_burst(
+        return batched.next_event(
             dynamics, jumps.threshold, states, clock, t, expected, stop, u, size
         )
     index, offset, wait, *pending = clock
@@ -172,7 +179,7 @@ def next_event(
     arrives = active & (wait < h - offset)
     on_grid = active & ~arrives
     dt = torch.where(arrives, wait, torch.where(active, h - offset, 0.0)).clamp(min=0)
-    # A wait of 0 has not been drawn yet: that event only draws it.
+    # A wait of 0 marks a new clock, whose first event draws the wait and makes no jump.
     size = torch.where(arrives & (wait > 0), size, 0.0)
     magnitude = size.abs() if size.shape[-1] == 1 else size.square().sum(-1, keepdim=True).sqrt()
     if size.shape[-1] < dynamics.jump_dim:
@@ -195,8 +202,8 @@ def next_event(
         moved.append(torch.where(due, new, x))
         left += [torch.where(due, 0.0, since), torch.where(due, 0.0, dw)]
 
-    patience = jumps.rate.reciprocal()[:, None, None, None].to(u.dtype)
-    wait = torch.where(arrives, -u[..., :1].log() * patience, wait - dt)
+    mean_wait = jumps.rate.reciprocal()[:, None, None, None].to(u.dtype)
+    wait = torch.where(arrives, -u[..., :1].log() * mean_wait, wait - dt)
     offset = torch.where(arrives, offset + dt, 0.0)
     return moved, [index + on_grid, offset, wait, *left]
 
@@ -206,16 +213,16 @@ def split_clock(clock: Tensor, dynamics: Dynamics, sides: int) -> list[Tensor]:
 
 
 def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) -> Tensor:
-    """The time on each particle's clock, in the dtype of `start`."""
+    """Return the time on each particle's clock, in the dtype of `start`."""
     return torch.addcmul(start, h, steps.to(start.dtype)) + remainder.to(start.dtype)
 
 
 def grid_counts(
     dynamics: Dynamics, jumps: Truncation, counts: np.ndarray, gaps: np.ndarray, is_path: bool
 ) -> np.ndarray:
-    """The number of regular steps in each interval, `(B, T)`, given the level's own `counts`."""
+    """Return the number of regular steps in each interval, `(B, T)`, given the level's `counts`."""
     expected = jumps.rate.numpy()[:, None] * gaps
-    if not is_path and batched.apply_to(dynamics):  # any grid gives the same law here
+    if not is_path and batched.applies_to(dynamics):  # Any grid gives the same law here.
         fewest = np.ceil(expected / batched.MOST_EXPECTED).clip(1, 2**50)
         counts = np.where(counts > 0, fewest, 0).astype(np.int64)
     per_step = (expected / np.maximum(counts, 1)).max()

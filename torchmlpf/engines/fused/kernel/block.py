@@ -1,7 +1,8 @@
-"""One block of particles through one interval: picked, moved, weighed and summed.
+"""These functions resample, move, weigh and summarise one block of particles over one interval.
 
-The tile holds rows of `count` numbers: each side's log-potentials, each side's previous state,
-the clocks of a jump model or what is left of a lattice's sums, and then the noise.
+The *tile* is a thread's scratch space. It holds rows of `count` numbers: each side's
+log-potentials, each side's previous state, the clocks of a jump model or what is left of a
+lattice's sums, and then the noise.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ def summary_of(job: Job, channel: int, block: int) -> int:
 
 @inner
 def draw(job: Job, program: int, wanted: int, target: int) -> None:
-    """At least `wanted` random numbers, from the next counter of this stream."""
+    """Draw at least `wanted` random numbers, from the next counter of this stream."""
     if wanted:
         count = (wanted + DRAWN - 1) // DRAWN * (DRAWN // 4)
         call(program, count, job.scalars, target, count, 0, 0, 0, 0)
@@ -29,7 +30,7 @@ def draw(job: Job, program: int, wanted: int, target: int) -> None:
 
 @inner
 def _step(job: Job, cloud: int, count: int, side: int, entry: int, number: int, z: int) -> None:
-    """Take one side's step with the normals at `z`. `number` is that of its first fine step."""
+    """Take one side's step, which begins at fine step `number`, with the normals at `z`."""
     if job.table_width:
         row = (entry * job.table_length + number) >> side
         source = (job.coarse_table if side else job.table) + 8 * job.table_width * row
@@ -96,24 +97,19 @@ def _gather(job: Job, source: int, ancestors: int, target: int, count: int) -> N
 
 
 @inner
-def weigh_in(job: Job, cloud: int, block: int) -> None:
+def update_weights(job: Job, cloud: int, block: int) -> None:
     """Add the tile's log-potentials to the block's log-weights, and write its summaries."""
     scalars, first = f64(job.scalars), block * BLOCK
-    count, row, cloud = (
-        min(BLOCK, job.padded - first),
-        job.stride * job.real,
-        cloud + first * job.real,
-    )
+    count, row = min(BLOCK, job.padded - first), job.stride * job.real
+    cloud += first * job.real
     scalars[at.LIVING] = job.particles - first
     call(job.reweigh, count, job.scalars, cloud, job.stride, job.tile, count, 0, 0)
     for channel in range(job.channels):
         address = summary_of(job, channel, block)
         summary = f64(address)
         clear(address, 8 * (at.MOMENTS + 3 * job.outputs))
-        summary[at.TOP], summary[at.LOST] = (
-            scalars[at.TOPS + channel],
-            scalars[at.LOSSES + (channel & 1)],
-        )
+        summary[at.TOP] = scalars[at.TOPS + channel]
+        summary[at.LOST] = scalars[at.LOSSES + (channel & 1)]
         states = cloud + (channel & 1) * job.dim * row
         log_weights = cloud + (job.sides * job.dim + channel) * row
         weights = job.weights + 8 * (channel * job.stride + first)
@@ -137,7 +133,7 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
     count, rows = min(BLOCK, job.padded - first), job.sides * job.dim
     row, size, cloud = job.stride * job.real, count * job.real, target + first * job.real
     previous = job.tile + job.sides * size
-    # A pair with one ancestry takes its weights along.
+    # A pair with one ancestry resamples its log-weights along with its states.
     for i in range(rows + (job.channels if job.channels == 3 else 0)):
         if source != target:
             side = job.method >= at.MAXIMAL and i >= job.dim
@@ -157,7 +153,7 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
                 draw(job, job.draw_doubles, job.sides, previous + rows * size)
                 scalars[at.OFFSET] = f64(previous + rows * size)[0]
             _move(job, cloud, count, entry, segment)
-    scalars[at.OFFSET] = offset  # the next block starts from the shift that all blocks share
+    scalars[at.OFFSET] = offset  # The next block starts from the shift that all blocks share.
     if job.weigh and interval < i64(job.lengths)[entry]:
         scalars[at.TIME] = f64(job.knots)[entry * (job.segments + 1) + end]
         y = job.values + 8 * job.width * (entry * job.intervals + interval)
@@ -166,4 +162,4 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
             x, before = cloud + side * job.dim * row, previous + side * job.dim * size
             out = job.tile + side * size
             call(job.weigh, count, job.scalars, x, job.stride, before, count, out, 0)
-    weigh_in(job, target, block)
+    update_weights(job, target, block)

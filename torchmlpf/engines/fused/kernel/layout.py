@@ -1,4 +1,4 @@
-"""What the engine, the kernel and the compiled programs agree on.
+"""This module fixes the memory layout that the engine, the kernel and the programs share.
 
 The kernel reaches its arrays by address, through one record. That makes it the same code for
 every dtype, and it compiles in a third of the time that it takes with Numba's arrays.
@@ -8,28 +8,28 @@ from __future__ import annotations
 
 import numpy as np
 
-BLOCK = 512  # particles that take all their steps together, while they lie in the L1 cache
-NOISE = 2048  # normal numbers that are drawn ahead, so that several steps share a call
-DRAWN = 64  # random numbers in one turn of the generator's loop
+BLOCK = 512  # This many particles take all their steps together, while in the L1 cache.
+NOISE = 2048  # This many normal numbers are drawn ahead, so that several steps share a call.
+DRAWN = 64  # One turn of the generator's loop gives this many random numbers.
 
-# Slots of a thread's scalars. The row of data starts at DATA. The step's row of its table
-# follows it, and then the batch entry's constants: parameters, and what concerns jumps or paths.
+# These index a thread's scalars. The row of data starts at DATA. The step's row of its table
+# follows, and then the batch entry's constants: parameters, a path's scale and a jump truncation.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
-SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # one for each channel or side
-FIRST, OFFSET, LEFT = 23, 24, 25  # of a lattice: the block's first place, its shift, steps left
+SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # Each starts one slot per channel or side.
+FIRST, OFFSET, LEFT = 23, 24, 25  # a lattice's first index in the block, shift and steps left
 DATA = 26
 
-# Slots of a summary, of a block or (the first three) of a whole cloud. Its weights are
+# These index the summary of a block; that of a whole cloud has the first three. Its weights are
 # exp(log-weight - TOP). From MOMENTS on, each component of the functional has three: a centre,
 # and the weighted sums of its distance from that centre and of the squared distance.
 TOP, SUM, SQUARES, LOST, MOMENTS = range(5)
 
-# How ancestors are drawn.
+# These are the resampling methods.
 SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(5)
 
-# Slots of `control` and of `barrier`, each on a cache line of its own.
+# These index `control` and `barrier`. Each slot is on a cache line of its own.
 HALT, NEXT_FILTER, DONE = 0, 8, 16
 ARRIVED, ROUND = 0, 8
 
@@ -38,16 +38,17 @@ _SIZES = """
     noise_dim uniforms clock constants_width table_width table_length intervals segments
     first last method remembers give_way
 """
-# real: bytes in a number of the state. padded: particles, rounded up to whole vectors.
-# stride: of the rows of a cloud. uniforms, clock: see `sde.levy.jumps`; 0 for a diffusion.
-# first, last: the intervals to run. remembers: whether `weigh` reads the previous state.
+# `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
+# up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
+# the widths that `sde.levy.jumps` gives. The intervals from `first` to `last` are run, and
+# `remembers` says whether `weigh` reads the previous state.
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
     lattice bridge
 """
 
-# Filter f runs entry f // replicates. A cloud's rows are each side's components, then each
+# Filter f runs batch entry f // replicates. A cloud's rows are each side's components, then each
 # channel's log-weights.
 _ARRAYS = {
     "knots": "(B, K + 1) f64, of the time grid",
@@ -67,14 +68,14 @@ _ARRAYS = {
     "history": "(W, F, rows, stride), if there is a callback",
     "lineage": "(W, F, sides, stride) i32, likewise",
     "control": "i64",
-    # Of the team of threads that runs one filter.
+    # The team of threads that runs one filter shares these.
     "spare": "(rows, stride), to resample into",
     "weights": "(channels, stride) f64",
     "summaries": "(channels, blocks, MOMENTS + 3 outputs) f64",
     "ancestors": "(sides, stride) i32",
     "flat": "(sides, 4, stride) f64, for the methods that take a cloud whole",
     "barrier": "i64",
-    # Of one thread.
+    # Each thread has its own copy of these.
     "tile": "what a block needs besides its cloud",
     "scalars": "f64",
     "totals": "(channels, 3) f64",

@@ -1,4 +1,4 @@
-"""The filter itself. One thread runs it alone, or as a member of a team that shares each cloud."""
+"""This is the filter's main loop. A thread runs it alone, or in a team that shares each cloud."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from . import layout as at
 from .ancestors import block_factor, draw_ancestors, draw_offsets
-from .block import advance, summary_of, weigh_in
+from .block import advance, summary_of, update_weights
 from .layout import BLOCK
-from .native import Job, clear, copy, f64, fetch_add, i32, i64, inner, meet
+from .native import Job, clear, copy, f64, fetch_add, i32, i64, inner, wait_for_team
 
 
 @inner
@@ -29,7 +29,7 @@ def _combine(job: Job, channel: int) -> None:
 
 @inner
 def _record(job: Job, channel: int, interval: int, before: float) -> None:
-    """One observation's results, from the summaries. `before` is the sum of the carried weights."""
+    """Write one observation's results. `before` is the sum of the weights that came into it."""
     totals, outputs = f64(job.totals + 24 * channel), job.outputs
     total, place = totals[at.SUM], (job.filter * job.channels + channel) * job.intervals + interval
     f64(job.increments)[place] = totals[at.TOP] + math.log(total / before) if total else -math.inf
@@ -67,7 +67,7 @@ def _prepare_weights(job: Job, may_resample: bool) -> bool:
         due |= may_resample and 0 < total * total <= job.threshold * job.particles * squares
     for channel in range(job.channels):
         shift, total = totals[3 * channel + at.TOP], totals[3 * channel + at.SUM]
-        if due and joint:  # a side keeps the ratio of its weight to the one it was drawn by
+        if due and joint:  # A side keeps the ratio of its own weight to the joint one.
             shift += math.log(total / totals[6 + at.SUM]) - totals[6 + at.TOP]
         elif due:
             shift = 0.0
@@ -88,7 +88,7 @@ def _record_history(job: Job, cloud: int, size: int, interval: int, resampled: b
 
 
 def run_filters(jobs: np.ndarray) -> None:
-    """Run the job's filter over its intervals, and then any filter that nobody has taken."""
+    """Run the job's filter over its intervals, and then any that no other thread has taken."""
     job = jobs[0]
     scalars, totals = f64(job.scalars), f64(job.totals)
     size = (job.sides * job.dim + job.channels) * job.stride * job.real
@@ -102,11 +102,11 @@ def run_filters(jobs: np.ndarray) -> None:
         for channel in range(job.channels):
             scalars[at.SHIFTS + channel] = scalars[at.RESAMPLED] = totals[3 * channel + at.TOP] = 0
             totals[3 * channel + at.SUM] = totals[3 * channel + at.SQUARES] = job.particles
-        if job.first:  # taking up a cloud that an earlier call left
+        if job.first:  # An earlier call left this cloud, so its summaries are rebuilt.
             clear(job.tile, job.sides * BLOCK * job.real)
             for block in range(first, last):
-                weigh_in(job, cloud, block)
-            if not meet(job):
+                update_weights(job, cloud, block)
+            if not wait_for_team(job):
                 return
             for channel in range(job.channels):
                 _combine(job, channel)
@@ -117,13 +117,13 @@ def run_filters(jobs: np.ndarray) -> None:
             offset = draw_offsets(job) if resampled or job.lattice else 0.0
             if resampled:
                 draw_ancestors(job, cloud, offset)
-            if not meet(job):
+            if not wait_for_team(job):
                 return
             target = home + job.spare - cloud if resampled else cloud
             for block in range(first, last):
                 advance(job, cloud, target, entry, interval, block)
             cloud = target
-            if not meet(job):
+            if not wait_for_team(job):
                 return
             for channel in range(job.channels):
                 before = job.particles if resampled else totals[3 * channel + at.SUM]
@@ -135,7 +135,7 @@ def run_filters(jobs: np.ndarray) -> None:
             if job.history:
                 if job.member == 0:
                     _record_history(job, cloud, size, interval, resampled)
-                if not meet(job):
+                if not wait_for_team(job):
                     return
 
         if job.member == 0 and cloud != home:

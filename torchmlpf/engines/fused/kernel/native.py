@@ -138,7 +138,7 @@ def fetch(_: Any, address: Any, slot: Any) -> Any:
 
 
 @inner
-def meet(job: Job) -> bool:
+def wait_for_team(job: Job) -> bool:
     """Wait at a barrier for the filter's other threads. Return False if the run was halted."""
     if job.team > 1:
         current = fetch(job.barrier, ROUND)
