@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchmlpf as ml
-from torchmlpf import seeds
+from torchmlpf.sde import seeds
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:

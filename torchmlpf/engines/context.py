@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from tqdm.auto import tqdm
 
-from .. import seeds
 from ..errors import BudgetError, NotFusable
 from ..model import Diffusion
+from ..sde import seeds
 from ..sde.dynamics import Potential
 from . import distributed, memory
 from .differentiable import DifferentiableFilter

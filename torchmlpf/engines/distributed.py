@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from .. import seeds
 from ..errors import RankError
+from ..sde import seeds
 from .problem import Problem
 from .rung import Run
 

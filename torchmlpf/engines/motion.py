@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import seeds
 from ..gradients.recompute import recomputed
-from ..sde import noise
+from ..sde import noise, seeds
 from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
 from ..sde.levy.measures import CompoundPoisson

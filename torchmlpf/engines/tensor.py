@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import seeds
 from ..checks import unchecked
 from ..resampling.weights import effective_size, moments, normalise
+from ..sde import seeds
 from .motion import Motion
 from .problem import Problem
 from .rung import Callback, History, Report, Run, Rung, Schedule

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import seeds
 from ..checks import whole_number
 from ..data.observations import Observations, ObservedPath, noise_scale
 from ..data.series import Series
@@ -19,6 +18,7 @@ from ..engines.problem import Problem, blank_rows, no_potential
 from ..engines.rung import History, Rung
 from ..errors import BudgetError, DivergenceError
 from ..model import Diffusion, defines
+from ..sde import seeds
 from ..sde.densities import componentwise, law_width
 from .diagnostics import REMEDY, check_rounding, first_set
 

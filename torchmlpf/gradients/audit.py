@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import seeds
 from ..checks import unchecked
 from ..data.series import Series
+from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from .discontinuities import find_discontinuities, floored
 from .guards import start_log_density

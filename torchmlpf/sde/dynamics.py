@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .. import seeds
 from ..model import Diffusion, named_tensors, with_values
+from . import seeds
 from .densities import FILLER, law_at, log_density
 
 Functional = Callable[[Tensor], Tensor]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import seeds
+from . import seeds
 
 # This many numbers are drawn at once, unless two steps need more. On a CPU they fit in the cache.
 BLOCK, _CPU_BLOCK = 2**21, 2**19

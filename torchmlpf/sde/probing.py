@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .. import seeds
 from ..checks import one_of, unchecked, unvalidated
 from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
+from . import seeds
 from .dynamics import Dynamics, as_state
 from .levy.measures import LevyMeasure
 

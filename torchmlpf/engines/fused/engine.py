@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import seeds
+from ...sde import seeds
 from ...sde.levy import jumps
 from ..problem import Problem
 from ..rung import Callback, History, Report, Run, Rung, Schedule

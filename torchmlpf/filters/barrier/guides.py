@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ... import seeds
 from ...checks import one_of, unchecked
 from ...engines.context import Context
 from ...engines.options import Options
 from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...errors import BudgetError
+from ...sde import seeds
 from . import pilot
 from .terms import Contract, floored_log, one_each
 

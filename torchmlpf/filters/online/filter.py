@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import seeds
 from ...checks import finite_number, positive_number
 from ...data.observations import Observations
 from ...data.series import Series
@@ -23,6 +22,7 @@ from ...model import Diffusion, defines
 from ...multilevel.telescope import WINDOW
 from ...results.display import count
 from ...results.filtering import Cloud, Errors
+from ...sde import seeds
 from ...sde.dynamics import Functional
 from ...tables import with_error
 from ..sampling import given_rungs, level_or_levels

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ... import seeds
 from ...engines.context import Context
 from ...engines.memory import needed_bytes
 from ...engines.problem import Problem
@@ -21,6 +20,7 @@ from ...engines.rung import Rung
 from ...errors import BudgetError
 from ...multilevel.telescope import difference
 from ...resampling.weights import normalise
+from ...sde import seeds
 from .levels import LevelLaw
 from .tallies import Masses, Tally
 

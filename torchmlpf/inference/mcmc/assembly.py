@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ... import seeds
 from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
+from ...sde import seeds
 from .diagnostics import diagnose
 from .estimates import RungEstimate, Sum, standard_deviation
 from .posterior import Posterior, PosteriorLevel, by_name

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import seeds
 from ...engines.rung import Rung
+from ...sde import seeds
 from .proposal import Proposal, Student
 from .target import ACCEPTED, DENSITY, FINE, INDEPENDENT, LOST, Target
 

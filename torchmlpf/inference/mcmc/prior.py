@@ -15,9 +15,9 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution, Transform
 
-from ... import seeds
 from ...checks import unvalidated
 from ...model import Diffusion, named_tensors, require_names
+from ...sde import seeds
 
 
 class Prior:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ... import seeds
 from ...engines.rung import Rung
+from ...sde import seeds
 from . import warmup
 from .chains import Chains, Task
 from .checkpoint import Checkpoint

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import seeds
 from ...engines.context import Context
 from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...model import Diffusion
+from ...sde import seeds
 from .paths import Functional, PathFunction
 from .prior import Prior
 

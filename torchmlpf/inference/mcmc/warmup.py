@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from ... import seeds
 from ...engines.problem import Problem
 from ...errors import DivergenceError
+from ...sde import seeds
 from .chains import Chains, DefensiveComponent, Task, evaluate, sweep, with_defensive_mixture
 from .proposal import Proposal, Student, choose_independence_steps
 from .target import ACCEPTED, DENSITY, INDEPENDENT, LOST, Target

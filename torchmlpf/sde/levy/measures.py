@@ -12,8 +12,8 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution
 
-from ... import seeds
 from ...checks import checking
+from .. import seeds
 
 
 class LevyMeasure:

@@ -3,7 +3,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import torchmlpf as ml
-from torchmlpf import seeds
+from torchmlpf.sde import seeds
 
 
 class Spread(ml.models.OrnsteinUhlenbeck):

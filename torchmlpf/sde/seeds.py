@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from .checks import whole_number
+from ..checks import whole_number
 
 # torch's CPU generator is a Mersenne Twister. In its saved state, the twister's 624 words of 32
 # bits each fill 64 bits, and follow three such slots of bookkeeping.
