@@ -184,6 +184,17 @@ def defines(model: Diffusion, method: str) -> bool:
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
 
 
+def weighing_method(model: Diffusion) -> str | None:
+    """Name the method that weighs a row of data, `observation` or `log_potential`, if any.
+
+    Of the two, the one that is defined lowest in the class tree counts, as for any overridden
+    method. A class that defines both is weighed by `log_potential`.
+    """
+    bodies = [vars(model), *(vars(c) for c in type(model).__mro__ if c is not Diffusion)]
+    names = (name for body in bodies for name in ("log_potential", "observation") if name in body)
+    return next(names, None)
+
+
 def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     """Return every parameter, buffer and tensor attribute of a module and its submodules."""
     return {
@@ -217,3 +228,7 @@ def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor], prefix: str
 def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:
     """Return a shallow copy of `module` with the tensors named in `values` replaced."""
     return rebuilt(module, lambda name, tensor: values.get(name, tensor)) if values else module
+
+
+def derivations(model: nn.Module) -> dict[str, Any]:
+    return {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -18,8 +18,9 @@ from ..checks import spanning, unchecked, unvalidated
 from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
-from ..model import Diffusion, defines, named_tensors
+from ..model import Diffusion, derivations, named_tensors, weighing_method, with_values
 from ..sde import probing
+from ..sde.copies import require_effect
 from ..sde.densities import can_marginalise, componentwise
 from ..sde.dynamics import Dynamics, Functional, Potential
 
@@ -104,11 +105,12 @@ def validate(
     functional: Functional | None = None,
     potential: Potential | None = None,
     dtype: torch.dtype | None = None,
+    replaced: Mapping[str, Tensor] | None = None,
 ) -> Problem:
     """Try the model on a few states, and refuse whatever would fail or mislead later.
 
-    `potential` replaces the model's own way of weighing the data. The other arguments are the
-    options of `particle_filter`.
+    `potential` replaces the model's own way of weighing the data, and `replaced` holds single
+    values for some of its tensors. The other arguments are the options of `particle_filter`.
     """
     series = Series.of(data)
     values = series.values
@@ -116,14 +118,15 @@ def validate(
     series = dataclasses.replace(series, values=probing.placed(values, values.dtype, values.device))
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
-    dynamics = probing.examine(model, dtype, values.device, float(series.times[0, 0]), params)
-    require_replaceable(model, dynamics.params)
-    if potential is None and not series.is_path and defines(model, "log_potential"):
+    used = with_values(model, replaced or {})
+    dynamics = probing.examine(used, dtype, values.device, float(series.times[0, 0]), params)
+    if potential is None and not series.is_path and weighing_method(model) == "log_potential":
         potential = _own_potential
     dynamics = dataclasses.replace(dynamics, functional=functional, potential=potential)
     dynamics, series, batch = _flat_batch(dynamics, series, isinstance(data, (list, tuple)), paired)
 
     single = dynamics.of_entry(0)
+    varied = [*dynamics.params, *(replaced or ())]
     x = probing.probe_states(single, avoid=series.width)
     if not x.is_meta and not x.isfinite().all() and not dynamics.params:
         raise ValueError(f"initial must give a finite state, but gave {x[0, 0, 0].tolist()}.")
@@ -142,6 +145,8 @@ def validate(
             with Stacking():
                 start = single.model.initial()
         outputs = single.values(x)
+    if varied or derivations(model):
+        require_effect(model, single, series, x, varied)
     _refuse_tangents(dynamics)
     problem = Problem(dynamics, series, batch, outputs.shape[-1])
     if not torch.is_grad_enabled():
@@ -158,16 +163,6 @@ def validate(
         gradient=True,
         recompute=learns and not _motion_learns(single.frozen(), series, x),
     )
-
-
-def require_replaceable(model: Diffusion, names: Iterable[str]) -> None:
-    """Refuse new values for the tensors of a scripted module, which would keep its own."""
-    for name in names:
-        if isinstance(model.get_submodule(name.rpartition(".")[0]), torch.jit.ScriptModule):
-            raise ValueError(
-                f"params cannot replace {name!r}, as it belongs to a TorchScript module. Use the "
-                "module as it was before torch.jit.script."
-            )
 
 
 def _path_dtype(data: Any) -> torch.dtype:

@@ -13,8 +13,8 @@ from ..data.observations import Observations, ObservedPath
 from ..data.series import Data
 from ..engines.context import call_context
 from ..engines.options import DEFAULT_PARTICLES
-from ..engines.problem import blank_rows, require_replaceable
-from ..model import Diffusion, named_tensors, with_values
+from ..engines.problem import blank_rows
+from ..model import Diffusion, named_tensors
 from .ladder import log_likelihood, total_log_likelihood
 from .sampling import level_or_levels, run_ladder
 
@@ -83,8 +83,8 @@ class Likelihood(nn.Module):
         dtype = self._single.dtype if self._single.dtype == self._double.dtype else None
         seed = self.seed if seed is None else seed
         with call_context(vars(self), dtype=dtype, seed=seed, paired=paired) as context:
-            model, rows = _with_params(self.model, params, paired)
-            problem = context.prepare(model, self._placed(data), params=rows)
+            values, rows = _split_params(self.model, params, paired)
+            problem = context.prepare(self.model, self._placed(data), params=rows, replaced=values)
             ladder = run_ladder(
                 context, log_likelihood, self.levels, self.particles, self.replicates
             )
@@ -107,10 +107,10 @@ class Likelihood(nn.Module):
         return f"{where}, particles={self.particles}"
 
 
-def _with_params(model: Diffusion, params: Any, paired: bool) -> tuple[Diffusion, Any]:
-    """Put the `params` that have no batch axis into the model, and return it with the rest."""
+def _split_params(model: Diffusion, params: Any, paired: bool) -> tuple[dict[str, Tensor], Any]:
+    """Separate the `params` that have no batch axis from the rest."""
     if not isinstance(params, Mapping) or not isinstance(model, Diffusion):
-        return model, params
+        return {}, params
     own, values = named_tensors(model), {}
     for name in params.keys() & own.keys():
         given, shape = params[name], own[name].shape
@@ -119,5 +119,4 @@ def _with_params(model: Diffusion, params: Any, paired: bool) -> tuple[Diffusion
         if (value.shape == shape and not one_row) or (value.ndim == 0 and shape.numel() == 1):
             cast = own[name].is_floating_point() and not value.is_floating_point()
             values[name] = (value.double() if cast else value).reshape(shape)
-    require_replaceable(model, values)
-    return with_values(model, values), {k: v for k, v in params.items() if k not in values}
+    return values, {k: v for k, v in params.items() if k not in values}

@@ -18,7 +18,7 @@ from ...engines.options import Options
 from ...engines.problem import blank_rows, no_potential
 from ...engines.rung import Rung
 from ...engines.tensor import State, TensorFilter
-from ...model import Diffusion, defines
+from ...model import Diffusion, weighing_method
 from ...multilevel.telescope import WINDOW
 from ...results.display import count
 from ...results.filtering import Cloud, Errors
@@ -106,7 +106,7 @@ class OnlineFilter:
         data, width = read_row(
             t, y, at, self._blank(), fixed=bool(self._options.dtype or at.memories)
         )
-        unweighted = width is None and not defines(self.model, "log_potential")
+        unweighted = width is None and weighing_method(self.model) != "log_potential"
         context = self._context(data, unweighted)
         context.admit(self._rungs)
         before, after, summaries = self._memories(context), [], []
