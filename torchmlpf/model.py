@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import copy
+import functools
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from types import MethodType
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .lineage import Derivation, Lineage
 
 Module = TypeVar("Module", bound=nn.Module)
+
+# This is kept apart from the models, so that they can still be pickled and copied.
+_derivations: Any = WeakIdKeyDictionary()
 
 
 def _is_numeric(value: Any) -> bool:
@@ -29,6 +37,27 @@ class _Declared:
         return self.default if instance is None else nn.Module.__getattr__(instance, self.name)
 
 
+def _watched(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a model's constructor, so that `derivations` knows what it made of the parameters."""
+
+    @functools.wraps(constructor)
+    def construct(model: nn.Module, /, *args: Any, **kwargs: Any) -> None:
+        if model in _derivations:  # The constructor of a subclass is already being watched.
+            return constructor(model, *args, **kwargs)
+
+        def is_parameter(tensor: Tensor) -> bool:
+            buffers = vars(model).get("_buffers", {}).values()
+            return isinstance(tensor, nn.Parameter) or any(tensor is own for own in buffers)
+
+        _derivations[model] = {}
+        with Lineage(is_parameter) as lineage:
+            constructor(model, *args, **kwargs)
+        if "_parameters" in vars(model):
+            _derivations[model] = lineage.derivations(named_tensors(model))
+
+    return construct
+
+
 class Diffusion(nn.Module):
     """A model is an Itô SDE `dX = drift(t, X) dt + diffusion(t, X) dW` and how it is observed.
 
@@ -42,6 +71,8 @@ class Diffusion(nn.Module):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls._declare()
+        if "__init__" in vars(cls):
+            cls.__init__ = _watched(cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
     def _declare(cls) -> dict[str, Any]:
@@ -83,9 +114,8 @@ class Diffusion(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         numeric = _is_numeric(value) or isinstance(value, (list, tuple))
-        if numeric and name in self.__dict__.get("_buffers", ()):
-            declared = any(isinstance(vars(c).get(name), _Declared) for c in type(self).__mro__)
-            value = _as_parameter(name, value) if declared else value
+        if numeric and name in self.__dict__.get("_buffers", ()) and is_declared(self, name):
+            value = _as_parameter(name, value)
         super().__setattr__(name, value)
 
     def initial(self) -> Any:
@@ -184,6 +214,16 @@ def defines(model: Diffusion, method: str) -> bool:
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
 
 
+def is_declared(model: Diffusion, name: str) -> bool:
+    """Return whether the body of the model's class, or of a base, declares this parameter."""
+    return any(isinstance(vars(c).get(name), _Declared) for c in type(model).__mro__)
+
+
+def derivations(model: Diffusion) -> dict[str, Derivation]:
+    """Return what the model's constructor computed from its parameters, by their names."""
+    return _derivations.get(model, {})
+
+
 def weighing_method(model: Diffusion) -> str | None:
     """Name the method that weighs a row of data, `observation` or `log_potential`, if any.
 
@@ -206,29 +246,42 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     }
 
 
-def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor], prefix: str = "") -> Module:
-    """Return a shallow copy of `module` in which each tensor is `change(name, tensor)`."""
+def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor]) -> Module:
+    """Return a shallow copy of `module` in which each tensor is `change(name, tensor)`.
 
-    def changed(store: Mapping[str, Any]) -> dict[str, Any]:
-        return {k: change(prefix + k, v) if isinstance(v, Tensor) else v for k, v in store.items()}
+    A method that is stored as an attribute, as in `self.force = self.linear`, is bound to the copy.
+    """
+    twins: dict[int, nn.Module] = {}
+    methods: list[tuple[nn.Module, str, MethodType]] = []
 
-    twin = object.__new__(type(module))
-    vars(twin).update(
-        changed(vars(module)),
-        _parameters=changed(module._parameters),
-        _buffers=changed(module._buffers),
-        _modules={
-            name: None if part is None else rebuilt(part, change, f"{prefix}{name}.")
-            for name, part in module._modules.items()
-        },
-    )
-    return twin
+    def copied(part: Any, prefix: str) -> Any:
+        def changed(store: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                name: change(prefix + name, value) if isinstance(value, Tensor) else value
+                for name, value in store.items()
+            }
+
+        twin = object.__new__(type(part))
+        twins.setdefault(id(part), twin)
+        methods.extend((twin, k, v) for k, v in vars(part).items() if type(v) is MethodType)
+        vars(twin).update(
+            changed(vars(part)),
+            _parameters=changed(part._parameters),
+            _buffers=changed(part._buffers),
+            _modules={
+                name: None if child is None else copied(child, f"{prefix}{name}.")
+                for name, child in part._modules.items()
+            },
+        )
+        return twin
+
+    whole = copied(module, "")
+    for twin, name, method in methods:
+        if id(method.__self__) in twins:
+            vars(twin)[name] = MethodType(method.__func__, twins[id(method.__self__)])
+    return whole
 
 
 def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:
     """Return a shallow copy of `module` with the tensors named in `values` replaced."""
     return rebuilt(module, lambda name, tensor: values.get(name, tensor)) if values else module
-
-
-def derivations(model: nn.Module) -> dict[str, Any]:
-    return {}
