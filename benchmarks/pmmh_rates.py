@@ -18,7 +18,7 @@ from tests.engines.parts import make_rung
 from torchmlpf.engines.context import Context
 from torchmlpf.engines.options import Options
 from torchmlpf.inference.mcmc.estimates import Sum
-from torchmlpf.inference.mcmc.ladder import Design, Ladder
+from torchmlpf.inference.mcmc.ladder import Design, GrowingLadder
 from torchmlpf.inference.mcmc.runner import ChainRunner
 from torchmlpf.inference.mcmc.target import Target
 
@@ -57,7 +57,7 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
     problem = make_target(seed).problem
 
     def run(levels, samples, seed):
-        ladder = Ladder(design, ChainRunner(make_target(seed), None))
+        ladder = GrowingLadder(design, ChainRunner(make_target(seed), None))
         ladder.run(levels, samples)
         return ladder.traces()
 

@@ -124,3 +124,44 @@ def test_a_small_budget_gets_a_small_pilot():
     with messages():
         result = ml.multilevel_filter(OU(), data, rmse=1.0, budget=3e6, seed=0)
     assert result.cost <= 3e6 and torch.isfinite(result.log_likelihood)
+
+
+@pytest.mark.parametrize(("rmse", "target"), [(0.05, "log_likelihood"), (0.02, "mean")])
+def test_few_small_replicates_are_not_credited_with_the_gain_of_large_ones(rmse, target):
+    with pytest.warns(ml.FilterWarning, match="because of noise"):
+        ml.multilevel_filter(OU(), DATA, [6], 16, rmse=rmse, target=target, replicates=4, seed=0)
+
+
+def test_a_path_that_is_stable_only_on_its_finest_level_has_no_rival_tried():
+    class Sensed(OU):
+        def sensor(self, t, x):
+            return x
+
+    steps = np.random.default_rng(0).normal(0, 0.5, 400)
+    path = ml.ObservedPath(np.append(0, steps.cumsum()), dt=0.25)
+    model = Sensed(theta=7.5, x0=2.0, sigma=0.1)
+    result = ml.multilevel_filter(model, path, rmse=2e-3, ess_threshold=0.5, seed=0)
+    assert [rung.level for rung in result.levels] == [2]
+
+
+def test_a_pilot_that_finds_nothing_usable_keeps_the_callers_sizes():
+    class Impossible(OU):
+        def observation(self, t, x):
+            return Exponential(1 + 0 * x)
+
+    data = ml.Observations([-1.0], dt=0.5)
+    with messages() as found:
+        result = ml.multilevel_filter(Impossible(), data, None, 100, rmse=0.1, replicates=10)
+    assert any("no usable estimates" in message for message in found)
+    assert (result.levels[0].particles, result.copies) == (100, 10)
+
+
+@pytest.mark.parametrize("call", ["filter", "enkf"])
+def test_a_budget_too_small_for_the_pilot_says_so(call):
+    with pytest.raises(ml.BudgetError, match="the pilot that rmse= needs"):
+        CALLS[call](rmse=0.1, budget=1e3)
+
+
+def test_chains_that_the_pilot_paid_for_stay_in_the_estimate():
+    result = CALLS["pmmh"](rmse=0.1, chains=2, particles=32, seed=0)
+    assert len(result.levels) > 2

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..multilevel.rates import Order
+from ..multilevel.sampler import LevelTable, rungs_of
 from ..resampling.resampler import Method, Resampler
 from ..sde.levy import jumps
 from ..sde.step import Step
@@ -54,11 +55,15 @@ class Rung:
     def replace(self, **changes: Any) -> Rung:
         return dataclasses.replace(self, **changes)
 
+    def level_table(self, problem: Problem) -> LevelTable:
+        """Return an empty table for the statistics of rungs with these parts."""
+        return LevelTable(self.bias_order(problem), self.variance_rate(problem))
+
     def ladder(self, levels: range, sizes: Sequence[int], replicates: int) -> list[Rung]:
         """Return one filter like this on the lowest level, and a pair on each of the others."""
         return [
-            self.replace(level=level, coupled=level > levels[0], particles=n, replicates=replicates)
-            for level, n in zip(levels, sizes, strict=True)
+            self.replace(level=level, coupled=coupled, particles=n, replicates=replicates)
+            for (level, coupled), n in zip(rungs_of(levels), sizes, strict=True)
         ]
 
     @property

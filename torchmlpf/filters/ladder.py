@@ -45,7 +45,7 @@ def filter_mean(run: Run) -> Pooled:
 TARGETS = {"log_likelihood": log_likelihood, "mean": filter_mean}
 
 
-def telescope(
+def sum_of_rungs(
     problem: Problem, rung: Rung, terms: Sequence[Term], corrections: Sequence[Term]
 ) -> Telescope:
     """Form the telescoping sum of `terms`, and estimate its bias from `corrections`.
@@ -152,7 +152,7 @@ class Ladder:
         terms = terms or [quantity(run).term(run.rung.level) for run in self.runs]
         known = {id(run): term for run, term in zip(self.runs, terms, strict=True)}
         corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in self.pairs]
-        return telescope(self.context.problem, self.runs[0].rung, terms, corrections)
+        return sum_of_rungs(self.context.problem, self.runs[0].rung, terms, corrections)
 
     def estimate(self, quantity: Quantity) -> Estimate:
         """Make the result of a call that estimates one expectation."""
@@ -179,6 +179,7 @@ class Ladder:
         details = _Details(tuple(self.runs), Layout.of(problem), lengths)
         estimates, likelihoods, means = details.estimates()
         totals = self.telescope(log_likelihood, likelihoods), self.telescope(filter_mean, means)
+        estimates["_telescope"] = totals[0]  # which, unlike the plain sum, knows the bias
         result = FilterResult(
             **estimates,
             stderr=details.layout.errors(*(total.stderr for total in totals)),

@@ -16,12 +16,12 @@ from ..engines.context import Context
 from ..engines.options import DEFAULT_PARTICLES
 from ..engines.problem import Problem
 from ..engines.rung import Run, Rung
-from ..multilevel.allocation import as_levels, as_request, as_sizes, check_sizes, round_up
+from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels, round_up
 from ..multilevel.controller import run_to_tolerance
 from ..multilevel.sampler import (
     FEWEST_FOR_A_VARIANCE,
+    PILOT_REMEDY,
     LevelStatistics,
-    LevelTable,
     Outcome,
     Plan,
     Request,
@@ -52,7 +52,7 @@ def run_ladder(
         quantity: the estimate whose error `rmse` bounds.
         check: the function that warns of what went wrong inside the runs.
     """
-    problem, ladder = context.problem, check_sizes(rmse, levels, particles)
+    problem, given = context.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
         rungs = given_rungs(problem, context.options.rung(problem), levels, particles, replicates)
         runs = context.run_whole(rungs)
@@ -62,11 +62,19 @@ def run_ladder(
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
         return done
 
-    templates = context.options.candidates(problem, context.supports)
+    # Few replicates cannot show their own variance, so the pilot's has to hold for them. With a
+    # lattice it does not hold for a cloud that is smaller than the pilot's.
+    few = (
+        replicates is not None and whole_number("replicates", replicates, 1) < FEWEST_FOR_A_VARIANCE
+    )
+    small = particles is not None and np.ravel(particles)[0] < FilterSampler.largest_pilot
+    templates = context.options.candidates(
+        problem, lambda lattice: not (few and small) and context.supports(lattice)
+    )
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
     request = as_request(rmse, levels, particles, replicates, decay)
-    if ladder is not None:
-        context.require_affordable([templates[0].replace(level=ladder[-1])])
+    if given is not None:
+        context.require_affordable([templates[0].replace(level=given[-1])])
     samplers = [FilterSampler(context, rung, request, quantity, check) for rung in templates]
     sampler, pairs = run_to_tolerance(samplers)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)
@@ -82,16 +90,16 @@ def given_rungs(
     decay: float | None = None,
 ) -> list[Rung]:
     """Make the rungs of given sizes. One number of particles falls by `2^decay` per level."""
-    ladder = as_levels(levels)
+    levels = as_levels(levels)
     particles = DEFAULT_PARTICLES if particles is None else particles
-    falling = len(ladder) > 1 and np.ndim(particles) == 0
+    falling = len(levels) > 1 and np.ndim(particles) == 0
     if decay is None:
         decay = _papers_decay(problem, template) if falling else 0.0
-    if falling and ladder[-1] >= 64:  # the budget refuses it by its finest rung alone
-        ladder = ladder[-1:]
-    sizes = as_sizes("particles", particles, len(ladder), decay)
+    if falling and levels[-1] >= 64:  # the budget refuses it by its finest rung alone
+        levels = levels[-1:]
+    sizes = as_sizes("particles", particles, len(levels), decay)
     return template.ladder(
-        ladder, sizes, whole_number("replicates", 1 if replicates is None else replicates, 1)
+        levels, sizes, whole_number("replicates", 1 if replicates is None else replicates, 1)
     )
 
 
@@ -143,8 +151,7 @@ class FilterSampler(Sampler):
         self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
     ) -> None:
         problem = self.problem = context.problem
-        table = LevelTable(template.bias_order(problem), template.variance_rate(problem))
-        super().__init__(request, context, table, problem.batch_size)
+        super().__init__(request, context, template.level_table(problem), problem.batch_size)
         self.context, self.template, self.quantity, self.check = context, template, quantity, check
         self.runs: list[Run] = []
         self.dearest_pilot = 1e10 * problem.batch_size
@@ -241,6 +248,7 @@ class FilterSampler(Sampler):
     @torch.no_grad()
     def _trial(self, rung: Rung) -> Run:
         """Run a rung that is no part of the estimate, and so needs no gradient or quantiles."""
+        self.context.require_budget(self.context.charge([rung]), PILOT_REMEDY)
         return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
 
     def _kept(self, plan: Plan) -> list[Run]:
@@ -271,7 +279,7 @@ class FilterSampler(Sampler):
         elif survival.min() < 1:
             starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
         else:  # where both sides are noisy alike, the cloud is at fault and not the step
-            starved = 2 < variance.min() > variance.max() / 4
+            starved = variance.min() > max(2, variance.max() / 4)
         due = ess.amin(2) <= rung.resampler.threshold * rung.particles
         found = FilterStatistics.of(
             self.quantity(run),

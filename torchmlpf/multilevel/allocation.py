@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..checks import positive_number, whole_number
-from .sampler import Plan, Request, Sampler
+from .sampler import Plan, Request, Sampler, rungs_of
 
-FLOOR = 100  # With fewer particles on a fine rung, the O(1/N) bias outweighs the step's.
+FEWEST_PARTICLES = 100  # With fewer particles on a fine rung, the O(1/N) bias outweighs the step's.
 BIAS_SHARE = 0.5  # the most of the mean square error that all biases together may take
 MARGIN = 0.85  # A run stops when its estimated variance is low, which biases that estimate.
 _FINEST = 60
@@ -31,7 +31,9 @@ def as_levels(levels: Any) -> range:
     return range(listed[0], listed[-1] + 1)
 
 
-def as_sizes(name: str, sizes: Any, rungs: int, decay: float, floor: int = FLOOR) -> list[int]:
+def as_sizes(
+    name: str, sizes: Any, rungs: int, decay: float, floor: int = FEWEST_PARTICLES
+) -> list[int]:
     """Read one size for each rung: a list, or the lowest rung's, falling by `2^decay` per level."""
     if np.ndim(sizes) == 0:
         lowest = whole_number(name, sizes, 1)
@@ -51,25 +53,25 @@ def as_rmse(rmse: Any) -> float:
     return min(max(positive_number("rmse", rmse), 1e-50), 1e50)
 
 
-def check_sizes(rmse: Any, levels: Any, particles: Any) -> range | None:
-    """Refuse sizes that do not go together, and return the levels unless they are left open."""
+def requested_levels(rmse: Any, levels: Any, particles: Any) -> range | None:
+    """Return the levels unless they are left open, and refuse sizes that do not go with them."""
     if rmse is None and levels is None:
         raise ValueError("Expected rmse, or levels, but got neither. Try rmse=0.05, or levels=4.")
     if levels is None and np.ndim(particles):
         raise ValueError(
             "A list of particles needs levels to go with it. Give one number, or levels."
         )
-    ladder = None if levels is None else as_levels(levels)
+    given = None if levels is None else as_levels(levels)
     if particles is not None:
-        as_sizes("particles", particles, len(ladder or []) if np.ndim(particles) else 1, 0.0)
-    return ladder
+        as_sizes("particles", particles, len(given or []) if np.ndim(particles) else 1, 0.0)
+    return given
 
 
 def as_request(rmse: Any, levels: Any, particles: Any, replicates: Any, decay: float) -> Request:
     """Check the arguments of a call that asks for an error."""
     replicates = None if replicates is None else whole_number("replicates", replicates, 1)
     return Request(
-        as_rmse(rmse), check_sizes(rmse, levels, particles), particles, replicates, decay
+        as_rmse(rmse), requested_levels(rmse, levels, particles), particles, replicates, decay
     )
 
 
@@ -153,12 +155,17 @@ class Planner:
             for coarsest in range(lowest, finest + 1)
             if coarsest == finest or (coarsest <= table.top and not sampler.single_level)
         ]
-        return min(plans, key=self.work)
+        # Of the plans whose samples have all been drawn already, the most accurate is taken.
+        drawn = [plan for plan in plans if self.work(plan) == 0]
+        return min(drawn, key=self._square_error) if drawn else min(plans, key=self.work)
+
+    def _square_error(self, plan: Plan) -> float:
+        return float((self.step_bias(plan.levels[-1]) ** 2 + self.table.variance(plan)).max())
 
     def sized(self, levels: range, caution: float = 1.0) -> Plan:
         """Choose the sizes and the replicates that the caller left open, for these levels."""
         sampler, request = self.sampler, self.request
-        rungs = [(level, level > levels[0]) for level in levels]
+        rungs = rungs_of(levels)
         variances = np.stack([self.table.unit_variance(*rung) for rung in rungs])
         variances = np.nan_to_num(variances, nan=1e100, posinf=1e100)
         allowed = caution * self.allowed_variance(levels[-1])

@@ -13,14 +13,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import BudgetError, DivergenceError, warn
-from .allocation import Planner, round_up
+from .allocation import Planner, as_sizes, round_up
 from .sampler import FEWEST_FOR_A_VARIANCE, LevelStatistics, Outcome, Plan, Sampler
 
 S = TypeVar("S", bound=Sampler)
 
 _HIGHEST = 12  # the level up to which a pilot adds levels
 _HIGHEST_DIVERGING = 9  # the level beyond which no finer step is expected to cure a divergence
-_MOST_GROWTH = 64  # the factor by which a pilot grows while its replicates are too small
+_PILOT_GROWTH = 64  # the factor by which a pilot grows while its replicates are too small
 _PILOT_SHARE = 0.12  # the share of the planned work that may go into a better pilot
 _ROUNDS = 20
 
@@ -39,8 +39,12 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
     pilot.add_levels()
     sampler, table = candidates[0], candidates[0].table
     if not _can_plan(pilot):  # One more run shows the caller where it fails.
-        levels = sampler.request.levels or range(table.top, table.top + 1)
-        sampler.run(Plan(levels, (sampler.pilot_size,) * len(levels), sampler.pilot_replicates))
+        request = sampler.request
+        levels = request.levels or range(table.top, table.top + 1)
+        sizes = [sampler.pilot_size] * len(levels)
+        if request.sizes is not None:
+            sizes = as_sizes("particles", request.sizes, len(levels), request.decay)
+        sampler.run(Plan(levels, tuple(sizes), request.replicates or sampler.pilot_replicates))
         sampler.diagnose()
         warn(f"The pilot found no usable estimates up to level {table.top}, so rmse is not met.")
         return sampler, []
@@ -66,13 +70,9 @@ class Pilot:
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler, self.table, self.request = sampler, sampler.table, sampler.request
-        self.knows_bias, self.work = False, 0.0
+        self.account, self.knows_bias, self.work = sampler.account, False, 0.0
         self._first_size = sampler.pilot_size
         self._fail_when_fine: np.ndarray | None = None
-
-    @property
-    def budget_left(self) -> float:
-        return self.sampler.budget.budget - self.sampler.budget.cost
 
     def planner(self, rmse: float | None = None) -> Planner:
         return Planner(self.sampler, self.knows_bias, rmse)
@@ -113,7 +113,10 @@ class Pilot:
         samples = 4 * sampler.pilot_size * sampler.pilot_replicates
         if samples * sum(sampler.work(level, True) for level in levels) > spare_work:
             return False
-        if samples * sum(sampler.steps(level, True) for level in levels) > self.budget_left / 10:
+        if (
+            samples * sum(sampler.steps(level, True) for level in levels)
+            > self.account.budget_left / 10
+        ):
             return False
         sampler.pilot_size *= 4
         for level in levels:
@@ -132,10 +135,10 @@ class Pilot:
     def _is_affordable(self, level: int, growth: int = 1) -> bool:
         sampler = self.sampler
         cost = growth * sampler.pilot_size * sampler.pilot_replicates * sampler.steps(level, True)
-        return cost <= min(self.budget_left / 4, sampler.dearest_pilot)
+        return cost <= min(self.account.budget_left / 4, sampler.dearest_pilot)
 
     def _may_grow(self, level: int) -> bool:
-        small = self.sampler.pilot_size < _MOST_GROWTH * self._first_size
+        small = self.sampler.pilot_size < _PILOT_GROWTH * self._first_size
         return small and self._is_affordable(level, growth=4)
 
     def _is_within_reach(self) -> bool:
@@ -144,7 +147,7 @@ class Pilot:
             return True
         plan = Planner(self.sampler, extrapolate=True).cheapest()
         near = plan.levels[-1] <= self.table.top + self.sampler.reach
-        return near or self.sampler.cost(plan) > self.budget_left
+        return near or self.sampler.cost(plan) > self.account.budget_left
 
     def _set_aside_hopeless(self, found: LevelStatistics) -> bool:
         """Stop serving the batch entries that no level will cure, and tell whether there were any.
@@ -158,7 +161,10 @@ class Pilot:
             return False
         if self._fail_when_fine is None:
             level = (self.request.levels or sampler.pilot_levels(_HIGHEST_DIVERGING))[-1]
-            while level and sampler.pilot_size * sampler.steps(level, False) > self.budget_left / 4:
+            while (
+                level
+                and sampler.pilot_size * sampler.steps(level, False) > self.account.budget_left / 4
+            ):
                 level -= 1
             self._fail_when_fine = sampler.fails_on(level)
         hopeless = found.failed & self._fail_when_fine
@@ -188,44 +194,57 @@ def _can_plan(pilot: Pilot) -> bool:
 
 def _improve(pilot: Pilot, rivals: Sequence[Sampler]) -> Pilot:
     """Spend a share of the planned work on a larger pilot and on the rivals, and keep the best."""
-    budget, wasted = pilot.sampler.budget, 0.0
-
-    def appraise(pilot: Pilot) -> tuple[Plan, float]:
-        planner = pilot.planner()
-        plan = planner.cheapest()
-        return plan, planner.work(plan)
-
-    def spare_work() -> float:
-        hopeful = pilot.table.pairs and pilot.sampler.cost(plan) <= 16 * pilot.budget_left
-        return _PILOT_SHARE * work - pilot.work - wasted if hopeful else 0.0
-
-    plan, work = appraise(pilot)
+    account, wasted = pilot.account, 0.0
     # Rivals get replicates as large as the share for pilots lets them have, to be judged fairly.
-    while pilot.enlarge(plan, spare_work() / (1 + len(rivals))):
-        plan, work = appraise(pilot)
+    plan, work = _enlarged(pilot, wasted, 1 / (1 + len(rivals)))
     for sampler in rivals:
-        if pilot.work < 2 * spare_work() and 10 * budget.cost < budget.budget:
-            rival = Pilot(sampler)
-            sampler.pilot_size, sampler.served = pilot.sampler.pilot_size, pilot.sampler.served
-            rival.add_levels(pilot.table.usable.start)
-            stable = rival.table.usable and rival.table.usable.start <= plan.levels[0] + 1
-            usable = rival.table.usable if sampler.request.levels is None else stable
-            # The pilots are noisy, so the likelier setting stands unless it is clearly beaten.
-            if rival.knows_bias and usable and appraise(rival)[1] < 0.7 * work:
-                pilot, rival, (plan, work) = rival, pilot, appraise(rival)
+        spare = _spare_work(pilot, plan, work, wasted)
+        if not pilot.table.usable or pilot.work >= 2 * spare or 10 * account.cost >= account.budget:
+            continue
+        rival = Pilot(sampler)
+        sampler.pilot_size, sampler.served = pilot.sampler.pilot_size, pilot.sampler.served
+        rival.add_levels(pilot.table.usable.start)
+        stable = rival.table.usable and rival.table.usable.start <= plan.levels[0] + 1
+        usable = rival.table.usable if sampler.request.levels is None else stable
+        # The pilots are noisy, so the likelier setting stands unless it is clearly beaten.
+        if rival.knows_bias and usable and _appraise(rival)[1] < 0.7 * work:
+            wasted += pilot.work
+            pilot = rival
+            plan, work = _appraise(pilot)
+        else:
             wasted += rival.work
-    while pilot.enlarge(plan, spare_work()):
-        plan, work = appraise(pilot)
+    _enlarged(pilot, wasted, 1.0)
     return pilot
+
+
+def _appraise(pilot: Pilot) -> tuple[Plan, float]:
+    """Return the cheapest plan by this pilot's statistics, and the work that it would take."""
+    planner = pilot.planner()
+    plan = planner.cheapest()
+    return plan, planner.work(plan)
+
+
+def _spare_work(pilot: Pilot, plan: Plan, work: float, wasted: float) -> float:
+    """Return the work that may still go into pilots; none if the plan is far beyond the budget."""
+    hopeful = pilot.table.pairs and pilot.sampler.cost(plan) <= 16 * pilot.account.budget_left
+    return _PILOT_SHARE * work - pilot.work - wasted if hopeful else 0.0
+
+
+def _enlarged(pilot: Pilot, wasted: float, share: float) -> tuple[Plan, float]:
+    """Enlarge the pilot while this share of the spare work allows it, and then appraise it."""
+    plan, work = _appraise(pilot)
+    while pilot.enlarge(plan, share * _spare_work(pilot, plan, work, wasted)):
+        plan, work = _appraise(pilot)
+    return plan, work
 
 
 def _require_budget(pilot: Pilot, plan: Plan) -> None:
     """Refuse a plan that is beyond the budget, and name an error that is within it."""
-    sampler, budget, rmse = pilot.sampler, pilot.sampler.budget, pilot.request.rmse
+    sampler, account, rmse = pilot.sampler, pilot.account, pilot.request.rmse
     cost = sampler.cost(plan)
-    if cost <= pilot.budget_left:
+    if cost <= pilot.account.budget_left:
         return
-    reach = 0.6 * (pilot.budget_left - budget.cost)  # with room for a pilot that misjudges
+    reach = 0.6 * (account.budget_left - account.cost)  # with room for a pilot that misjudges
     advice, looser, wanted = "Raise", rmse, cost
     for _ in range(40 if reach > 0 else 0):
         # No method's cost falls faster than this as the error grows, so no answer is skipped.
@@ -233,10 +252,12 @@ def _require_budget(pilot: Pilot, plan: Plan) -> None:
         wanted = sampler.cost(pilot.planner(looser).cheapest())
         if wanted <= reach:
             advice = f"rmse={looser:g} is within reach; ask for that, or raise"
+            if looser > 1e6 * rmse and pilot.request.levels is not None:
+                advice = "The variance is vast, as on an unstable level: start higher, or raise"
             break
     raise BudgetError(
-        f"rmse={rmse:g} would cost about {cost + budget.cost:.2g} particle-steps, but the budget "
-        f"is {budget.budget:.2g}. {advice} budget=."
+        f"rmse={rmse:g} would cost about {cost + account.cost:.2g} particle-steps, but the budget "
+        f"is {account.budget:.2g}. {advice} budget=."
     )
 
 
@@ -259,7 +280,7 @@ def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
                 break
             plan, is_fresh = following
             foreseen = {} if is_fresh else foreseen
-        if sampler.cost(plan) > pilot.budget_left:
+        if sampler.cost(plan) > pilot.account.budget_left:
             break
     return outcome, variance
 
@@ -286,6 +307,8 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     sampler, request = planner.sampler, planner.request
     finest = planner.finest_levels(done.levels[-1])[0] if planner.extrapolate else done.levels[-1]
     levels = request.levels or range(done.levels[0], finest + 1)
+    if sampler.single_level and len(levels) > 1:
+        return planner.cheapest(), True
     allowed = planner.allowed_variance(levels[-1])
     excess = float((variance / allowed).max())
     if excess <= 1 and levels == done.levels:
@@ -298,7 +321,7 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     if pinned and request.sizes is not None:
         return None
     # The table may promise less variance than the run had, and a fresh plan must allow for that.
-    promised = (1 / done.samples) @ np.stack([planner.table.unit_variance(*r) for r in done.rungs])
+    promised = planner.table.variance(done)
     caution = min(max(float((promised / allowed).max()) / max(excess, 1e-300), 0.01), 1.0)
     if pinned:
         return planner.cheapest(0.85 * caution), True
@@ -333,7 +356,7 @@ def _verdict(pilot: Pilot, outcome: Outcome, variance: np.ndarray) -> str | None
     causes = {
         f"the bias of level {level}, where the time step is too coarse: use a higher level": step,
         "the ensemble's size, whose bias replicates cannot offset: use more particles": size,
-        "noise: use more particles or replicates": noise,
+        f"noise: use {pilot.sampler.against_noise}": noise,
     }
     cause = max(causes, key=lambda name: causes[name][error.argmax()])
     found = f"about {error.max():.2g}" if error.max() < math.inf else "unknown"

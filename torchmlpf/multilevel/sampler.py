@@ -21,6 +21,7 @@ from .rates import Order, Tail, is_falling, is_resolved
 from .telescope import Pooled, Term, difference
 
 FEWEST_FOR_A_VARIANCE = 8  # A variance needs at least this many replicates.
+PILOT_REMEDY = "less data or a longer step, as the pilot that rmse= needs does not fit"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class Request:
     decay: float = 1.0
 
 
+def rungs_of(levels: range) -> list[tuple[int, bool]]:
+    """List each level, and whether it has a coupled pair, as all but the lowest do."""
+    return [(level, level > levels[0]) for level in levels]
+
+
 @dataclass(frozen=True)
 class Plan:
     """So many independent replicates of a telescoping sum, with `sizes` samples on its levels."""
@@ -49,8 +55,7 @@ class Plan:
 
     @property
     def rungs(self) -> list[tuple[int, bool]]:
-        """List each level, and whether it has a coupled pair, as all but the lowest do."""
-        return [(level, level > self.levels[0]) for level in self.levels]
+        return rungs_of(self.levels)
 
     @property
     def samples(self) -> np.ndarray:
@@ -208,6 +213,10 @@ class LevelTable:
         rate = min(max(rate, 0.0), 0.9 * self.variance_rate)
         return self.pairs[self.top].unit_variance * 2.0 ** (-rate * (level - self.top))
 
+    def variance(self, plan: Plan) -> np.ndarray:
+        """Predict the variance of a plan's estimate, `(Q,)`."""
+        return (1 / plan.samples) @ np.stack([self.unit_variance(*rung) for rung in plan.rungs])
+
     def _corrections(self) -> tuple[Tensor, Tensor]:
         pairs = [self.pairs[level] for level in self.usable]
         stacked = torch.from_numpy(
@@ -221,11 +230,14 @@ class LevelTable:
         return float((values.abs() + 2 * variances.sqrt())[-2:].max())
 
 
-class Budget(Protocol):
-    """The particle-steps that a call may spend, and those that it has spent."""
+class Account(Protocol):
+    """The particle-steps that a call may spend, those that it has spent, and the difference."""
 
     budget: float
     cost: float
+
+    @property
+    def budget_left(self) -> float: ...
 
 
 class Sampler(ABC):
@@ -243,6 +255,7 @@ class Sampler(ABC):
         size_multiple, replicate_multiple: what a plan's sizes and replicates are rounded up to.
         size_bias_share: the share of the error that is set aside for `Outcome.size_bias`.
         single_level: whether a plan must have only one level.
+        against_noise: what a warning tells the caller to use when noise is the trouble.
     """
 
     pilot_size: int
@@ -255,9 +268,10 @@ class Sampler(ABC):
     size_multiple, replicate_multiple = 1, 1
     size_bias_share = 0.0
     single_level = False
+    against_noise = "more particles or replicates"
 
-    def __init__(self, request: Request, budget: Budget, table: LevelTable, entries: int) -> None:
-        self.request, self.budget, self.table = request, budget, table
+    def __init__(self, request: Request, account: Account, table: LevelTable, entries: int) -> None:
+        self.request, self.account, self.table = request, account, table
         self.served, self.lowest = np.ones(entries, bool), 0
 
     @abstractmethod
@@ -298,8 +312,11 @@ class Sampler(ABC):
         return range(max(min(levels[0] + 1, levels[-1] - 2), 1), last + 1)
 
     def fails_on(self, level: int) -> np.ndarray:
-        """Run one small filter on a level, and tell which batch entries give no finite estimate."""
-        raise NotImplementedError
+        """Run one small filter on a level, and tell which batch entries give no finite estimate.
+
+        Only a method that takes a batch is asked, so only such a method overrides this.
+        """
+        return np.zeros_like(self.served)
 
     def diagnose(self) -> None:  # noqa: B027 (a method may have nothing to report here)
         """Raise or warn of what went wrong inside the estimate, before its error is judged."""

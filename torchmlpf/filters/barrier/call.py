@@ -18,7 +18,7 @@ from ...engines.problem import no_potential
 from ...engines.rung import Run
 from ...errors import warn
 from ...model import Diffusion
-from ...multilevel.allocation import as_rmse, check_sizes
+from ...multilevel.allocation import as_rmse, requested_levels
 from ...multilevel.telescope import Pooled, averaged
 from ...results.filtering import Estimate
 from ..diagnostics import diagnose_states
@@ -75,7 +75,10 @@ def barrier_option(
     """
     # A path's payoff jumps as it crosses a barrier, which autograd would not see.
     with call_context(locals()) as context, torch.no_grad():
-        ladder, rmse = check_sizes(rmse, levels, particles), None if rmse is None else as_rmse(rmse)
+        ladder, rmse = (
+            requested_levels(rmse, levels, particles),
+            None if rmse is None else as_rmse(rmse),
+        )
         contract = Contract.of(strike, lower, upper, price)
         blank = calendar(model, dates, step, dtype)
         plain = context.prepare(model, blank, no_potential)

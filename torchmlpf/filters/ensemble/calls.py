@@ -14,7 +14,7 @@ from ...data.series import Data, Series
 from ...engines.context import Context, call_context
 from ...errors import warn
 from ...model import Diffusion
-from ...multilevel.allocation import as_request, check_sizes
+from ...multilevel.allocation import as_request, requested_levels
 from ...multilevel.controller import run_to_tolerance
 from ...sde.dynamics import Functional
 from ..sampling import given_rungs
@@ -146,7 +146,7 @@ def _filter(
     single_level: bool,
 ) -> EnsembleResult:
     context, problem = passes.context, passes.context.problem
-    ladder, template = check_sizes(rmse, levels, particles), context.options.rung(problem)
+    ladder, template = requested_levels(rmse, levels, particles), context.options.rung(problem)
     if particles is not None and 1 in np.ravel(particles):
         raise ValueError(
             "particles must be at least 2, but is 1: an ensemble of one has no covariance."

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...engines.context import Context
 from ...engines.rung import Rung
-from ...multilevel.allocation import FLOOR
+from ...multilevel.allocation import FEWEST_PARTICLES
 from .run import EnsembleRun, with_replicates
 from .sweep import Setup, sweep
 
@@ -95,7 +95,7 @@ def bias_probes(rungs: Sequence[Rung]) -> tuple[Rung, ...]:
     """Return the pairs that the bias of given rungs is judged by: their finest two, if any."""
     if len(rungs) < 3:
         return ()
-    size = max(rungs[-1].particles, min(rungs[0].particles, FLOOR))
+    size = max(rungs[-1].particles, min(rungs[0].particles, FEWEST_PARTICLES))
     replicates = min(rungs[0].replicates, _PROBE_REPLICATES)
     return tuple(rung.replace(particles=size, replicates=replicates) for rung in rungs[-2:])
 

@@ -18,7 +18,7 @@ from ...results import plots
 from ...results.display import NO_STDERR, axis_and_values, count, frame, headline, single_series
 from ...results.filtering import Errors, moment_columns
 from ...tables import table
-from ..ladder import Layout, telescope
+from ..ladder import Layout, sum_of_rungs
 from .passes import Passes
 from .run import EnsembleRun
 from .sweep import Setup
@@ -186,7 +186,7 @@ def ensemble_result(
     source, layout = _Source(_snapshot(setup), run, context.memory), Layout.of(problem)
     # The rungs share a gain and are not independent, so their sum is a single term.
     totals = [
-        telescope(
+        sum_of_rungs(
             problem,
             rungs[0],
             [pool(run).term(rungs[-1].level)],

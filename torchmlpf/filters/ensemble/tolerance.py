@@ -15,8 +15,8 @@ from ...engines.rung import Rung
 from ...multilevel.allocation import round_up
 from ...multilevel.sampler import (
     FEWEST_FOR_A_VARIANCE,
+    PILOT_REMEDY,
     LevelStatistics,
-    LevelTable,
     Outcome,
     Plan,
     Request,
@@ -49,8 +49,7 @@ class EnsembleSampler(Sampler):
         self, passes: Passes, template: Rung, request: Request, single_level: bool
     ) -> None:
         problem = self.problem = passes.setup.problem
-        table = LevelTable(template.bias_order(problem), template.variance_rate(problem))
-        super().__init__(request, passes.context, table, problem.batch_size)
+        super().__init__(request, passes.context, template.level_table(problem), problem.batch_size)
         self.passes, self.template, self.single_level = passes, template, single_level
         # Without a taper, an ensemble cannot follow more directions than it has members.
         wanted = 4 * problem.dynamics.dim
@@ -96,8 +95,10 @@ class EnsembleSampler(Sampler):
 
     def lacking(self, plan: Plan) -> np.ndarray:
         # A new start also runs its trial replicates a second time, to measure their bias.
-        have = self.estimate.replicates if self._extends(plan) else -_TRIAL_REPLICATES
-        return dataclasses.replace(plan, replicates=max(plan.replicates - have, 0)).samples
+        replicates = plan.replicates + _TRIAL_REPLICATES
+        if self._extends(plan):
+            replicates = max(plan.replicates - self.estimate.replicates, 0)
+        return dataclasses.replace(plan, replicates=replicates).samples
 
     def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
         return np.array([self._grown.get((i, i > levels[0]), self.pilot_size) for i in levels])
@@ -118,7 +119,10 @@ class EnsembleSampler(Sampler):
             growth = min(max(1.3 * excess, 1.5), 8)
             sizes = tuple(round_up(growth * size, PARTS) for size in plan.sizes)
             fewer = max(FEWEST_FOR_A_VARIANCE, math.ceil(plan.replicates / growth))
-            plan = Plan(plan.levels, sizes, request.replicates or fewer)
+            grown = Plan(plan.levels, sizes, request.replicates or fewer)
+            if self.cost(grown) > context.budget_left:  # The controller will warn of the bias.
+                break
+            plan = grown
             self._grown |= dict(zip(plan.rungs, sizes, strict=True))
         if plan.replicates < _TRIAL_REPLICATES:
             self.estimate = self.passes.run(self._rungs(plan, plan.replicates))
@@ -132,8 +136,7 @@ class EnsembleSampler(Sampler):
         if not self._may_start_higher(plan):
             return True
         measured = run.mean.detach().var(1).cpu().numpy()[self.served].sum()
-        units = [self.table.unit_variance(*rung).sum() for rung in plan.rungs]
-        return bool(measured <= 10 * (np.array(units) / plan.sizes).sum())
+        return bool(measured <= 10 * plan.replicates * self.table.variance(plan).sum())
 
     def _may_start_higher(self, plan: Plan) -> bool:
         return self.request.levels is None and len(plan.levels) > 1
@@ -149,4 +152,6 @@ class EnsembleSampler(Sampler):
         rung = self.template.replace(
             level=level, coupled=coupled, particles=self.pilot_size, replicates=replicates
         )
+        context = self.passes.context
+        context.require_budget(context.charge([rung]), PILOT_REMEDY)
         return self.passes.run_apart(rung)

@@ -15,7 +15,7 @@ from ...engines.tensor import Summary
 from ...multilevel.telescope import Pooled, Telescope, log_mean_exp, replicate_weights
 from ...results.filtering import Cloud
 from .. import diagnostics
-from ..ladder import Layout, pooled_moments, telescope, total_log_likelihood
+from ..ladder import Layout, pooled_moments, sum_of_rungs, total_log_likelihood
 from .position import Memory
 
 
@@ -58,7 +58,7 @@ class Latest:
 
 def _sum(problem: Problem, rungs: Sequence[Rung], parts: Sequence[Pooled]) -> Telescope:
     terms = [part.term(rung.level) for rung, part in zip(rungs, parts, strict=True)]
-    return telescope(problem, rungs[0], terms, terms[1:])
+    return sum_of_rungs(problem, rungs[0], terms, terms[1:])
 
 
 def _likelihood(problem: Problem, rungs: Sequence[Rung], memories: Sequence[Memory]) -> Telescope:

@@ -18,12 +18,12 @@ from ...engines.context import call_context
 from ...engines.rung import Rung
 from ...errors import warn
 from ...model import Diffusion
-from ...multilevel.allocation import as_rmse, as_sizes, check_sizes
+from ...multilevel.allocation import as_rmse, as_sizes, requested_levels
 from ...multilevel.controller import run_to_tolerance
 from ...resampling.resampler import COUPLINGS
 from .assembly import posterior
 from .checkpoint import Checkpoint
-from .ladder import FLOOR, Design, Ladder
+from .ladder import DRAWS_FLOOR, Design, GrowingLadder
 from .paths import Functional
 from .posterior import Posterior
 from .runner import FEWEST_DRAWS, ChainRunner
@@ -135,7 +135,7 @@ def multilevel_pmmh(
             from those of the level below, and take a quarter as many.
     """
     with call_context(locals(), functional=None, coupling=None) as context, torch.no_grad():
-        ladder = check_sizes(rmse, levels, particles)
+        ladder = requested_levels(rmse, levels, particles)
         if rmse is not None and samples is not None:
             raise ValueError(
                 "rmse chooses the samples, but both were given. Leave one of them out."
@@ -182,7 +182,7 @@ def _sample(
     context.admit([design.template.replace(level=levels[-1] if levels else 0)])
     saves = checkpoint is not None and context.is_first_rank
     runner = ChainRunner(target, _checkpoint(checkpoint, target, design, levels) if saves else None)
-    ladder, pairs, interrupted = Ladder(design, runner), None, False
+    ladder, pairs, interrupted = GrowingLadder(design, runner), None, False
     try:
         with runner:
             if errors is not None:
@@ -209,7 +209,7 @@ def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[i
     """
     beta = template.strong_rate(target.problem) if rungs > 1 else 2
     samples = DEFAULT_SAMPLES if samples is None else samples
-    sizes = as_sizes("samples", samples, rungs, (beta + 1) / 2, FLOOR)
+    sizes = as_sizes("samples", samples, rungs, (beta + 1) / 2, DRAWS_FLOOR)
     return [whole_number("samples", size, FEWEST_DRAWS) for size in sizes]
 
 

@@ -16,7 +16,7 @@ from .chains import Task
 from .runner import ChainRunner, Trace, Workload, admit
 from .target import Target
 
-FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
+DRAWS_FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
 # The particle count is tuned to this variance of the log-likelihood estimate. A correction's weight
 # is a ratio of two estimates, so each of them needs a smaller variance.
 _VARIANCE = {"coupled": 0.8, "corrected": 0.4}
@@ -62,7 +62,7 @@ class Design:
         return tasks
 
 
-class Ladder:
+class GrowingLadder:
     """The rungs of a run, which can be extended. After Ctrl-C, `traces` has the draws so far."""
 
     def __init__(self, design: Design, runner: ChainRunner) -> None:

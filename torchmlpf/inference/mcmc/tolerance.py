@@ -5,31 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import DivergenceError
-from ...multilevel.sampler import LevelStatistics, LevelTable, Outcome, Plan, Request, Sampler
+from ...multilevel.sampler import LevelStatistics, Outcome, Plan, Request, Sampler
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
-from .ladder import FLOOR, Ladder
+from .ladder import DRAWS_FLOOR, GrowingLadder
 from .runner import FILTER_OVERHEAD
 
 _POOR_WEIGHTS = 0.15  # The lowest level is raised if its pair has a smaller relative ESS.
-_MOST_GROWTH = 5  # A rung grows by at most this factor a round, as early variances are rough.
+_GROWTH_PER_ROUND = 5  # A rung grows by at most this factor a round, as early variances are rough.
 
 
 class ChainSampler(Sampler):
-    """A sampler whose unit is one iteration of every chain. Pilot draws stay in the estimate.
+    """A sampler whose unit is one iteration of every chain.
 
-    The chains make one replicate, which grows as they run on. Each quantity is scaled so that its
-    tolerance becomes the smallest one requested.
+    The chains make one replicate, which grows as they run on, so a plan keeps the pilot's draws on
+    the levels that it has. Each quantity is scaled so that its tolerance becomes the smallest one
+    requested, and a warning gives the error on that scale.
 
     Args:
         rmse: the tolerance of each quantity, `(K,)`, infinite for one that does not matter.
     """
 
-    pilot_size, pilot_replicates = FLOOR, 1
+    pilot_size, pilot_replicates = DRAWS_FLOOR, 1
+    against_noise = "more particles or chains"
 
-    def __init__(self, ladder: Ladder, rmse: np.ndarray, levels: range | None) -> None:
+    def __init__(self, ladder: GrowingLadder, rmse: np.ndarray, levels: range | None) -> None:
         self.ladder, self.target = ladder, ladder.target
-        template, problem = ladder.design.template, ladder.target.problem
-        table = LevelTable(template.bias_order(problem), template.variance_rate(problem))
+        table = ladder.design.template.level_table(ladder.target.problem)
         request = Request(float(rmse.min()), levels, replicates=1)
         super().__init__(request, self.target.context, table, entries=1)
         self._bounded = np.isfinite(rmse)
@@ -61,7 +62,7 @@ class ChainSampler(Sampler):
     def run(self, plan: Plan) -> Outcome:
         """Extend the chains, but only as far as present variances and corrections are reliable."""
         levels, floors = plan.levels, self.floors(plan.levels)
-        sizes = np.clip(np.array(plan.sizes, float), floors, _MOST_GROWTH * floors).astype(int)
+        sizes = np.clip(np.array(plan.sizes, float), floors, _GROWTH_PER_ROUND * floors).astype(int)
         if self.request.levels is None:  # a level is added only once the others have their draws
             finest = self.table.top + bool((sizes >= plan.sizes).all())
             levels = levels[: max(finest + 1 - levels[0], 1)]
@@ -88,7 +89,9 @@ class ChainSampler(Sampler):
         return sum(load.charge(self.target) for load in loads)
 
     def floors(self, levels: range, wanted: np.ndarray | None = None) -> np.ndarray:
-        return np.maximum(self.ladder.drawn(levels), [2 * FLOOR] + [FLOOR] * (len(levels) - 1))
+        return np.maximum(
+            self.ladder.drawn(levels), [2 * DRAWS_FLOOR] + [DRAWS_FLOOR] * (len(levels) - 1)
+        )
 
     def _note(self, total: Sum) -> list[LevelStatistics]:
         """Add each rung's level statistics to the table, and return them."""
