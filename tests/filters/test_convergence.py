@@ -16,12 +16,15 @@ def test_the_rates_of_each_coupling(coupling, beta):
     found = ml.convergence(
         OU(), DATA, levels=6, particles=1000, replicates=100, coupling=coupling, seed=0
     )
-    assert found.alpha == pytest.approx(1, abs=0.25) and found.stderr.alpha < 0.2
-    assert found.beta == pytest.approx(beta, abs=0.3) and found.stderr.beta < 0.15
+    # On these levels a part of higher order still adds about 0.2 to the maximal coupling's rate.
+    assert_within(found.beta, beta, found.stderr.beta, slack=0.2)
+    assert found.stderr.alpha < 0.2 and found.stderr.beta < 0.15
     assert found.gamma == pytest.approx(1)
     exact = [oracles.ou_filter(VALUES, level).log_likelihood for level in range(7)]
     sizes = [abs(exact[level] - exact[level - 1]) for level in found.levels]
     assert_within(found.corrections, sizes, found.correction_stderr)
+    # The exact corrections fall at a rate of 0.83 from level 3 to 4, and of 0.97 from 5 to 6.
+    assert_within(found.alpha, math.log2(sizes[2] / sizes[5]) / 3, found.stderr.alpha, slack=0.05)
 
 
 def test_the_mean_has_rates_too_and_they_are_shown():

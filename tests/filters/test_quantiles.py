@@ -76,7 +76,7 @@ def test_an_indicator_and_a_constant_come_out_exactly():
 
 
 def test_with_a_requested_error():
-    result = ml.multilevel_filter(OU(), observed(), rmse=0.004, target="mean", quantiles=P, seed=7)
+    result = ml.multilevel_filter(OU(), observed(), rmse=0.002, target="mean", quantiles=P, seed=7)
     assert np.abs(as_array(result.quantiles) - exact(None)).max() < 0.03
 
 

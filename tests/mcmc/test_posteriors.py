@@ -214,5 +214,5 @@ def test_reported_error_is_the_spread_over_seeds(method):
 
 def test_vague_priors_and_a_start_far_off_need_no_tuning():
     prior = {"mu": Normal(0.0, 1000.0), "sigma": HalfCauchy(5.0), "noise": Uniform(0.3, 1e3)}
-    result = ml.pmmh(OU(x0=50.0), observations(LONGER + 50), prior, 0, samples=600, seed=0)
+    result = ml.pmmh(OU(x0=50.0), observations(LONGER + 50), prior, 0, samples=1000, seed=0)
     assert abs(result.mean["mu"] - 50) < 3 * result.sd["mu"] < 1

@@ -94,10 +94,12 @@ class Pilot:
             failures = failures + 1 if found.lifeless else 0
             if table.is_conclusive(request.rmse) and self._is_within_reach():
                 break
+            covers_given = request.levels is not None and level >= request.levels[-1]
+            if covers_given and table.is_decaying(request.rmse):  # Finer ones would only add noise.
+                break
             if failures >= 3 and (level >= _HIGHEST_DIVERGING or not found.diverged):
                 break
-            enough = level >= first + 2 or (request.levels and level >= request.levels[-1])
-            if enough and not self._is_affordable(level + 1):
+            if (covers_given or level >= first + 2) and not self._is_affordable(level + 1):
                 break
         # Two pairs are too few to show a decay. They still give a size, if no more can be had.
         only_two = request.levels is not None and len(table.usable) == 2
@@ -123,7 +125,8 @@ class Pilot:
             self.measure(level)
         # What looked like noise may have been a correction that had not yet begun to fall.
         doubtful = self.knows_bias and not self.table.is_conclusive(self.request.rmse)
-        if doubtful and self._is_affordable(top + 1):
+        may_rise = self.request.levels is None or top < self.request.levels[-1]
+        if doubtful and may_rise and self._is_affordable(top + 1):
             self.add_levels(top + 1)
         return True
 
