@@ -273,6 +273,8 @@ def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor]) -> Module:
                 for name, child in part._modules.items()
             },
         )
+        if vars(part).get("_compiled_call_impl") or "_orig_mod" in part._modules:
+            _uncompile(twin, part)
         return twin
 
     whole = copied(module, "")
@@ -280,6 +282,15 @@ def rebuilt(module: Module, change: Callable[[str, Tensor], Tensor]) -> Module:
         if id(method.__self__) in twins:
             vars(twin)[name] = MethodType(method.__func__, twins[id(method.__self__)])
     return whole
+
+
+def _uncompile(twin: nn.Module, original: nn.Module) -> None:
+    """Let the copy of a compiled module run eagerly, if the code would read tensors it replaced."""
+    pairs = zip(named_tensors(twin).values(), named_tensors(original).values(), strict=True)
+    if any(new is not old for new, old in pairs):
+        vars(twin)["_compiled_call_impl"] = None
+        if "_orig_mod" in twin._modules:
+            vars(twin)["forward"] = twin._modules["_orig_mod"]
 
 
 def with_values(module: Module, values: Mapping[str, Tensor]) -> Module:

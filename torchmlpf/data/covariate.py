@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,19 @@ from torch import Tensor, nn
 from ..checks import checking, latest_span, one_of
 from . import dates, reading
 
+_reads: ContextVar[list[tuple[Covariate, Tensor]] | None] = ContextVar("reads", default=None)
+
+
+@contextmanager
+def covariate_reads() -> Iterator[list[tuple[Covariate, Tensor]]]:
+    """List each covariate that is read inside, wherever it is kept, with the time of the read."""
+    reads: list[tuple[Covariate, Tensor]] = []
+    token = _reads.set(reads)
+    try:
+        yield reads
+    finally:
+        _reads.reset(token)
+
 
 class Covariate(nn.Module):
     """A covariate is a table of values that a model reads at any time, as in `self.rain(t) - x`.
@@ -19,26 +35,39 @@ class Covariate(nn.Module):
     table is data: it stays in float64, and out of `state_dict()`.
 
     Args:
-        times: rising numbers on the model's clock. They must span the data's times, and `t0`.
+        times: rising numbers on the model's clock, or dates. They must span the data's times, and
+            `t0`.
         values: one row per time, of shape `(n,)` or `(n, k)`. One column broadcasts against the
             state; `k` columns come out along the last axis.
         interpolation: `"linear"`, or `"previous"` for a value that holds until the next time.
+            The time steps stop wherever such a value changes.
+        unit, origin: for dates, the length of one unit of time and the date of time 0, as in
+            `Observations`. They must be those of the data.
     """
 
-    def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
+    _clock: dates.Clock | None = None
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        *,
+        interpolation: str = "linear",
+        unit: Any = None,
+        origin: Any = None,
+    ) -> None:
         super().__init__()
         self.interpolation = one_of("interpolation", interpolation, ("linear", "previous"))
         if dates.is_dated(times):
-            raise ValueError(
-                "A covariate's times must be numbers on the model's clock, but are dates. "
-                "Convert them as Observations does: (dates - first date of the data) / unit."
-            )
+            times, _, self._clock = dates.read_dates(times, unit, None, origin)
         if getattr(values, "requires_grad", False):
             raise ValueError(
                 "A covariate is a fixed copy of its values, but these require a gradient. Detach "
                 "them, and learn a coefficient of the covariate as a parameter of the model."
             )
         clock, precision = reading.read_times(times)
+        if self._clock is None:
+            dates.refuse_for_numbers(clock[0], unit=unit, origin=origin)
         reading.require_ordered(clock)
         table = reading.read_values(values)
         if isinstance(values, (list, tuple)):  # A list is read again to keep all its digits.
@@ -70,6 +99,8 @@ class Covariate(nn.Module):
         """Return the value at `t` in its dtype: `(k,)` for one time, `(..., k)` for `(..., 1)`."""
         if not isinstance(t, Tensor) or not t.is_floating_point():
             t = torch.as_tensor(t, dtype=torch.float64)
+        if (reads := _reads.get()) is not None:
+            reads.append((self, t))
         if t.device not in self._copies:
             self._copies[t.device] = tuple(part.to(t.device) for part in self._table)
         times, starts, values = self._copies[t.device]
@@ -90,9 +121,25 @@ class Covariate(nn.Module):
         value = values[row, columns]
         if self.interpolation == "linear":
             after = (row + 1).clamp(max=last)
-            share = torch.where(after > row, (at - times[row]) / (times[after] - times[row]), 0.0)
-            value = value + share.clamp(min=0) * (values[after, columns] - value)
+            # A time that is a row's but for rounding gets exactly that row, which may be a count.
+            since = at - times[row]
+            between = (after > row) & (since > rounding + times[row] - starts[row])
+            share = torch.where(between, since / (times[after] - times[row]), 0.0)
+            value = value + share * (values[after, columns] - value)
         return torch.where(inside, value, torch.nan).to(t.dtype)
+
+    @property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times of the rows, and how far a time may miss each of them by rounding."""
+        times, starts = self._table[0].numpy(), self._table[1].numpy()
+        return times, times - starts
+
+    @property
+    def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `_rows` whose values differ from the row before."""
+        changes = np.append(False, np.diff(self._table[2].numpy(), axis=0).any(1))
+        times, slack = self._rows
+        return times[changes], slack[changes]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_copies": {}}

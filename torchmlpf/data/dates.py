@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,20 +64,53 @@ def _has_zone(row: int, entry: Any) -> bool:
     return match["zone"] is not None
 
 
-def read_dates(times: Any, unit: Any, t0: Any) -> tuple[np.ndarray, Any]:
-    """Return the dates `times` and the start `t0` as multiples of `unit` since the first date."""
+@dataclass(frozen=True)
+class Clock:
+    """What a model's time means for dated rows: so many of `unit` since the date `origin`.
+
+    Attributes:
+        is_given: whether the caller named the origin. Otherwise it is the first date.
+    """
+
+    origin: Any
+    unit: Any
+    is_given: bool
+
+    def agrees_with(self, other: Clock) -> bool:
+        return bool(self.origin == other.origin and self.unit == other.unit)
+
+    def __str__(self) -> str:
+        return f"units of {self.unit} from {self.origin}"
+
+
+def read_dates(times: Any, unit: Any, t0: Any, given: Any) -> tuple[np.ndarray, Any, Clock]:
+    """Return the dates `times` and the start `t0` as multiples of `unit`, and their clock.
+
+    Time 0 is the date `given`, or else the first date.
+    """
     stamps, length = as_stamps(times), _length(unit)
-    origin = stamps[0]
+    origin = stamps[0] if given is None else _like("origin", given, stamps[0])
     if isinstance(t0, (str, *_DATED)) or type(t0).__name__ == "Period":
-        t0 = (_start(t0, origin) - origin) / length
+        t0 = (_like("t0", t0, origin) - origin) / length
     clock = np.array((stamps - origin) / length, dtype=np.float64)
     near_epoch = stamps.dtype.kind == "M" and str(stamps[-1]).startswith("1970-01-01 00:")
-    if near_epoch and 0 < clock[-1] < 1e-4 * len(clock):
+    if near_epoch and 0 < clock[-1] - clock[0] < 1e-4 * len(clock):
         warn(
-            f"The dates run from {origin} to {stamps[-1]}, as if pandas had read plain numbers as "
-            "nanoseconds. Give pandas.to_datetime their format= or unit=, or keep them as numbers."
+            f"The dates run from {stamps[0]} to {stamps[-1]}, as if pandas had read plain numbers "
+            "as nanoseconds. Give pandas.to_datetime their format= or unit=, or keep them as "
+            "numbers."
         )
-    return clock, t0
+    return clock, t0, Clock(origin, length, given is not None)
+
+
+def refuse_for_numbers(first: float, **options: Any) -> None:
+    """Refuse the options that only dates have, for times that are numbers."""
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(
+                f"{name}={value!r} is for dates, but the times are numbers, such as {first:g}. "
+                f"Parse them with pandas.to_datetime, or drop {name}."
+            )
 
 
 def in_days(stamps: Any) -> np.ndarray:
@@ -84,17 +118,21 @@ def in_days(stamps: Any) -> np.ndarray:
     return np.array((stamps - stamps[0]).total_seconds()) / 86400
 
 
-def _start(t0: Any, origin: Any) -> Any:
+def _like(name: str, value: Any, stamp: Any) -> Any:
+    """Read the option `name` as a date or a duration of the same kind and zone as `stamp`."""
     try:
-        duration = isinstance(origin, datetime.timedelta) and isinstance(t0, str)
-        start = type(origin)(t0) if duration else as_stamps([t0])[0]
-        if getattr(origin, "tzinfo", None) is not None and start.tzinfo is None:
-            start = start.tz_localize(origin.tzinfo)
-        return origin + (start - origin)
+        duration = isinstance(stamp, datetime.timedelta) and isinstance(value, str)
+        found = type(stamp)(value) if duration else as_stamps([value])[0]
+        if getattr(stamp, "tzinfo", None) is not None and found.tzinfo is None:
+            found = found.tz_localize(stamp.tzinfo)
+        if found != found:
+            raise ValueError
+        return stamp + (found - stamp)
     except (TypeError, ValueError, AttributeError):
+        number = "a number, or " if name == "t0" else ""
         raise ValueError(
-            f"t0 must be a number, or of one kind with the times, such as '{origin}', but is "
-            f"{t0!r}."
+            f"{name} must be {number}of one kind with the times, such as '{stamp}', but is "
+            f"{value!r}."
         ) from None
 
 

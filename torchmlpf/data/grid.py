@@ -20,11 +20,13 @@ class TimeGrid:
         knots: `(B, K + 1)` in float64, the times at which the `K` segments begin and end.
         steps: `(B, K)`, the number of level-0 steps in each segment.
         first_segment: `(T + 1,)`, the segment with which each interval begins, and lastly `K`.
+        unsplit: the grid from which `split_at` made this one, if it did.
     """
 
     knots: np.ndarray
     steps: np.ndarray
     first_segment: np.ndarray
+    unsplit: TimeGrid | None = None
 
     def segments(self, row: int) -> range:
         """Return the segments of the interval that ends at this row."""
@@ -32,17 +34,20 @@ class TimeGrid:
 
     def select(self, index: np.ndarray) -> TimeGrid:
         """Return the grid of the series at `index`, which may repeat."""
-        return TimeGrid(self.knots[index], self.steps[index], self.first_segment)
+        unsplit = self.unsplit and self.unsplit.select(index)
+        return TimeGrid(self.knots[index], self.steps[index], self.first_segment, unsplit)
 
-    def split_at(self, times: np.ndarray) -> TimeGrid:
+    def split_at(self, times: np.ndarray, errors: np.ndarray | float = 0.0) -> TimeGrid:
         """Return a grid whose steps also end at the rising `times`, and are no longer than before.
 
-        A time that differs from a knot only by rounding error adds nothing.
+        A time that differs from a knot only by rounding, or by its own `errors`, adds nothing.
         """
         start, end = self.knots[:, :-1], self.knots[:, 1:]
         slack = 1e-9 * (end - start) + 4 * np.spacing(np.maximum(abs(start), abs(end)))
-        first = np.searchsorted(times, start + slack, side="right")
-        inside = (np.searchsorted(times, end - slack) - first).clip(min=0)
+        first = np.searchsorted(np.maximum.accumulate(times - errors), start + slack, side="right")
+        inside = (np.searchsorted(np.maximum.accumulate(times + errors), end - slack) - first).clip(
+            min=0
+        )
         if not inside.any():
             return self
         parts = inside.max(0) + 1
@@ -54,7 +59,7 @@ class TimeGrid:
         knots = np.concatenate([start[:, :1], ends], 1)
         share = np.diff(knots) / np.where(end > start, end - start, 1.0)[:, parent]
         steps = np.ceil(share * self.steps[:, parent] * (1 - 1e-9)).astype(np.int64)
-        return TimeGrid(knots, steps, first_part[self.first_segment])
+        return TimeGrid(knots, steps, first_part[self.first_segment], self.unsplit or self)
 
     def first_step(self, level: int) -> np.ndarray:
         """Number the steps of a level through the whole series, as a table by step does.

@@ -38,13 +38,17 @@ class Observations:
         t0: when the model starts. By default 0 with `dt`, else the first time less the median gap.
         step: the longest time step of level 0. By default, the median gap.
         unit: the length of one unit of the model's time, such as `"1D"`, when the times are
-            dates. The first date is time 0.
+            dates.
+        origin: the date of time 0; by default, the first date. Series and covariates that are
+            given the same `origin` and `unit` share one clock.
 
     Attributes:
         values: the data, of shape `(T, k)`.
         times: the time of each row, of shape `(T,)`, in float64 on the CPU.
         index: the pandas index or the dates that came with the data, or `None`.
     """
+
+    _clock: dates.Clock | None = None
 
     def __init__(
         self,
@@ -55,6 +59,7 @@ class Observations:
         t0: Any = None,
         step: float | None = None,
         unit: Any = None,
+        origin: Any = None,
     ) -> None:
         self.values = reading.read_values(values)
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
@@ -66,12 +71,13 @@ class Observations:
                 self.values, self.index = self.values[kept], self.index[kept]
         step = None if step is None else positive_number("step", step)
         if dt is None:
-            clock, t0, precision = self._given_times(times, t0, unit)
+            clock, t0, precision = self._given_times(times, t0, unit, origin)
             gaps = np.diff(clock)
             gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else step
         else:
             if times is not None or unit is not None:
                 raise ValueError("Expected either dt or times (with unit for dates), but got both.")
+            dates.refuse_for_numbers(positive_number("dt", dt), origin=origin)
             if self.index is not None:
                 frames.check_even(self.index)
             gap, precision = positive_number("dt", dt), 2.0**-52
@@ -104,7 +110,9 @@ class Observations:
         self.times = torch.from_numpy(clock)
         self._steps = count_steps(np.concatenate([[self.t0], clock]), self.step, precision)
 
-    def _given_times(self, times: Any, t0: Any, unit: Any) -> tuple[np.ndarray, Any, float]:
+    def _given_times(
+        self, times: Any, t0: Any, unit: Any, origin: Any
+    ) -> tuple[np.ndarray, Any, float]:
         rows = len(self.values)
         if times is None:
             if self.index is None or (
@@ -128,17 +136,13 @@ class Observations:
             times = times.squeeze(1)
         if dates.is_dated(times):
             stamps = dates.as_stamps(times)
-            clock, t0 = dates.read_dates(stamps, unit, t0)
+            clock, t0, self._clock = dates.read_dates(stamps, unit, t0, origin)
             reading.require_ordered(clock, stamps)
             dates.warn_if_swapped(stamps)
             self.index = self.index if times is self.index else stamps
             return clock, t0, 2.0**-52
         clock, precision = reading.read_times(times)
-        if unit is not None:
-            raise ValueError(
-                f"unit={unit!r} is for dates, but the times are numbers, such as {clock[0]:g}. "
-                "Parse them with pandas.to_datetime, or drop unit."
-            )
+        dates.refuse_for_numbers(clock[0], unit=unit, origin=origin)
         reading.require_ordered(clock)
         if reading.is_pandas(times):
             frames.warn_if_dates(clock)
@@ -170,6 +174,7 @@ class ObservedPath:
 
     t0 = 0.0
     index = None
+    _clock = None
 
     def __init__(self, values: Any, dt: float, step: float = 1.0, *, scale: Any = 1.0) -> None:
         self.values = reading.read_values(values)

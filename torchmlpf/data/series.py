@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -102,7 +103,17 @@ class Series:
         It is the states' `dtype`, unless float32 would blur these times.
         """
         times = self.times if row is None else self.times[:, row : row + 2]
-        return torch.float64 if (np.abs(times).max(-1) > 2048 * self.step).any() else dtype
+        return torch.float64 if (np.abs(times).max(-1) > 2048 * self._shortest).any() else dtype
+
+    @functools.cached_property
+    def _shortest(self) -> np.ndarray:
+        """The time `(B,)` that `t` has to resolve: the step, or a short dose within it."""
+        if self.grid.unsplit is None:
+            return self.step
+        lengths, is_stop = np.diff(self.grid.knots), np.ones(self.grid.knots.shape[1], bool)
+        is_stop[self.grid.first_segment] = False
+        by_a_stop = (is_stop[:-1] | is_stop[1:]) & (lengths > 0)
+        return np.minimum(self.step, np.where(by_a_stop, lengths, np.inf).min(1))
 
     def sample_times(self, dtype: torch.dtype) -> Tensor:
         """Return `(n, B)`: a few times spread over each series, at which to look at a model."""
@@ -114,7 +125,8 @@ class Series:
         """Return a hash that is equal for equal data, in any process. Checkpoints store it."""
         digest = hashlib.sha256()
         tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
-        for array in (self.times, self.grid.steps, self.lengths, self.step, *tensors):
+        steps = (self.grid.unsplit or self.grid).steps  # Where they stop depends on the model.
+        for array in (self.times, steps, self.lengths, self.step, *tensors):
             # A NaN has many bit patterns, and the data hold no infinity.
             array = np.where(np.isnan(array), np.inf, array).astype("<f8")
             digest.update(repr(array.shape).encode() + array.tobytes())

@@ -18,6 +18,7 @@ from ..engines.problem import Problem
 from ..engines.rung import Run
 from ..errors import DivergenceError, warn
 from ..multilevel.telescope import Telescope
+from .impoverishment import impoverished
 
 REMEDY = (
     "If the step is too coarse for the drift, start from a higher level or give the data a smaller "
@@ -37,6 +38,7 @@ def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
     warn_once(collapsed_ess(problem, level, run.ess, run.rung.particles) for level, run, _ in rungs)
     warn_once(uneven_replicates(level, run.side_increments.sum(-1)) for level, run, _ in rungs)
     warn_once(_few_ancestors(problem, run) for run in runs)
+    warn_once([few_values(problem, runs[0].states, runs[0].log_weights)])
 
 
 def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:
@@ -73,12 +75,27 @@ def place(problem: Problem, level: int | None, flags: Tensor) -> str:
     return problem.when(entry, row) + on_level + problem.name_entry(entry, ",")
 
 
+def _remedy(problem: Problem, flags: Tensor) -> str:
+    """Say what to do about the particles that turned NaN where `flags` is first set."""
+    entry, _, _, row = first_set(flags)
+    dynamics, series = problem.dynamics, problem.series
+    if dynamics.potential is not None and dynamics.reads_data and not series.is_path:
+        missing = series.values[entry, row].isnan()
+        if missing.any() and not missing.all():
+            return (
+                "That row is partly missing, and log_potential gets it with its NaN. Leave the "
+                "missing components out of the sum, as in torch.where(y.isnan(), 0.0, terms) with "
+                "terms computed from y.nan_to_num(), or make the whole row NaN."
+            )
+    return REMEDY
+
+
 def require_survivors(problem: Problem, level: int, fatal: Tensor) -> None:
     """Raise if one side of every filter lost its last particles to NaN or infinity at some row."""
     if fatal.any(-1).flatten(0, 1).all(0).any():
         raise DivergenceError(
             f"No particle was left at {place(problem, level, fatal)}: their states or weights "
-            f"turned NaN or infinite. {REMEDY}"
+            f"turned NaN or infinite. {_remedy(problem, fatal)}"
         )
 
 
@@ -87,7 +104,7 @@ def lost_particles(problem: Problem, level: int, lost: Tensor) -> str | None:
         return None
     return (
         f"{int(lost.sum())} particles turned NaN or infinite and got weight zero, first at "
-        f"{place(problem, level, lost > 0)}. {REMEDY}"
+        f"{place(problem, level, lost > 0)}. {_remedy(problem, lost > 0)}"
     )
 
 
@@ -171,6 +188,20 @@ def _few_ancestors(problem: Problem, run: Run) -> str | None:
     )
 
 
+def few_values(problem: Problem, states: Tensor, log_weights: Tensor) -> str | None:
+    """Report a component without noise that resampling has left with a few of its first values.
+
+    Args:
+        states, log_weights: the last clouds, `(B, R, sides, N, dim)` and `(B, R, channels, N)`.
+    """
+    particles = states.shape[3]
+    if particles < 50:
+        return None
+    some = np.sort(states[:, 0, 0, :: 1 + particles // 128].detach().cpu().numpy(), 1)
+    repeating = (np.diff(some, axis=1) == 0).mean(1) > 0.5
+    return impoverished(problem, states, log_weights, repeating) if repeating.any() else None
+
+
 def check_decay(total: Telescope, replicates: int) -> None:
     """Warn if the finest corrections grow, on levels that the caller chose."""
     if replicates >= 8 and total.is_growing:
@@ -180,8 +211,23 @@ def check_decay(total: Telescope, replicates: int) -> None:
         )
 
 
+def check_forcing(problem: Problem, level: int) -> None:
+    """Warn if the steps of the finest level cannot see how the model varies in time."""
+    # A stream's first row is checked like any data, and some of its later ones more quickly.
+    found = problem.resolution(2**10 if problem.first_row else 2**15)
+    if level < found.level:
+        advice = f"Use level {found.level} or above" if found.reached else "Use a much smaller step"
+        warn(
+            f"The model varies in time faster than the steps of level {level} can see, as with a "
+            f"narrow pulse or a short cycle, so the error bars and the bias cannot be trusted. "
+            f"{advice}, or put a pulse in a Covariate with interpolation='previous', at whose "
+            "jumps the steps stop."
+        )
+
+
 def check_rounding(problem: Problem, level: int, states: Tensor) -> None:
     """Warn if float32 rounds a step away, judging by a few last states `(B, R, sides, N, dim)`."""
+    check_forcing(problem, level)
     series, dynamics = problem.series, problem.dynamics
     if dynamics.dtype != torch.float32 or not series.grid.steps.any():
         return

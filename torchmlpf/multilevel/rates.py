@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 _FITTED = 4  # The tail is fitted to this many of the finest corrections.
 _STEEP = 5.0  # Where a correction falls this many times faster than 2^α, the expansion fails.
+_SLOWER = 0.8  # A measured order is believed where it is clearly below this share of theory's.
+_SLOWEST = 0.2  # No measured order counts as lower, or the bias would have no bound.
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,9 @@ class Tail:
     """
 
     def __init__(self, corrections: Tensor, variances: Tensor, top: int, order: Order) -> None:
-        self.top, self.order = top, order
         self._corrections = corrections.detach().double()
         self._variances = variances.double()
+        self.top, self.order = top, believed_order(self._corrections, self._variances, order)
         self._fit()
 
     def _fitted(self) -> int:
@@ -115,6 +118,31 @@ def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """Return the root mean square of each level's corrections, and that of their noise."""
     flat = [values.reshape(len(values), -1) for values in (corrections.square(), variances)]
     return flat[0].mean(-1).sqrt(), flat[1].mean(-1).sqrt()
+
+
+def believed_order(corrections: Tensor, variances: Tensor, order: Order) -> Order:
+    """Return the order that theory gives, unless the corrections clearly fall more slowly.
+
+    Theory assumes smooth coefficients. At an absorbing boundary, say, the order is only 1/2, and
+    order 1 would put the bias at less than half its size.
+    """
+    if order.erratic or len(corrections) < 3 or corrections.is_meta:
+        return order
+    size, noise = (part.cpu().numpy() for part in _sizes(corrections, variances))
+    sharp = np.flatnonzero((size > 5 * noise) & (noise > 0))
+    if len(sharp) < 3 or sharp[-3] != sharp[-1] - 2:
+        return order
+    first, last = int(sharp[-3]), int(sharp[-1])
+    if not all((corrections[i] * corrections[i + 1]).sum() > 0 for i in range(first, last)):
+        return order
+    # Noisier corrections on finer levels still have their say. So has the latest rate alone, which
+    # is already near theory's where the slow fall belongs only to the coarse levels.
+    levels = np.arange(len(size))
+    rate, error = fit_rate(levels[first:], size[first:], noise[first:])
+    latest = math.log2(size[last - 1] / size[last])
+    if not max(rate + 2 * error, latest) < _SLOWER * order.alpha:
+        return order
+    return dataclasses.replace(order, alpha=min(max(rate, latest, _SLOWEST), order.alpha))
 
 
 def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:

@@ -147,9 +147,11 @@ class LevelTable:
 
     Args:
         variance_rate: the fastest that theory lets the variance of a pair fall.
+        lowest: the coarsest level whose steps see how the model varies in time.
     """
 
-    def __init__(self, order: Order, variance_rate: float) -> None:
+    def __init__(self, order: Order, variance_rate: float, lowest: int = 0) -> None:
+        self.lowest = lowest if order.finest is None else min(lowest, order.finest)
         self.order, self.variance_rate = order, variance_rate
         self.pairs: dict[int, Any] = {}
         self.singles: dict[int, Any] = {}
@@ -272,7 +274,8 @@ class Sampler(ABC):
 
     def __init__(self, request: Request, account: Account, table: LevelTable, entries: int) -> None:
         self.request, self.account, self.table = request, account, table
-        self.served, self.lowest = np.ones(entries, bool), 0
+        self.served = np.ones(entries, bool)
+        self.lowest = table.lowest if request.levels is None else request.levels[0]
 
     @abstractmethod
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
@@ -307,7 +310,8 @@ class Sampler(ABC):
 
         Three pairs are needed to tell the bias, so they may lie outside the caller's own levels.
         """
-        levels, finest = self.request.levels or range(highest + 1), self.table.order.finest
+        lowest, finest = self.table.lowest, self.table.order.finest
+        levels = self.request.levels or range(lowest, lowest + highest + 1)
         last = max(highest, levels[-1]) if finest is None else min(max(highest, levels[-1]), finest)
         return range(max(min(levels[0] + 1, levels[-1] - 2), 1), last + 1)
 

@@ -1,8 +1,8 @@
 """Checks that each parameter that is varied, learned or changed really changes what runs.
 
 A call runs a copy of the model that holds the call's values. The copy misses a value if the
-model's constructor kept something in its place: a tensor or a number computed from it, a closure
-over the original model, or a compiled submodule.
+model's constructor kept something in its place: a tensor or a number computed from it, or a closure
+over the original model.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from .dynamics import Dynamics
 
 _REMEDY = (
     "Read it inside the methods, as in `return -self.{} * x`, and do not store in the constructor "
-    "a value computed from it, a closure over it or a compiled module that holds it."
+    "a value computed from it or a closure over it."
 )
 
 

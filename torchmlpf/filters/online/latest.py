@@ -91,7 +91,13 @@ def diagnose_row(
     for messages in zip(*found, strict=True):
         diagnostics.warn_once(messages)
     # A condition that lasts is reported at rows 1, 2, 4, 8, ..., and not at every one.
-    if problem.first_row & (problem.first_row + 1) == 0:
+    is_due = problem.first_row & (problem.first_row + 1) == 0
+    few = diagnostics.few_values(problem, after[0].states, after[0].log_weights)
+    if few and (
+        is_due or not diagnostics.few_values(problem, before[0].states, before[0].log_weights)
+    ):
+        diagnostics.warn_once([few])
+    if is_due:
         totals = [memory.increments.sum(-1) for memory in after]
         living = [total.where(total.isfinite(), total.amax(1, keepdim=True)) for total in totals]
         diagnostics.warn_once(map(diagnostics.uneven_replicates, (r.level for r in rungs), living))

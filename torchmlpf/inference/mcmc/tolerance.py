@@ -35,7 +35,6 @@ class ChainSampler(Sampler):
         super().__init__(request, self.target.context, table, entries=1)
         self._bounded = np.isfinite(rmse)
         self._scale = rmse.min() / rmse[self._bounded]
-        self.lowest = levels[0] if levels else 0
 
     def pilot_levels(self, highest: int) -> range:
         """Keep the pilot within the caller's levels, as chains on others would be wasted cost."""

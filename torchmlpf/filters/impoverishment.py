@@ -1,0 +1,67 @@
+"""Finds a component without noise, such as a random effect, that has lost its variety.
+
+Such a component gets its values once, at the start. Each resampling can only drop some of them,
+while the weights stay even, so the effective sample size shows nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..checks import unchecked
+from ..engines.problem import Problem
+from ..sde import probing
+
+_FEWEST = 10  # the effective number of values, in all replicates, that a variance needs
+
+
+def impoverished(
+    problem: Problem, states: Tensor, log_weights: Tensor, suspects: np.ndarray
+) -> str | None:
+    """Report the first of the `suspects`, `(B, dim)`, that rests on too few values."""
+    with unchecked():
+        if not isinstance(problem.dynamics.model_of(0).initial(), Distribution):
+            return None
+    entries = np.flatnonzero(suspects.any(1))
+    for entry in entries[:: 1 + len(entries) // 16]:
+        clouds = states[entry, :, 0].detach().cpu().numpy()
+        weights = log_weights[entry, :, 0].detach().double().softmax(-1).cpu().numpy()
+        for component in np.flatnonzero(suspects[entry] & _keeps_its_start(problem, entry)):
+            each = list(map(_effective_values, clouds[..., component], weights))
+            if sum(each) < min(_FEWEST, 1 + 0.02 * weights.size):
+                return (
+                    f"Component {component} of the state has no noise, and resampling has left it "
+                    f"with about {sum(each):.1f} distinct values{problem.name_entry(entry, ',')}, "
+                    "so its variance is too small and its mean is noisy. Use more particles or "
+                    "replicates, give it a little noise, or make it a parameter for pmmh."
+                )
+    return None
+
+
+def _effective_values(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the ESS of a cloud in which the particles of equal value count as one."""
+    masses = np.bincount(np.unique(values, return_inverse=True)[1], weights)
+    return float(1 / (masses @ masses))
+
+
+@torch.no_grad()
+def _keeps_its_start(problem: Problem, entry: int) -> np.ndarray:
+    """Tell which components start from a continuous law, get no noise, and do not forget it."""
+    dynamics, series = problem.dynamics.of_entry(entry), problem.series
+    t = series.sample_times(dynamics.dtype)[-1, entry : entry + 1]
+    with unchecked():
+        start = dynamics.initial(1, 1, 32, seed=0)[0, 0].sort(0).values
+        keeps = (start.diff(dim=0) > 0).float().mean(0) > 0.8
+        x = probing.scattered_states(dynamics, 1, "here")
+        for name, value in dynamics.coefficients(t, x).items():
+            if name != "drift":
+                noisy = value != 0 if value.ndim == x.ndim else (value != 0).any(-1)
+                keeps &= ~noisy.flatten(0, 2).any(0)
+        # Where the drift draws all values together, they rightly end up as one.
+        x = dynamics.initial(1, 2, 1, seed=0)
+        pull = (dynamics.drift(t, x).expand_as(x).diff(dim=1) / x.diff(dim=1)).flatten()
+        keeps &= ~(pull * float(np.ptp(series.times[entry])) < -10)
+    return keeps.cpu().numpy()
