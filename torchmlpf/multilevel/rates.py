@@ -44,9 +44,13 @@ class Tail:
     """
 
     def __init__(self, corrections: Tensor, variances: Tensor, top: int, order: Order) -> None:
-        self._corrections = corrections.detach().double()
-        self._variances = variances.double()
-        self.top, self.order = top, believed_order(self._corrections, self._variances, order)
+        corrections, variances, count = corrections.detach().double(), variances.double(), None
+        if slower := _slower_order(corrections, variances, order):
+            # The noisier corrections above then come from rare events, and often show as 0 ± 0.
+            alpha, count = slower
+            order, top = dataclasses.replace(order, alpha=alpha), top - len(corrections) + count
+        self.top, self.order = top, order
+        self._corrections, self._variances = corrections[:count], variances[:count]
         self._fit()
 
     def _fitted(self) -> int:
@@ -120,29 +124,29 @@ def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     return flat[0].mean(-1).sqrt(), flat[1].mean(-1).sqrt()
 
 
-def believed_order(corrections: Tensor, variances: Tensor, order: Order) -> Order:
-    """Return the order that theory gives, unless the corrections clearly fall more slowly.
+def _slower_order(corrections: Tensor, variances: Tensor, order: Order) -> tuple[float, int] | None:
+    """Measure the order, if it is clearly below theory's, and count the corrections that show it.
 
     Theory assumes smooth coefficients. At an absorbing boundary, say, the order is only 1/2, and
     order 1 would put the bias at less than half its size.
     """
     if order.erratic or len(corrections) < 3 or corrections.is_meta:
-        return order
+        return None
     size, noise = (part.cpu().numpy() for part in _sizes(corrections, variances))
     sharp = np.flatnonzero((size > 5 * noise) & (noise > 0))
     if len(sharp) < 3 or sharp[-3] != sharp[-1] - 2:
-        return order
+        return None
     first, last = int(sharp[-3]), int(sharp[-1])
     if not all((corrections[i] * corrections[i + 1]).sum() > 0 for i in range(first, last)):
-        return order
+        return None
     # Noisier corrections on finer levels still have their say. So has the latest rate alone, which
     # is already near theory's where the slow fall belongs only to the coarse levels.
     levels = np.arange(len(size))
     rate, error = fit_rate(levels[first:], size[first:], noise[first:])
     latest = math.log2(size[last - 1] / size[last])
     if not max(rate + 2 * error, latest) < _SLOWER * order.alpha:
-        return order
-    return dataclasses.replace(order, alpha=min(max(rate, latest, _SLOWEST), order.alpha))
+        return None
+    return min(max(rate, latest, _SLOWEST), order.alpha), last + 1
 
 
 def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
