@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -15,14 +15,19 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..checks import spanning, unchecked, unvalidated
+from ..data.covariate import covariate_reads
 from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
-from ..model import Diffusion, derivations, named_tensors, weighing_method, with_values
+from ..model import Diffusion, defines, derivations, named_tensors, weighing_method, with_values
 from ..sde import probing
 from ..sde.copies import require_effect
 from ..sde.densities import can_marginalise, componentwise
 from ..sde.dynamics import Dynamics, Functional, Potential
+from .forcing import Resolution, resolution
+from .timing import check_clocks, with_stops
+
+_STEADY = Resolution()
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Problem:
         outputs: the number of components of the functional.
         gradient: whether the results must be differentiable.
         recompute: whether the backward pass repeats the time steps, in place of storing them.
+        reads_time: whether the coefficients of the SDE depend on `t`.
         first_row: how many rows came before `series`, when that is a piece of a stream.
         weighing_bytes: the memory that weighing one particle takes, if the call knows it.
     """
@@ -46,6 +52,7 @@ class Problem:
     outputs: int
     gradient: bool = False
     recompute: bool = False
+    reads_time: bool = False
     first_row: int = 0
     weighing_bytes: float | None = None
 
@@ -58,6 +65,12 @@ class Problem:
         """Tell whether the diffusion depends on the state, which lowers some strong orders."""
         times = self.series.sample_times(self.dynamics.dtype)
         return probing.diffusion_dependence(self.dynamics, times)[0]
+
+    def resolution(self, points: int) -> Resolution:
+        """Find the level that follows the model's variation in time, by trying so many times."""
+        if not self.reads_time or self.series.values.is_meta:
+            return _STEADY
+        return resolution(self.dynamics, self.series, points)
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""
@@ -138,6 +151,11 @@ def validate(
         _require_marginals(single, series, x)
     probing.require_separate(lambda x: [*_probe(single, series, x, False), single.values(x)], x)
 
+    reads_time = _reads_time(single, x, "drift", "diffusion", "jump")
+    if reads_time:
+        series = with_stops(single, series, x)
+    _require_one_clock(single, series, x, data)
+
     cuts = Cuts()
     with unvalidated(), spanning(series.times.min(), series.times.max()):
         with cuts if torch.is_grad_enabled() else nullcontext():
@@ -148,7 +166,7 @@ def validate(
     if varied or derivations(model):
         require_effect(model, single, series, x, varied)
     _refuse_tangents(dynamics)
-    problem = Problem(dynamics, series, batch, outputs.shape[-1])
+    problem = Problem(dynamics, series, batch, outputs.shape[-1], reads_time=reads_time)
     if not torch.is_grad_enabled():
         return problem
     in_measure = learned_in_measure(single) if single.jump_dim else []
@@ -163,6 +181,35 @@ def validate(
         gradient=True,
         recompute=learns and not _motion_learns(single.frozen(), series, x),
     )
+
+
+def _reads_time(dynamics: Dynamics, x: Tensor, *names: str) -> bool:
+    """Tell whether any of these methods of the model uses its argument `t`."""
+    model, state = dynamics.model, x[0].detach()
+    methods = [
+        getattr(model, name) for name in names if hasattr(model, name) and defines(model, name)
+    ]
+    with torch.no_grad():
+        return not all(probing.ignores(functools.partial(_at_time, m, state)) for m in methods)
+
+
+def _at_time(method: Callable[..., Any], x: Tensor, t: Any) -> Any:
+    return method(t, x)
+
+
+def _require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, data: Any) -> None:
+    """Check the clocks of dated series, if the model reads the time."""
+    parts = data if isinstance(data, (list, tuple)) else [data]
+    if all(part._clock is None for part in parts):
+        return
+    model, potential, state = dynamics.model, dynamics.potential, x[0].detach()
+    y = series.values[0, 0].to(x.dtype)
+    if _reads_time(dynamics, x, "drift", "diffusion", "jump", "observation") or (
+        potential and not probing.ignores(lambda t: potential(model, t, state, state, y))
+    ):
+        with covariate_reads() as reads, unchecked():
+            _probe(dynamics, series, x, first=False)
+        check_clocks(parts, [covariate for covariate, _ in reads])
 
 
 def _path_dtype(data: Any) -> torch.dtype:

@@ -57,7 +57,9 @@ class Rung:
 
     def level_table(self, problem: Problem) -> LevelTable:
         """Return an empty table for the statistics of rungs with these parts."""
-        return LevelTable(self.bias_order(problem), self.variance_rate(problem))
+        order, forcing = self.bias_order(problem), problem.resolution(2**17)
+        order = dataclasses.replace(order, erratic=order.erratic or forcing.jumps)
+        return LevelTable(order, self.variance_rate(problem), forcing.level * forcing.reached)
 
     def ladder(self, levels: range, sizes: Sequence[int], replicates: int) -> list[Rung]:
         """Return one filter like this on the lowest level, and a pair on each of the others."""
