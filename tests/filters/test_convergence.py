@@ -14,7 +14,7 @@ OU = ml.models.OrnsteinUhlenbeck
 @pytest.mark.parametrize(("coupling", "beta"), [("maximal", 1.0), ("sorted", 2.0)])
 def test_the_rates_of_each_coupling(coupling, beta):
     found = ml.convergence(
-        OU(), DATA, levels=6, particles=1000, replicates=100, coupling=coupling, seed=0
+        OU(), DATA, levels=6, particles=500, replicates=400, coupling=coupling, seed=0
     )
     # On these levels a part of higher order still adds about 0.2 to the maximal coupling's rate.
     assert_within(found.beta, beta, found.stderr.beta, slack=0.2)

@@ -65,7 +65,7 @@ def test_observations_give_the_continuous_time_likelihood(engine, device, estima
 @pytest.mark.parametrize("probabilities", ["paper", [4, 2], lambda level: 1 / (1 + level)])
 def test_a_highest_level_is_what_is_estimated(estimator, probabilities):
     result = ml.unbiased_filter(
-        OU(), as_rows(ROWS[:5]), estimator, samples=1500 if estimator == "coupled_sum" else 40_000,
+        OU(), as_rows(ROWS[:5]), estimator, samples=1500 if estimator == "coupled_sum" else 100_000,
         particles=32, max_level=1, probabilities=probabilities, coupling="maximal", seed=0,
     )  # fmt: skip
     assert_matches(result, oracles.ou_filter(ROWS[:5], 1))
