@@ -45,7 +45,10 @@ def sketch(weights: Tensor, values: Tensor, points: Tensor) -> Tensor:
         order = torch.from_numpy(values.numpy().argsort(-1))
     else:
         order = values.argsort(-1)
-    below = weights.expand_as(order).gather(-1, order).cumsum(-1)
+    ordered = weights.expand_as(order).gather(-1, order)
+    below = ordered.cumsum(-1)
+    if not below.is_cpu:  # Its running sums may fall, or rise at a particle with no weight.
+        below = below.masked_fill_(ordered == 0, 0.0).cummax(-1).values
     total = below[..., -1:]
     ranks = torch.searchsorted(below, total * points).clamp(max=order.shape[-1] - 1)
     finite = (total > 0) & values.isfinite().all(-1, keepdim=True)

@@ -13,9 +13,21 @@ def uniform(like: Tensor, shape: tuple[int, ...], generator: torch.Generator | N
     return torch.rand(shape, generator=generator, dtype=torch.float64, device=like.device)
 
 
+def running_sums(weights: Tensor) -> Tensor:
+    """Return the running sums of `weights`, up to a factor. They stay level at a weight of zero.
+
+    An accelerator adds floats in an order that varies, so their running sums may fall, or rise
+    where there is no weight. There the weights are added as integers, which is exact in any order.
+    """
+    if weights.is_cpu:
+        return weights.cumsum(-1)
+    shares = (weights / weights.sum(-1, keepdim=True)).nan_to_num_(0.0)
+    return shares.mul_(2.0**62).long().cumsum(-1).double()
+
+
 def invert(weights: Tensor, points: Tensor) -> Tensor:
     """Return the particles at which the CDF of `weights` passes each of `points`, from [0, 1]."""
-    cumulative = weights.cumsum(-1)
+    cumulative = running_sums(weights)
     # Staying below the total keeps clear of index N and of trailing weights of zero.
     targets = points * (cumulative[..., -1:] * (1 - 2.0**-52))
     return torch.searchsorted(cumulative, targets, right=True).clamp_(max=weights.shape[-1] - 1)
@@ -30,8 +42,8 @@ def evenly_spaced(weights: Tensor, offsets: Tensor) -> Tensor:
 def systematic_at(weights: Tensor, offset: Tensor) -> Tensor:
     """Invert the CDF at `(i + offset) / N` in O(N), for `offset` of shape `(..., 1)` in [0, 1)."""
     count = weights.shape[-1]
-    share = weights.cumsum(-1)
-    share.div_(share[..., -1:].clone()).nan_to_num_(1.0)
+    share = running_sums(weights)
+    share.div_(share[..., -1:].clone()).nan_to_num_(1.0).clamp_(0, 1)
     # Nearer to 1, `count - offset` would round down and leave the last point without an ancestor.
     offset = offset.clamp(max=1 - count * 2.0**-52)
     # A point's ancestor is the number of particles whose offspring all come before it.
