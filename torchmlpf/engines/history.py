@@ -11,6 +11,7 @@ from torch import Tensor
 from ..checks import unchecked
 from ..resampling.weights import effective_size, moments, normalise
 from . import quantiles
+from .constants import Constants
 from .problem import Problem
 from .rung import History, Run, Rung
 
@@ -79,13 +80,15 @@ class Smoother:
         self.columns: dict[str, Any] = {}
         device = problem.dynamics.device
         self.points = quantiles.grid(rung.quantiles, device) if rung.quantiles else None
+        self.constants = Constants(device)
 
     def __call__(self, history: History) -> None:
         lag, last = self.rung.lag, self.problem.series.rows - 1
         for i, parents in enumerate(history.ancestors):
-            weights, values = weights_and_values(
-                self.problem, history.states[i], history.log_weights[i]
-            )
+            with self.constants.kept():
+                weights, values = weights_and_values(
+                    self.problem, history.states[i], history.log_weights[i]
+                )
             if not lag:
                 self._record(weights, values, {})
                 continue

@@ -16,6 +16,7 @@ from ..sde import noise, seeds
 from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
 from ..sde.levy.measures import CompoundPoisson
+from .constants import Constants
 from .problem import Problem
 from .rung import Rung, Schedule
 
@@ -61,6 +62,7 @@ class Motion:
         self.h = self.knots.diff() / self.steps.clamp(min=1)
         self.first_step = series.grid.first_step(rung.level)
         self.tables = [rung.step.table(dynamics, series, rung.level - s) for s in range(rung.sides)]
+        self.constants = Constants(device)
 
     def time(self, row: int) -> Tensor:
         """Return the time of a row, `(B,)`, as the model gets it."""
@@ -102,7 +104,8 @@ class Motion:
 
         def walk(dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:
             if last - first <= SPAN:
-                return self._steps(segment, first, last, dynamics, carry)
+                with self.constants.kept():
+                    return self._steps(segment, first, last, dynamics, carry)
             width = SPAN
             while width * SPAN < last - first:
                 width *= SPAN

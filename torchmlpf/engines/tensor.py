@@ -1,6 +1,7 @@
 """The tensor engine: the reference, and the way onto accelerators and into autograd.
 
-On an accelerator `step` reads nothing back to the host, except whether jumps remain.
+On an accelerator `step` reads nothing back to the host, except whether jumps remain, and it
+sends a model's constants there only once.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from torch import Tensor
 from ..checks import unchecked
 from ..resampling.weights import effective_size, moments, normalise
 from ..sde import seeds
+from .constants import Constants
 from .motion import Motion
 from .problem import Problem
 from .rung import Callback, History, Report, Run, Rung, Schedule
@@ -63,6 +65,7 @@ class TensorFilter:
         self.lengths = torch.as_tensor(problem.series.lengths, device=device)[:, None, None]
         self.shortest = int(problem.series.lengths.min())
         self.on_cpu = device.type == "cpu"
+        self.in_weights, self.in_functional = Constants(device), Constants(device)
 
     def run(self, seed: int, callback: Callback | None, report: Report) -> Run:
         """Walk through all the rows of the data."""
@@ -166,7 +169,8 @@ class TensorFilter:
             if not series.is_path:
                 t, y = self.motion.time(row), series.values[:, row].to(dynamics.dtype)
                 pairs = zip(previous, moved, strict=True)
-                observed = [dynamics.log_weight(t, before, x, y) for before, x in pairs]
+                with self.in_weights.kept():
+                    observed = [dynamics.log_weight(t, before, x, y) for before, x in pairs]
                 terms = [a + b for a, b in zip(terms, observed, strict=True)] if terms else observed
         potential = _stacked(terms)
         if row >= self.shortest:
@@ -201,7 +205,7 @@ class TensorFilter:
         """Return each side's mean and variance of the functional; NaN if it has no weight."""
         values, sides = states, self.rung.sides
         if self.dynamics.functional is not None:
-            with unchecked():
+            with unchecked(), self.in_functional.kept():
                 values = _stacked([self.dynamics.values(x) for x in states.unbind(2)])
         mean, variance = moments(weights[:, :, :sides], values)
         dead = ess[:, :, :sides, None] == 0

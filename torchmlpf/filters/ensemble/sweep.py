@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
+from ...engines.constants import Constants
 from ...engines.motion import Motion
 from ...engines.problem import Problem
 from ...engines.rung import Rung
@@ -116,11 +117,13 @@ def sweep(
     ensembles = [Ensemble(problem, rung, apart, seed) for rung in rungs]
     failure = torch.zeros((), dtype=torch.int64, device=dynamics.device)
     columns: list[Tensor] = []
+    constants = Constants(dynamics.device)
     for i in range(rows):
         t, y = ensembles[0].motion.time(i), series.values[:, i]
         with unchecked():
             for ensemble in ensembles:
                 ensemble.move(i)
+        with unchecked(), constants.kept():
             forecasts, lost, failures = zip(
                 *(e.forecast(t, ~y.isnan(), setup.inflation) for e in ensembles), strict=True
             )
