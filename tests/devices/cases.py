@@ -79,6 +79,13 @@ class Changing(Plane):
         return torch.from_numpy(self.scales[0])
 
 
+class Rooted(Line):
+    """Its law is NaN at some of the particles."""
+
+    def observation(self, t, x):
+        return laws.Normal(self.theta * (x + 0.3).sqrt(), 1.0)
+
+
 class Jumping(ml.LevySDE):
     theta = 0.3
     measure = ml.TruncatedStable(0.5)
@@ -218,6 +225,10 @@ CASES = {
     "gradient": gradient(likelihood, Line, level=1, scheme="milstein", discount=0.9),
     "gradient of a pair": gradient(likelihood, Plane, pairs, levels=1, ess_threshold=1),
     "gradient of a path": gradient(single, Line, path),
+    "gradient with jumps": gradient(single, Jumping, short, level=0),
+    "gradient over a missing row": gradient(ladder, Rooted, lambda d: [rows(d), short(d)]),
+    "constant sensor": call(single, variant(Line, sensor=lambda _, t, x: torch.ones(1)), path),
+    "constant potential": call(single, variant(Line, log_potential=lambda *_: torch.tensor(0.5))),
     "gradient of enkf": gradient(ensemble, Line),
     "number not kept": unkept(call(single, Line())),
     "diffusion not kept": unkept(call(single, Plane(), pairs)),

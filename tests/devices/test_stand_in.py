@@ -40,6 +40,8 @@ LISTED = {
     "gradient": SPANS,
     "gradient of a pair": {**SPANS, FIRST_USE: 2},
     "gradient of a path": SPANS,
+    "gradient with jumps": {**SPANS, **EVENTS},
+    "gradient over a missing row": SPANS,
     "gradient of enkf": SPANS,
 }
 UNKEPT = {

@@ -98,7 +98,7 @@ class Audit:
         deaths = torch.stack([sample.deaths for sample in self.samples.values()]).cpu()
         usable = torch.stack([sample.typical for sample in self.samples.values()]).isfinite().cpu()
         if not series.is_path and self.dynamics.reads_data:
-            seen = usable & ~series.values[:, rows].isnan().all(-1).T.cpu()
+            seen = usable & ~series.values.isnan().all(-1).T.cpu()[rows]
             usable = seen if seen.any() else usable
         usable &= torch.tensor(rows)[:, None] < torch.as_tensor(series.lengths)
         places, deaths = usable.nonzero().tolist(), deaths[usable]
@@ -163,7 +163,7 @@ class Audit:
         series, dtype = self.series, dynamics.dtype
         single = dynamics.of_entry(entry)
         t_dtype = series.time_dtype(dtype)
-        t = torch.tensor([series.times[entry, i + 1]], dtype=t_dtype, device=dynamics.device)
+        t = torch.full((1,), series.times[entry, i + 1], dtype=t_dtype, device=dynamics.device)
 
         def function(points: Tensor) -> Tensor:
             previous, x = (part.contiguous() for part in points[None].chunk(2, -1))

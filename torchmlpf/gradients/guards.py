@@ -83,16 +83,20 @@ class GuardedDynamics(Dynamics):
             return out if finite.all() else out.detach()
 
         arguments = [
-            replace_unusable(part, finite[..., None]) if part.ndim == x.ndim else part
+            replace_unusable(part, finite[..., None]) if part.shape[:-1] == finite.shape else part
             for part in (x, *others)
         ]
-        dynamics = self
+        dynamics: Dynamics = self
         if len(x) > 1:
             usable = finite.flatten(1).any(1)
             source = torch.arange(len(x), device=x.device).where(usable, usable.byte().argmax())
             arguments = [part[source] for part in arguments]
             params = {name: rows[source] for name, rows in self.params.items()}
             dynamics = dataclasses.replace(self, params=params)
+        if row is not None and not on_cpu:
+            # The CPU has returned by now if every row is missing. Here the gradient is cut off.
+            some, learned = finite.any(), dynamics.learned().items()
+            dynamics = dynamics.with_tensors({k: v.where(some, v.detach()) for k, v in learned})
         safe = dynamics.apply(method, *arguments)
         return torch.where(finite.reshape(finite.shape + (1,) * (out.ndim - 3)), safe, out.detach())
 

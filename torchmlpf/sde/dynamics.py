@@ -277,7 +277,7 @@ def _columns(name: str, value: Any, x: Tensor) -> Tensor:
             f"{name} returned shape {tuple(value.shape)} for a state of shape {tuple(x.shape)}. "
             "Keep the leading axes, and put the components on the last one."
         )
-    return value.to(x.dtype).expand(*x.shape[:-1], -1)
+    return value.to(x.device, x.dtype).expand(*x.shape[:-1], -1)
 
 
 def _per_particle(value: Any, x: Tensor) -> Tensor:
@@ -291,4 +291,4 @@ def _per_particle(value: Any, x: Tensor) -> Tensor:
             f"shape {tuple(x.shape)}. Return one log-weight per particle: sum over the last axis, "
             "and use -inf for a weight of zero."
         )
-    return value.expand(x.shape[:-1])
+    return value.to(x.device).expand(x.shape[:-1])
