@@ -1,6 +1,7 @@
 """The disk cache, with a one-line kernel, since the real one takes seconds to compile."""
 
 import os
+import stat
 import subprocess
 import sys
 import zipfile
@@ -58,6 +59,46 @@ def test_a_read_only_folder_is_read_and_left_alone(load, monkeypatch):
     (archive,) = cache.folder().iterdir()
     archive.write_bytes(b"damaged")
     assert not load() and archive.read_bytes() == b"damaged"
+
+
+def test_the_folder_and_the_archive_are_made_private(load):
+    before = os.umask(0)
+    try:
+        load()
+    finally:
+        os.umask(before)
+    made = [cache.folder(), *cache.folder().iterdir()]
+    assert [path.stat().st_mode & 0o777 for path in made] == [0o700, 0o600]
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707, 0o1777])
+def test_a_folder_that_others_can_write_is_neither_read_nor_written(load, mode):
+    load()
+    (archive,) = cache.folder().iterdir()
+    cache.folder().chmod(mode)
+    assert not load()
+    archive.unlink()
+    assert not load() and not list(cache.folder().iterdir())
+
+
+@pytest.mark.parametrize("mode", [0o660, 0o606])
+def test_an_archive_that_others_can_write_is_replaced_unread(load, mode):
+    load()
+    (archive,) = cache.folder().iterdir()
+    archive.chmod(mode)
+    assert [load(), load()] == [False, True]
+
+
+@pytest.mark.parametrize("foreign", [stat.S_ISDIR, stat.S_ISREG], ids=["folder", "archive"])
+def test_what_another_user_owns_is_not_read(load, monkeypatch, foreign):
+    def fstat(handle, real=os.fstat):
+        fields = list(real(handle))
+        fields[stat.ST_UID] += foreign(fields[stat.ST_MODE])
+        return os.stat_result(fields)
+
+    load()
+    monkeypatch.setattr(cache.os, "fstat", fstat)
+    assert not load()
 
 
 def test_other_sources_have_another_archive(load, monkeypatch):

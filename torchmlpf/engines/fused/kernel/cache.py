@@ -4,6 +4,9 @@ Numba's own cache trusts its files, and sees changes only in the file of the out
 So it is pointed at a private folder, and what it leaves there is kept as one archive: written
 atomically, checked against its CRC when read, and named after all the sources. A cache that is
 damaged or cannot be written costs a compilation, and nothing else.
+
+Numba unpickles what it loads, so whoever can write the archive can run code. It is read only if
+the user owns both it and its folder, and nobody else may write to either.
 """
 
 from __future__ import annotations
@@ -12,11 +15,12 @@ import contextlib
 import functools
 import hashlib
 import os
+import stat
 import sys
 import tempfile
 import threading
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -84,18 +88,46 @@ def load_or_compile(function: Callable[..., Any]) -> Any:
 _once = functools.cache(load_or_compile)
 
 
-def _unpack(archive: Path, staging: Path) -> None:
+def _require_private(status: os.stat_result) -> None:
+    if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise PermissionError("Another user could write to the kernel's cache.")
+
+
+@contextlib.contextmanager
+def _private_folder(path: Path) -> Iterator[int | None]:
+    """Open a folder that only the user can write to, or else raise `PermissionError`."""
+    if sys.platform == "win32":  # It has no modes, and keeps the home folder private.
+        if not path.resolve().is_relative_to(Path.home().resolve()):
+            raise PermissionError("The kernel's cache is outside the user's home folder.")
+        yield None
+        return
+    handle = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        with zipfile.ZipFile(archive) as stored:
-            if stored.testzip() is None:
-                stored.extractall(staging)
+        _require_private(os.fstat(handle))
+        yield handle
+    finally:
+        os.close(handle)
+
+
+def _unpack(archive: Path, staging: Path) -> None:
+    # What is checked is what was opened, so nothing can be swapped in between.
+    try:
+        with _private_folder(archive.parent) as parent:
+            opener = functools.partial(os.open, dir_fd=parent)
+            with open(archive if parent is None else archive.name, "rb", opener=opener) as file:
+                if parent is not None:
+                    _require_private(os.fstat(file.fileno()))
+                with zipfile.ZipFile(file) as stored:
+                    if stored.testzip() is None:
+                        stored.extractall(staging)
     except Exception:  # Damage shows up as many kinds of error, and the remedy is the same.
         return
 
 
 def _pack(staging: Path, archive: Path) -> None:
     archive.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    handle, partial = tempfile.mkstemp(dir=archive.parent, suffix=".partial")
+    with _private_folder(archive.parent):
+        handle, partial = tempfile.mkstemp(dir=archive.parent, suffix=".partial")
     try:
         with os.fdopen(handle, "wb") as file, zipfile.ZipFile(file, "w") as stored:
             for path in staging.rglob("*.nb?"):
