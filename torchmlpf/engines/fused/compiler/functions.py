@@ -144,6 +144,25 @@ def power(base: Value, exponent: Value) -> Value:
     return one.select(1.0, (base < 0).select(negative, size))
 
 
+def whole_power(base: Value, exponent: Value) -> Value:
+    """Raise an integer to an integer power by repeated squaring. It wraps around, as in torch."""
+    known = exponent.op == "constant" and exponent.detail >= 0
+    product, square = base.like(1), base
+    for bit in range(exponent.detail.bit_length() if known else int(base.dtype[1:]) - 1):
+        if not known:
+            product = (exponent & (1 << bit)).equals(0).select(product, product * square)
+        elif exponent.detail >> bit & 1:
+            product = product * square
+        square = square * square
+    return product if known else ((exponent < 0) & ~abs(base).equals(1)).select(0, product)
+
+
+def whole_quotient(a: Value, b: Value) -> Value:
+    """Divide integers, and round towards zero. The processor would trap on 0, and may on -1."""
+    traps = b.equals(0) | b.equals(-1)
+    return traps.select(a * b, a.apply("sdiv", traps.select(1, b)))
+
+
 def lgamma(x: Value) -> Value:
     """Return `log |Γ(x)|` by Stirling's series in float64.
 

@@ -6,6 +6,7 @@ The compiled loop takes several particles per iteration, one in each *lane* of a
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ....errors import NotFusable
 FLOATS = ("f32", "f64")
 # Beyond this a model is mostly matrix products, which compile slowly and which BLAS does better.
 MAX_NODES = 30_000
+STRICT = "strict"  # A sum or a product with this detail is rounded by itself, as in torch.
 
 # A value is the same for a whole block, or for each lane, or it is each particle's own.
 SHARED, BY_LANE, BY_PARTICLE = range(3)
@@ -31,6 +33,8 @@ class Graph:
         self.nodes: list[Value] = []
         self.tables: dict[str, np.ndarray] = {}
         self.following: dict[int, Value] = {}
+        # This maps the index of a polynomial's result to the C function and its arguments.
+        self.approximations: dict[int, tuple[str, tuple[Value, ...]]] = {}
         self._known: dict[tuple[Any, ...], Value] = {}
         self.constant(0.0, "f64")  # Node 0 is zero, for operations that fill with index 0.
 
@@ -49,6 +53,35 @@ class Graph:
                 number = np.float32(number)
         kind = float if dtype in FLOATS else bool if dtype == "bool" else int
         return self.node("constant", dtype, detail=kind(number))
+
+    def exactly(self, value: Value, names: Collection[str] | None = None) -> Value:
+        """Return `value` with the C library's functions in place of the polynomials behind it.
+
+        A polynomial misses `10 ** 2` in the last digit, which a floor turns into a whole unit.
+
+        Args:
+            names: the functions to replace; by default, all.
+        """
+        known = {i: f for i, f in self.approximations.items() if names is None or f[0] in names}
+        if not known:
+            return value
+        needed, waiting = set(), [value]
+        while waiting:
+            node = waiting.pop()
+            if node.index not in needed:
+                needed.add(node.index)
+                waiting += known[node.index][1] if node.index in known else node.args
+        new: dict[int, Value] = {}
+        for index in sorted(needed):
+            node = new[index] = self.nodes[index]
+            if index in known:
+                first, *others = (new[arg.index] for arg in known[index][1])
+                new[index] = first.libm(known[index][0], *others)
+            elif any(new[arg.index] is not arg for arg in node.args):
+                detail = STRICT if node.op in ("add", "sub", "mul") else node.detail
+                args = (new[arg.index] for arg in node.args)
+                new[index] = self.node(node.op, node.dtype, *args, detail=detail)
+        return new[value.index]
 
     def scalar(self, slot: int) -> Value:
         """Return the argument in `slot`, which all particles of a block share."""
@@ -120,7 +153,13 @@ class Value:
             return self.graph.constant(self.detail, dtype)
         if self.op == "cast" and (self.args[0].dtype, self.dtype, dtype) == ("f32", "f64", "f32"):
             return self.args[0]
-        return self.apply("cast", dtype=dtype)
+        rounds = self.dtype in FLOATS and dtype not in FLOATS
+        return (self.graph.exactly(self) if rounds else self).apply("cast", dtype=dtype)
+
+    def libm(self, name: str, *others: Value) -> Value:
+        """Call a function of the C library, in float64."""
+        wide = (other.to("f64") for other in others)
+        return self.to("f64").apply("libm", *wide, detail=name).to(self.dtype)
 
     def bits(self) -> Value:
         """Reinterpret the bits of a float as an integer, or those of an integer as a float."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Mapping
 
-from .graph import BY_PARTICLE, FLOATS, Graph, Value
+from .graph import BY_PARTICLE, FLOATS, STRICT, Graph, Value
 
 ARRAYS = 3
 _TYPES = {"f32": "float", "f64": "double", "i32": "i32", "i64": "i64", "bool": "i1"}
@@ -180,7 +180,7 @@ class Writer:
             sign = "" if op == "eq" else "u" if node.args[0].dtype == "bool" else "s"
             op = f"fcmp o{op}" if real else f"icmp {sign}{op}"
         elif real:
-            op = f"f{op} contract"
+            op = f"f{op}" if node.detail == STRICT else f"f{op} contract"
         operands = [self.typed(node.args[0], wide), *(self.name(a, wide) for a in node.args[1:])]
         return self.put(f"{op} {', '.join(operands)}")
 

@@ -17,10 +17,7 @@ from .graph import FLOATS, Value
 
 
 def _libm(name: str) -> Callable[..., Value]:
-    def call(x: Value, *others: Value) -> Value:
-        return x.to("f64").apply("libm", *(o.to("f64") for o in others), detail=name).to(x.dtype)
-
-    return call
+    return lambda x, *others: x.libm(name, *others)
 
 
 def _add(a: Value, b: Value, alpha: Any = 1) -> Value:
@@ -35,12 +32,18 @@ def _divide(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
     if rounding_mode is None:
         return a / b
     if a.dtype not in FLOATS:
-        return _divide(a.to("f64"), b.to("f64"), rounding_mode).to(a.dtype)
+        quotient = f.whole_quotient(a, b)
+        below = _overshoots(_fmod(a, b), b).to(a.dtype)
+        return quotient if rounding_mode == "trunc" else quotient - below
     if rounding_mode == "trunc":
         return (a / b).apply("trunc")
-    rest = _libm("fmod")(a, b)
+    rest = _fmod(a, b)
     whole = ((a - rest) / b).apply("rint") - _overshoots(rest, b).to(a.dtype)
     return b.equals(0).select(a / b, whole)
+
+
+def _fmod(a: Value, b: Value) -> Value:
+    return a.libm("fmod", b) if a.dtype in FLOATS else a - f.whole_quotient(a, b) * b
 
 
 def _overshoots(rest: Value, divisor: Value) -> Value:
@@ -49,9 +52,8 @@ def _overshoots(rest: Value, divisor: Value) -> Value:
 
 def _remainder(a: Value, b: Value) -> Value:
     if b.is_constant(1) or b.is_constant(2):  # This is exact, and common in integer checks.
-        real = a if a.dtype in FLOATS else a.to("f64")
-        return (real - f.floor(real * (1 / b.detail)) * b.detail).to(a.dtype)
-    rest = _libm("fmod")(a, b)
+        return a - f.floor(a * (1 / b.detail)) * b if a.dtype in FLOATS else a & (b.detail - 1)
+    rest = _fmod(a, b)
     return _overshoots(rest, b).select(rest + b, rest)
 
 
@@ -121,6 +123,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "div": _divide,
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "remainder": _remainder,
+    "fmod": _fmod,
     "addcmul": lambda x, a, b, value=1: x + a * value * b,
     "addcdiv": lambda x, a, b, value=1: x + a * value / b,
     "lerp": lambda a, b, weight: a + weight * (b - a),
@@ -131,7 +134,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "reciprocal": lambda x: 1 / x,
     "sqrt": f.sqrt,
     "rsqrt": lambda x: 1 / f.sqrt(x),
-    "pow": lambda a, b: f.power(a, b) if a.dtype in FLOATS else _libm("pow")(a, b),
+    "pow": lambda a, b: f.power(a, b) if a.dtype in FLOATS else f.whole_power(a, b),
     "exp": f.exp,
     "exp2": lambda x: f.exp(x * math.log(2)),
     "expm1": f.expm1,
@@ -169,6 +172,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "ceil": lambda x: _rounded(x, "ceil"),
     "trunc": lambda x: _rounded(x, "trunc"),
     "round": _round,
+    "frac": lambda x: x - x.apply("trunc"),
     "bitwise_and": operator.and_,
     "bitwise_or": operator.or_,
     "bitwise_xor": operator.xor,
@@ -179,7 +183,7 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "logical_not": lambda x: ~x.to("bool"),
     **{
         name: _libm(name)
-        for name in "asin acos atan atan2 asinh acosh atanh erf erfc fmod hypot".split()
+        for name in "asin acos atan atan2 asinh acosh atanh erf erfc hypot".split()
     },
 }
 
@@ -194,6 +198,31 @@ PREDICATES: dict[str, Callable[..., Value]] = {
     "isnan": f.is_nan,
     "isinf": lambda x: abs(x.to("f64")).equals(math.inf),
 }
+
+
+_POWERS = ("pow", "exp2", "log2", "log10")
+_APPROXIMATED = (*_POWERS, "exp", "expm1", "log", "log1p")
+_ROUNDING = ("floor", "ceil", "trunc", "round", "frac", "floor_divide", "remainder", "fmod")
+
+
+def pointwise(name: str, *values: Any, **options: Any) -> Value:
+    """Apply an operation of `POINTWISE` or `PREDICATES`, with torch's last digit where it counts.
+
+    It counts in what is rounded, and in a power or a logarithm that is compared with a threshold.
+    Checks of a sign or of finiteness, which most laws make, keep the faster polynomials.
+    """
+    edge = any(v is not None and v.is_constant(e) for v in values for e in (0, math.inf, -math.inf))
+    if name in _ROUNDING or options.get("rounding_mode"):
+        values = tuple(v.graph.exactly(v) for v in values)
+    elif name in PREDICATES and len(set(values)) == 2 and not edge:
+        values = tuple(v.graph.exactly(v, _POWERS) for v in values)
+    result = (PREDICATES.get(name) or POINTWISE[name])(*values, **options)
+    # torch itself takes these powers by products and roots.
+    plain = name == "pow" and any(map(values[1].is_constant, (0, 1, 2, 3, -1, -2, 0.5, -0.5)))
+    approximate = name in _APPROXIMATED and result.dtype in FLOATS and not plain
+    if approximate and all(result.index > v.index for v in values):
+        result.graph.approximations[result.index] = name, values
+    return result
 
 
 def _fold(combine: Callable[[Value, Value], Value]) -> Callable[[Sequence[Value]], Value]:
@@ -273,7 +302,7 @@ def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def count_below(table: np.ndarray, x: Value, inclusive: bool) -> Value:
     """Count the entries below `x` in a constant, sorted table, by branch-free binary search."""
-    count = x.graph.constant(0, "i64")
+    count, x = x.graph.constant(0, "i64"), x.graph.exactly(x)
     for bit in reversed(range(len(table).bit_length())):
         entry = x.graph.lookup(table, count + (2**bit - 1))
         below = entry <= x.to("f64") if inclusive else entry < x.to("f64")

@@ -51,12 +51,9 @@ def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
 
 
 def _pointwise(call: Call, *args: Any, **options: Any) -> np.ndarray:
-    if call.name in ops.PREDICATES:
-        rule, dtype = ops.PREDICATES[call.name], torch.result_type(args[0], args[-1])
-    else:
-        rule, dtype = ops.POINTWISE[call.name], call.out.dtype
+    dtype = torch.result_type(args[0], args[-1]) if call.name in ops.PREDICATES else call.out.dtype
     arrays = [None if arg is None else call.tracer.read(arg, dtype) for arg in args]
-    return each(lambda *values: rule(*values, **options), *arrays)
+    return each(lambda *values: ops.pointwise(call.name, *values, **options), *arrays)
 
 
 def _where(call: Call, mask: Tensor, chosen: Any, other: Any) -> np.ndarray:
