@@ -75,7 +75,7 @@ def bars(monkeypatch):
 
     class Recorded(tqdm):
         def __init__(self, **options):
-            super().__init__(**{**options, "delay": 0, "mininterval": 0})
+            super().__init__(**{**options, "delay": 0, "mininterval": 0, "disable": False})
             self.positions = []
             made.append(self)
 

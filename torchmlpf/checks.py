@@ -1,4 +1,4 @@
-"""These functions validate arguments, and switch validation on and off.
+"""These functions validate a call's arguments and surroundings, and switch validation on and off.
 
 Input is validated once, when a call begins. After that a model runs under `vmap`, under a tracer or
 on an accelerator, where reading a value is impossible or slow, so the checks are switched off.
@@ -6,27 +6,51 @@ on an accelerator, where reading a value is impossible or slow, so the checks ar
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
+import re
+import sys
 import threading
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import torch
+from torch.autograd import forward_ad
 from torch.distributions import Distribution
+from torch.nn.utils import parametrize
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from . import ambient
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_validating = ContextVar("validating", default=True)
+_settings: ContextVar[ExitStack | None] = ContextVar("settings", default=None)
 _checking = ContextVar("checking", default=True)
 _span: ContextVar[tuple[float, float] | None] = ContextVar("span", default=None)
+# This gives `None` unless `torch.compile` is watching. An older torch cannot tell.
+_frame_callback = getattr(
+    torch._C._dynamo.eval_frame, "get_eval_frame_callback", lambda: sys.modules.get("torch._dynamo")
+)
 
 
 class _Validation:
-    """torch has one validation switch for all threads, so the last thread to leave restores it."""
+    """torch has one validation switch for all threads. This stands in for it, with one for each.
+
+    The last thread to leave `unvalidated` puts torch's own back.
+    """
 
     lock = threading.Lock()
     users = 0
     before = True
+
+    def __get__(self, instance: Any, owner: Any = None) -> bool:
+        return self.before and _validating.get()
 
 
 def checking() -> bool:
@@ -45,11 +69,13 @@ def unvalidated() -> Iterator[None]:
     with _Validation.lock:
         if _Validation.users == 0:
             _Validation.before = Distribution._validate_args
-            Distribution.set_default_validate_args(False)
+            Distribution._validate_args = _Validation()  # type: ignore[assignment]
         _Validation.users += 1
+    token = _validating.set(False)
     try:
         yield
     finally:
+        _validating.reset(token)
         with _Validation.lock:
             _Validation.users -= 1
             if _Validation.users == 0:
@@ -75,6 +101,99 @@ def spanning(first: float, last: float) -> Iterator[None]:
         yield
     finally:
         _span.reset(token)
+
+
+@contextmanager
+def ordinary_mode() -> Iterator[None]:
+    """Undo or refuse the settings of torch under which a model would not run as it is written.
+
+    A backward pass that calls the model again does so in this mode too.
+    """
+    refuse_transforms()
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():  # It would refuse Milstein's derivative.
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        if torch._C._is_any_autocast_enabled():
+            # Half precision would round away the difference between two levels.
+            for kind in ("cpu", "cuda", "xpu", torch._C._get_privateuse1_backend_name()):
+                if torch.is_autocast_enabled(kind):
+                    stack.enter_context(torch.autocast(kind, enabled=False, cache_enabled=False))
+        if parametrize._cache_enabled:
+            stack.enter_context(ambient.uncached())
+        if forward_ad._current_level >= 0:
+            stack.enter_context(ambient.NoTangents())
+        stack.callback(_settings.reset, _settings.set(stack))
+        yield
+
+
+def refuse_transforms(values: torch.Tensor | None = None) -> None:
+    """Refuse to run under a transform of `torch.func`, or only under one that maps `values`."""
+    mapped = values is None or torch._C._functorch.is_functorch_wrapped_tensor(values)
+    if mapped and torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "A filter takes plain tensors, but runs under a torch.func transform, such as grad, "
+            "jvp or vmap. For a gradient use backward() or torch.autograd.grad, and for a Hessian "
+            "differences of gradients. For a batch, pass rows of params or a list of series."
+        )
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep `torch.compile` out of a function, and out of all that it calls.
+
+    `torch.compiler.disable` alone would import the compiler, which takes seconds.
+    """
+    disabled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        compiling = torch.compiler.is_compiling() or _frame_callback() is not None
+        return (disabled if compiling else function)(*args, **kwargs)
+
+    return call
+
+
+class QuietMode(TorchDispatchMode):
+    """This is the base of the library's dispatch modes, which run within `uncompiled` calls."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise the first use imports torch.compile, which takes seconds.
+
+
+def default_device() -> torch.device:
+    """Return the device on which a tensor is made if none is named."""
+    return torch.empty(0).device
+
+
+def use_default_device(device: torch.device) -> None:
+    """Make `device` the default one, until the present `ordinary_mode` ends."""
+    stack = _settings.get()
+    if stack is not None and default_device() != device:
+        stack.enter_context(device)
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Make the CPU the default device, for code whose tensors go to NumPy."""
+    with nullcontext() if default_device().type == "cpu" else torch.device("cpu"):
+        yield
+
+
+def require_float64(device: torch.device) -> None:
+    """Refuse a device that has no float64."""
+    try:
+        if device.type == "mps":
+            raise TypeError
+        if device.type != "cpu":
+            torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        if device.type != "mps" and not re.search("float64|double|fp64", str(error), re.I):
+            raise
+        raise ValueError(
+            f"Times, weights and likelihoods are kept in float64, but the device {device} has no "
+            "float64. Move the data and the model to the CPU, as with .cpu()."
+        ) from None
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

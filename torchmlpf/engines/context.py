@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from tqdm.auto import tqdm
 
+from ..checks import ordinary_mode
 from ..errors import BudgetError, NotFusable
 from ..model import Diffusion
 from ..sde import seeds
@@ -49,22 +50,16 @@ def call_context(arguments: Mapping[str, Any], **overrides: Any) -> Iterator[Con
         if arguments.get("group") is not None:
             ranks = distributed.Ranks(arguments["group"])
             ranks = stack.enter_context(ranks) if ranks.size > 1 else None
-        stack.enter_context(outside_inference_mode())
+        stack.enter_context(ordinary_mode())
         context = Context(Options.of({**arguments, **overrides}), ranks)
         if context.options.progress and context.is_first_rank:
-            bar = tqdm(total=0, delay=2, unit=" steps", unit_scale=True, leave=False)
-            context.bar = stack.enter_context(bar)
+            # With `disable=None`, tqdm draws only on a terminal or in a notebook.
+            bar = tqdm(total=0, delay=2, unit=" steps", unit_scale=True, leave=False, disable=None)
+            context.bar = None if bar.disable else stack.enter_context(bar)
         yield context
 
 
-@contextmanager
-def outside_inference_mode() -> Iterator[None]:
-    """Turn inference mode into `no_grad`, as the former would refuse Milstein's derivative."""
-    if not torch.is_inference_mode_enabled():
-        yield
-        return
-    with torch.inference_mode(False), torch.no_grad():
-        yield
+outside_inference_mode = ordinary_mode
 
 
 class Context:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..checks import uncompiled
 from ..data.observations import Observations, ObservedPath
 from ..data.series import Data
 from ..engines.context import call_context
@@ -65,6 +66,7 @@ class Likelihood(nn.Module):
         for name, default in (("_single", torch.float32), ("_double", torch.float64)):
             self.register_buffer(name, blank_rows(model, 0, dtype or default), persistent=False)
 
+    @uncompiled
     def forward(
         self,
         data: Data,
@@ -114,7 +116,9 @@ def _split_params(model: Diffusion, params: Any, paired: bool) -> tuple[dict[str
     own, values = named_tensors(model), {}
     for name in params.keys() & own.keys():
         given, shape = params[name], own[name].shape
-        value = given if isinstance(given, Tensor) else torch.tensor(given, dtype=torch.float64)
+        value = given
+        if not isinstance(given, Tensor):
+            value = torch.tensor(given, dtype=torch.float64, device="cpu")
         one_row = paired and value.shape[:1] == (1,) and value.numel() == 1
         if (value.shape == shape and not one_row) or (value.ndim == 0 and shape.numel() == 1):
             cast = own[name].is_floating_point() and not value.is_floating_point()

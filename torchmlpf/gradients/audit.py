@@ -11,15 +11,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import unchecked
+from ..checks import default_device, uncompiled
 from ..data.series import Series
 from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from .discontinuities import find_discontinuities, floored
 from .guards import start_log_density
+from .recompute import as_in_forward_pass
 
 # Such a function returns the states `(B, 1, N, dim)` of a few unweighted paths at an observation,
 # always from the same noise. The first dynamics gives their start, and the second moves them.
@@ -51,6 +53,7 @@ class Audit:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
         self.samples: dict[int, _Sample] = {}
         self.passed: set[bool] = set()
+        self.default = default_device()
 
     @torch.no_grad()
     def note(
@@ -73,15 +76,11 @@ class Audit:
             if tensor.requires_grad and not tensor.is_meta:
                 tensor.register_hook(lambda _: self._check(functional))
 
+    @uncompiled
     def _check(self, functional: bool) -> None:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "A filter has first derivatives only, but create_graph=True asks for more. For a "
-                "Hessian, take differences of gradients."
-            )
-        if functional in self.passed:
+        if functional in self.passed and not torch.is_grad_enabled():
             return
-        with unchecked():
+        with as_in_forward_pass(self.default):
             for i, entry in self._places():
                 for name in ["functional"] if functional else self._methods():
                     self._examine(name, i, entry)
@@ -100,7 +99,7 @@ class Audit:
         if not series.is_path and self.dynamics.reads_data:
             seen = usable & ~series.values[:, rows].isnan().all(-1).T.cpu()
             usable = seen if seen.any() else usable
-        usable &= torch.tensor(rows)[:, None] < torch.as_tensor(series.lengths)
+        usable &= torch.from_numpy(np.array(rows)[:, None] < series.lengths)
         places, deaths = usable.nonzero().tolist(), deaths[usable]
         most = deaths.topk(min(_LOOKS, int((deaths > 0).sum()))).indices.tolist()
         spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []

@@ -5,17 +5,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks import unchecked
+from ..checks import default_device, ordinary_mode, unchecked, uncompiled, use_default_device
 from ..sde.dynamics import Dynamics
 
 Walk = Callable[[Dynamics, list[Tensor]], list[Tensor]]
 _COMPARED = 16  # This many particles of each filter show whether a repeat gave the same states.
+
+
+@contextmanager
+def as_in_forward_pass(default: torch.device) -> Iterator[None]:
+    """Let a backward pass call the model as the forward pass did, with that `default` device."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "A filter has first derivatives only, but create_graph=True asks for more. For a "
+            "Hessian, take differences of gradients."
+        )
+    with ordinary_mode(), unchecked():
+        use_default_device(default)
+        yield
 
 
 def recomputed(walk: Walk, dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:
@@ -43,15 +57,17 @@ class _Recomputed(torch.autograd.Function):
         *inputs: Tensor,
     ) -> tuple[Tensor, ...]:
         ctx.walk, ctx.dynamics, ctx.names = walk, dynamics, names
+        ctx.default = default_device()
         ctx.save_for_backward(outputs[0][:, :, :_COMPARED].clone(), *inputs)
         return tuple(outputs)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         before, *saved = ctx.saved_tensors
         inputs = [tensor.detach().requires_grad_() for tensor in saved]
         dynamics = ctx.dynamics.with_tensors(dict(zip(ctx.names, inputs, strict=False)))
-        with torch.enable_grad(), unchecked():
+        with as_in_forward_pass(ctx.default), torch.enable_grad():
             outputs = ctx.walk(dynamics, inputs[len(ctx.names) :])
         again = outputs[0].detach()[:, :, :_COMPARED]
         if not again.is_meta and not torch.allclose(again, before, 1e-3, 1e-4, equal_nan=True):
@@ -63,5 +79,6 @@ class _Recomputed(torch.autograd.Function):
         # A proposal's log-weight may depend on nothing that is learned.
         linked = [i for i, output in enumerate(outputs) if output.requires_grad]
         outputs, given = [outputs[i] for i in linked], [gradients[i] for i in linked]
-        found = torch.autograd.grad(outputs, inputs, given, allow_unused=True)
+        with ordinary_mode():
+            found = torch.autograd.grad(outputs, inputs, given, allow_unused=True)
         return (None, None, None, None, *found)

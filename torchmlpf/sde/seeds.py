@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..checks import whole_number
+from ..checks import QuietMode, whole_number
 
 # torch's CPU generator is a Mersenne Twister. In its saved state, the twister's 624 words of 32
 # bits each fill 64 bits, and follow three such slots of bookkeeping.
 _TWISTER_WORDS, _FIRST_WORD = 624, 3
+_GLOBAL = threading.Lock()  # This guards the library's own uses of the global generators.
 
 
 def resolve(seed: int | None) -> int:
     """Return the caller's seed, or draw one from torch's global generator."""
     if seed is None:
-        return int(torch.randint(2**62, (), device="cpu"))
+        with _GLOBAL:
+            return int(torch.randint(2**62, (), device="cpu"))
     return whole_number("seed", seed, 0)
 
 
@@ -34,16 +38,65 @@ def generator(seed: int, device: torch.device) -> torch.Generator | None:
     return None if device.type == "meta" else _seeded(torch.Generator(device), seed)
 
 
-@contextmanager
-def borrowed(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the global generators, then put them back: `Distribution.sample` takes no other."""
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] if on_gpu else []):
-        _seeded(torch.default_generator, seed)
-        if on_gpu:
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
+def borrowed(seed: int, device: torch.device) -> AbstractContextManager[Any]:
+    """Give this thread's draws a private stream, as `Distribution.sample` takes no generator.
+
+    Each device has a stream of its own, whether or not it is the run's `device`.
+    """
+    return _Redirected(seed)
+
+
+class _Redirected(QuietMode):
+    """This mode hands a private generator to each operation that would use a global one.
+
+    Seeding a global generator instead would mix the draws of all threads.
+    """
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self.seed = seed
+        self.generators: dict[torch.device, torch.Generator | None] = {}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded not in func.tags:
+            return func(*args, **kwargs)
+        if any(isinstance(part, torch.Generator) for part in (*args, *kwargs.values())):
+            return func(*args, **kwargs)
+        devices = (part.device for part in args if isinstance(part, torch.Tensor))
+        device = torch.device(kwargs.get("device") or next(devices, "cpu"))
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", torch.cuda.current_device())
+        if device not in self.generators:
+            self.generators[device] = generator(self.seed, device)
+        private, overload = self.generators[device], _with_generator(func)
+        if private is None:
+            return func(*args, **kwargs)
+        if overload is not None:
+            return overload(*args, **{**kwargs, "generator": private})
+        # The few operations that take no generator get the global one, in the private one's state.
+        source: Any = torch if private.device.type == "cpu" else getattr(torch, device.type)
+        where = () if source is torch else (device,)
+        with _GLOBAL:
+            before = source.get_rng_state(*where)
+            source.set_rng_state(private.get_state(), *where)
+            try:
+                return func(*args, **kwargs)
+            finally:
+                private.set_state(source.get_rng_state(*where))
+                source.set_rng_state(before, *where)
+
+
+@functools.cache
+def _with_generator(func: Any) -> Any:
+    """Return the overload of an operation that has its arguments and a generator, if any."""
+
+    def arguments(overload: Any) -> dict[str, str]:
+        return {argument.name: str(argument.type) for argument in overload._schema.arguments}
+
+    packet, wanted = func.overloadpacket, {**arguments(func), "generator": "Optional[Generator]"}
+    overloads = (getattr(packet, name) for name in packet.overloads())
+    return next((overload for overload in overloads if arguments(overload) == wanted), None)
 
 
 def _seeded(generator: torch.Generator, seed: int) -> torch.Generator:

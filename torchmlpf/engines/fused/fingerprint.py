@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from .compiler.tracer import EXITS, FROM_LISTS, QuietMode
+from ...checks import QuietMode
+from .compiler.tracer import EXITS, FROM_LISTS
 
 
 def fingerprint(

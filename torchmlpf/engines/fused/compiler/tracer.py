@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ....checks import QuietMode
 from ....errors import NotFusable
 from .graph import MAX_NODES, Graph
 from .rules import PICKS, RULES, Call, each
@@ -51,12 +51,6 @@ def _dtype(dtype: torch.dtype) -> str:
     if dtype not in DTYPES:
         raise NotFusable(f"it computes in {dtype}")
     return DTYPES[dtype]
-
-
-class QuietMode(TorchDispatchMode):
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first trace imports torch.compile, which takes seconds.
 
 
 class Tracer(QuietMode):
