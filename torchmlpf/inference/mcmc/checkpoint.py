@@ -19,6 +19,7 @@ from torch.distributions import Distribution
 
 from ...checks import unchecked
 from ...model import named_tensors
+from ...sde import seeds
 from ...sde.levy import jumps as levy
 from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
@@ -102,7 +103,7 @@ class Checkpoint:
             "seed": seed,
             "cost": float(cost),
             "chains": {name: _encode(state) for name, state in chains.items()},
-            "corrections": {name: torch.tensor(rows) for name, rows in corrections.items()},
+            "corrections": {name: _stored(rows) for name, rows in corrections.items()},
         }
         partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
         try:
@@ -116,16 +117,20 @@ class Checkpoint:
         self._next = time.monotonic() + max(_SECONDS, 20 * (time.monotonic() - began))
 
 
+def _stored(array: np.ndarray) -> Tensor:
+    return torch.tensor(array, device="cpu")
+
+
 def _encode(chains: Chains) -> dict[str, Any]:
     proposal, defensive = chains.proposal, chains.defensive
 
     def law(student: Student) -> list[Tensor]:
-        return [torch.tensor(student.centre), torch.tensor(student.root)]
+        return [_stored(student.centre), _stored(student.root)]
 
     return {
-        "current": torch.tensor(chains.current),
-        "table": torch.tensor(chains.table[:, : chains.count]),
-        "spread": torch.tensor(proposal.spread),
+        "current": _stored(chains.current),
+        "table": _stored(chains.table[:, : chains.count]),
+        "spread": _stored(proposal.spread),
         "leap": law(proposal.independence),
         "leaps": int(proposal.independence_steps),
         "particles": int(chains.particles),
@@ -154,6 +159,17 @@ def _decode(saved: dict[str, Any]) -> Chains:
     )
 
 
+def _probe_start(law: Distribution, x: Tensor) -> Tensor:
+    """Return a starting law's log-density at the states `x`, or else a few of its draws."""
+    with seeds.borrowed(0, x.device):
+        draws = law.sample(x.shape[:1])
+    try:
+        # The law may have been built on another device than the run's.
+        return law.log_prob(x.reshape(draws.shape).to(draws.device))
+    except (NotImplementedError, RuntimeError, IndexError, ValueError):
+        return draws  # The law has no density, or refuses these states.
+
+
 def _probes(target: Target) -> dict[str, Tensor]:
     """Evaluate the model, prior and functional at fixed arguments, to detect most changes."""
     problem, prior = target.problem, target.prior
@@ -168,7 +184,7 @@ def _probes(target: Target) -> dict[str, Tensor]:
     with unchecked():
         start = first.initial()
         if isinstance(start, Distribution):
-            start = start.log_prob(x[0, 0].reshape(-1, *start.batch_shape, *start.event_shape))
+            start = _probe_start(start, x[0, 0])
         model.append(torch.as_tensor(start))
         y = series.values[:, 0].nan_to_num(1.0).to(x.dtype)
         for t in series.sample_times(dynamics.dtype):
