@@ -12,12 +12,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from ..checks import spanning, unchecked, unvalidated
+from ..checks import (
+    default_device,
+    require_float64,
+    spanning,
+    unchecked,
+    unvalidated,
+    use_default_device,
+)
+from ..data.observations import Observations, ObservedPath
 from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
+from ..gradients.switches import learned_in_switches
 from ..model import Diffusion, derivations, named_tensors, weighing_method, with_values
 from ..sde import probing
 from ..sde.copies import require_effect
@@ -89,7 +97,9 @@ def no_potential(model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Te
 def blank_rows(model: Diffusion, rows: int, dtype: torch.dtype | None) -> Tensor:
     """Make stand-in data on the model's device, for a call that takes none."""
     tensors = named_tensors(model).values() if isinstance(model, torch.nn.Module) else ()
-    return torch.zeros(rows, dtype=dtype, device=next((t.device for t in tensors), None))
+    device = next((t.device for t in tensors), None) or default_device()
+    require_float64(device)
+    return torch.zeros(rows, dtype=dtype, device=device)
 
 
 def _own_potential(model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -112,8 +122,14 @@ def validate(
     `potential` replaces the model's own way of weighing the data, and `replaced` holds single
     values for some of its tensors. The other arguments are the options of `particle_filter`.
     """
+    for part in data[:1] if isinstance(data, (list, tuple)) else [data]:
+        if isinstance(part, (Observations, ObservedPath)):
+            require_float64(part.values.device)
     series = Series.of(data)
     values = series.values
+    if default_device().type != "cpu":
+        # The tensors that a model makes without naming a device must be where its states are.
+        use_default_device(values.device)
     dtype = dtype or (_path_dtype(data) if series.is_path else values.dtype)
     series = dataclasses.replace(series, values=probing.placed(values, values.dtype, values.device))
     if functional is not None and not callable(functional):
@@ -147,19 +163,19 @@ def validate(
         outputs = single.values(x)
     if varied or derivations(model):
         require_effect(model, single, series, x, varied)
-    _refuse_tangents(dynamics)
     problem = Problem(dynamics, series, batch, outputs.shape[-1])
     if not torch.is_grad_enabled():
         return problem
     in_measure = learned_in_measure(single) if single.jump_dim else []
+    in_switches = learned_in_switches(dynamics, series) if cuts.switches else []
     reached = [start, outputs, found, list(dynamics.tensors().values())]
-    if not (cuts.tensors or in_measure or learned_within(reached)):
+    if not (cuts.tensors or in_measure or in_switches or learned_within(reached)):
         return problem
     # Repeating the steps pays if they learn, and works if all that they learn is the model's own.
     learns = bool(learned_within(start)) or _motion_learns(single, series, x)
     return dataclasses.replace(
         problem,
-        dynamics=GuardedDynamics.of(dynamics, cuts.tensors, in_measure),
+        dynamics=GuardedDynamics.of(dynamics, cuts.tensors, in_measure, in_switches),
         gradient=True,
         recompute=learns and not _motion_learns(single.frozen(), series, x),
     )
@@ -214,15 +230,6 @@ def _motion_learns(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
     with unchecked():
         found = [_probe(dynamics, series, x.detach(), first) for first in (True, False)]
     return bool(learned_within([parts if series.is_path else parts[:-1] for parts in found]))
-
-
-def _refuse_tangents(dynamics: Dynamics) -> None:
-    for name, value in dynamics.tensors().items():
-        if value.is_floating_point() and forward_ad.unpack_dual(value).tangent is not None:
-            raise RuntimeError(
-                f"A filter has no forward-mode derivative, but {name} carries a tangent. Use "
-                "backward() or torch.autograd.grad."
-            )
 
 
 def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:

@@ -12,6 +12,11 @@ from torch.overrides import TorchFunctionMode
 
 _COPYING = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 _READING = (Tensor.__float__, Tensor.item, Tensor.tolist)
+# These give floats, and step. So may `abs`, in a quotient such as `abs(u) / u`.
+_STEPPING = frozenset(
+    """sign sgn copysign heaviside abs absolute floor ceil round trunc fix frac remainder fmod mod
+    rmod floor_divide floordiv rfloordiv""".split()
+)
 
 
 def learned_within(value: Any) -> list[Tensor]:
@@ -35,6 +40,14 @@ def _copied(function: Callable[..., Any], args: tuple[Any, ...]) -> list[Tensor]
         return []
     kept = isinstance(args[-1], Tensor) and function in (torch.as_tensor, torch.asarray)
     return [] if kept else learned_within(args[-1])
+
+
+def switch_name(function: Callable[..., Any], options: Mapping, result: Any) -> str | None:
+    """Name an operation whose result may step with its operands, and give `None` for any other."""
+    name = getattr(function, "__name__", "").strip("_")
+    whole = isinstance(result, Tensor) and not (result.is_floating_point() or result.is_complex())
+    steps = whole or name in _STEPPING or name in ("int", "bool") or options.get("rounding_mode")
+    return name if steps else None
 
 
 class Stacking(TorchFunctionMode):
@@ -61,17 +74,26 @@ class Stacking(TorchFunctionMode):
 
 
 class Cuts(TorchFunctionMode):
-    """Collects the learned tensors that are read as plain numbers, as by `math.exp(self.rate)`."""
+    """Collects the learned tensors that are read as plain numbers, as by `math.exp(self.rate)`.
+
+    Attributes:
+        switches: whether a learned tensor was compared or rounded.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.tensors: list[Tensor] = []
+        self.switches = False
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Mapping | None = None
     ) -> Any:
+        kwargs = kwargs or {}
         self.tensors += _copied(func, args)
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **kwargs)
+        if not self.switches and switch_name(func, kwargs, result):
+            self.switches = bool(learned_within([args, list(kwargs.values())]))
+        return result
 
 
 class Refusal(torch.autograd.Function):

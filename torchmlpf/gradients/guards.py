@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..checks import unchecked
+from ..checks import unchecked, uncompiled
 from ..sde.dynamics import Dynamics, replace_unusable
 from .cuts import Cuts, Refusal, Stacking, learned_within
 
@@ -27,6 +27,11 @@ _MEASURE = (
     "The gradient would be wrong: a learned tensor shapes the jump measure, and the number and "
     "kind of the jumps have no derivative. Fix that tensor (a scale can go into jump() instead), "
     "or fit it without gradients: the value is right."
+)
+_SWITCH = (
+    "The gradient would be wrong: the model changes by a step at a time that a learned tensor "
+    "sets, as in t > self.onset. Smooth the step, as with torch.sigmoid((t - self.onset) / width) "
+    "for a width of a few time steps, or fit that tensor without gradients: the value is right."
 )
 
 
@@ -41,11 +46,15 @@ class GuardedDynamics(Dynamics):
     refusals: Mapping[str, Sequence[Tensor]] = field(default_factory=dict)
 
     @staticmethod
-    def of(dynamics: Dynamics, cut: Sequence[Tensor], in_measure: Sequence[Tensor]) -> Dynamics:
-        """Guard `dynamics`, and refuse gradients in the tensors that are `cut` or `in_measure`."""
-        refusals = {
-            message: found for message, found in {_CUT: cut, _MEASURE: in_measure}.items() if found
-        }
+    def of(
+        dynamics: Dynamics,
+        cut: Sequence[Tensor],
+        in_measure: Sequence[Tensor],
+        in_switches: Sequence[Tensor],
+    ) -> Dynamics:
+        """Guard `dynamics`, and refuse gradients in the tensors of the other arguments."""
+        reasons = {_CUT: cut, _MEASURE: in_measure, _SWITCH: in_switches}
+        refusals = {message: found for message, found in reasons.items() if found}
         return GuardedDynamics(**vars(dynamics), refusals=refusals)
 
     def frozen(self) -> Dynamics:
@@ -130,6 +139,7 @@ def learned_in_measure(dynamics: Dynamics) -> list[Tensor]:
 def with_finite_gradients(dynamics: Dynamics) -> Dynamics:
     """Return the same dynamics, with learned tensors that refuse a gradient of NaN or infinity."""
 
+    @uncompiled
     def check(name: str, gradient: Tensor | None) -> None:
         if gradient is not None and not gradient.is_meta and not gradient.isfinite().all():
             raise RuntimeError(
