@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import checking, latest_span, one_of
+from ..checks import checking, latest_span, one_of, uncompiled
 from . import dates, reading
 
 
@@ -25,6 +25,7 @@ class Covariate(nn.Module):
         interpolation: `"linear"`, or `"previous"` for a value that holds until the next time.
     """
 
+    @uncompiled
     def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
         super().__init__()
         self.interpolation = one_of("interpolation", interpolation, ("linear", "previous"))

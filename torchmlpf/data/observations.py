@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import finite_number, positive_number
+from ..checks import finite_number, positive_number, uncompiled
 from ..errors import warn
 from . import dates, frames, reading
 
@@ -46,6 +46,7 @@ class Observations:
         index: the pandas index or the dates that came with the data, or `None`.
     """
 
+    @uncompiled
     def __init__(
         self,
         values: Any,
@@ -171,6 +172,7 @@ class ObservedPath:
     t0 = 0.0
     index = None
 
+    @uncompiled
     def __init__(self, values: Any, dt: float, step: float = 1.0, *, scale: Any = 1.0) -> None:
         self.values = reading.read_values(values)
         if reading.is_pandas(values) and hasattr(values, "index"):
@@ -203,7 +205,7 @@ class ObservedPath:
                 "a smaller step uses more of the path."
             )
         self.scale = noise_scale(scale, self.values.shape[1])
-        self.times = self.step * torch.arange(1, whole + 1, dtype=torch.float64)
+        self.times = self.step * torch.arange(1, whole + 1, dtype=torch.float64, device="cpu")
         self._steps = np.ones(whole, dtype=np.int64)
 
     def __len__(self) -> int:
@@ -218,7 +220,7 @@ class ObservedPath:
 
 def noise_scale(scale: Any, width: int) -> Tensor:
     """Validate the scale of a path's noise, and return it as a float64 tensor `(width,)`."""
-    scales = torch.as_tensor(scale, dtype=torch.float64)
+    scales = torch.as_tensor(scale, dtype=torch.float64, device="cpu")
     if scales.requires_grad:
         raise ValueError(
             "The scale of a path's noise has no gradient: paths of different scales have no "

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import refuse_transforms
+
 _UNREAL = (complex, np.timedelta64)  # Both count as a Number, but neither is a real number.
 
 
@@ -27,6 +29,7 @@ def read_values(values: Any, name: str = "values") -> Tensor:
     if isinstance(values, (list, tuple)) and _stackable(values):
         values = torch.stack(values)
     table = values.clone() if isinstance(values, Tensor) else _from_other(values, name)
+    refuse_transforms(table)
     if table.is_complex():
         raise ValueError(f"{name} must be real, but is complex. Pass the two parts as columns.")
     if table.ndim not in (1, 2):

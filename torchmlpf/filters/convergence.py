@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..checks import one_of, whole_number
+from ..checks import one_of, uncompiled, whole_number
 from ..data.series import Data
 from ..engines.context import call_context
 from ..errors import warn
@@ -101,6 +101,7 @@ class Convergence(Rates):
         )
 
 
+@uncompiled
 def convergence(
     model: Diffusion,
     data: Data,

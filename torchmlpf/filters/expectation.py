@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import positive_number
+from ..checks import positive_number, uncompiled
 from ..data.observations import Observations
 from ..engines.context import call_context
 from ..engines.problem import blank_rows, no_potential
@@ -25,6 +25,7 @@ def _at_horizon(run: Run) -> Pooled:
     return averaged(run.mean[:, :, :, -1])
 
 
+@uncompiled
 def expectation(
     model: Diffusion,
     functional: Functional | None = None,

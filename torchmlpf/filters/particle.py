@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import one_of, whole_number
+from ..checks import one_of, uncompiled, whole_number
 from ..data.series import Data
 from ..engines.context import call_context
 from ..engines.options import DEFAULT_PARTICLES
@@ -19,6 +19,7 @@ from .ladder import TARGETS, log_likelihood
 from .sampling import run_ladder
 
 
+@uncompiled
 def particle_filter(
     model: Diffusion,
     data: Data,
@@ -79,6 +80,7 @@ def particle_filter(
         return ladder.filter_result(data)
 
 
+@uncompiled
 def multilevel_filter(
     model: Diffusion,
     data: Data,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import whole_number
+from ..checks import uncompiled, whole_number
 from ..data.observations import Observations, ObservedPath, noise_scale
 from ..data.series import Series
 from ..engines.context import Context, call_context
@@ -46,6 +46,7 @@ class Simulation:
         return f"Simulation(states {tuple(self.states.shape)}, observations {seen})"
 
 
+@uncompiled
 def simulate(
     model: Diffusion,
     times: Any,
@@ -142,7 +143,7 @@ def _path_grid(
     model: Diffusion, data: Observations, level: int, dtype: torch.dtype | None
 ) -> Observations:
     """Return blank data with one row at the start and one after every time step of `level`."""
-    whole = data.step * torch.arange(1, len(data) + 1, dtype=torch.float64)
+    whole = data.step * torch.arange(1, len(data) + 1, dtype=torch.float64, device="cpu")
     if abs(data.t0) > 1e-5 * data.step or not torch.allclose(data.times, whole, rtol=1e-5):
         raise ValueError(
             f"A path starts at time 0 and needs the times step, 2 step, ..., but t0 is {data.t0:g} "

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...checks import uncompiled
 from ...data.observations import Observations
 from ...engines.context import call_context
 from ...engines.problem import no_potential
@@ -29,6 +30,7 @@ from .terms import Contract, calendar
 _NOTHING = 1e-150  # a value whose square is lost
 
 
+@uncompiled
 def barrier_option(
     model: Diffusion,
     strike: float,

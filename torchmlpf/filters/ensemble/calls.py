@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import finite_number, positive_number, whole_number
+from ...checks import finite_number, positive_number, uncompiled, whole_number
 from ...data.series import Data, Series
 from ...engines.context import Context, call_context
 from ...errors import warn
@@ -28,6 +28,7 @@ from .tolerance import EnsembleSampler
 DEFAULT_LEVEL, DEFAULT_MEMBERS = 4, 1000
 
 
+@uncompiled
 def enkf(
     model: Diffusion,
     data: Data,
@@ -77,6 +78,7 @@ def enkf(
         return _filter(passes, data, levels, particles, replicates, rmse, single_level=True)
 
 
+@uncompiled
 def multilevel_enkf(
     model: Diffusion,
     data: Data,

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...checks import finite_number, positive_number
+from ...checks import finite_number, ordinary_mode, positive_number, uncompiled
 from ...data.observations import Observations
 from ...data.series import Series
-from ...engines.context import Context, outside_inference_mode
+from ...engines.context import Context
 from ...engines.options import Options
 from ...engines.problem import blank_rows, no_potential
 from ...engines.rung import Rung
@@ -46,7 +46,8 @@ class OnlineFilter:
         step: the longest time step of level 0. By default, the first gap.
     """
 
-    @outside_inference_mode()
+    @uncompiled
+    @ordinary_mode()
     def __init__(
         self,
         model: Diffusion,
@@ -94,7 +95,8 @@ class OnlineFilter:
             "batch": problem.batch,
         }
 
-    @outside_inference_mode()
+    @uncompiled
+    @ordinary_mode()
     @torch.no_grad()
     def update(self, t: float, y: Any) -> None:
         """Move to time `t`, and weigh the row `y`: a number, or `(k,)`.
@@ -128,7 +130,8 @@ class OnlineFilter:
         """Return a copy of the filter's state, with its seed but without the model."""
         return position.saved(self._at, self._settings)
 
-    @outside_inference_mode()
+    @uncompiled
+    @ordinary_mode()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a state that a filter of the same settings saved, on its tensors' device."""
         at = position.loaded(state, self._settings, self._rungs)
@@ -232,7 +235,8 @@ class OnlineFilter:
         return self._at.memories or [start(rung) for rung in self._rungs]
 
     @cached_property
-    @outside_inference_mode()
+    @uncompiled
+    @ordinary_mode()
     @torch.no_grad()
     def _latest(self) -> Latest:
         context = self._current_context()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import one_of, whole_number
+from ...checks import one_of, uncompiled, whole_number
 from ...data.series import Data
 from ...engines.context import call_context
 from ...errors import BudgetError
@@ -26,6 +26,7 @@ from .sums import Sums
 ESTIMATORS = ("coupled_sum", "single_term")
 
 
+@uncompiled
 def unbiased_filter(
     model: Diffusion,
     data: Data,

@@ -64,16 +64,19 @@ def _level(target: Target, term: RungEstimate) -> PosteriorLevel:
         samples=trace.draws.shape[1],
         correction=by_name(target.shapes, term.value),
         stderr=by_name(target.shapes, np.sqrt(term.variance)),
-        acceptance=None if trace.accepted is None else torch.tensor(trace.accepted.mean(1)),
+        acceptance=None if trace.accepted is None else torch.from_numpy(trace.accepted.mean(1)),
         weights_ess=float(term.relative_ess.min() * term.count),
         draws=by_name(target.shapes, trace.draws[:, :, 0]),
-        log_weights=torch.tensor(term.weights[..., 0]).log(),
+        log_weights=torch.tensor(term.weights[..., 0], device="cpu").log(),
     )
 
 
 def _unweighted(term: RungEstimate, seed: int) -> np.ndarray:
     """Resample the fine side's draws by weight, in order, so that they still read as chains."""
-    draws, weights = term.trace.draws[:, :, 0], torch.tensor(term.weights[..., 0]).flatten()
+    draws, weights = (
+        term.trace.draws[:, :, 0],
+        torch.tensor(term.weights[..., 0], device="cpu").flatten(),
+    )
     if not term.trace.log_weights.any():
         return draws
     if weights.isnan().any():

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from ...checks import one_of, whole_number
+from ...checks import one_of, uncompiled, whole_number
 from ...data.series import Data
 from ...engines.context import call_context
 from ...engines.rung import Rung
@@ -35,6 +35,7 @@ DEFAULT_SAMPLES = 1000
 _JOINT = {"coupled": "max", "corrected": "mean"}
 
 
+@uncompiled
 def pmmh(
     model: Diffusion,
     data: Data,
@@ -85,6 +86,7 @@ def pmmh(
         return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
 
+@uncompiled
 def multilevel_pmmh(
     model: Diffusion,
     data: Data,

@@ -23,7 +23,9 @@ _MOST_ROWS, _MOST_CORRECTIONS = 20, 4
 
 def by_name(shapes: Mapping[str, Sequence[int]], flat: np.ndarray) -> dict[str, Tensor]:
     """Split flat quantities `(..., K)` into `{name: (..., *shape)}`."""
-    parts = torch.tensor(flat).split([math.prod(shape) for shape in shapes.values()], -1)
+    parts = torch.tensor(flat, device="cpu").split(
+        [math.prod(shape) for shape in shapes.values()], -1
+    )
     return {
         name: part.reshape((*flat.shape[:-1], *shape))
         for (name, shape), part in zip(shapes.items(), parts, strict=True)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution, Transform
 
-from ...checks import unvalidated
+from ...checks import on_host, unvalidated
 from ...model import Diffusion, named_tensors, require_names
 from ...sde import seeds
 
@@ -28,6 +28,7 @@ class Prior:
         shapes: the shape of each parameter that has a prior, in the order of the vector.
     """
 
+    @on_host()
     def __init__(self, model: Diffusion, prior: Any) -> None:
         if not isinstance(prior, Mapping) or not prior:
             raise TypeError(
@@ -43,6 +44,7 @@ class Prior:
         self._sizes = [math.prod(part.free) for part in self._parts.values()]
         self.dim = sum(self._sizes)
 
+    @on_host()
     def constrain(self, z: np.ndarray) -> tuple[dict[str, Tensor], np.ndarray]:
         """Return the parameters at `z`, and the log-density of `z` with its log-Jacobian.
 
@@ -66,6 +68,7 @@ class Prior:
             n: params[n].to(dtype).clamp(*part.inside[dtype]) for n, part in self._parts.items()
         }
 
+    @on_host()
     def sample(self, rows: int, seed: int) -> np.ndarray:
         """Draw unconstrained points, NaN or infinite where they cannot be drawn or represented."""
         with seeds.borrowed(seed, torch.device("cpu")), unvalidated():
@@ -77,6 +80,7 @@ class Prior:
         low, high = np.quantile(np.nan_to_num(self.sample(200, 0)), [0.25, 0.75], axis=0)
         return np.where(high > low, np.minimum(high - low, 1e30), 1.0)
 
+    @on_host()
     def guess(self) -> np.ndarray:
         """Return the model's values as a point `(dim,)`, or the median where a prior bars them."""
         with seeds.borrowed(0, torch.device("cpu")), unvalidated():
