@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import checking, latest_span, one_of
+from ..checks import checking, latest_span, one_of, uncompiled
 from . import dates, reading
 
 _reads: ContextVar[list[tuple[Covariate, Tensor]] | None] = ContextVar("reads", default=None)
@@ -47,6 +47,7 @@ class Covariate(nn.Module):
 
     _clock: dates.Clock | None = None
 
+    @uncompiled
     def __init__(
         self,
         times: Any,
