@@ -189,3 +189,27 @@ def test_format_1_still_resumes(tmp_path):
     weights = (kept[..., 1] - kept[..., 0]).flatten().softmax(0)
     torch.testing.assert_close(result.levels[0].log_weights.exp().flatten(), weights)
     assert result.mean["functional"].isfinite()
+
+
+def test_draws_from_steps_that_did_not_stop_at_a_dose_are_kept_with_a_warning(tmp_path):
+    class Dosed(OU):
+        dose = ml.Covariate([0, 0.61, 0.62, 99], [0, 9, 0, 0], interpolation="previous")
+
+        def drift(self, t, x):
+            return self.dose(t) - self.theta * x
+
+    def run():
+        options = {"samples": 8, "warmup": 4, "chains": 2, "checkpoint": path, "seed": 0}
+        with pytest.warns(ml.FilterWarning) as caught:  # So few draws have not mixed.
+            result = ml.pmmh(Dosed(), observations(VALUES[:3]), PRIOR, 0, 50, **options)
+        return result, any("did not stop" in str(warning.message) for warning in caught)
+
+    path = tmp_path / "run.pt"
+    first = run()[0]
+    assert not run()[1]
+    saved = torch.load(path, weights_only=True)
+    del saved["stops"]
+    torch.save(saved, path)
+    resumed, warned = run()
+    assert warned
+    assert_same(resumed, first)

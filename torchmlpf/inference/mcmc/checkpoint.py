@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...checks import unchecked
+from ...errors import warn
 from ...model import named_tensors
 from ...sde import seeds
 from ...sde.levy import jumps as levy
@@ -43,6 +44,8 @@ class Checkpoint:
         self._settings = settings | {"data": target.problem.series.digest()}
         self._probes = _probes(target)
         self._next = 0.0
+        # Whether all the draws so far were made with steps that stop at a covariate's jumps.
+        self._stops = target.problem.series.grid.unsplit is not None
 
     def load(self, seed: int | None) -> dict[str, Any] | None:
         """Return the saved `seed`, `cost`, `chains` and `corrections`, or `None` without a file."""
@@ -58,7 +61,8 @@ class Checkpoint:
                 raise ValueError("it holds something else")
             obstacle = self._obstacle(saved, seed)
             if obstacle is None:
-                return {
+                lacks_stops = self._stops and not saved.get("stops", False)
+                found = {
                     "seed": saved["seed"],
                     "cost": saved["cost"],
                     "chains": {name: _decode(part) for name, part in saved["chains"].items()},
@@ -66,10 +70,19 @@ class Checkpoint:
                 }
         except Exception as error:  # a damaged archive fails in many ways
             obstacle = f"it is truncated, damaged or no checkpoint ({str(error)[:100]})"
-        raise ValueError(
-            f"The run cannot resume from {self.path}: {obstacle}. The file was left as it is. "
-            "Give another path, or delete it to start again."
-        )
+        if obstacle is not None:
+            raise ValueError(
+                f"The run cannot resume from {self.path}: {obstacle}. The file was left as it is. "
+                "Give another path, or delete it to start again."
+            )
+        if lacks_stops:
+            self._stops = False
+            warn(
+                f"The draws in {self.path} were made with steps that did not stop at the jumps of "
+                "the model's held covariate, so they may have missed a short dose. They are kept: "
+                "give another path for a posterior without them."
+            )
+        return found
 
     def _obstacle(self, saved: dict[str, Any], seed: int | None) -> str | None:
         """Return the reason why this run cannot resume from `saved`, or `None` if it can."""
@@ -100,6 +113,7 @@ class Checkpoint:
             "format": FORMAT,
             "settings": self._settings,
             "probes": self._probes,
+            "stops": self._stops,
             "seed": seed,
             "cost": float(cost),
             "chains": {name: _encode(state) for name, state in chains.items()},
