@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch import distributions as laws
-from torch.distributions import Distribution, constraints
-from torch.distributions.utils import lazy_property
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
+
+from .subclasses import SAMPLERS, converted, inherits
+from .supports import SELF_CHECKING, log_prob, precise_log_prob
 
 # This replaces a missing value, whose term is then masked. Every common law is finite here.
 FILLER = 0.5
@@ -38,20 +39,28 @@ class _LenientCholesky(TorchFunctionMode):
         return torch.where(failed[..., None, None] == 0, factor, torch.nan)
 
 
+def acts_as(law: Distribution, kind: type) -> bool:
+    """Tell whether `law` is a `kind` whose density, moments and draws no subclass has changed."""
+    if type(law) is kind and "log_prob" not in vars(law):
+        return True
+    defining = ("log_prob", "support", "mean", "variance", *SAMPLERS)
+    return isinstance(law, kind) and inherits(law, kind, *defining)
+
+
 def componentwise(law: Any) -> Distribution:
-    """Return `law` without any `Independent` wrappers, and refuse what is not a distribution."""
+    """Return `law` without its plain `Independent` wrappers, and refuse what is not a law."""
     if not isinstance(law, Distribution):
         raise TypeError(
             f"observation must return a torch Distribution, but returned {type(law).__name__}. "
             "Wrap the mean in a law, such as Normal(x, 1.0), or define log_potential instead."
         )
-    while isinstance(law, laws.Independent):
+    while isinstance(law, laws.Independent) and acts_as(law, laws.Independent):
         law = law.base_dist
     return law
 
 
 def can_marginalise(law: Distribution) -> bool:
-    return not law.event_shape or isinstance(law, laws.MultivariateNormal)
+    return not law.event_shape or acts_as(law, laws.MultivariateNormal)
 
 
 def law_width(law: Distribution, leading: torch.Size) -> int:
@@ -85,12 +94,13 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
             f"observation returned a law of {width} components, but the data have {len(y)} "
             "columns. Return one component per column."
         )
-    if type(law) not in _WELL_SCALED:
-        law, y = _in_float64(law), y.double()
     seen = ~y.isnan()
     y = torch.where(seen, y, FILLER)
-    if isinstance(law, laws.MultivariateNormal):
-        return _normal_marginal(law, y, seen).expand(leading)
+    if acts_as(law, laws.MultivariateNormal):
+        normal: Any = law
+        if type(law) not in _WELL_SCALED:
+            normal, y = converted(law, Tensor.double), y.double()
+        return _normal_marginal(normal, y, seen).expand(leading)
     summed = not law.event_shape and len(law.batch_shape) not in (0, len(leading))
     if not summed:
         y, seen = (y, seen.all()) if law.event_shape else (y[0], seen[0])
@@ -101,63 +111,9 @@ def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
 
 
 def _log_prob(law: Distribution, y: Tensor) -> Tensor:
-    """Return `law.log_prob(y)`, but `-inf` outside the support and NaN for invalid arguments.
-
-    With validation off, torch gives plausible numbers where there is no density.
-    """
-    if type(law) is laws.Independent:
-        axes = tuple(range(-law.reinterpreted_batch_ndims, 0))
-        return _log_prob(law.base_dist, y).sum(axes) if axes else _log_prob(law.base_dist, y)
-    if type(law) is laws.MixtureSameFamily:  # torch intersects the supports of the components.
-        parts = _log_prob(law.component_distribution, y.unsqueeze(-1 - len(law.event_shape)))
-        return (parts + law.mixture_distribution.logits.log_softmax(-1)).logsumexp(-1)
-    inside = _supports(law, y)
-    if type(law) is laws.Categorical:  # Its log_prob raises on a class that it does not have.
-        y = torch.where(inside, y, 0)
-    terms = torch.where(inside, law.log_prob(y), -torch.inf)
-    for valid in [] if law.event_shape else _argument_checks(law):
-        terms = torch.where(valid, terms, torch.nan)
-    return terms
-
-
-def _supports(law: Distribution, y: Tensor) -> Tensor:
-    try:
-        support = law.support
-    except NotImplementedError:
-        support = None
-    if support is None or constraints.is_dependent(support):
-        return torch.ones((), dtype=torch.bool, device=y.device)
-    inside = support.check(y)
-    # torch gives a shifted exponential law the whole line, as it asks only the last transform.
-    if type(law) is laws.TransformedDistribution and not law.event_shape:
-        for transform in reversed(law.transforms):
-            inside, y = inside & transform.codomain.check(y), transform.inv(y)
-        inside = inside & _supports(law.base_dist, y)
-    return inside
-
-
-def _argument_checks(law: Distribution) -> list[Tensor]:
-    try:
-        rules = law.arg_constraints
-    except NotImplementedError:
-        return []
-    return [
-        rule.check(getattr(law, name))
-        for name, rule in rules.items()
-        if not constraints.is_dependent(rule)
-        and rule.event_dim == 0
-        and (name in vars(law) or not isinstance(getattr(type(law), name, None), lazy_property))
-    ]
-
-
-def _in_float64(law: Distribution) -> Distribution:
-    wide = copy.copy(law)
-    for name, value in vars(law).items():
-        if isinstance(value, Tensor) and value.is_floating_point():
-            vars(wide)[name] = value.double()
-        elif isinstance(value, Distribution):
-            vars(wide)[name] = _in_float64(value)
-    return wide
+    if type(law) in SELF_CHECKING:
+        return law.log_prob(y)
+    return log_prob(law, y) if type(law) in _WELL_SCALED else precise_log_prob(law, y)
 
 
 def _normal_marginal(law: laws.MultivariateNormal, y: Tensor, seen: Tensor) -> Tensor:

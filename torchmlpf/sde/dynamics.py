@@ -19,9 +19,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..model import Diffusion, named_tensors, with_values
+from ..checks import checking, unchecked
+from ..model import Diffusion, LevySDE, named_tensors, with_values
 from . import seeds
 from .densities import FILLER, law_at, log_density
+from .subclasses import draw, is_reparametrised
+from .supports import enforced
 
 Functional = Callable[[Tensor], Tensor]
 Potential = Callable[[Diffusion, Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -41,6 +44,8 @@ class Dynamics:
         functional: the function of the state whose mean is wanted; by default, the state.
         potential: `(model, t, previous, x, y) -> log-weight`, in place of `model.observation`.
         reads_data: whether the weight depends on `y`, so that a missing row has none.
+        calls_laws: whether a method other than the potential evaluates a law's density or CDF.
+        scalar_time: the coefficients of a jump model that need a `t` without axes.
     """
 
     model: Diffusion
@@ -55,6 +60,8 @@ class Dynamics:
     functional: Functional | None = None
     potential: Potential | None = None
     reads_data: bool = True
+    calls_laws: bool = False
+    scalar_time: frozenset[str] = frozenset()
 
     @property
     def general(self) -> bool:
@@ -88,6 +95,8 @@ class Dynamics:
 
     def apply(self, method: Callable[..., Any], *arguments: Tensor) -> Any:
         """Call `method(model, *arguments)` for each entry along the arguments' leading axis."""
+        if self.calls_laws:
+            method = enforced()(method)
         if len(arguments[0]) == 1:
             out = method(self.model_of(0), *(argument[0] for argument in arguments))
             return out[None] if isinstance(out, Tensor) else tuple(part[None] for part in out)
@@ -119,8 +128,12 @@ class Dynamics:
         self, name: str, t: Tensor, x: Tensor, matrix: bool = False, guarded: bool = True
     ) -> Tensor:
         """Evaluate `drift`, `diffusion` or `jump`. The axes that a constant lacks have length 1."""
+        if t.ndim == 1 and isinstance(self.model, LevySDE):
+            t = t[:, None, None, None].expand(*x.shape[:-1], 1)
 
         def method(model: Diffusion, x: Tensor, t: Tensor) -> Tensor:
+            if name in self.scalar_time:
+                return _by_particle(name, getattr(model, name), t, x, matrix)
             return _aligned(name, getattr(model, name)(t, x), x, matrix)
 
         return self.evaluate(method, x, t) if guarded else self.apply(method, x, t)
@@ -136,8 +149,6 @@ class Dynamics:
 
     def coefficients(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """Evaluate all the model's coefficients, at times `t` of shape `(B,)` as in a step."""
-        if self.jump_dim:
-            t = t[:, None, None, None].expand(*x.shape[:-1], 1)
         names = ["drift"] + ["diffusion"] * bool(self.noise_dim) + ["jump"] * bool(self.jump_dim)
         return {name: getattr(self, name)(t, x) for name in names}
 
@@ -162,7 +173,8 @@ class Dynamics:
         def general(model: Diffusion, x: Tensor, previous: Tensor, t: Tensor, y: Tensor) -> Tensor:
             assert potential is not None
             skipped = y.isnan().all() & self.reads_data
-            value = potential(model, t, previous, x, torch.where(skipped, FILLER, y))
+            with enforced():
+                value = potential(model, t, previous, x, torch.where(skipped, FILLER, y))
             return torch.where(skipped, 0.0, _per_particle(value, x))
 
         if potential is None:
@@ -178,7 +190,9 @@ class Dynamics:
         laws = [first, *(self.model_of(entry).initial() for entry in range(1, rows))]
         size = torch.Size((batch_size // rows, replicates, particles))
         with seeds.borrowed(seed, self.device):
-            draws = [law.rsample(size) if law.has_rsample else law.sample(size) for law in laws]
+            draws = [
+                law.rsample(size) if is_reparametrised(law) else draw(law, size) for law in laws
+            ]
         states = draws[0] if rows == 1 else torch.cat(draws)
         return states.reshape(shape).to(self.device, self.dtype)
 
@@ -265,6 +279,25 @@ def _aligned(name: str, value: Any, x: Tensor, matrix: bool) -> Tensor:
             )
         value = value[(None,) * (len(target) - value.ndim)]
     return value.to(x.device, x.dtype)
+
+
+def _by_particle(
+    name: str, method: Callable[[Tensor, Tensor], Any], t: Tensor, x: Tensor, matrix: bool
+) -> Tensor:
+    """Evaluate a coefficient for each particle by itself, at its own time, which has no axes."""
+
+    def single(t: Tensor, x: Tensor) -> Tensor:
+        return _aligned(name, method(t, x[None, None]), x[None, None], matrix)[0, 0]
+
+    times, states = t.expand(*x.shape[:-1], 1).flatten(), x.flatten(0, -2)
+    if len(times) <= 2:  # The fused engine traces two particles, and cannot see through vmap.
+        values = torch.stack([single(*one) for one in zip(times, states, strict=True)])
+    else:
+        if checking():  # A covariate cannot check its range under vmap.
+            single(times[0], states[0])
+        with unchecked():
+            values = torch.vmap(single, randomness="different")(times, states)
+    return values.unflatten(0, x.shape[:-1])
 
 
 def _columns(name: str, value: Any, x: Tensor) -> Tensor:

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
 
 from ..checks import one_of, unchecked, unvalidated
 from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
 from . import seeds
-from .dynamics import Dynamics, as_state
-from .levy.measures import LevyMeasure
+from .dynamics import Dynamics, Functional, as_state
+from .levy.measures import CompoundPoisson, LevyMeasure
+from .levy.times import scalar_time_methods
+from .subclasses import warn_if_misdrawn
 
 
 def examine(
@@ -23,6 +29,7 @@ def examine(
     device: torch.device,
     t0: float,
     params: Mapping[str, Any] | None = None,
+    functional: Functional | None = None,
 ) -> Dynamics:
     """Copy a model to `dtype` and `device`, and find the sizes of its state and its noise."""
     if not isinstance(model, Diffusion):
@@ -43,6 +50,7 @@ def examine(
     first = dynamics.model_of(0)
     start = first.initial()
     if isinstance(start, Distribution):
+        warn_if_misdrawn(start, "The initial state")
         start = torch.empty(start.batch_shape + start.event_shape)
     elif device.type != "meta":
         once, again = (as_state(point, dtype, device) for point in (start, first.initial()))
@@ -55,13 +63,51 @@ def examine(
     single = Dynamics(first, dtype, device, dim)
     x = probe_states(single)
     t = torch.full((1,), t0, dtype=dtype, device=device)
-    shapes: dict[str, Any] = {"dim": dim}
+    shapes: dict[str, Any] = {"dim": dim, "calls_laws": _calls_laws(first, functional, t[0], x[0])}
+    if isinstance(first, LevySDE):
+        shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
+        names = ("drift", "diffusion", "jump")
+        with unchecked():
+            timed = [n for n in names if not ignores(partial(_at_time, first, n, x[0]))]
+        shapes["scalar_time"] = scalar_time_methods(
+            dataclasses.replace(single, **shapes), timed, t, x
+        )
+        single = dataclasses.replace(single, **shapes)
     with unchecked():
         if defines(model, "diffusion") or not isinstance(model, LevySDE):
             shapes["noise_dim"] = single.diffusion(t, x).shape[-1] if single.general else dim
-    if isinstance(first, LevySDE):
-        shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
     return dataclasses.replace(dynamics, **shapes)
+
+
+def _at_time(model: Diffusion, name: str, x: Tensor, t: Any) -> Any:
+    return getattr(model, name)(t, x)
+
+
+class _LawCalls(TorchFunctionMode):
+    """This mode notes whether any operation comes from a law's `log_prob` or `cdf`."""
+
+    found = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.found |= sys._getframe(1).f_code.co_name in ("log_prob", "cdf")
+        return func(*args, **(kwargs or {}))
+
+
+def _calls_laws(model: Diffusion, functional: Functional | None, t: Tensor, x: Tensor) -> bool:
+    """Tell whether a method or the functional evaluates a law, whose support needs enforcing."""
+    names = ("drift", "diffusion", "sensor", "observation") + ("jump",) * isinstance(model, LevySDE)
+    methods = [getattr(model, n) for n in names if defines(model, n)]
+    if functional is not None:
+        methods.append(lambda _, x: functional(x))
+    times = [t, t.expand(*x.shape[:-1], 1)] if isinstance(model, LevySDE) else [t]
+    x = x.detach().clone()
+    with unchecked(), _LawCalls() as calls:
+        for method in methods:
+            for time in times:
+                with suppress(Exception):  # Other checks name the model's faults.
+                    method(time, x)
+                    break
+    return calls.found
 
 
 def placed(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -103,8 +149,13 @@ def _jump_shapes(model: LevySDE, t: Tensor, x: Tensor) -> dict[str, Any]:
             f"{type(model).__name__}.measure must be a LevyMeasure, such as "
             f"TruncatedStable(index=0.5), but is {model.measure!r}."
         )
+    if isinstance(model.measure, CompoundPoisson):
+        warn_if_misdrawn(model.measure.law, "The size of a jump", "icdf")
     with unchecked():
-        shape = torch.as_tensor(model.jump(t, x)).shape
+        try:
+            shape = torch.as_tensor(model.jump(t, x)).shape
+        except (IndexError, RuntimeError):  # The method needs the time's last axis.
+            shape = torch.as_tensor(model.jump(t.expand(1, 1, 1), x)).shape
     # For a state (1, 1, dim), a constant matrix has two axes and a varying one has four.
     matrix = len(shape) in (2, 4) and shape[-2] == x.shape[-1]
     jump_dim = shape[-1] if matrix else x.shape[-1]

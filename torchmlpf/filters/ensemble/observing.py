@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -15,8 +17,9 @@ from ...checks import unchecked
 from ...engines.problem import Problem
 from ...model import Diffusion
 from ...sde import probing
-from ...sde.densities import componentwise
+from ...sde.densities import acts_as, componentwise
 from ...sde.dynamics import Dynamics
+from ...sde.subclasses import describes_parent, is_torchs, layers, owner
 
 _INSTEAD = "Use a law with a finite mean and variance, or a particle filter, which takes any law."
 
@@ -35,25 +38,39 @@ def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return mean, covariance
 
 
-def _moments(law: Distribution, x: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(law: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     leading = x.shape[:-1]
-    if isinstance(law, VonMises):  # its `mean` and `variance` are circular ones
-        raise NotImplementedError
     if not law.event_shape:
         mean, variance = law.mean, law.variance
         if len(law.batch_shape) in (0, len(leading)):
             mean, variance = mean[..., None], variance[..., None]
         return mean.to(x.device).expand(*leading, -1), variance.to(x.device).expand(*leading, -1)
     # `covariance_matrix` would hold a copy for every member once anything is done to it.
-    if isinstance(law, MultivariateNormal):
+    if acts_as(law, MultivariateNormal):
         matrix = law._unbroadcasted_scale_tril.double() @ law._unbroadcasted_scale_tril.double().mT
-    elif isinstance(law, LowRankMultivariateNormal):
+    elif acts_as(law, LowRankMultivariateNormal):
         factor = law._unbroadcasted_cov_factor.double()
         matrix = factor @ factor.mT + law._unbroadcasted_cov_diag.diag_embed()
     else:
         raise NotImplementedError
     matrix = matrix[(None,) * (4 - matrix.ndim)].to(x.device)
     return law.mean.expand(*leading, -1), matrix.expand(leading[0], -1, -1, -1)
+
+
+def _require_own_moments(law: Distribution) -> None:
+    """Refuse a law whose `mean` and `variance` are not those of its density."""
+    for layer in layers(law):
+        if isinstance(layer, VonMises):  # Its `mean` and `variance` are circular ones.
+            raise NotImplementedError
+        if describes_parent(layer, "mean") or describes_parent(layer, "variance"):
+            remedy = "Use torch's own law" if law.event_shape else "Define its mean and variance"
+            raise ValueError(
+                "An ensemble Kalman filter reads only the mean and covariance of the observation, "
+                f"but {type(layer).__name__} has its own log_prob and inherits those from another "
+                f"law. {remedy}, or use a particle filter, which takes any law."
+            )
+        if not is_torchs(owner(layer, "mean")):
+            return
 
 
 def require_moments(problem: Problem) -> None:
@@ -72,6 +89,7 @@ def require_moments(problem: Problem) -> None:
         )
         name = type(law).__name__
         try:
+            _require_own_moments(law)
             mean, covariance = _moments(law, x)
         except NotImplementedError:
             raise ValueError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch.distributions import Distribution
 
 from ...checks import checking
 from .. import seeds
+from ..subclasses import SAMPLERS, depth, draw, inherits, is_torchs, layers, owner
 
 
 class LevyMeasure:
@@ -204,36 +206,52 @@ class CompoundPoisson(LevyMeasure):
     def sample(self, shape: torch.Size, seed: int, device: torch.device) -> Tensor:
         """Draw jumps `(*shape, dim)` with the law's own sampler, where `sizes` cannot be used."""
         with seeds.borrowed(seed, device):
-            return self.law.sample(shape).reshape(*shape, self.dim)
+            return draw(self.law, shape).reshape(*shape, self.dim)
 
 
-def _from_uniforms(law: Distribution, u: Tensor, v: Tensor) -> Tensor:
-    if isinstance(law, laws.Independent):
+def _from_uniforms(law: Any, u: Tensor, v: Tensor) -> Tensor:
+    """Turn uniforms into draws, or raise `NotImplementedError` if only the law's sampler can."""
+    invertible = not law.event_shape and depth(law, "icdf") <= depth(law, *SAMPLERS)
+    if invertible and not is_torchs(owner(law, "icdf")):
+        return law.icdf(u)
+    if inherits(law, laws.Independent, *SAMPLERS):
         return _from_uniforms(law.base_dist, u, v)
-    if isinstance(law, (laws.Normal, laws.MultivariateNormal)):
+    if any(inherits(law, kind, *SAMPLERS) for kind in (laws.Normal, laws.MultivariateNormal)):
         z = torch.sqrt(-2 * u.log()) * torch.cos(2 * math.pi * v)
-        if isinstance(law, laws.Normal):
+        if not law.event_shape:
             return law.loc.to(z) + law.scale.to(z) * z
         return law.loc.to(z) + z @ law.scale_tril.to(z).mT
-    if isinstance(law, laws.TransformedDistribution):
+    if inherits(law, laws.TransformedDistribution, *SAMPLERS):
         value = _from_uniforms(law.base_dist, u, v)
         for transform in law.transforms:
             value = transform(value)
         return value
+    if not invertible:
+        raise NotImplementedError
     return law.icdf(u)
 
 
-def _mean_of(law: Distribution) -> Tensor:
-    try:
-        return law.mean
-    except NotImplementedError:
-        pass
+def _knows_mean(law: Distribution) -> bool:
+    """Tell whether `law.mean` was written for the sampler that the law has, not for a parent's."""
+    for layer in layers(law):
+        if not is_torchs(owner(layer, "mean")):
+            return True
+        if not is_torchs(owner(layer, "icdf", *SAMPLERS)):
+            return False
+    return True
+
+
+def _mean_of(law: Any) -> Tensor:
+    if _knows_mean(law):
+        with suppress(NotImplementedError):
+            return law.mean
     # torch has no mean for a transformed law, but that of an affine image is known.
-    if isinstance(law, laws.TransformedDistribution):
+    if inherits(law, laws.TransformedDistribution, "icdf", *SAMPLERS):
         base, rest = law.base_dist, list(law.transforms)
-        if isinstance(base, laws.Normal) and rest and isinstance(rest[0], laws.ExpTransform):
+        normal = inherits(base, laws.Normal, "icdf", *SAMPLERS)
+        if normal and rest and inherits(rest[0], laws.ExpTransform, "_call", "__call__"):
             base, rest = laws.LogNormal(base.loc, base.scale), rest[1:]
-        if all(isinstance(transform, laws.AffineTransform) for transform in rest):
+        if all(inherits(step, laws.AffineTransform, "_call", "__call__") for step in rest):
             return laws.ComposeTransform(rest)(_mean_of(base))
     raise ValueError(
         f"Jumps are compensated by their mean size, but {law!r} does not know its mean. "
