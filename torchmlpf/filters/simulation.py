@@ -16,10 +16,11 @@ from ..data.series import Series
 from ..engines.context import Context, call_context
 from ..engines.problem import Problem, blank_rows, no_potential
 from ..engines.rung import History, Rung
-from ..errors import BudgetError, DivergenceError
-from ..model import Diffusion, defines
+from ..errors import BudgetError, DivergenceError, warn
+from ..model import Diffusion, defines, weighing_method
 from ..sde import seeds
 from ..sde.densities import componentwise, law_width
+from ..sde.subclasses import draw_broadcast, warn_if_misdrawn
 from .diagnostics import REMEDY, check_rounding, first_set
 
 
@@ -32,7 +33,7 @@ class Simulation:
     Attributes:
         times: the times of the rows, `(T,)`.
         states: the state at each time, `(T, dim)`.
-        observations: the data `(T, k)`, or `None` for a model without `observation`.
+        observations: the data `(T, k)`, or `None` if the model has no `observation` in force.
         path: with `path=True`, an `ObservedPath`; with batch axes, a flat list of them.
     """
 
@@ -108,11 +109,34 @@ def simulate(
                     for y in values.reshape(-1, *values.shape[-2:])
                 ]
                 states = states[2**level :: 2**level]
-            if defines(model, "observation"):
+            if _has_rows(model):
                 rows = arranged(_draw_rows(problem, data, states))
         single = replicates is None and not problem.batch
         observed_path = paths[0] if paths and single else paths
         return Simulation(data.times, arranged(states), rows, observed_path)
+
+
+def _has_rows(model: Diffusion) -> bool:
+    """Tell whether rows are to be drawn, and warn if the filters do not use `observation`."""
+    if not defines(model, "observation") or weighing_method(model) == "observation":
+        return defines(model, "observation")
+    bodies = [vars(model), *map(vars, type(model).__mro__)]
+    beside = "observation" in next(body for body in bodies if "log_potential" in body)
+    name = type(model).__name__
+    if beside:
+        warn(
+            f"simulate drew the data from {name}.observation, but the filters weigh them by the "
+            "log_potential that is defined beside it. If the two describe different laws, "
+            "transform the rows to match. To simulate without this warning, use a class that "
+            "defines observation alone."
+        )
+    else:
+        warn(
+            f"simulate drew no observations: {name} weighs its data by log_potential, which cannot "
+            "be sampled, and the filters do not use the observation that it inherits. Draw the "
+            "data from the states yourself, or simulate the parent class."
+        )
+    return beside
 
 
 def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
@@ -176,14 +200,14 @@ def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
     t_dtype = Series.of(data).time_dtype(states.dtype)
     models = [problem.dynamics.model_of(entry) for entry in range(problem.batch_size)]
     rows = [
-        _draw_row(model, t, x)
-        for t, clouds in zip(data.times.to(states.device, t_dtype), states, strict=True)
-        for model, x in zip(models, clouds, strict=True)
+        _draw_row(model, t, x, first=row == entry == 0)
+        for row, t in enumerate(data.times.to(states.device, t_dtype))
+        for entry, (model, x) in enumerate(zip(models, states[row], strict=True))
     ]
     return torch.stack(rows).unflatten(0, states.shape[:2])
 
 
-def _draw_row(model: Diffusion, t: Tensor, x: Tensor) -> Tensor:
+def _draw_row(model: Diffusion, t: Tensor, x: Tensor, first: bool) -> Tensor:
     """Draw one observation for each state, `(N, k)`.
 
     torch's argument checks stay on, since some laws would sample from a negative scale.
@@ -193,11 +217,13 @@ def _draw_row(model: Diffusion, t: Tensor, x: Tensor) -> Tensor:
         law = componentwise(model.observation(t, x[None]))
     except ValueError as error:
         raise DivergenceError(f"{advice}: {error}") from None
+    if first:
+        warn_if_misdrawn(law, "The observation")
     leading = torch.Size((1, len(x)))
     width = law_width(law, leading)
     scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
     shape = leading if scalar else torch.Size((*leading, width))
-    row = (law if law.batch_shape == shape else law.expand(shape)).sample().to(x)
+    row = draw_broadcast(law, shape).to(x)
     if not row.isfinite().all():
         raise DivergenceError(f"{advice}, but came out NaN or infinite.")
     return row.reshape(len(x), width)
