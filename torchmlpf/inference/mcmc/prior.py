@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import weakref
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -12,12 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch import distributions as laws
 from torch.distributions import Distribution, Transform
 
 from ...checks import unvalidated
 from ...model import Diffusion, named_tensors, require_names
 from ...sde import seeds
+from ...sde.subclasses import converted, draw, draw_broadcast, is_torchs, layers
+from ...sde.supports import is_simple, precise_log_prob
+from .bijections import bijection
 
 
 class Prior:
@@ -54,7 +55,7 @@ class Prior:
             for (name, part), piece in zip(self._parts.items(), pieces, strict=True):
                 free = piece.reshape(-1, *part.free)
                 value = part.transform(free)
-                terms = part.law.log_prob(value), part.transform.log_abs_det_jacobian(free, value)
+                terms = part.log_prob(value), part.transform.log_abs_det_jacobian(free, value)
                 with np.errstate(invalid="ignore"):
                     total += sum(term.numpy().reshape(len(z), -1).sum(1) for term in terms)
                 params[name] = value.reshape(-1, *part.shape)
@@ -92,19 +93,24 @@ class _Part:
                 f"prior[{name!r}] must be a torch Distribution, but is {law!r}. To fix a "
                 "parameter, pass its value to the model's constructor."
             )
-        self.shape, self.law = own.shape, _in_float64(law)
+        self.shape, self.law = own.shape, _on_cpu(law, torch.float64)
+        self._as_given = _on_cpu(law, None)
         given = law.batch_shape + law.event_shape
+        self._batch = law.batch_shape
         if given.numel() != 1 or own.numel() != 1:
-            with contextlib.suppress(RuntimeError, ValueError, NotImplementedError):
-                self.law = self.law.expand(own.shape[: own.ndim - len(law.event_shape)])
-            if self.law.batch_shape + self.law.event_shape != own.shape:
+            self._batch = own.shape[: own.ndim - len(law.event_shape)]
+            pairs = zip(law.batch_shape[::-1], self._batch[::-1], strict=False)
+            fits = len(given) <= own.ndim and all(n in (1, m) for n, m in pairs)
+            if not fits or self._batch + law.event_shape != own.shape:
                 raise ValueError(
                     f"prior[{name!r}] has shape {tuple(given)}, but the parameter has shape "
                     f"{tuple(own.shape)}. Give a law of that shape, or a scalar one for each entry."
                 )
             given = own.shape
+            if all(is_torchs(type(layer)) for layer in layers(law)):
+                self.law = self.law.expand(self._batch)
         try:
-            self.transform = _bijection(self.law)
+            self.transform = bijection(self.law)
         except NotImplementedError:
             raise ValueError(
                 f"prior[{name!r}] must be continuous, on a support that torch can map to the real "
@@ -112,6 +118,14 @@ class _Part:
             ) from None
         self.free = self.transform.inverse_shape(given)
         self._own = own.detach().cpu().double().reshape(1, *given)
+        inner = self.transform(torch.full((1, *self.free), 0.1, dtype=torch.float64))
+        try:
+            precise_log_prob(self.law, inner)
+        except NotImplementedError as error:
+            raise ValueError(f"prior[{name!r}] cannot be evaluated. {error}") from None
+        self._direct = False
+        with contextlib.suppress(RuntimeError):  # Some laws do not work in float64.
+            self._direct = is_simple(law) and bool(self.law.log_prob(inner).isfinite().all())
         low, high = torch.full((2, *given), math.inf, dtype=torch.float64)
         low = -low
         if self.free == given:
@@ -124,11 +138,24 @@ class _Part:
             for pairs in [((low, high), (high, low))]
         }
 
+    def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log-density. The bijection alone keeps torch's own laws in their support."""
+        return self.law.log_prob(value) if self._direct else precise_log_prob(self.law, value)
+
     def sample(self, rows: int) -> Tensor:
         try:
-            return self.transform.inv(self.law.sample((rows,))).reshape(rows, -1).double()
+            try:
+                draws = self._draw(self.law, rows)
+            except (RuntimeError, TypeError):  # Some laws do not work in float64.
+                draws = self._draw(self._as_given, rows)
+            return self.transform.inv(draws.double()).reshape(rows, -1)
         except NotImplementedError:
             return torch.full((rows, math.prod(self.free)), math.nan, dtype=torch.float64)
+
+    def _draw(self, law: Distribution, rows: int) -> Tensor:
+        if law.batch_shape == self._batch:
+            return draw(law, (rows,))
+        return draw_broadcast(law, (rows, *self._batch))
 
     def guess(self) -> Tensor:
         free = self.transform.inv(self._own)
@@ -136,7 +163,7 @@ class _Part:
         # A clipped sigmoid maps the edge of an interval to a finite point, far from any other.
         edge = self.inside[torch.float32]
         there = there and bool(((edge[0] < self._own) & (self._own < edge[1])).all())
-        if there and self.law.log_prob(self._own).isfinite().all():
+        if there and self.log_prob(self._own).isfinite().all():
             return free.flatten()
         return self.sample(101).nanmedian(0).values.nan_to_num(0.0, 0.0, 0.0)
 
@@ -149,30 +176,6 @@ def _just_inside(edge: Tensor, towards: Tensor, dtype: torch.dtype) -> Tensor:
     return near.where(edge.isfinite(), edge.to(dtype))
 
 
-def _bijection(law: Distribution) -> Transform:
-    """Return a bijection from the real numbers onto the support of `law`."""
-    if isinstance(law, laws.Independent):
-        return _bijection(law.base_dist)
-    # A transformed law reports the support of its last transform, which is too wide for a shift.
-    if type(law) is laws.TransformedDistribution and all(t.bijective for t in law.transforms):
-        return laws.ComposeTransform([_bijection(law.base_dist), *law.transforms])
-    if isinstance(law, laws.MixtureSameFamily):
-        support = law.component_distribution.support
-        if any(isinstance(bound, Tensor) for bound in vars(support).values()):
-            raise NotImplementedError
-        return laws.biject_to(support)
-    return laws.biject_to(law.support)
-
-
-def _in_float64(value: Any) -> Any:
-    """Copy a distribution with its tensors in float64 on the CPU, as it has no `to` method."""
-    if isinstance(value, Tensor):
-        moved = value.detach().cpu()
-        return moved.double() if value.is_floating_point() else moved
-    if type(value) in (list, tuple):
-        return type(value)(map(_in_float64, value))
-    if isinstance(value, (Distribution, Transform)):
-        twin = object.__new__(type(value))
-        vars(twin).update({key: _in_float64(part) for key, part in vars(value).items()})
-        return twin
-    return None if isinstance(value, weakref.ref) else value
+def _on_cpu(law: Distribution, dtype: torch.dtype | None) -> Distribution:
+    kinds = (Distribution, Transform)
+    return converted(law, lambda part: part.detach().to("cpu", dtype), kinds, "cpu")
