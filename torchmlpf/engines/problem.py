@@ -119,7 +119,8 @@ def validate(
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
     used = with_values(model, replaced or {})
-    dynamics = probing.examine(used, dtype, values.device, float(series.times[0, 0]), params)
+    t0 = float(series.times[0, 0])
+    dynamics = probing.examine(used, dtype, values.device, t0, params, functional)
     if potential is None and not series.is_path and weighing_method(model) == "log_potential":
         potential = _own_potential
     dynamics = dataclasses.replace(dynamics, functional=functional, potential=potential)

@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 
 from ..checks import unchecked
 from ..sde.dynamics import Dynamics, replace_unusable
+from ..sde.subclasses import is_reparametrised
 from .cuts import Cuts, Refusal, Stacking, learned_within
 
 _CUT = (
@@ -105,7 +106,11 @@ def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
     """
     with Stacking():
         first = dynamics.model_of(0).initial()
-        if not isinstance(first, Distribution) or first.has_rsample or not learned_within(first):
+        if (
+            not isinstance(first, Distribution)
+            or is_reparametrised(first)
+            or not learned_within(first)
+        ):
             return None
         others = range(1, len(states) if dynamics.params else 1)
         laws = [first, *(dynamics.model_of(entry).initial() for entry in others)]
