@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,14 @@ class Driven(ml.Diffusion):
 def driven(interpolation, level, gain=1.0):
     push = reading(interpolation, 0)
     linear = oracles.LinearSDE(-1.0, 0.5, b=lambda t: gain * push(t), R=0.25)
-    return oracles.kalman_filter(linear, Y, level, dt=0.5)
+    if interpolation == "linear":
+        return oracles.kalman_filter(linear, Y, level, dt=0.5)
+    # The steps also stop at the two jumps between rows, as they would at rows without data.
+    times = np.insert(0.5 * np.arange(1, 7), [1, 4], [0.8, 2.25])
+    values = np.insert(Y, [1, 4], np.nan)
+    exact = oracles.kalman_filter(linear, values, level, times=times, t0=0.0, step=0.5)
+    rows = [0, 2, 3, 4, 6, 7]
+    return SimpleNamespace(log_likelihood=exact.log_likelihood, mean=exact.mean[rows])
 
 
 def shifted(interpolation, device="cpu", **timing):
@@ -148,7 +156,7 @@ def test_the_other_calls_check_the_range_too():
 
 def test_a_model_with_one_is_a_module_like_any_other():
     def run(model):
-        return ml.particle_filter(model, data, 0, 50, engine="torch", seed=5).log_likelihood
+        return ml.particle_filter(model, data, 1, 50, engine="torch", seed=5).log_likelihood
 
     model, data = Driven(rain=ml.Covariate(KNOTS + 1e6, TABLE)), shifted("linear", t0=1e6)
     wanted = run(model)

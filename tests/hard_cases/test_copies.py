@@ -135,6 +135,24 @@ def test_a_compiled_submodule_gets_the_new_values(in_place):
     assert_within(result.log_likelihood, exact, result.stderr.log_likelihood)
 
 
+def test_a_measure_that_the_constructor_built_is_refused():
+    class Claims(ml.LevySDE):
+        intensity = 2.0
+
+        def __init__(self):
+            super().__init__()
+            self.measure = ml.CompoundPoisson(self.intensity, Normal(0.0, 1.0))
+
+        def initial(self):
+            return torch.zeros(1)
+
+        def jump(self, t, x):
+            return 1.0
+
+    with pytest.raises(ValueError, match="varies 'intensity'"):
+        ml.simulate(Claims(), [1.0], params={"intensity": torch.ones(2)})
+
+
 def test_a_parameter_that_nothing_reads_is_warned_of():
     class Spare(OU):
         spare = 1.0

@@ -47,7 +47,7 @@ def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:
         deaths = first_rows(run.side_increments == -math.inf)
         require_survivors(problem, run.rung.level, deaths & (run.lost > 0))
     warn_once(lost_particles(problem, run.rung.level, run.lost) for run in runs)
-    check_rounding(problem, runs[-1].rung.level, runs[-1].states)
+    check_steps(problem, runs[-1].rung.level, runs[-1].states)
 
 
 def warn_once(messages: Iterable[str | None]) -> None:
@@ -211,7 +211,13 @@ def check_decay(total: Telescope, replicates: int) -> None:
         )
 
 
-def check_forcing(problem: Problem, level: int) -> None:
+def check_steps(problem: Problem, level: int, states: Tensor) -> None:
+    """Warn if the finest level's steps are too long to see the model, or too short for float32."""
+    _check_forcing(problem, level)
+    _check_rounding(problem, level, states)
+
+
+def _check_forcing(problem: Problem, level: int) -> None:
     """Warn if the steps of the finest level cannot see how the model varies in time."""
     # A stream's first row is checked like any data, and some of its later ones more quickly.
     found = problem.resolution(2**10 if problem.first_row else 2**15)
@@ -225,9 +231,8 @@ def check_forcing(problem: Problem, level: int) -> None:
         )
 
 
-def check_rounding(problem: Problem, level: int, states: Tensor) -> None:
+def _check_rounding(problem: Problem, level: int, states: Tensor) -> None:
     """Warn if float32 rounds a step away, judging by a few last states `(B, R, sides, N, dim)`."""
-    check_forcing(problem, level)
     series, dynamics = problem.series, problem.dynamics
     if dynamics.dtype != torch.float32 or not series.grid.steps.any():
         return

@@ -21,7 +21,7 @@ from ..model import Diffusion, defines, weighing_method
 from ..sde import seeds
 from ..sde.densities import componentwise, law_width
 from ..sde.subclasses import draw_broadcast, warn_if_misdrawn
-from .diagnostics import REMEDY, check_rounding, first_set
+from .diagnostics import REMEDY, check_steps, first_set
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +56,7 @@ def simulate(
     t0: Any = None,
     step: float | None = None,
     unit: Any = None,
+    origin: Any = None,
     path: bool = False,
     scale: Any = 1.0,
     replicates: int | None = None,
@@ -70,8 +71,8 @@ def simulate(
 ) -> Simulation:
     """Draw the state, and one row of data, at each of `times`.
 
-    `t0`, `step` and `unit` are as in `Observations`, and the other options as in `particle_filter`.
-    The device is the model's.
+    `t0`, `step`, `unit` and `origin` are as in `Observations`, and the other options as in
+    `particle_filter`. The device is the model's.
 
     Args:
         path: also draw `dY = sensor dt + scale dB` on the grid of `level`. The times must then be
@@ -90,7 +91,7 @@ def simulate(
         if t0 is None and step is None and len(times) == 1 and unit is None:
             t0 = 0.0
         data = Observations(
-            blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit
+            blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit, origin=origin
         )
         grid = _path_grid(model, data, level, dtype) if path else data
         problem = context.prepare(model, grid, no_potential)
@@ -159,7 +160,7 @@ def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
             f"A state turned NaN or infinite by time {problem.series.times[0, row + 1]:.12g}, on "
             f"level {level}. {REMEDY}"
         )
-    check_rounding(problem, rung.level, run.states)
+    check_steps(problem, rung.level, run.states)
     return torch.cat(pieces)
 
 

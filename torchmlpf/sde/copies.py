@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from ..checks import unchecked
 from ..data.series import Series
@@ -23,6 +23,7 @@ from ..errors import warn
 from ..lineage import Derivation, Lineage, tensors_in
 from ..model import Diffusion, defines, derivations, is_declared, named_tensors, rebuilt
 from .dynamics import Dynamics
+from .levy.measures import LevyMeasure
 
 _REMEDY = (
     "Read it inside the methods, as in `return -self.{} * x`, and do not store in the constructor "
@@ -135,12 +136,12 @@ def _method_calls(
             yield partial(getattr(model, name), t, x)
     if dynamics.jump_dim:
         yield partial(dynamics.with_tensors(named_tensors(model)).coefficients, t[None], x[None])
-        yield lambda: list(named_tensors(model.measure).values())  # type: ignore[arg-type]
+        yield lambda: model.measure
 
 
 def _held(result: Any) -> Iterator[Tensor]:
-    """Yield the tensors in what a method returned, which may be a law made of other laws."""
-    if isinstance(result, (Distribution, torch.distributions.Transform)):
+    """Yield the tensors in what a method returned, which may be a law or a measure."""
+    if isinstance(result, (Distribution, Transform, LevyMeasure)):
         result = [part for name, part in vars(result).items() if name != "_inv"]
     if isinstance(result, (list, tuple)):
         for part in result:

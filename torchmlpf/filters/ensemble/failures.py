@@ -13,7 +13,7 @@ from ...errors import DivergenceError
 from ..diagnostics import (
     REMEDY,
     broken_functional,
-    check_rounding,
+    check_steps,
     excessive_spread,
     first_set,
     place,
@@ -45,7 +45,7 @@ def diagnose(problem: Problem, run: EnsembleRun) -> None:
     for check in (_failed, _lost, _far_from_data, _uninformative, _negative_variance, _uneven):
         warn_once([check(problem, run, alive)])
     warn_once([broken_functional(problem, None, run.mean, ~alive)])
-    check_rounding(problem, run.rungs[-1].level, run.states)
+    check_steps(problem, run.rungs[-1].level, run.states)
 
 
 def _divergence(problem: Problem, run: EnsembleRun) -> str:

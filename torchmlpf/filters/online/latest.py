@@ -101,5 +101,5 @@ def diagnose_row(
         totals = [memory.increments.sum(-1) for memory in after]
         living = [total.where(total.isfinite(), total.amax(1, keepdim=True)) for total in totals]
         diagnostics.warn_once(map(diagnostics.uneven_replicates, (r.level for r in rungs), living))
-        diagnostics.check_rounding(problem, rungs[-1].level, after[-1].states)
+        diagnostics.check_steps(problem, rungs[-1].level, after[-1].states)
         diagnostics.check_decay(_likelihood(problem, rungs, after), rungs[0].replicates)

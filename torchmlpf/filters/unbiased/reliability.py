@@ -61,7 +61,7 @@ def _check_filters(problem: Problem, tallies: Sequence[Tally]) -> None:
         )
     for messages in zip(*found, strict=True):
         diagnostics.warn_once(messages)
-    diagnostics.check_rounding(problem, tallies[-1].rung.level, tallies[-1].states)
+    diagnostics.check_steps(problem, tallies[-1].rung.level, tallies[-1].states)
 
 
 def _remedy(sums: Sums, entry: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ...engines.problem import Problem
 from ...engines.rung import Run
 from ...errors import warn
-from ...filters.diagnostics import REMEDY, check_rounding, warn_once
+from ...filters.diagnostics import REMEDY, check_steps, warn_once
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .mixing import effective_size
 from .posterior import by_name, labels
@@ -37,7 +37,7 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
             "levels."
         )
     problem, run = _one_filter(target, total.terms[-1])
-    check_rounding(problem, run.rung.level, run.states)
+    check_steps(problem, run.rung.level, run.states)
 
 
 def _one_filter(target: Target, term: RungEstimate) -> tuple[Problem, Run]:
