@@ -127,6 +127,15 @@ def ordinary_mode() -> Iterator[None]:
         yield
 
 
+def at_end_of_call(action: Callable[[], None]) -> None:
+    """Do something when the present `ordinary_mode` ends, or at once if there is none."""
+    stack = _settings.get()
+    if stack is None:
+        action()
+    else:
+        stack.callback(action)
+
+
 def refuse_transforms(values: torch.Tensor | None = None) -> None:
     """Refuse to run under a transform of `torch.func`, or only under one that maps `values`."""
     mapped = values is None or torch._C._functorch.is_functorch_wrapped_tensor(values)

@@ -5,8 +5,8 @@ then give plausible numbers where there is no density. Here a value outside the 
 and an argument out of range gets NaN, wherever torch would have raised.
 
 A model's own code calls `log_prob` directly, as does a law that wraps or extends another, and torch
-has no hook for the result. So `enforced` wraps the methods of the classes while such code runs. The
-wrappers act only in the thread that asked for them, and the last thread to leave removes them.
+has no hook for the result. So `enforced` wraps the methods of the classes in a call that runs such
+code. The wrappers act only while it runs and in its thread, and the last call to end removes them.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from torch import distributions as laws
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.utils import lazy_property
 
+from ..checks import at_end_of_call
 from .subclasses import converted, is_torchs, nearest, owner
 
 _WRAPPERS = (laws.Independent, laws.MixtureSameFamily, laws.TransformedDistribution)
@@ -248,6 +249,13 @@ class _Patches:
                     setattr(kind, name, _wrapped(kind, name, original))
 
     @classmethod
+    def release(cls) -> None:
+        with cls.lock:
+            cls.users -= 1
+            if not cls.users:
+                cls.remove()
+
+    @classmethod
     def remove(cls) -> None:
         for kind, replaced in cls.originals.items():
             for name, original in replaced.items():
@@ -281,8 +289,11 @@ def _restoring(evaluated: list[Distribution] | None) -> Iterator[None]:
 def enforced() -> Iterator[None]:
     """Make the `log_prob` and `cdf` of every law respect its support, in this thread."""
     with _Patches.lock:
-        _Patches.users += 1
+        is_first = Distribution not in _Patches.originals
+        _Patches.users += 1 + is_first
     try:
+        if is_first:  # Wrapping takes time, so the wrappers stay for the rest of the call.
+            at_end_of_call(_Patches.release)
         with _Patches.lock:
             if Distribution not in _Patches.originals:
                 _Patches.add([Distribution])
@@ -291,7 +302,4 @@ def enforced() -> Iterator[None]:
         with _restoring([]):
             yield
     finally:
-        with _Patches.lock:
-            _Patches.users -= 1
-            if not _Patches.users:
-                _Patches.remove()
+        _Patches.release()
