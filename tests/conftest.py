@@ -37,7 +37,9 @@ def device(request):
 
 
 @pytest.fixture(autouse=True)
-def no_unexpected_warning():
+def no_unexpected_warning(request):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ml.FilterWarning)
+        for mark in request.node.iter_markers("tolerates"):
+            warnings.filterwarnings("ignore", mark.args[0])
         yield

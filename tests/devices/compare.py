@@ -4,6 +4,7 @@ python -m tests.devices.compare FILE [CASE ...]
 """
 
 import collections
+import inspect
 import math
 import sys
 import traceback
@@ -30,14 +31,14 @@ LOOPS = {
     sweep.__code__: "i",
     pilot._run_pilot.__code__: "date",
     simulation._draw_row.__code__: "t",
-    _Recomputed.backward.__code__: "ctx",
+    inspect.unwrap(_Recomputed.backward).__code__: "ctx",
 }
 
 
 def place_in_loop(frame):
     """Name the package's innermost file on the stack, or return `None` outside a time loop."""
     frames = [f for f, _ in traceback.walk_stack(frame) if f.f_code.co_filename.startswith(PACKAGE)]
-    frames = [f for f in frames if f.f_code.co_name != "__torch_function__"]
+    frames = [f for f in frames if not f.f_code.co_name.startswith("__torch_")]
     if any(f.f_code in LOOPS and LOOPS[f.f_code] in f.f_locals for f in frames):
         return Path(frames[0].f_code.co_filename).stem
     return None

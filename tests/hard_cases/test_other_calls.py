@@ -118,6 +118,7 @@ def test_columns_never_broadcast_against_the_law(call):
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_no_state_left_is_an_error(call):
     class Rooted(OU):
         def drift(self, t, x):
@@ -128,6 +129,7 @@ def test_no_state_left_is_an_error(call):
 
 
 @pytest.mark.parametrize("call", [likelihood, online, barrier, pmmh])
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_a_step_that_float32_rounds_away_is_reported(call):
     class Creeping(OU):
         def drift(self, t, x):

@@ -47,6 +47,7 @@ STEPS = {
 
 @pytest.mark.parametrize("name", STEPS)
 @pytest.mark.parametrize("tau", [0.8, 1.31])
+@pytest.mark.tolerates("The model varies in time faster")
 def test_a_step_at_a_learned_time_is_refused(name, tau):
     model = forced(STEPS[name], tau)
     total = value(model)

@@ -65,6 +65,7 @@ def test_the_chains_space_holds_the_whole_prior_once(name):
     np.testing.assert_allclose(mass[1:-1], (density(x) * np.gradient(x))[1:-1], 1e-3, 1e-8)
 
 
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_draws_follow_such_priors():
     prior = {
         "mu": Delayed(2.0, -1.0),

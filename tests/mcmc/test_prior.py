@@ -45,6 +45,7 @@ def test_scalar_priors_of_each_kind_of_support():
         np.testing.assert_allclose(law.cdf(points[name]), [0.05, 0.5, 0.95], atol=0.04)
 
 
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_vector_priors():
     covariance = torch.tensor([[1.0, 0.9], [0.9, 1.0]])
     result = draws_from(
@@ -61,6 +62,7 @@ def test_vector_priors():
     assert "shares[2]" in result.summary().rows
 
 
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_a_scalar_prior_holds_for_each_entry():
     result = draws_from({"pair": laws.HalfNormal(1.0)})
     assert_within(result.mean["pair"], [(2 / np.pi) ** 0.5] * 2, result.stderr["pair"])

@@ -146,6 +146,7 @@ class Resonant(ml.Diffusion):
         return Normal(x, 1.0)
 
 
+@pytest.mark.tolerates("The model varies in time faster")
 def test_corrections_that_do_not_decay_are_reported():
     data = ml.Observations(torch.full((4,), 2.0), dt=1.0)
     with pytest.warns(ml.FilterWarning, match="do not decay up to level 7"):

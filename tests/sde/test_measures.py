@@ -128,6 +128,7 @@ class Symmetric(Learned):
 
 
 @pytest.mark.parametrize("model", [Learned(), Symmetric()])
+@pytest.mark.tolerates("The call varies .*, but no method")
 def test_a_measure_follows_each_row_of_params(model, engine, device):
     params = {"index": torch.tensor([0.3, 1.0, 1.6]), "skew": torch.tensor([0.0, 0.9, -0.5])}
     sides = pair(model, 2, engine, device, 6_000, params=params)

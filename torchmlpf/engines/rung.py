@@ -26,6 +26,8 @@ from .problem import Problem
 KEPT_PARTICLES = 2**23
 _WEIGHING = 3.5  # the work of weighing one component of a particle, in Euler steps
 
+_LEAST_PILOT = 1e4  # The pairs on three levels cost at least this many particles of the one below.
+
 
 @dataclass(frozen=True)
 class Rung:
@@ -55,11 +57,17 @@ class Rung:
     def replace(self, **changes: Any) -> Rung:
         return dataclasses.replace(self, **changes)
 
-    def level_table(self, problem: Problem) -> LevelTable:
-        """Return an empty table for the statistics of rungs with these parts."""
+    def level_table(self, problem: Problem, budget: float) -> LevelTable:
+        """Return an empty table for the statistics of rungs with these parts.
+
+        It starts from the level that resolves the model's variation in time. If the `budget` has no
+        room for a pilot there, it starts from 0, and the result's diagnostics will warn.
+        """
         order, forcing = self.bias_order(problem), problem.resolution(2**17)
         order = dataclasses.replace(order, erratic=order.erratic or forcing.jumps)
-        return LevelTable(order, self.variance_rate(problem), forcing.level * forcing.reached)
+        pilot = _LEAST_PILOT * self.replace(level=forcing.level, coupled=False).steps(problem)
+        lowest = forcing.level if forcing.reached and 3 * pilot <= budget else 0
+        return LevelTable(order, self.variance_rate(problem), lowest)
 
     def ladder(self, levels: range, sizes: Sequence[int], replicates: int) -> list[Rung]:
         """Return one filter like this on the lowest level, and a pair on each of the others."""

@@ -151,7 +151,9 @@ class FilterSampler(Sampler):
         self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
     ) -> None:
         problem = self.problem = context.problem
-        super().__init__(request, context, template.level_table(problem), problem.batch_size)
+        super().__init__(
+            request, context, template.level_table(problem, context.budget), problem.batch_size
+        )
         self.context, self.template, self.quantity, self.check = context, template, quantity, check
         self.runs: list[Run] = []
         self.dearest_pilot = 1e10 * problem.batch_size

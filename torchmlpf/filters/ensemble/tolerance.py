@@ -49,7 +49,8 @@ class EnsembleSampler(Sampler):
         self, passes: Passes, template: Rung, request: Request, single_level: bool
     ) -> None:
         problem = self.problem = passes.setup.problem
-        super().__init__(request, passes.context, template.level_table(problem), problem.batch_size)
+        table = template.level_table(problem, passes.context.budget)
+        super().__init__(request, passes.context, table, problem.batch_size)
         self.passes, self.template, self.single_level = passes, template, single_level
         # Without a taper, an ensemble cannot follow more directions than it has members.
         wanted = 4 * problem.dynamics.dim

@@ -30,7 +30,7 @@ class ChainSampler(Sampler):
 
     def __init__(self, ladder: GrowingLadder, rmse: np.ndarray, levels: range | None) -> None:
         self.ladder, self.target = ladder, ladder.target
-        table = ladder.design.template.level_table(ladder.target.problem)
+        table = ladder.design.template.level_table(self.target.problem, self.target.context.budget)
         request = Request(float(rmse.min()), levels, replicates=1)
         super().__init__(request, self.target.context, table, entries=1)
         self._bounded = np.isfinite(rmse)
