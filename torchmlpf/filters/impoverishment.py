@@ -15,7 +15,8 @@ from ..checks import unchecked
 from ..engines.problem import Problem
 from ..sde import probing
 
-_FEWEST = 10  # the effective number of values, in all replicates, that a variance needs
+# A variance needs this many distinct values in all replicates, and this many by their weights.
+_FEWEST, _FEWEST_EFFECTIVE = 10, 3
 
 
 def impoverished(
@@ -30,21 +31,23 @@ def impoverished(
         clouds = states[entry, :, 0].detach().cpu().numpy()
         weights = log_weights[entry, :, 0].detach().double().softmax(-1).cpu().numpy()
         for component in np.flatnonzero(suspects[entry] & _keeps_its_start(problem, entry)):
-            each = list(map(_effective_values, clouds[..., component], weights))
-            if sum(each) < min(_FEWEST, 1 + 0.02 * weights.size):
+            each = list(map(_count_values, clouds[..., component], weights))
+            distinct, effective = np.sum(each, 0)
+            if distinct < _FEWEST or effective < _FEWEST_EFFECTIVE:
                 return (
                     f"Component {component} of the state has no noise, and resampling has left it "
-                    f"with about {sum(each):.1f} distinct values{problem.name_entry(entry, ',')}, "
-                    "so its variance is too small and its mean is noisy. Use more particles or "
-                    "replicates, give it a little noise, or make it a parameter for pmmh."
+                    f"with {distinct:.0f} distinct values{problem.name_entry(entry, ',')}, which "
+                    f"weigh as {effective:.1f}. So its variance is too small and its mean is "
+                    "noisy. Use more particles or replicates, give it a little noise, or make it "
+                    "a parameter for pmmh."
                 )
     return None
 
 
-def _effective_values(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the ESS of a cloud in which the particles of equal value count as one."""
+def _count_values(values: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
+    """Count the distinct values of a cloud, and return their effective number too."""
     masses = np.bincount(np.unique(values, return_inverse=True)[1], weights)
-    return float(1 / (masses @ masses))
+    return len(masses), float(1 / (masses @ masses))
 
 
 @torch.no_grad()

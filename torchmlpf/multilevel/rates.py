@@ -146,7 +146,11 @@ def _slower_order(corrections: Tensor, variances: Tensor, order: Order) -> tuple
     latest = math.log2(size[last - 1] / size[last])
     if not max(rate + 2 * error, latest) < _SLOWER * order.alpha:
         return None
-    return min(max(rate, latest, _SLOWEST), order.alpha), last + 1
+    # A discontinuity halves the order, and the coarse levels fall a little more slowly still. To
+    # extrapolate their own rate would call for levels far finer than are needed.
+    half = order.alpha / 2
+    least = half if rate + 2 * error > 0.6 * half else _SLOWEST
+    return min(max(rate, latest, least), order.alpha), last + 1
 
 
 def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
