@@ -6,7 +6,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Normal, Uniform
+from torch.distributions import Distribution, Normal, Uniform
 
 import torchmlpf as ml
 from tests import oracles
@@ -114,7 +114,9 @@ def test_a_copy_of_such_a_model_is_refused_too():
 
 
 @pytest.mark.parametrize("in_place", [False, True])
-def test_a_compiled_submodule_gets_the_new_values(in_place):
+def test_a_compiled_submodule_gets_the_new_values(in_place, monkeypatch):
+    monkeypatch.setattr(Distribution, "_validate_args", True)  # Compiling turns it off for good.
+
     class Neural(OU):
         def __init__(self):
             super().__init__()
