@@ -52,7 +52,7 @@ def test_multilevel_gives_the_finest_posterior_in_every_view(method, coupling):
 
     result = ml.multilevel_pmmh(
         OU(theta=2.0, noise=0.5**0.5), observations(values), {"sigma": Uniform(0.2, 4.0)}, levels=2,
-        particles=64, samples=[250, 400, 250], method=method, coupling=coupling, **QUICK,
+        particles=96, samples=[250, 400, 250], method=method, coupling=coupling, **QUICK,
     )  # fmt: skip
     (nodes, masses), error = exact(2), result.stderr["sigma"]
     mean, coarse = masses @ nodes, np.dot(*exact(0))
