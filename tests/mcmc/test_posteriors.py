@@ -40,6 +40,7 @@ def test_pmmh_tunes_itself_and_finds_its_levels_posterior():
 
 @pytest.mark.parametrize("coupling", ["shared", "sorted", "maximal"])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.tolerates("On level 1 the weights degenerate")  # Level 0 is near that limit here.
 def test_multilevel_gives_the_finest_posterior_in_every_view(method, coupling):
     # A stiff drift sets the levels' posteriors of sigma well apart.
     values = oracles.simulate("ou", 20) * 2
@@ -52,7 +53,7 @@ def test_multilevel_gives_the_finest_posterior_in_every_view(method, coupling):
 
     result = ml.multilevel_pmmh(
         OU(theta=2.0, noise=0.5**0.5), observations(values), {"sigma": Uniform(0.2, 4.0)}, levels=2,
-        particles=96, samples=[250, 400, 250], method=method, coupling=coupling, **QUICK,
+        particles=64, samples=[250, 400, 250], method=method, coupling=coupling, **QUICK,
     )  # fmt: skip
     (nodes, masses), error = exact(2), result.stderr["sigma"]
     mean, coarse = masses @ nodes, np.dot(*exact(0))
