@@ -151,9 +151,10 @@ def test_an_estimate_from_a_few_paths_is_flagged():
         )
 
 
+@pytest.mark.tolerates("On level . a few paths")
 def test_a_lowest_level_that_is_far_off_is_flagged():
     with pytest.warns(ml.FilterWarning, match="Start from a higher level"):
-        paper_option(dates=40, levels=2, particles=[1000] * 3, guide=lambda t, x: x.sqrt())
+        paper_option(dates=70, levels=2, particles=[1000] * 3, guide=lambda t, x: x.sqrt())
 
 
 def test_states_that_turn_nan_are_reported(engine):
