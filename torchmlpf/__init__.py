@@ -4,6 +4,7 @@ import sys
 
 from . import models
 from .data.covariate import Covariate
+from .data.events import Events
 from .data.observations import Observations, ObservedPath
 from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable, RankError
 from .filters.barrier import barrier_option
@@ -32,6 +33,7 @@ __all__ = [
     "Covariate",
     "Diffusion",
     "DivergenceError",
+    "Events",
     "FilterResult",
     "FilterWarning",
     "LevyMeasure",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MethodType
 from typing import Any, TypeVar
 
@@ -18,6 +18,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .lineage import Derivation, Lineage
 
 Module = TypeVar("Module", bound=nn.Module)
+
+SETTINGS = frozenset({"noise_type", "measure", "state_names", "accumulators"})
 
 # This is kept apart from the models, so that they can still be pickled and copied.
 _derivations: Any = WeakIdKeyDictionary()
@@ -63,10 +65,19 @@ class Diffusion(nn.Module):
 
     Numbers and tensors in the class body are the parameters. The constructor overrides them by
     keyword, with a number, a tensor or an `nn.Parameter`; inside the methods they are tensors.
-    A state `x` has shape `(..., dim)`, and `t` broadcasts against it.
+    A state `x` has shape `(..., dim)`, and `t` broadcasts against it. For data with `Events`, a
+    model also defines `event(t, x, value)`, which returns the state just after an event.
+
+    Attributes:
+        noise_type: `"diagonal"`, or `"general"` if `diffusion` returns a matrix.
+        state_names: a name for each component of the state, for plots, tables and messages.
+        accumulators: the names or indices of the components that go back to 0 after every row of
+            data, missing or not, such as the new cases since the last report.
     """
 
     noise_type: str = "diagonal"
+    state_names: Sequence[str] | None = None
+    accumulators: Sequence[str | int] = ()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -96,7 +107,7 @@ class Diffusion(nn.Module):
     def __init__(self, **parameters: Any) -> None:
         super().__init__()
         declared = self._declare()
-        settings = {"noise_type", "measure"} if isinstance(self, LevySDE) else {"noise_type"}
+        settings = SETTINGS - (set() if isinstance(self, LevySDE) else {"measure"})
         require_names(self, parameters.keys() - settings, declared)
         for name, default in declared.items():
             if name in parameters:
@@ -108,18 +119,21 @@ class Diffusion(nn.Module):
             if isinstance(value, (nn.Module, nn.Parameter)):
                 setattr(self, name, value)
             else:
-                self.register_buffer(name, _as_parameter(name, value))
+                self.register_buffer(name, as_parameter(name, value))
         for name, value in parameters.items():
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
         numeric = _is_numeric(value) or isinstance(value, (list, tuple))
         if numeric and name in self.__dict__.get("_buffers", ()) and is_declared(self, name):
-            value = _as_parameter(name, value)
+            value = as_parameter(name, value)
         super().__setattr__(name, value)
 
     def initial(self) -> Any:
-        """Return the state at `t0`, as a point of shape `(dim,)` or as a `Distribution`."""
+        """Return the state at `t0`, as a point of shape `(dim,)` or as a `Distribution`.
+
+        A tuple gives the components in order, each as a known value or an independent law.
+        """
         raise self._lacks("initial(self)", "the starting point or its law")
 
     def drift(self, t: Tensor, x: Tensor) -> Any:
@@ -130,14 +144,15 @@ class Diffusion(nn.Module):
         """Return the coefficient of `dW`: `(..., dim)`, or `(..., dim, m)` for general noise."""
         raise self._lacks("diffusion(self, t, x)", "the coefficient of dW")
 
-    def observation(self, t: Tensor, x: Tensor) -> Distribution:
-        """Return the law of one row of data, given the state `x`."""
+    def observation(self, t: Tensor, x: Tensor) -> Distribution | tuple[Distribution, ...]:
+        """Return the law of one row of data, or a tuple of independent laws for its columns."""
         raise self._lacks("observation(self, t, x)", "the Distribution of one row of data")
 
     def log_potential(self, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """Return a log-weight `(...)` for the move from `previous` to `x`, given the data `y`.
 
-        A model may define this method in place of `observation`.
+        A model may define this method in place of `observation`. `previous` is the state at the
+        previous row, missing or not, or else at the start.
         """
         raise self._lacks("log_potential(self, t, previous, x, y)", "a log-weight")
 
@@ -180,7 +195,7 @@ class LevySDE(Diffusion):
         raise self._lacks("jump(self, t, x)", "the coefficient of the jumps")
 
 
-def _as_parameter(name: str, value: Any) -> Tensor:
+def as_parameter(name: str, value: Any) -> Tensor:
     """Convert `value` to a tensor. Plain numbers become float64, which keeps all their digits."""
     if isinstance(value, Tensor):
         return value
@@ -212,6 +227,15 @@ def defines(model: Diffusion, method: str) -> bool:
     """Return whether the model overrides the base class's `method`."""
     base = LevySDE if isinstance(model, LevySDE) else Diffusion
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
+
+
+def has_event(model: Diffusion) -> bool:
+    """Tell whether the model has a method `event(t, x, value)`, which gives the state after one.
+
+    The base class has none, so that a model may still have a parameter or a submodule of that name.
+    """
+    method = getattr(model, "event", None)
+    return callable(method) and not isinstance(method, nn.Module)
 
 
 def is_declared(model: Diffusion, name: str) -> bool:

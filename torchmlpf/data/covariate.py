@@ -28,6 +28,11 @@ def covariate_reads() -> Iterator[list[tuple[Covariate, Tensor]]]:
         _reads.reset(token)
 
 
+def is_watched() -> bool:
+    """Tell whether `covariate_reads` is listing the reads."""
+    return _reads.get() is not None
+
+
 class Covariate(nn.Module):
     """A covariate is a table of values that a model reads at any time, as in `self.rain(t) - x`.
 
@@ -70,10 +75,7 @@ class Covariate(nn.Module):
         if self._clock is None:
             dates.refuse_for_numbers(clock[0], unit=unit, origin=origin)
         reading.require_ordered(clock)
-        table = reading.read_values(values)
-        if isinstance(values, (list, tuple)):  # A list is read again to keep all its digits.
-            table = reading.read_values(np.array(values, dtype=object))
-        table = table.cpu().double()
+        table = reading.read_exactly(values).cpu()
         if len(clock) != len(table) or len(clock) < 2:
             raise ValueError(
                 "A covariate needs at least two times and one row of values for each, but has "
@@ -93,22 +95,17 @@ class Covariate(nn.Module):
         ends = np.minimum(1e-6 * (clock[-1] - clock[0]), 1e-3 * gaps.min()) + slack
         self._lowest, self._highest = float(clock[0] - ends[0]), float(clock[-1] + ends[-1])
         # A run casts tensor attributes to its own dtype, so a tuple keeps these in float64.
-        self._table = torch.from_numpy(clock), torch.from_numpy(clock - slack), table
+        self._table: tuple[Tensor, ...] = (*map(torch.from_numpy, (clock, clock - slack)), table)
         self._copies: dict[torch.device, tuple[Tensor, ...]] = {}
 
     def forward(self, t: Tensor | float) -> Tensor:
         """Return the value at `t` in its dtype: `(k,)` for one time, `(..., k)` for `(..., 1)`."""
-        if not isinstance(t, Tensor) or not t.is_floating_point():
-            t = torch.as_tensor(t, dtype=torch.float64)
+        t = self._as_time(t)
         if (reads := _reads.get()) is not None:
             reads.append((self, t))
-        if t.device not in self._copies:
-            self._copies[t.device] = tuple(part.to(t.device) for part in self._table)
-        times, starts, values = self._copies[t.device]
-        at = (t if t.ndim and t.shape[-1] == 1 else t.unsqueeze(-1)).double()
-        rounding = 2 * torch.finfo(t.dtype).eps * at.abs()
-        inside = (at + rounding >= self._lowest) & (at - rounding <= self._highest)
+        value, inside = self._interpolate(t)
         if checking() and not t.is_meta and not inside.all():
+            at = t.reshape(inside.shape)
             first, last = latest_span() or (float(at.min()), float(at.max()))
             digits = 6 if t.dtype == torch.float32 else 12
             raise ValueError(
@@ -116,18 +113,42 @@ class Covariate(nn.Module):
                 f"the model runs from {first:.12g} to {last:.12g} and asked it for "
                 f"{float(at[~inside][0]):.{digits}g}. Extend its table, or shorten the data."
             )
-        last = len(times) - 1
-        row = (torch.searchsorted(starts, at + rounding, right=True) - 1).clamp(0, last)
+        return value
+
+    @staticmethod
+    def _as_time(t: Tensor | float) -> Tensor:
+        if isinstance(t, Tensor) and t.is_floating_point():
+            return t
+        return torch.as_tensor(t, dtype=torch.float64)
+
+    def _interpolate(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the value at `t`, which is NaN outside the table, and whether `t` is inside."""
+        if t.device not in self._copies:
+            self._copies[t.device] = tuple(part.to(t.device) for part in self._table)
+        times, starts, values = self._copies[t.device][:3]
+        at = (t if t.ndim and t.shape[-1] == 1 else t.unsqueeze(-1)).double()
+        rounding = 2 * torch.finfo(t.dtype).eps * at.abs()
+        row, after, inside = self._locate(self._copies[t.device], at + rounding, at - rounding)
         columns = torch.arange(values.shape[1], device=t.device)
         value = values[row, columns]
         if self.interpolation == "linear":
-            after = (row + 1).clamp(max=last)
             # A time that is a row's but for rounding gets exactly that row, which may be a count.
             since = at - times[row]
             between = (after > row) & (since > rounding + times[row] - starts[row])
             share = torch.where(between, since / (times[after] - times[row]), 0.0)
             value = value + share * (values[after, columns] - value)
-        return torch.where(inside, value, torch.nan).to(t.dtype)
+        return torch.where(inside, value, torch.nan).to(t.dtype), inside
+
+    def _locate(
+        self, tables: tuple[Tensor, ...], late: Tensor, early: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Find the row in force at a time between `early` and `late`, and the row after it.
+
+        The third result says whether the table covers that time.
+        """
+        starts, last = tables[1], len(tables[1]) - 1
+        row = (torch.searchsorted(starts, late, right=True) - 1).clamp(0, last)
+        return row, (row + 1).clamp(max=last), (late >= self._lowest) & (early <= self._highest)
 
     @property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:

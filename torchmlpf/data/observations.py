@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,10 @@ from torch import Tensor
 
 from ..checks import finite_number, positive_number, uncompiled
 from ..errors import warn
+from ..model import as_parameter
 from . import dates, frames, reading
+from .covariate import Covariate
+from .events import Events, event_times
 
 
 def count_steps(grid: np.ndarray, step: float, precision: float = 2.0**-52) -> np.ndarray:
@@ -41,6 +46,9 @@ class Observations:
             dates.
         origin: the date of time 0; by default, the first date. Series and covariates that are
             given the same `origin` and `unit` share one clock.
+        events: known changes of the state, such as doses, between `t0` and the last row.
+        params: this series' own values of the model's parameters, by name: numbers, tensors or
+            `Covariate`s.
 
     Attributes:
         values: the data, of shape `(T, k)`.
@@ -48,7 +56,10 @@ class Observations:
         index: the pandas index or the dates that came with the data, or `None`.
     """
 
+    events: Events | None = None
+    params: Mapping[str, Tensor | Covariate] = MappingProxyType({})
     _clock: dates.Clock | None = None
+    _precision = 2.0**-52
 
     @uncompiled
     def __init__(
@@ -61,6 +72,8 @@ class Observations:
         step: float | None = None,
         unit: Any = None,
         origin: Any = None,
+        events: Events | None = None,
+        params: Mapping[str, Any] | None = None,
     ) -> None:
         self.values = reading.read_values(values)
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
@@ -110,6 +123,16 @@ class Observations:
         self.step = step or gap
         self.times = torch.from_numpy(clock)
         self._steps = count_steps(np.concatenate([[self.t0], clock]), self.step, precision)
+        self.events, self._precision = events, precision
+        self.params = {} if params is None else _own_params(params)
+        self._event_times()
+
+    def _event_times(self) -> np.ndarray:
+        """Return the times of the events on this series' clock, once they are checked."""
+        if self.events is None:
+            return np.empty(0)
+        knots = np.append(self.t0, self.times.numpy())
+        return event_times(self.events, knots, self._clock, self._precision)
 
     def _given_times(
         self, times: Any, t0: Any, unit: Any, origin: Any
@@ -153,10 +176,21 @@ class Observations:
         return len(self.values)
 
     def __repr__(self) -> str:
+        more = f", events={len(self.events)}" if self.events else ""
+        more += f", own {', '.join(self.params)}" if self.params else ""
         return (
             f"Observations({len(self)} rows of {self.values.shape[1]}, from t0={self.t0:g} "
-            f"to {float(self.times[-1]):g}, step={self.step:g})"
+            f"to {float(self.times[-1]):g}, step={self.step:g}{more})"
         )
+
+
+def _own_params(params: Any) -> dict[str, Tensor | Covariate]:
+    if not hasattr(params, "items"):
+        raise TypeError(f"params must map names to values, but is a {type(params).__name__}.")
+    return {
+        name: value if isinstance(value, Covariate) else as_parameter(name, value)
+        for name, value in params.items()
+    }
 
 
 class ObservedPath:
@@ -174,8 +208,8 @@ class ObservedPath:
     """
 
     t0 = 0.0
-    index = None
-    _clock = None
+    index = events = _clock = None
+    params: Mapping[str, Any] = MappingProxyType({})
 
     @uncompiled
     def __init__(self, values: Any, dt: float, step: float = 1.0, *, scale: Any = 1.0) -> None:

@@ -129,6 +129,14 @@ def _reads_as_number(entry: Any) -> bool:
     return True
 
 
+def read_exactly(values: Any, name: str = "values") -> Tensor:
+    """Read `values` as `read_values` does, but in float64 and with all the digits of a list."""
+    table = read_values(values, name)
+    if isinstance(values, (list, tuple)) and not _stackable(values):
+        table = read_values(np.array(values, dtype=object), name)
+    return table.double()
+
+
 def read_times(times: Any) -> tuple[np.ndarray, float]:
     """Return numeric times in float64, and the relative precision of the dtype they came in."""
     array = times.detach().cpu().numpy() if isinstance(times, Tensor) else np.asarray(times)

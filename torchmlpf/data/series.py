@@ -5,15 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .grid import TimeGrid
+from .covariate import Covariate
+from .grid import TimeGrid, padded_times
 from .observations import Observations, ObservedPath
 
 Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedPath]
@@ -31,6 +32,9 @@ class Series:
         values: `(B, T, k)`. For paths it is `Y / scale` on the finest usable grid, `(B, n + 1, k)`.
         scale: `(B, k)`, the size of the paths' noise; `None` for observations.
         max_level: the finest level that the paths resolve; `None` for observations.
+        events: `(B, E, k)`, the values of the events that `grid.events` numbers, if there are any.
+        params: rows `(B, ...)` of the parameters that the series bring; see `with_own_params`.
+        covariates: the covariates that they bring.
     """
 
     times: np.ndarray
@@ -40,6 +44,9 @@ class Series:
     values: Tensor
     scale: Tensor | None = None
     max_level: int | None = None
+    events: Tensor | None = None
+    params: Mapping[str, Tensor] = field(default_factory=dict)
+    covariates: tuple[Covariate, ...] = ()
 
     @staticmethod
     def of(data: Any) -> Series:
@@ -71,11 +78,29 @@ class Series:
         grid = TimeGrid(times, steps, np.arange(times.shape[1]))  # one segment up to each row
         layout = times, grid, lengths, np.array([p.step for p in parts])
         if kind is Observations:
-            return Series(*layout, _padded([part.values for part in parts], torch.nan))
+            series = Series(*layout, _padded([part.values for part in parts], torch.nan))
+            return series._with_events(parts) if any(p.events for p in parts) else series
         finest = min(part.max_level for part in parts)
         scale = torch.stack([part.scale for part in parts]).to(parts[0].values.device)
         grids = [p.values[: len(p) * p._points + 1 : p._points >> finest] for p in parts]
         return Series(*layout, _padded(grids, 0.0).double() / scale[:, None], scale, finest)
+
+    def _with_events(self, parts: list[Observations]) -> Series:
+        tables = {i: part.events.values for i, part in enumerate(parts) if part.events}
+        first, example = next(iter(tables.items()))
+        for i, table in tables.items():
+            if table.shape[1] != example.shape[1]:
+                raise ValueError(
+                    f"All events need the same number of values, but those of series {i} have "
+                    f"{table.shape[1]} and those of series {first} have {example.shape[1]}."
+                )
+        # Padding repeats a real event, since the model is evaluated there before it is masked.
+        times, device = padded_times([part._event_times() for part in parts]), self.values.device
+        rows = [tables.get(i, example).to(device) for i in range(len(parts))]
+        values = torch.stack(
+            [torch.cat([r, r[-1:].expand(times.shape[1] - len(r), -1)]) for r in rows]
+        )
+        return dataclasses.replace(self, grid=self.grid.with_events(times), events=values)
 
     @property
     def is_path(self) -> bool:
@@ -126,11 +151,24 @@ class Series:
         digest = hashlib.sha256()
         tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
         steps = (self.grid.unsplit or self.grid).steps  # Where they stop depends on the model.
-        for array in (self.times, steps, self.lengths, self.step, *tensors):
+        for array in (self.times, steps, self.lengths, self.step, *tensors, *self._own_inputs()):
             # A NaN has many bit patterns, and the data hold no infinity.
             array = np.where(np.isnan(array), np.inf, array).astype("<f8")
             digest.update(repr(array.shape).encode() + array.tobytes())
         return digest.hexdigest()
+
+    def _own_inputs(self) -> list[np.ndarray]:
+        """List the events, parameters and covariates that the series bring, as arrays."""
+        arrays, tensors = [], [self.params[name] for name in sorted(self.params)]
+        names = [*sorted(self.params), *(table.interpolation for table in self.covariates)]
+        if names:
+            arrays.append(np.frombuffer(repr(names).encode(), np.uint8))
+        tensors += [table._table[i] for table in self.covariates for i in (0, 2)]
+        if self.events is not None and self.grid.events is not None:
+            arrays.append(self.grid.knots[:, :-1][self.grid.events >= 0])
+            arrays.append((self.grid.events >= 0).sum(1))
+            tensors.append(self.events)
+        return arrays + [tensor.detach().cpu().numpy() for tensor in tensors]
 
     def select(self, index: np.ndarray) -> Series:
         """Return the series at `index`, which may repeat."""
@@ -143,6 +181,8 @@ class Series:
             step=self.step[index],
             values=self.values[on_device],
             scale=None if self.scale is None else self.scale[on_device],
+            events=None if self.events is None else self.events[on_device],
+            params={name: rows[on_device] for name, rows in self.params.items()},
         )
 
     def path_increments(self, level: int) -> Tensor:

@@ -82,7 +82,8 @@ def _key(dynamics: Dynamics, series: Series, points: int) -> Any:
         digest.update(tensor.detach().cpu().double().numpy().tobytes())
     parts: list[Any] = []
     for module in dynamics.model.modules():
-        parts += [type(module), *(module._table if isinstance(module, Covariate) else ())]
+        tables = getattr(module, "members", [module]) if isinstance(module, Covariate) else []
+        parts += [type(module), *(part for table in tables for part in table._table)]
         for name, value in vars(module).items():
             if isinstance(value, np.ndarray):
                 digest.update(value.tobytes())

@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 from torch.distributions import Distribution
 
+from ..sde.dynamics import start_of
 from . import quantiles
 from .motion import SPAN
 from .problem import Problem
@@ -79,7 +80,7 @@ def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
         history = (rung.lag + 1) * (value + 8) + 32 * (1 + problem.outputs)
     if fused:
         teams = min(filters, torch.get_num_threads())
-        drawn = isinstance(dynamics.model_of(0).initial(), Distribution)
+        drawn = isinstance(start_of(dynamics.model_of(0)), Distribution)
         shared = teams * rung.channels * (state + 56) + drawn * filters * 4 * state
         return rung.particles * (shared + _clouds(problem, rung) * history)
     motion = state * (14 + 2 * dynamics.noise_dim * dynamics.general + 16 * bool(dynamics.jump_dim))

@@ -62,7 +62,11 @@ class Motion:
         self.h = self.knots.diff() / self.steps.clamp(min=1)
         self.first_step = series.grid.first_step(rung.level)
         self.tables = [rung.step.table(dynamics, series, rung.level - s) for s in range(rung.sides)]
-        self.constants = Constants(device)
+        self.constants, self.in_events = Constants(device), Constants(device)
+        if dynamics.accumulators:
+            self.lengths = torch.as_tensor(series.lengths, device=device)
+        if series.events is not None:
+            self.event_numbers = torch.as_tensor(series.grid.events, device=device)
 
     def time(self, row: int) -> Tensor:
         """Return the time of a row, `(B,)`, as the model gets it."""
@@ -75,12 +79,20 @@ class Motion:
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Move each side's states `(B, R, N, dim)` from the row before to `row`.
 
+        Accumulators restart first, and events take place on the way.
+
         Returns the new states, and the sum of each side's log-weights `(B, R, N)` over the steps.
         The second list is empty if the steps weigh nothing.
         """
         series, carry = self.problem.series, list(states)
         t_dtype = series.time_dtype(dynamics.dtype, row)
+        if dynamics.accumulators and row + self.problem.first_row:
+            goes_on = (self.lengths > row)[:, None, None, None]
+            carry = [torch.where(goes_on, dynamics.restarted(x), x) for x in carry]
         for number, j in enumerate(series.grid.segments(row)):
+            if series.grid.events is not None and (series.grid.events[:, j] >= 0).any():
+                t = self.knots[:, j].to(t_dtype)
+                carry[: self.sides] = [self._event(dynamics, j, t, x) for x in carry[: self.sides]]
             segment = _Segment(
                 self.knots[:, j],
                 self.h[:, j],
@@ -93,6 +105,14 @@ class Motion:
             if segment.counts.any():
                 carry = self._span(segment, 0, int(segment.counts.max()), dynamics, carry)
         return carry[: self.sides], carry[self.sides :]
+
+    def _event(self, dynamics: Dynamics, segment: int, t: Tensor, x: Tensor) -> Tensor:
+        """Apply the event with which a segment begins, in the batch entries that have one."""
+        values, numbers = self.problem.series.events, self.event_numbers[:, segment, None, None]
+        assert values is not None
+        value = values.take_along_dim(numbers.clamp(min=0), 1)[:, 0].to(dynamics.dtype)
+        with self.in_events.kept():
+            return torch.where(numbers[..., None] >= 0, dynamics.event(t, x, value), x)
 
     def _span(
         self, segment: _Segment, first: int, last: int, dynamics: Dynamics, carry: list[Tensor]

@@ -27,12 +27,21 @@ from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..gradients.switches import learned_in_switches
-from ..model import Diffusion, defines, derivations, named_tensors, weighing_method, with_values
+from ..model import (
+    Diffusion,
+    defines,
+    derivations,
+    has_event,
+    named_tensors,
+    weighing_method,
+    with_values,
+)
 from ..sde import probing
 from ..sde.copies import require_effect
 from ..sde.densities import can_marginalise, componentwise
-from ..sde.dynamics import Dynamics, Functional, Potential
+from ..sde.dynamics import Dynamics, Functional, Potential, start_of
 from .forcing import Resolution, resolution
+from .own_params import require_read, with_own_params
 from .timing import check_clocks, with_stops
 
 _STEADY = Resolution()
@@ -98,7 +107,7 @@ class Problem:
         rows, series = len(next(iter(params.values()))), self.series
         if rows != self.batch_size:
             series = series.select(np.zeros(rows, dtype=int))
-        dynamics = dataclasses.replace(self.dynamics, params=params)
+        dynamics = dataclasses.replace(self.dynamics, params={**params, **series.params})
         return dataclasses.replace(self, dynamics=dynamics, series=series, batch=(rows,))
 
 
@@ -135,7 +144,7 @@ def validate(
     `potential` replaces the model's own way of weighing the data, and `replaced` holds single
     values for some of its tensors. The other arguments are the options of `particle_filter`.
     """
-    for part in data[:1] if isinstance(data, (list, tuple)) else [data]:
+    for part in _parts(data)[:1]:
         if isinstance(part, (Observations, ObservedPath)):
             require_float64(part.values.device)
     series = Series.of(data)
@@ -147,9 +156,15 @@ def validate(
     series = dataclasses.replace(series, values=probing.placed(values, values.dtype, values.device))
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
-    used = with_values(model, replaced or {})
+    probing.require_model(model, dtype)
+    used, parts = with_values(model, replaced or {}), _parts(data)
+    if any(part.params for part in parts):
+        taken = [*(params if isinstance(params, Mapping) else ()), *(replaced or ())]
+        used, series = with_own_params(used, series, parts, taken, dtype)
+        used = with_values(used, {name: rows[0] for name, rows in series.params.items()})
     t0 = float(series.times[0, 0])
     dynamics = probing.examine(used, dtype, values.device, t0, params, functional)
+    _require_honoured(dynamics, series)
     if potential is None and not series.is_path and weighing_method(model) == "log_potential":
         potential = _own_potential
     dynamics = dataclasses.replace(dynamics, functional=functional, potential=potential)
@@ -157,6 +172,10 @@ def validate(
 
     single = dynamics.of_entry(0)
     varied = [*dynamics.params, *(replaced or ())]
+    if series.covariates:
+        varied = [name for name in varied if name in named_tensors(model)]
+    # A series' own covariates need only span its own times.
+    head = series.select(np.zeros(1, dtype=int)) if series.covariates else series
     x = probing.probe_states(single, avoid=series.width)
     if not x.is_meta and not x.isfinite().all() and not dynamics.params:
         raise ValueError(f"initial must give a finite state, but gave {x[0, 0, 0].tolist()}.")
@@ -166,37 +185,39 @@ def validate(
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
     elif not series.is_path:
         _require_marginals(single, series, x)
-    probing.require_separate(lambda x: [*_probe(single, series, x, False), single.values(x)], x)
+    probing.require_separate(lambda x: [*_probe(single, head, x, False), single.values(x)], x)
 
     reads_time = _reads_time(single, x, "drift", "diffusion", "jump")
     if reads_time:
-        series = with_stops(single, series, x)
-    _require_one_clock(single, series, x, data)
+        series = with_stops(dynamics, series, x, len(parts))
+    _require_one_clock(single, head, x, parts, own=bool(series.covariates))
+    for entry, part in enumerate(parts if series.covariates else ()):
+        _require_own_covariates(model, dynamics, series, x, entry, part)
 
     cuts = Cuts()
-    with unvalidated(), spanning(series.times.min(), series.times.max()):
+    with unvalidated(), spanning(head.times.min(), head.times.max()):
         with cuts if torch.is_grad_enabled() else nullcontext():
-            found = [_probe(single, series, x, first) for first in (True, False)]
+            found = [_probe(single, head, x, first) for first in (True, False)]
             with Stacking():
-                start = single.model.initial()
+                start = start_of(single.model)
         outputs = single.values(x)
     if varied or derivations(model):
-        require_effect(model, single, series, x, varied)
+        require_effect(model, single, head, x, varied)
     problem = Problem(dynamics, series, batch, outputs.shape[-1], reads_time=reads_time)
     if not torch.is_grad_enabled():
         return problem
     in_measure = learned_in_measure(single) if single.jump_dim else []
     in_switches = learned_in_switches(dynamics, series) if cuts.switches else []
-    reached = [start, outputs, found, list(dynamics.tensors().values())]
+    reached = [series.events, start, outputs, found, list(dynamics.tensors().values())]
     if not (cuts.tensors or in_measure or in_switches or learned_within(reached)):
         return problem
     # Repeating the steps pays if they learn, and works if all that they learn is the model's own.
-    learns = bool(learned_within(start)) or _motion_learns(single, series, x)
+    learns = bool(learned_within(start)) or _motion_learns(single, head, x)
     return dataclasses.replace(
         problem,
         dynamics=GuardedDynamics.of(dynamics, cuts.tensors, in_measure, in_switches),
         gradient=True,
-        recompute=learns and not _motion_learns(single.frozen(), series, x),
+        recompute=learns and not _motion_learns(single.frozen(), head, x),
     )
 
 
@@ -214,9 +235,52 @@ def _at_time(method: Callable[..., Any], x: Tensor, t: Any) -> Any:
     return method(t, x)
 
 
-def _require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, data: Any) -> None:
-    """Check the clocks of dated series, if the model reads the time."""
-    parts = data if isinstance(data, (list, tuple)) else [data]
+def _parts(data: Any) -> list[Any]:
+    return list(data) if isinstance(data, (list, tuple)) else [data]
+
+
+def _require_honoured(dynamics: Dynamics, series: Series) -> None:
+    """Refuse events and accumulators that this model or these data cannot act on."""
+    name = type(dynamics.model).__name__
+    if series.events is not None and not has_event(dynamics.model):
+        raise TypeError(
+            f"The data have events, but {name} has no method to apply them. Define "
+            "`event(self, t, x, value)`, returning the state just after an event."
+        )
+    if dynamics.accumulators and series.is_path:
+        raise ValueError(
+            f"{name} has accumulators, which restart after every row, but an observed path has no "
+            "rows. Use Observations, or build the model with accumulators=()."
+        )
+
+
+def _require_own_covariates(
+    model: Diffusion, dynamics: Dynamics, series: Series, x: Tensor, entry: int, part: Any
+) -> None:
+    """Check that one series' covariates span its times, share its clock, and are read."""
+    single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
+    span = spanning(own.times.min(), own.times.max())
+    with covariate_reads() as reads, unvalidated(), span, torch.no_grad():
+        try:
+            start_of(single.model)
+            for first in (True, False):
+                _probe(single, own, x, first)
+        except ValueError as error:
+            raise ValueError(f"In series {entry}: {error}") from None
+    covariates = [covariate for covariate, _ in reads]
+    check_clocks([part], covariates)
+    if dynamics.potential is not no_potential:
+        require_read(model, single.model, entry, covariates)
+
+
+def _require_one_clock(
+    dynamics: Dynamics, series: Series, x: Tensor, parts: list[Any], own: bool
+) -> None:
+    """Check the clocks of dated series, if the model reads the time.
+
+    Args:
+        own: whether the series bring covariates, whose clocks are checked series by series.
+    """
     if all(part._clock is None for part in parts):
         return
     model, potential, state = dynamics.model, dynamics.potential, x[0].detach()
@@ -226,12 +290,11 @@ def _require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, data: Any)
     ):
         with covariate_reads() as reads, unchecked():
             _probe(dynamics, series, x, first=False)
-        check_clocks(parts, [covariate for covariate, _ in reads])
+        check_clocks(parts, [] if own else [covariate for covariate, _ in reads])
 
 
 def _path_dtype(data: Any) -> torch.dtype:
-    paths = data if isinstance(data, (list, tuple)) else [data]
-    return functools.reduce(torch.promote_types, (path.values.dtype for path in paths))
+    return functools.reduce(torch.promote_types, (path.values.dtype for path in _parts(data)))
 
 
 def _flat_batch(
@@ -245,22 +308,25 @@ def _flat_batch(
             f"paired=True needs a list of series and one row of params for each, but got "
             f"{count} series and {rows} rows."
         )
-    if paired or not rows:
-        return dynamics, series, (count,) if many else ()
-    params = {name: value.repeat_interleave(count, 0) for name, value in dynamics.params.items()}
-    series = series.select(np.tile(np.arange(count), rows))
-    return dataclasses.replace(dynamics, params=params), series, (rows, count) if many else (rows,)
+    batch: tuple[int, ...] = (count,) if many else ()
+    params = dynamics.params
+    if rows and not paired:
+        params = {name: value.repeat_interleave(count, 0) for name, value in params.items()}
+        series, batch = series.select(np.tile(np.arange(count), rows)), (rows, *batch)
+    return dataclasses.replace(dynamics, params={**params, **series.params}), series, batch
 
 
 def _probe(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[Tensor]:
     """Call each method at the earliest or the latest time at which it will be needed.
 
-    The coefficients come first in the result, and the weight or the sensor last.
+    The coefficients and any event come first in the result, and the weight or the sensor last.
     """
     times = series.times
     seen, moved = (times[:, 1].min(), times.min()) if first else (times.max(), times.max())
     t = x.new_full((1,), moved, dtype=series.time_dtype(x.dtype))
-    found = dynamics.coefficients(t, x).values()
+    found = list(dynamics.coefficients(t, x).values())
+    if series.events is not None:
+        found.append(dynamics.event(t, x, series.events[:1, 0 if first else -1].to(x.dtype)))
     if not series.is_path:
         y = series.values[:1, 0].to(x.dtype)
         return [*found, dynamics.log_weight(torch.full_like(t, seen), x, x, y)]

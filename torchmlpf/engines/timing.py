@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..checks import unchecked
 from ..data.covariate import Covariate, covariate_reads
+from ..data.grid import padded_times
 from ..data.series import Series
 from ..errors import warn
 from ..sde.dynamics import Dynamics
@@ -64,11 +65,20 @@ def table_times(
     return found, np.concatenate(slacks)[index]
 
 
-def with_stops(dynamics: Dynamics, series: Series, x: Tensor) -> Series:
-    """Make the steps of every level end where a held covariate of the coefficients jumps."""
+def with_stops(dynamics: Dynamics, series: Series, x: Tensor, count: int) -> Series:
+    """Make the steps of every level end where a held covariate of the coefficients jumps.
+
+    The batch repeats its first `count` series for each row of parameters.
+    """
     if series.is_path or x.is_meta:  # A path's steps are those on which it was recorded.
         return series
-    grid = series.grid.split_at(*table_times(dynamics, series, x, held=True))
+    if series.params:  # Each series may have its own covariates, or read them at its own delay.
+        own = [series.select(np.array([entry])) for entry in range(count)]
+        found = [table_times(dynamics.of_entry(i), one, x, held=True) for i, one in enumerate(own)]
+        times, slacks = zip(*found * (len(series.lengths) // count), strict=True)
+        grid = series.grid.split_at(padded_times([*times]), padded_times([*slacks], 0.0))
+    else:
+        grid = series.grid.split_at(*table_times(dynamics.of_entry(0), series, x, held=True))
     return series if grid is series.grid else dataclasses.replace(series, grid=grid)
 
 

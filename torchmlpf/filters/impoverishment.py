@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from ..checks import unchecked
 from ..engines.problem import Problem
 from ..sde import probing
+from ..sde.dynamics import start_of
 
 # A variance needs this many distinct values in all replicates, and this many by their weights.
 _FEWEST, _FEWEST_EFFECTIVE = 10, 3
@@ -24,7 +25,7 @@ def impoverished(
 ) -> str | None:
     """Report the first of the `suspects`, `(B, dim)`, that rests on too few values."""
     with unchecked():
-        if not isinstance(problem.dynamics.model_of(0).initial(), Distribution):
+        if not isinstance(start_of(problem.dynamics.model_of(0)), Distribution):
             return None
     entries = np.flatnonzero(suspects.any(1))
     for entry in entries[:: 1 + len(entries) // 16]:

@@ -89,6 +89,7 @@ class Audit:
     def _methods(self) -> list[str]:
         dynamics = self.dynamics
         names = ["sensor" if self.series.is_path else "weight", "drift"]
+        names += ["event"] * (self.series.events is not None)
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
     def _places(self) -> list[tuple[int, int]]:
@@ -169,6 +170,9 @@ class Audit:
             if name == "weight":
                 value = single.log_weight(t, previous, x, series.values[entry, i][None].to(dtype))
                 return floored(value[0, ..., None] - self.samples[i].typical[entry])
+            if name == "event":
+                assert series.events is not None
+                return single.event(t, x, series.events[entry, :1].to(dtype))[0]
             if name == "functional":
                 return single.values(x)[0]
             each = t.expand(*x.shape[:-1], 1) if dynamics.jump_dim and name != "sensor" else t

@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..checks import unchecked, uncompiled
-from ..sde.dynamics import Dynamics, replace_unusable
+from ..sde.dynamics import Dynamics, replace_unusable, start_of
+from ..sde.starts import laws_in
 from ..sde.subclasses import is_reparametrised
 from .cuts import Cuts, Refusal, Stacking, learned_within
 
@@ -117,20 +118,24 @@ def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
     Such draws have no gradient, so the weights must carry that of their density. Any other start
     gives `None`.
     """
-    with Stacking():
-        first = dynamics.model_of(0).initial()
-        if (
-            not isinstance(first, Distribution)
-            or is_reparametrised(first)
-            or not learned_within(first)
-        ):
-            return None
-        others = range(1, len(states) if dynamics.params else 1)
-        laws = [first, *(dynamics.model_of(entry).initial() for entry in others)]
-    draws = states.detach().reshape(*states.shape[:3], *first.batch_shape, *first.event_shape)
-    draws = draws.to(learned_within(first)[0].device)
-    terms = [law.log_prob(own) for law, own in zip(laws, draws.chunk(len(laws)), strict=True)]
-    return torch.cat(terms).reshape(*states.shape[:3], -1).sum(-1).to(states.device)
+
+    def scored(entry: int) -> list[tuple[Distribution, slice]]:
+        with Stacking():
+            laws = laws_in(start_of(dynamics.model_of(entry)))
+        return [part for part in laws if not is_reparametrised(part[0]) and learned_within(part[0])]
+
+    def density(laws: list[tuple[Distribution, slice]], x: Tensor) -> Tensor:
+        total = x.new_zeros(x.shape[:3])
+        for law, columns in laws:
+            draws = x[..., columns].reshape(*x.shape[:3], *law.batch_shape, *law.event_shape)
+            terms = law.log_prob(draws.to(learned_within(law)[0].device))
+            total = total + terms.reshape(*x.shape[:3], -1).sum(-1).to(x.device)
+        return total
+
+    if not (first := scored(0)):
+        return None
+    each = [first, *map(scored, range(1, len(states) if dynamics.params else 1))]
+    return torch.cat(list(map(density, each, states.detach().chunk(len(each)))))
 
 
 def learned_in_measure(dynamics: Dynamics) -> list[Tensor]:

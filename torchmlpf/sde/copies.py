@@ -21,7 +21,16 @@ from ..checks import unchecked
 from ..data.series import Series
 from ..errors import warn
 from ..lineage import Derivation, Lineage, tensors_in
-from ..model import Diffusion, defines, derivations, is_declared, named_tensors, rebuilt
+from ..model import (
+    SETTINGS,
+    Diffusion,
+    defines,
+    derivations,
+    has_event,
+    is_declared,
+    named_tensors,
+    rebuilt,
+)
 from .dynamics import Dynamics
 from .levy.measures import LevyMeasure
 
@@ -109,12 +118,13 @@ def _tensors_read(
     names = {id(tensor): name for name, tensor in named_tensors(twin).items()}
     lineage, found = Lineage(lambda _: True), set()
     x, y = x[0].detach(), series.values[0, 0].detach().to(x.dtype)
+    dose = x.new_ones(1) if series.events is None else series.events[0, 0].detach().to(x.dtype)
     spread = np.linspace(series.times.min(), series.times.max(), 65)
     rows = series.times[0, 1:][:: 1 + series.rows // 256]
     for times in (spread[[0, -1]], np.append(spread[1:-1], rows)):
         for time in times:
             t = x.new_full((), time, dtype=series.time_dtype(x.dtype))
-            for call in _method_calls(twin, dynamics, t, x, y):
+            for call in _method_calls(twin, dynamics, t, x, y, dose):
                 # Other checks name the faults of the methods that the call needs.
                 with suppress(Exception), torch.no_grad(), unchecked(), lineage:
                     lineage.read |= {id(tensor): tensor for tensor in _held(call())}
@@ -125,9 +135,11 @@ def _tensors_read(
 
 
 def _method_calls(
-    model: Diffusion, dynamics: Dynamics, t: Tensor, x: Tensor, y: Tensor
+    model: Diffusion, dynamics: Dynamics, t: Tensor, x: Tensor, y: Tensor, dose: Tensor
 ) -> Iterator[Callable[[], Any]]:
     yield model.initial
+    if has_event(model):
+        yield partial(getattr(model, "event"), t, x, dose)  # noqa: B009
     yield partial(model.log_potential, t, x, x, y)
     if dynamics.potential is not None:
         yield partial(dynamics.potential, model, t, x, x, y)
@@ -184,7 +196,7 @@ def _shares_memory(tensor: Tensor, other: Tensor) -> bool:
 
 def _may_keep(model: Diffusion) -> bool:
     """Tell whether the model holds anything but its declared parameters."""
-    plain = vars(nn.Module()).keys() | {"noise_type", "measure"}
+    plain = vars(nn.Module()).keys() | SETTINGS
     extras = (vars(model).keys() - plain) | model._buffers.keys() | model._modules.keys()
     return any(name in model._modules or not is_declared(model, name) for name in extras)
 

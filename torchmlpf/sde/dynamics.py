@@ -23,6 +23,7 @@ from ..checks import checking, unchecked
 from ..model import Diffusion, LevySDE, named_tensors, with_values
 from . import seeds
 from .densities import FILLER, law_at, log_density
+from .starts import from_tuple
 from .subclasses import draw, is_reparametrised
 from .supports import enforced
 
@@ -45,6 +46,7 @@ class Dynamics:
         potential: `(model, t, previous, x, y) -> log-weight`, in place of `model.observation`.
         reads_data: whether the weight depends on `y`, so that a missing row has none.
         calls_laws: whether a method other than the potential evaluates a law's density or CDF.
+        accumulators: the components that go back to 0 after every row.
         scalar_time: the coefficients of a jump model that need a `t` without axes.
     """
 
@@ -61,6 +63,7 @@ class Dynamics:
     potential: Potential | None = None
     reads_data: bool = True
     calls_laws: bool = False
+    accumulators: tuple[int, ...] = ()
     scalar_time: frozenset[str] = frozenset()
 
     @property
@@ -152,6 +155,26 @@ class Dynamics:
         names = ["drift"] + ["diffusion"] * bool(self.noise_dim) + ["jump"] * bool(self.jump_dim)
         return {name: getattr(self, name)(t, x) for name in names}
 
+    def event(self, t: Tensor, x: Tensor, value: Tensor) -> Tensor:
+        """Return the states just after an event, whose values are `(B, k)`."""
+
+        def method(model: Any, x: Tensor, t: Tensor, value: Tensor) -> Tensor:
+            return _after_event(model.event(t, x, value), x)
+
+        return self.evaluate(method, x, t, value)
+
+    def restarted(self, x: Tensor) -> Tensor:
+        """Return the states with their accumulators at 0, as they are just after a row."""
+        x = x.clone()
+        for component in self.accumulators:
+            x[..., component] = 0
+        return x
+
+    def name_of(self, component: int) -> str:
+        """Name a component of the state, for a message."""
+        names = self.model.state_names
+        return f"component {component}" + (f" ({names[component]})" if names else "")
+
     def sensor(self, t: Tensor, x: Tensor) -> Tensor:
         """Evaluate the drift of an observed path, `(B, R, N, k)`."""
         return self.evaluate(lambda model, x, t: _columns("sensor", model.sensor(t, x), x), x, t)
@@ -184,10 +207,10 @@ class Dynamics:
     def initial(self, batch_size: int, replicates: int, particles: int, seed: int) -> Tensor:
         """Draw the states at `t0`, `(B, R, N, dim)`. A fixed start gives an expanded view."""
         shape = (batch_size, replicates, particles, self.dim)
-        first, rows = self.model_of(0).initial(), batch_size if self.params else 1
+        first, rows = start_of(self.model_of(0)), batch_size if self.params else 1
         if not isinstance(first, Distribution):
             return self._fixed_starts(first, rows)[:, None, None].expand(shape)
-        laws = [first, *(self.model_of(entry).initial() for entry in range(1, rows))]
+        laws = [first, *(start_of(self.model_of(entry)) for entry in range(1, rows))]
         size = torch.Size((batch_size // rows, replicates, particles))
         with seeds.borrowed(seed, self.device):
             draws = [
@@ -200,7 +223,7 @@ class Dynamics:
         """Return the starting point of each row of parameters, given that of the first."""
 
         def point(model: Diffusion, _: Any = None) -> Tensor:
-            return as_state(model.initial(), self.dtype, self.device)
+            return as_state(start_of(model), self.dtype, self.device)
 
         if rows > 4:
             # vmap refuses some ways of making a start, such as torch.tensor([self.x0]).
@@ -208,6 +231,15 @@ class Dynamics:
                 return self.apply(point, next(iter(self.params.values())))
         others = [point(self.model_of(entry)) for entry in range(1, rows)]
         return torch.stack([as_state(first, self.dtype, self.device), *others])
+
+
+def start_of(model: Diffusion) -> Any:
+    """Return what `initial` gives, with a tuple of laws or tensors made into one law or point."""
+    start = model.initial()
+    in_parts = isinstance(start, (tuple, list))
+    if in_parts and any(isinstance(part, (Distribution, Tensor)) for part in start):
+        return from_tuple(start)
+    return start
 
 
 def replace_unusable(x: Tensor, usable: Tensor, otherwise: float | None = None) -> Tensor:
@@ -279,6 +311,17 @@ def _aligned(name: str, value: Any, x: Tensor, matrix: bool) -> Tensor:
             )
         value = value[(None,) * (len(target) - value.ndim)]
     return value.to(x.device, x.dtype)
+
+
+def _after_event(value: Any, x: Tensor) -> Tensor:
+    """Shape what `event` returned as the states `x`. A broadcast would hide a lost component."""
+    value = _as_tensor("event", value, x)
+    if value.shape not in (x.shape, x.shape[-1:]) and (value.ndim or x.shape[-1] > 1):
+        raise ValueError(
+            f"event returned shape {tuple(value.shape)} for a state of shape {tuple(x.shape)}. "
+            "Return the whole state after the event, with all its components."
+        )
+    return value.to(x.device, x.dtype).expand(x.shape)
 
 
 def _by_particle(

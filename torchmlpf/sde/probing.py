@@ -15,11 +15,12 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ..checks import one_of, unchecked, unvalidated
-from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
-from . import seeds
-from .dynamics import Dynamics, Functional, as_state
+from ..model import Diffusion, LevySDE, defines, has_event, named_tensors, rebuilt, require_names
+from . import components, seeds
+from .dynamics import Dynamics, Functional, as_state, start_of
 from .levy.measures import CompoundPoisson, LevyMeasure
 from .levy.times import scalar_time_methods
+from .starts import laws_in
 from .subclasses import warn_if_misdrawn
 
 
@@ -32,28 +33,18 @@ def examine(
     functional: Functional | None = None,
 ) -> Dynamics:
     """Copy a model to `dtype` and `device`, and find the sizes of its state and its noise."""
-    if not isinstance(model, Diffusion):
-        is_class = isinstance(model, type)
-        found = f"the class {model.__name__}" if is_class else f"a {type(model).__name__}"
-        raise TypeError(
-            f"model must be an instance of a Diffusion subclass, but is {found}."
-            + (" Call it first, with its parameters if any." if is_class else "")
-        )
-    if "_parameters" not in vars(model):
-        raise TypeError(f"{type(model).__name__}.__init__ must call super().__init__() first.")
-    if dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
     one_of("noise_type", model.noise_type, ("diagonal", "general"))
     rows = parameter_rows(model, params or {}, dtype, device)
     model = rebuilt(model, lambda _, tensor: placed(tensor, dtype, device))
     dynamics = Dynamics(model, dtype, device, dim=0, params=rows)
     first = dynamics.model_of(0)
-    start = first.initial()
+    start = start_of(first)
     if isinstance(start, Distribution):
-        warn_if_misdrawn(start, "The initial state")
+        for law, _ in laws_in(start):
+            warn_if_misdrawn(law, "The initial state")
         start = torch.empty(start.batch_shape + start.event_shape)
     elif device.type != "meta":
-        once, again = (as_state(point, dtype, device) for point in (start, first.initial()))
+        once, again = (as_state(point, dtype, device) for point in (start, start_of(first)))
         if not torch.allclose(once, again, rtol=0, atol=0, equal_nan=True):
             raise ValueError(
                 "initial must return the same point each time, but drew a random one, which all "
@@ -64,6 +55,8 @@ def examine(
     x = probe_states(single)
     t = torch.full((1,), t0, dtype=dtype, device=device)
     shapes: dict[str, Any] = {"dim": dim, "calls_laws": _calls_laws(first, functional, t[0], x[0])}
+    if first.state_names is not None or first.accumulators != ():
+        shapes["accumulators"] = components.accumulators(first, dim)
     if isinstance(first, LevySDE):
         shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
         names = ("drift", "diffusion", "jump")
@@ -77,6 +70,21 @@ def examine(
         if defines(model, "diffusion") or not isinstance(model, LevySDE):
             shapes["noise_dim"] = single.diffusion(t, x).shape[-1] if single.general else dim
     return dataclasses.replace(dynamics, **shapes)
+
+
+def require_model(model: Any, dtype: torch.dtype) -> None:
+    """Refuse what is not a model, or a dtype in which none can run."""
+    if not isinstance(model, Diffusion):
+        is_class = isinstance(model, type)
+        found = f"the class {model.__name__}" if is_class else f"a {type(model).__name__}"
+        raise TypeError(
+            f"model must be an instance of a Diffusion subclass, but is {found}."
+            + (" Call it first, with its parameters if any." if is_class else "")
+        )
+    if "_parameters" not in vars(model):
+        raise TypeError(f"{type(model).__name__}.__init__ must call super().__init__() first.")
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")
 
 
 def _at_time(model: Diffusion, name: str, x: Tensor, t: Any) -> Any:
@@ -97,6 +105,8 @@ def _calls_laws(model: Diffusion, functional: Functional | None, t: Tensor, x: T
     """Tell whether a method or the functional evaluates a law, whose support needs enforcing."""
     names = ("drift", "diffusion", "sensor", "observation") + ("jump",) * isinstance(model, LevySDE)
     methods = [getattr(model, n) for n in names if defines(model, n)]
+    if has_event(model):
+        methods.append(lambda t, x: getattr(model, "event")(t, x, x.new_ones(1)))  # noqa: B009
     if functional is not None:
         methods.append(lambda _, x: functional(x))
     times = [t, t.expand(*x.shape[:-1], 1)] if isinstance(model, LevySDE) else [t]

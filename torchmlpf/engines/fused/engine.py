@@ -68,6 +68,10 @@ class FusedEngine:
             code["step"] = model.step(rung.step)
         if not series.is_path:
             code["weigh"] = model.weigh
+        if series.events is not None:
+            code["event"] = model.event
+        if dynamics.accumulators:
+            code["restart"] = model.restart
         if rung.step.noise.quasi_random:
             code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
         if rung.method.sorts:
@@ -171,6 +175,10 @@ def _inputs(
     }
     if not series.is_path:
         fields["values"] = _array(series.values.to(dynamics.dtype))
+    if series.events is not None:
+        fields["events"] = _array(series.events.to(dynamics.dtype))
+        fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)
+        fields["event_count"], fields["event_width"] = series.events.shape[1:]
     for side, name in enumerate(("table", "coarse_table")[: rung.sides]):
         table = rung.step.table(dynamics, series, rung.level - side)
         if table is not None:
@@ -319,7 +327,8 @@ def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
 
 def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
     rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
-    scalars = at.DATA + job["width"] + job["table_width"] + job["constants_width"]
+    scalars = at.DATA + job["width"] + job["table_width"] + job["event_width"]
+    scalars += job["constants_width"]
     return {
         "tile": _aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
         "scalars": _aligned(int(scalars), np.float64),

@@ -79,7 +79,9 @@ class ModelPrograms:
         if size > MAX_NODES // 8:
             raise NotFusable(f"with {size} parameters it is faster in torch")
         # The constants are the parameters, then a path's scale, and then a level's jumps.
-        slot = at.DATA + self._series.width + table_width
+        events, self._event_slot = self._series.events, at.DATA + self._series.width + table_width
+        self._event_width = 0 if events is None else events.shape[-1]
+        slot = self._event_slot + self._event_width
         values = self._in_a_row(slot, list(shapes.values()), self._dtype)
         model = with_values(dynamics.model, dict(zip(shapes, values, strict=True)))
         self._dynamics = dataclasses.replace(dynamics, model=model, params={})
@@ -151,6 +153,25 @@ class ModelPrograms:
             return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
 
         return self._program("weigh", lambda: [dynamics.log_weight(t, previous, x, y)], finish)
+
+    @functools.cached_property
+    def event(self) -> Program:
+        """Apply an event to the states in array 0."""
+        t, value = self._time(), self._scalars(self._event_slot, (1, self._event_width))
+        return self._changing("event", lambda x: self._dynamics.event(t, x, value))
+
+    @functools.cached_property
+    def restart(self) -> Program:
+        """Set the accumulators of the states in array 0 to 0."""
+        return self._changing("restart", self._dynamics.restarted)
+
+    def _changing(self, role: str, change: Callable[[Tensor], Tensor]) -> Program:
+        x = self._particles(0, self._dynamics.dim)
+
+        def finish(graph: Graph, rows: list[Value]) -> Program:
+            return build(graph, {(0, i): value for i, value in enumerate(rows)})
+
+        return self._program(role, lambda: [change(x)], finish)
 
     @functools.cached_property
     def summarise(self) -> Program:

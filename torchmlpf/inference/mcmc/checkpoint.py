@@ -21,6 +21,7 @@ from ...checks import unchecked
 from ...errors import warn
 from ...model import named_tensors
 from ...sde import seeds
+from ...sde.dynamics import start_of
 from ...sde.levy import jumps as levy
 from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
@@ -196,7 +197,7 @@ def _probes(target: Target) -> dict[str, Tensor]:
     x = x.to(dynamics.device, dynamics.dtype).expand(problem.batch_size, 1, -1, -1)
     model = list(named_tensors(first).values())
     with unchecked():
-        start = first.initial()
+        start = start_of(first)
         if isinstance(start, Distribution):
             start = _probe_start(start, x[0, 0])
         model.append(torch.as_tensor(start))

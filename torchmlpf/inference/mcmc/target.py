@@ -69,7 +69,7 @@ class Target:
         path = torch.linspace(0.5, 1.5, intervals * dynamics.dim, dtype=dynamics.dtype)
         function = PathFunction(
             functional,
-            {name: rows[0] for name, rows in dynamics.params.items()},
+            {name: dynamics.params[name][0] for name in self.prior.shapes},
             path.reshape(intervals, -1).to(dynamics.device),
         )
         if function.reads_path and self.problem.batch_size > 1:

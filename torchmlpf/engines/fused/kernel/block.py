@@ -85,6 +85,20 @@ def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
 
 
 @inner
+def _apply_event(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
+    """Apply to both sides the event with which a segment begins, if it has one."""
+    number, size = i64(job.event_numbers)[entry * job.segments + segment], 8 * job.event_width
+    if number < 0:
+        return
+    slot = job.scalars + 8 * (at.DATA + job.width + job.table_width)
+    copy(job.events + size * (entry * job.event_count + number), slot, size)
+    f64(job.scalars)[at.TIME] = f64(job.knots)[entry * (job.segments + 1) + segment]
+    for side in range(job.sides):
+        states = cloud + side * job.dim * job.stride * job.real
+        call(job.event, count, job.scalars, states, job.stride, 0, 0, 0, 0)
+
+
+@inner
 def _gather(job: Job, source: int, ancestors: int, target: int, count: int) -> None:
     drawn, i = i32(ancestors), 0
     while job.real == 4 and i < count:
@@ -146,7 +160,11 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
     offset = scalars[at.OFFSET]
     first_segment, end = i64(job.first_segment)[interval], i64(job.first_segment)[interval + 1]
+    for side in range(job.sides if job.restart and 0 < interval < i64(job.lengths)[entry] else 0):
+        call(job.restart, count, job.scalars, cloud + side * job.dim * row, job.stride, 0, 0, 0, 0)
     for segment in range(first_segment, end):
+        if job.event:
+            _apply_event(job, cloud, count, entry, segment)
         if i64(job.counts)[entry * job.segments + segment]:
             # A lattice keeps each particle's law only if every segment has a shift of its own.
             if job.lattice and segment > first_segment:

@@ -13,7 +13,8 @@ NOISE = 2048  # This many normal numbers are drawn ahead, so that several steps 
 DRAWN = 64  # One turn of the generator's loop gives this many random numbers.
 
 # These index a thread's scalars. The row of data starts at DATA. The step's row of its table
-# follows, and then the batch entry's constants: parameters, a path's scale and a jump truncation.
+# follows, then an event's values, and then the batch entry's constants: parameters, a path's scale
+# and a jump truncation.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
@@ -36,7 +37,7 @@ ARRIVED, ROUND = 0, 8
 _SIZES = """
     real filters replicates particles padded stride blocks sides channels dim outputs width
     noise_dim uniforms clock constants_width table_width table_length intervals segments
-    first last method remembers give_way
+    event_width event_count first last method remembers give_way
 """
 # `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
 # up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
@@ -45,7 +46,7 @@ _SIZES = """
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
-    lattice bridge
+    lattice bridge event restart
 """
 
 # Filter f runs batch entry f // replicates. A cloud's rows are each side's components, then each
@@ -59,6 +60,8 @@ _ARRAYS = {
     "values": "(B, T, width) f64, the rows of data",
     "table": "(B, table_length, table_width) f64, which the fine side's steps read",
     "coarse_table": "(B, table_length / 2, table_width) f64",
+    "event_numbers": "(B, K) i64, the event with which each segment begins, or -1",
+    "events": "(B, event_count, event_width) f64",
     "constants": "(B, constants_width) f64",
     "clouds": "(F, rows, stride), read at the start and written at the end",
     "increments": "(F, channels, T) f64",

@@ -96,7 +96,7 @@ def run_filters(jobs: np.ndarray) -> None:
     while job.filter < job.filters:
         entry, scalars[at.FILTER] = job.filter // job.replicates, job.filter
         constants = job.constants + 8 * entry * job.constants_width
-        slot = at.DATA + job.width + job.table_width
+        slot = at.DATA + job.width + job.table_width + job.event_width
         copy(constants, job.scalars + 8 * slot, 8 * job.constants_width)
         home = cloud = job.clouds + job.filter * size
         for channel in range(job.channels):

@@ -1,0 +1,53 @@
+"""Checks the names of a state's components, and finds which of them are accumulators."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from ..model import Diffusion
+
+
+def accumulators(model: Diffusion, dim: int) -> tuple[int, ...]:
+    """Check `state_names` and `accumulators`, and return the latter as indices."""
+    names, kind = model.state_names, type(model).__name__
+    if names is not None:
+        strings = _is_sequence(names) and all(isinstance(name, str) for name in names)
+        if not strings or len(set(names)) != len(names) or len(names) != dim:
+            raise ValueError(
+                f"{kind}.state_names must be a tuple of {dim} different names, one for each "
+                f"component of the state, but is {names!r}."
+            )
+    listed = [model.accumulators] if isinstance(model.accumulators, str) else model.accumulators
+    if not _is_sequence(listed):
+        raise TypeError(
+            f"{kind}.accumulators must be a tuple of names or indices, such as ('cases',) or (2,), "
+            f"but is {listed!r}."
+        )
+    return tuple(sorted({_index(kind, item, names or (), dim) for item in listed}))
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, (tuple, list, range))
+
+
+def _index(kind: str, item: Any, names: Sequence[str], dim: int) -> int:
+    if isinstance(item, str):
+        if item not in names:
+            known = ", ".join(names) or "not defined"
+            raise ValueError(
+                f"{kind}.accumulators names {item!r}, but its state_names are {known}. "
+                "Use one of them, or the component's index."
+            )
+        return names.index(item)
+    if (
+        not isinstance(item, numbers.Integral)
+        or isinstance(item, bool)
+        or not -dim <= int(item) < dim
+    ):
+        raise ValueError(
+            f"{kind}.accumulators holds {item!r}, but the state has {dim} components. Give a name "
+            f"from state_names, or an index from 0 to {dim - 1}."
+        )
+    return int(item) % dim

@@ -1,0 +1,75 @@
+"""A start that `initial` gives as a tuple of known values and independent laws."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .subclasses import draw, is_reparametrised
+
+
+class JointStart(Distribution):
+    """The law of a state whose components are those of independent `parts`, in their order.
+
+    Attributes:
+        parts: a law, or a known value of shape `(n,)`, for each group of components.
+        columns: the components that each part gives.
+    """
+
+    has_rsample = True
+    arg_constraints: dict[str, constraints.Constraint] = {}
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self.parts = [p if isinstance(p, Distribution) else _known(p) for p in parts]
+        shapes = [
+            p.shape if isinstance(p, Tensor) else p.batch_shape + p.event_shape for p in self.parts
+        ]
+        for place, shape in enumerate(shapes):
+            if len(shape) > 1:
+                raise ValueError(
+                    f"Entry {place} of the tuple from initial has shape {tuple(shape)}. Each entry "
+                    "must give one component, or a vector of them."
+                )
+        ends = [0, *itertools.accumulate(shape.numel() for shape in shapes)]
+        self.columns = [slice(*pair) for pair in itertools.pairwise(ends)]
+        super().__init__(event_shape=torch.Size(ends[-1:]), validate_args=False)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw in float64. The gradient follows each part that is known or reparametrised."""
+        size, drawn = torch.Size(sample_shape), []
+        for part in self.parts:
+            if isinstance(part, Tensor):
+                drawn.append(part.expand(*size, len(part)))
+            else:
+                value = part.rsample(size) if is_reparametrised(part) else draw(part, size)
+                drawn.append(value.reshape(*size, -1))
+        device = next((part.device for part in drawn if part.device.type != "cpu"), "cpu")
+        return torch.cat([part.to(device, torch.float64) for part in drawn], -1)
+
+
+def from_tuple(parts: Sequence[Any]) -> JointStart | Tensor:
+    """Return the law that a tuple from `initial` describes, or the point if all of it is known."""
+    joint = JointStart(parts)
+    return joint if any(isinstance(part, Distribution) for part in parts) else joint.rsample()
+
+
+def laws_in(start: Any) -> list[tuple[Distribution, slice]]:
+    """List the laws that a start is drawn from, each with the components that it gives."""
+    joint = isinstance(start, JointStart)
+    pairs = zip(start.parts, start.columns, strict=True) if joint else [(start, slice(None))]
+    return [(part, columns) for part, columns in pairs if isinstance(part, Distribution)]
+
+
+def _known(part: Any) -> Tensor:
+    try:
+        value = part if isinstance(part, Tensor) else torch.as_tensor(part, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(
+            f"A tuple from initial holds numbers, tensors and Distributions, but has {part!r}."
+        ) from None
+    return value[None] if value.ndim == 0 else value
