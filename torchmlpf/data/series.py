@@ -185,6 +185,15 @@ class Series:
             params={name: rows[on_device] for name, rows in self.params.items()},
         )
 
+    def snapshot(self) -> Series:
+        """Return a copy without gradients, which no later change to the data can reach."""
+        return dataclasses.replace(
+            self,
+            values=self.values.detach().clone(),
+            events=None if self.events is None else self.events.detach().clone(),
+            params={name: rows.detach().clone() for name, rows in self.params.items()},
+        )
+
     def path_increments(self, level: int) -> Tensor:
         """Return `(B, n, k)`: the paths' `ΔY / scale` over each step of `level`."""
         assert self.max_level is not None

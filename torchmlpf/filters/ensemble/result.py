@@ -173,8 +173,7 @@ def _snapshot(setup: Setup) -> Setup:
         model=rebuilt(dynamics.model, lambda _, tensor: tensor.detach().clone()),
         params={name: rows.detach().clone() for name, rows in dynamics.params.items()},
     )
-    series = dataclasses.replace(problem.series, values=problem.series.values.detach().clone())
-    problem = dataclasses.replace(problem, dynamics=dynamics, series=series)
+    problem = dataclasses.replace(problem, dynamics=dynamics, series=problem.series.snapshot())
     return dataclasses.replace(setup, problem=problem)
 
 
