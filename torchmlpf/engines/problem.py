@@ -38,7 +38,7 @@ from ..model import (
 )
 from ..sde import probing
 from ..sde.copies import require_effect
-from ..sde.densities import can_marginalise, componentwise
+from ..sde.densities import require_marginals
 from ..sde.dynamics import Dynamics, Functional, Potential, start_of
 from .forcing import Resolution, resolution
 from .own_params import require_read, with_own_params
@@ -350,14 +350,7 @@ def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:
     if series.width == 1 or series.values.is_meta:
         return
     missing = series.values.isnan()
-    partial = (missing.any(-1) & ~missing.all(-1)).nonzero()
-    if len(partial):
+    if (missing.any(-1) & ~missing.all(-1)).any():
         t = x.new_full((), series.times[0, 1], dtype=series.time_dtype(x.dtype))
         with unchecked():
-            law = componentwise(dynamics.model.observation(t, x[0]))
-        if not can_marginalise(law):
-            raise ValueError(
-                f"Row {int(partial[0, 1])} lacks some components, but a joint {type(law).__name__} "
-                "cannot be marginalised. Make the whole row NaN, or define log_potential, which "
-                "gets the row with its NaN."
-            )
+            require_marginals(dynamics.model.observation(t, x[0]), x.shape[1:-1], missing)

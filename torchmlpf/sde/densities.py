@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -52,7 +53,8 @@ def componentwise(law: Any) -> Distribution:
     if not isinstance(law, Distribution):
         raise TypeError(
             f"observation must return a torch Distribution, but returned {type(law).__name__}. "
-            "Wrap the mean in a law, such as Normal(x, 1.0), or define log_potential instead."
+            "Wrap the mean in a law, such as Normal(x, 1.0), or define log_potential instead. "
+            "Several independent laws go in one flat tuple."
         )
     while isinstance(law, laws.Independent) and acts_as(law, laws.Independent):
         law = law.base_dist
@@ -78,22 +80,69 @@ def law_width(law: Distribution, leading: torch.Size) -> int:
     return 1 if scalar else shape[-1]
 
 
-def log_density(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
-    """Return `log p(y)`, of shape `leading`, for a row of data `y` of shape `(k,)`.
+def _is_squeezed(law: Distribution, leading: torch.Size) -> bool:
+    """Tell whether `law` has lost a leading axis of length 1, as a model's `x.squeeze()` does."""
+    return not law.event_shape and 1 in leading and law.batch_shape == (leading.numel(),)
 
-    It is `-inf` where `y` lies outside the support, and NaN where the law's own arguments are
-    out of range.
+
+def laws_and_columns(
+    observed: Any, leading: torch.Size, width: int | None = None
+) -> list[tuple[Distribution, slice]]:
+    """Split what `observation` returned into independent laws, each with its columns of the data.
+
+    A lone law gives one pair. The laws come without their plain `Independent` wrappers.
+
+    Args:
+        leading: the shape of the states, without their last axis.
+        width: the number of columns of the data, if there are data that the laws must match.
     """
-    law = componentwise(law)
-    # A model's x.squeeze() also drops a leading axis, if there is one replicate or one particle.
-    squeezed = len(y) == 1 and not law.event_shape and 1 in leading
-    squeezed = squeezed and law.batch_shape == (leading.numel(),)
-    width = 1 if squeezed else law_width(law, leading)
-    if width != len(y):
+    several = isinstance(observed, (tuple, list)) and len(observed) > 0
+    parts = [componentwise(law) for law in (observed if several else [observed])]
+    widths = given = [law_width(law, leading) for law in parts]
+    if width not in (None, sum(widths)):
+        widths = [1 if _is_squeezed(law, leading) else law_width(law, leading) for law in parts]
+    if width not in (None, sum(widths)):
+        what = f"a tuple of {len(parts)} laws with" if several else "a law of"
+        terms = f" ({' + '.join(map(str, given))})" if several else ""
         raise ValueError(
-            f"observation returned a law of {width} components, but the data have {len(y)} "
-            "columns. Return one component per column."
+            f"observation returned {what} {sum(given)} components{terms}, but the data have "
+            f"{width} columns. Return one component per column."
         )
+    ends = itertools.accumulate(widths)
+    return [(law, slice(end - n, end)) for law, n, end in zip(parts, widths, ends, strict=True)]
+
+
+def require_marginals(observed: Any, leading: torch.Size, missing: Tensor) -> None:
+    """Refuse a joint law that lacks some of its columns in a row, and cannot be marginalised.
+
+    Args:
+        missing: where the data are NaN, `(series, rows, columns)`.
+    """
+    for law, columns in laws_and_columns(observed, leading, missing.shape[-1]):
+        own = missing[..., columns]
+        if not can_marginalise(law) and len(partial := (own.any(-1) & ~own.all(-1)).nonzero()):
+            whole = "the whole row" if own.shape == missing.shape else "all of that law's columns"
+            raise ValueError(
+                f"Row {int(partial[0, 1])} lacks some components, but a joint {type(law).__name__} "
+                f"cannot be marginalised. Make {whole} NaN, or define log_potential, which gets "
+                "the row with its NaN."
+            )
+
+
+def log_density(observed: Any, y: Tensor, leading: torch.Size) -> Tensor:
+    """Return `log p(y)`, of shape `leading`, for a law or a tuple of laws and a row `y`, `(k,)`.
+
+    It is `-inf` where `y` lies outside the support, and NaN where a law's own arguments are out
+    of range.
+    """
+    pairs = laws_and_columns(observed, leading, len(y))
+    first, *others = (_log_marginal(law, y[columns], leading) for law, columns in pairs)
+    return sum(others, first)
+
+
+def _log_marginal(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
+    """Return the log-density of those of one law's columns `y` that are not missing."""
+    squeezed = len(y) == 1 and _is_squeezed(law, leading)
     seen = ~y.isnan()
     y = torch.where(seen, y, FILLER)
     if acts_as(law, laws.MultivariateNormal):
