@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..checks import one_of, uncompiled, whole_number
+from ..checks import uncompiled, whole_number
 from ..data.series import Data
 from ..engines.context import call_context
 from ..errors import warn
@@ -22,7 +22,7 @@ from ..multilevel.telescope import difference
 from ..results import plots
 from ..sde.dynamics import Functional
 from ..tables import table, with_error
-from .ladder import TARGETS
+from .ladder import target_quantity
 from .sampling import run_ladder
 
 _FITTED = 5
@@ -127,7 +127,7 @@ def convergence(
     The options are those of `multilevel_filter`.
     """
     with call_context(locals()) as context, torch.no_grad():
-        quantity, ladder = TARGETS[one_of("target", target, TARGETS)], as_levels(levels)
+        quantity, ladder = target_quantity(target, data), as_levels(levels)
         if not 3 <= len(ladder) <= 64:
             raise ValueError(
                 f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
@@ -143,8 +143,9 @@ def convergence(
         each = difference(pooled.each, 2)
         squares = (each - each.mean(1, keepdim=True)).square()
         noise = found.variance.mean()
+        several = found.value.size > 1 and target != "total"  # Every series holds the same total.
         # Averaged over many numbers, noise would pass for a correction unless it is taken out.
-        size = (found.value**2).mean() - (noise if found.value.size > 1 else 0)
+        size = (found.value**2).mean() - (noise if several else 0)
         rows.append(
             [
                 math.sqrt(max(size, 0)),

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..checks import one_of
 from ..engines import quantiles
 from ..engines.context import Context
 from ..engines.problem import Problem
@@ -18,14 +19,17 @@ from ..engines.rung import Run, Rung
 from ..multilevel.rates import Order
 from ..multilevel.telescope import (
     Pooled,
+    Summed,
     Telescope,
     Term,
     log_mean_exp,
+    over_series,
     replicate_weights,
     weighted,
 )
 from ..resampling.weights import normalise
 from ..results import signed
+from ..results.entries import Total
 from ..results.filtering import Cloud, Errors, Estimate, FilterResult, Level, Side
 from ..results.signed import Signed
 
@@ -42,7 +46,30 @@ def filter_mean(run: Run) -> Pooled:
     return weighted(run.mean, replicate_weights(run.side_increments, run.rung.lag))
 
 
-TARGETS = {"log_likelihood": log_likelihood, "mean": filter_mean}
+def target_quantity(target: str, data: Any) -> Quantity:
+    """Return the estimate that a call's `target` names. The total of one series is its own."""
+    if one_of("target", target, ("log_likelihood", "mean", "total")) == "mean":
+        return filter_mean
+    if target == "total" and isinstance(data, (list, tuple)):
+        return lambda run: Summed.of(log_likelihood(run), len(data))
+    return log_likelihood
+
+
+def total_errors(likelihood: Telescope, batch: tuple[int, ...], data: Any) -> Total | None:
+    """Return the errors of the log-likelihood summed over independent series, if there is a list.
+
+    The bias is judged on the summed corrections, as biases add up while their noise averages out.
+    """
+    if not isinstance(data, (list, tuple)):
+        return None
+    return Total.of(likelihood.mapped(lambda v: over_series(v.detach(), len(data))), batch)
+
+
+def presentation(problem: Problem, data: Any) -> dict[str, Any]:
+    """Return the fields by which a result labels its plots and tables."""
+    names = problem.dynamics.model.state_names if problem.dynamics.functional is None else None
+    kept = tuple(data) if isinstance(data, (list, tuple)) else data  # The caller's list may change.
+    return {"_data": kept, "_names": tuple(names) if names else None}
 
 
 def sum_of_rungs(
@@ -187,6 +214,7 @@ class Ladder:
             **result_settings(context, rung, len(self.runs) > 1, data),
             pilot_cost=self.pilot_cost,
             copies=rung.replicates,
+            _total=total_errors(totals[0], problem.batch, data),
             _details=details,
         )
         return dataclasses.replace(result, _details=dataclasses.replace(details, pooled=result))
@@ -202,7 +230,7 @@ def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) ->
         "scheme": rung.step.scheme.name,
         "coupling": rung.resampler.coupling.name if has_pairs else None,
         "lag": rung.lag,
-        "_data": data,
+        **presentation(context.problem, data),
         "_functional": context.problem.dynamics.functional is not None,
         "_probabilities": rung.quantiles,
         "_remarks": (*remarks, *[rung.step.noise.name] * rung.step.noise.quasi_random),
@@ -312,4 +340,5 @@ class _Details:
             self.lengths.repeat(copies),
         )
         estimates = apart.estimates()[0]
-        return dataclasses.replace(self.pooled, **estimates, stderr=None, bias=None, _details=apart)
+        estimates.update(stderr=None, bias=None, _total=None)
+        return dataclasses.replace(self.pooled, **estimates, _details=apart)

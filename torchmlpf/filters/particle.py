@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import one_of, uncompiled, whole_number
+from ..checks import uncompiled, whole_number
 from ..data.series import Data
 from ..engines.context import call_context
 from ..engines.options import DEFAULT_PARTICLES
 from ..model import Diffusion
 from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from .ladder import TARGETS, log_likelihood
+from .ladder import log_likelihood, target_quantity
 from .sampling import run_ladder
 
 
@@ -120,13 +120,14 @@ def multilevel_filter(
             level's, with fewer above.
         rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
             `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
-        target: what `rmse` bounds: `"log_likelihood"`, or `"mean"` at every time and component.
+        target: what `rmse` bounds: `"log_likelihood"`, of each series; `"total"`, its sum over a
+            list of series, for each row of `params`; or `"mean"`, at every time and component.
         coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
         resampling, ess_threshold: by default `"systematic"` and 0.5. If both are left open, `rmse`
             may sort a scalar state at every observation and drive it by quasi-random noise.
     """
     with call_context(locals()) as context:
-        quantity = TARGETS[one_of("target", target, TARGETS)]
+        quantity = target_quantity(target, data)
         context.prepare(model, data)
         ladder = run_ladder(context, quantity, levels, particles, replicates, rmse)
         return ladder.filter_result(data)

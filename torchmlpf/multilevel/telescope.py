@@ -6,8 +6,8 @@ The replicates of each side of a rung are pooled first, and the rungs are combin
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,11 @@ class Term:
     def stderr(self) -> Tensor | None:
         """The standard error of what the term adds to the sum."""
         return None if self.variance is None else abs(self.weight) * self.variance.sqrt()
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Term:
+        """Pick batch entries, or add independent ones, which changes value and variance alike."""
+        variance = None if self.variance is None else change(self.variance)
+        return replace(self, value=change(self.value), variance=variance)
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,15 @@ class Telescope:
         enough = len(self.corrections) >= 3 and not self.order.erratic
         return enough and is_growing(*_stacked(self.corrections[-3:]))
 
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Telescope:
+        """Pick batch entries, or add independent ones, in every term and correction."""
+        return replace(
+            self,
+            terms=[term.mapped(change) for term in self.terms],
+            corrections=[term.mapped(change) for term in self.corrections],
+            joint_variance=None if self.joint_variance is None else change(self.joint_variance),
+        )
+
     def table(
         self,
         before: Mapping[str, Sequence[Any]],
@@ -149,6 +163,36 @@ class Pooled:
             shifts = difference(self.shifts, 2)
             variance = (shifts - shifts.mean(1, keepdim=True)).square().mean(1) * (replicates - 1)
         return Term(level, difference(self.value, 1), variance)
+
+
+def over_series(values: Tensor, series: int) -> Tensor:
+    """Sum `(P S, ...)`, with `S` series for each row of parameters, to `(P, ...)`."""
+    return values.unflatten(0, (-1, series)).sum(1)
+
+
+@dataclass(frozen=True)
+class Summed(Pooled):
+    """A quantity summed over independent series. Each batch entry holds the total of its row.
+
+    Attributes:
+        parts: the quantity for each series by itself.
+    """
+
+    parts: Pooled
+    series: int
+
+    @staticmethod
+    def of(parts: Pooled, series: int) -> Summed:
+        value, each, shifts = (_spread(v, series) for v in (parts.value, parts.each, parts.shifts))
+        return Summed(value, each, shifts, parts, series)
+
+    def term(self, level: int) -> Term:
+        """Add the series' own variances, which is steadier than a jackknife of their sum."""
+        return self.parts.term(level).mapped(lambda values: _spread(values, self.series))
+
+
+def _spread(values: Tensor, series: int) -> Tensor:
+    return over_series(values, series).repeat_interleave(series, 0)
 
 
 def difference(sides: Tensor, dim: int) -> Tensor:

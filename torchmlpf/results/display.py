@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..data import dates
 from ..data.observations import Observations, ObservedPath
 from ..tables import number, table, with_error
+from .entries import Total
 
 NO_STDERR = "(no standard error from one replicate: pass replicates=16)"
 _SHOWN = 8
@@ -33,6 +35,13 @@ def headline(name: str, value: Tensor, stderr: Tensor | None, bias: Tensor | Non
     return text
 
 
+def total_lines(log_likelihood: Tensor, total: Total | None) -> list[str]:
+    """Format the log-likelihood summed over a list of several series, or else nothing."""
+    if total is None or log_likelihood.shape[-1] == 1:
+        return []
+    return [headline("total log-likelihood", log_likelihood.sum(-1), total.stderr, total.bias)]
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
@@ -44,9 +53,10 @@ def engine_line(engine: str, reason: str | None) -> str:
 def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
     """Return the data of a result, and refuse a result that has batch axes."""
     if mean.ndim != 2:
+        first = ", ".join("0" * (mean.ndim - 2))
         raise ValueError(
             f"{call} shows one filter, but this result has the batch axes "
-            f"{tuple(mean.shape[:-2])}. Run the entry that you want to see by itself."
+            f"{tuple(mean.shape[:-2])}. Pick an entry, as in result[{first}].{call}()."
         )
     return data
 
@@ -63,16 +73,25 @@ def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
     return data.times, data.values
 
 
-def frame(data: Observations | ObservedPath, columns: dict[str, Tensor]) -> Any:
-    """Make a `DataFrame` of columns `(T, k)`. Several components become `mean_0`, `mean_1`, ..."""
+def frame(
+    data: Observations | ObservedPath, columns: dict[str, Tensor], names: Sequence[str] | None
+) -> Any:
+    """Make a `DataFrame` of columns `(T,)`, and of columns `(T, k)` that have components.
+
+    These become `mean_S`, `mean_I`, ... by their `names`, or else `mean_0`, `mean_1`, ... if there
+    are several.
+    """
     try:
         import pandas
     except ImportError:
         raise ImportError("to_pandas needs pandas. Install it with `pip install pandas`.") from None
-    flat = {
-        name if values.shape[1] == 1 else f"{name}_{j}": column
-        for name, values in columns.items()
-        for j, column in enumerate(values.detach().to("cpu", torch.float64).numpy().T)
-    }
+    flat = {}
+    for name, values in columns.items():
+        array = values.detach().to("cpu", torch.float64).numpy()
+        if array.ndim == 1 or (array.shape[1] == 1 and not names):
+            flat[name] = array.ravel()
+        else:
+            labels = names or range(array.shape[1])
+            flat |= {f"{name}_{j}": column for j, column in zip(labels, array.T, strict=True)}
     index = pandas.Index(data.times.numpy(), name="time") if data.index is None else data.index
     return pandas.DataFrame(flat, index=index)

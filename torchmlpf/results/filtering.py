@@ -2,17 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
 from ..data.observations import ObservedPath
 from ..multilevel.telescope import Telescope
 from . import plots
-from .display import NO_STDERR, axis_and_values, count, engine_line, frame, headline, single_series
+from .display import (
+    NO_STDERR,
+    axis_and_values,
+    count,
+    engine_line,
+    frame,
+    headline,
+    single_series,
+    total_lines,
+)
+from .entries import Entry, Total
 from .signed import Signed
+
+Result = TypeVar("Result", bound="FilterResult")
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,11 @@ class Side:
     increments: Tensor = field(repr=False)
     ess: Tensor = field(repr=False)
 
+    def _at(self, entry: Entry) -> Side:
+        moments = entry.rows(self.mean), entry.rows(self.variance)
+        by_row = entry.rows(self.increments, -1), entry.rows(self.ess, -1)
+        return Side(entry.pick(self.log_likelihood), *moments, *by_row)
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -39,6 +56,22 @@ class Errors:
 
     log_likelihood: Tensor
     mean: Tensor = field(repr=False)
+
+    def _at(self, entry: Entry) -> Errors:
+        return Errors(entry.pick(self.log_likelihood), entry.rows(self.mean))
+
+
+def estimates_at(result: Any, entry: Entry) -> dict[str, Any]:
+    """Return the fields that every filter's result has, for one entry of its batch."""
+    return {
+        "log_likelihood": entry.pick(result.log_likelihood),
+        "mean": entry.rows(result.mean),
+        "variance": entry.rows(result.variance),
+        "stderr": result.stderr and result.stderr._at(entry),
+        "bias": result.bias and result.bias._at(entry),
+        "_data": entry.data,
+        "_total": result._total and result._total.at(entry),
+    }
 
 
 def moment_columns(
@@ -63,6 +96,11 @@ class Level:
     fine: Side
     coarse: Side | None
     stderr: Errors | None = None
+
+    def _at(self, entry: Entry) -> Level:
+        coarse = None if self.coarse is None else self.coarse._at(entry)
+        stderr = None if self.stderr is None else self.stderr._at(entry)
+        return replace(self, fine=self.fine._at(entry), coarse=coarse, stderr=stderr)
 
 
 @dataclass(frozen=True)
@@ -94,9 +132,33 @@ class Details(Protocol):
     def replicates(self) -> FilterResult | None: ...
 
 
+@dataclass(frozen=True)
+class _EntryDetails:
+    """The `Details` of one entry, which are taken from those of the `whole` batch."""
+
+    whole: FilterResult
+    entry: Entry
+
+    def unbiased_likelihood(self) -> Signed:
+        return self.whole.unbiased_likelihood[self.entry.index]
+
+    def unnormalized(self) -> Signed:
+        return Signed(*map(self.entry.rows, vars(self.whole.unnormalized).values()))
+
+    def cloud(self) -> Cloud:
+        return Cloud(*map(self.entry.pick, vars(self.whole.cloud).values()))
+
+    def replicates(self) -> FilterResult | None:
+        apart = self.whole.replicates
+        return None if apart is None else apart._at(self.entry.of_replicates())
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class FilterResult:
     """The estimates of a particle filter or a multilevel filter.
+
+    With batch axes, `result[i]` or `result[p, s]` is the result of one entry, at its series' own
+    length. Its `cost` stays that of the whole call.
 
     Attributes:
         log_likelihood: the log of the non-negative product estimator, in float64.
@@ -130,6 +192,8 @@ class FilterResult:
     copies: int
     _data: Any
     _functional: bool
+    _names: tuple[str, ...] | None
+    _total: Total | None
     _details: Details
     _telescope: Telescope
     lag: int
@@ -157,14 +221,28 @@ class FilterResult:
         """The same result before pooling, with a leading axis of copies."""
         return self._details.replicates()
 
+    def __getitem__(self: Result, index: int | tuple[int, ...]) -> Result:
+        return self._at(Entry.of(index, self.log_likelihood.shape, self._data))
+
+    def _at(self: Result, entry: Entry) -> Result:
+        # The samples of an unbiased filter share their levels, which so lack the axis of copies.
+        batch = self.levels[0].fine.log_likelihood.shape
+        own = entry.within(len(batch))
+        return replace(
+            self,
+            **estimates_at(self, entry),
+            levels=tuple(level._at(own) for level in self.levels),
+            quantiles=None if self.quantiles is None else entry.rows(self.quantiles),
+            _telescope=self._telescope.mapped(lambda v: own.pick(v.reshape(batch)).reshape(-1)),
+            _details=_EntryDetails(self, entry),
+        )
+
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the estimates and the ESS at each time, on the data's index."""
         data = single_series(self._data, self.mean, "to_pandas")
         columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
         columns |= {f"{100 * p:.12g}%": values for p, values in self._quantiles().items()}
-        if self.levels:
-            columns["ess"] = self.levels[0].fine.ess[:, None]
-        return frame(data, columns)
+        return frame(data, {**columns, "ess": self.levels[0].fine.ess}, self._names)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data, the mean with its band, and the ESS.
@@ -182,6 +260,7 @@ class FilterResult:
             quantiles=self._quantiles(),
             name=f"smoothed mean, lag {self.lag}" if self.lag else "filter mean",
             data_name="slope of the path" if is_path else "data",
+            components=self._names,
         )
 
     def _quantiles(self) -> dict[float, Tensor]:
@@ -192,6 +271,7 @@ class FilterResult:
     def __repr__(self) -> str:
         errors = [part.log_likelihood if part else None for part in (self.stderr, self.bias)]
         lines = [headline("log-likelihood", self.log_likelihood, *errors)]
+        lines += total_lines(self.log_likelihood, self._total)
         if self.copies == 1:
             lines.append(NO_STDERR)
         sizes = {"particles": [f"{rung.particles:,}" for rung in self.levels]}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,12 +37,14 @@ def filter_figure(
     quantiles: Mapping[float, Tensor] | None = None,
     name: str = "filter mean",
     data_name: str = "data",
+    components: Sequence[str] | None = None,
 ) -> Any:
     """Plot the first few components of the filter, the data, and each labelled ESS over `N`.
 
     Args:
         overlay: whether to draw the data in the panels of the mean, provided that they follow it.
         quantiles: the filter's quantiles, keyed by probability. The outermost two make the band.
+        components: the names of the components, if they have any.
     """
     times, points, centre, spread = map(as_array, (times, data, mean, variance.sqrt()))
     band, low, high = "± 2 sd", centre - 2 * spread, centre + 2 * spread
@@ -76,7 +78,8 @@ def filter_figure(
             panel.plot(times, points[:, j], color="black", label=data_name, **dots)
         if len(seen) and seen[-1] < len(centre) - 1:
             panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
-        panel.set_ylabel("estimate" if centre.shape[1] == 1 else f"component {j}")
+        unnamed = "estimate" if centre.shape[1] == 1 else f"component {j}"
+        panel.set_ylabel(components[j] if components else unnamed)
     if shown < centre.shape[1]:
         panels[0].set_title(f"{shown} of {centre.shape[1]}", loc="right", fontsize="small")
     _legend_above(panels[0])

@@ -15,10 +15,19 @@ from torch import Tensor
 from ...engines.context import Context, call_context
 from ...model import rebuilt
 from ...results import plots
-from ...results.display import NO_STDERR, axis_and_values, count, frame, headline, single_series
-from ...results.filtering import Errors, moment_columns
+from ...results.display import (
+    NO_STDERR,
+    axis_and_values,
+    count,
+    frame,
+    headline,
+    single_series,
+    total_lines,
+)
+from ...results.entries import Entry, Total
+from ...results.filtering import Errors, estimates_at, moment_columns
 from ...tables import table
-from ..ladder import Layout, sum_of_rungs
+from ..ladder import Layout, presentation, sum_of_rungs, total_errors
 from .passes import Passes
 from .run import EnsembleRun
 from .sweep import Setup
@@ -27,6 +36,9 @@ from .sweep import Setup
 @dataclass(frozen=True, repr=False, eq=False)
 class EnsembleResult:
     """The estimates of an ensemble Kalman filter.
+
+    With batch axes, `result[i]` or `result[p, s]` is the result of one entry, at its series' own
+    length. Its `cost` stays that of the whole call.
 
     Attributes:
         log_likelihood: the log-density of the data under the Gaussian forecasts, in float64.
@@ -51,7 +63,10 @@ class EnsembleResult:
     scheme: str
     copies: int
     _data: Any
+    _names: tuple[str, ...] | None
+    _total: Total | None
     _source: _Source
+    _part_of: tuple[EnsembleResult, Entry] | None = None
 
     @cached_property
     def covariance(self) -> Tensor:
@@ -63,34 +78,49 @@ class EnsembleResult:
         """
         if self.variance.shape[-1] == 1:
             return self.variance[..., None]
+        if self._part_of is not None:
+            whole, entry = self._part_of
+            return entry.rows(whole.covariance, -3)
         matrix = self._source.covariance()
         return matrix.diagonal_scatter(self.variance, dim1=-2, dim2=-1)
 
     @cached_property
     def replicates(self) -> EnsembleResult | None:
         """The same result before pooling, with a leading axis of copies."""
+        if self._part_of is not None:
+            whole, entry = self._part_of
+            return None if whole.replicates is None else whole.replicates._at(entry.of_replicates())
         if self._source.apart:
             return None
         source = dataclasses.replace(self._source, apart=True)
         return dataclasses.replace(
-            self, **source.estimates(), stderr=None, bias=None, _source=source
+            self, **source.estimates(), stderr=None, bias=None, _total=None, _source=source
         )
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> EnsembleResult:
+        return self._at(Entry.of(index, self.log_likelihood.shape, self._data))
+
+    def _at(self, entry: Entry) -> EnsembleResult:
+        return dataclasses.replace(self, **estimates_at(self, entry), _part_of=(self, entry))
 
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the mean, its errors and the variance, on the data's index."""
         columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
-        return frame(single_series(self._data, self.mean, "to_pandas"), columns)
+        return frame(single_series(self._data, self.mean, "to_pandas"), columns, self._names)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data, and of the first few components with bands."""
         times, values = axis_and_values(single_series(self._data, self.mean, "plot"))
         plain = self._source.setup.problem.dynamics.functional is None
-        return plots.filter_figure(times, values, self.mean, self.variance, {}, overlay=plain)
+        return plots.filter_figure(
+            times, values, self.mean, self.variance, {}, overlay=plain, components=self._names
+        )
 
     def __repr__(self) -> str:
         setup, errors = self._source.setup, (self.stderr, self.bias)
         stderr, bias = (None if part is None else part.log_likelihood for part in errors)
         lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
+        lines += total_lines(self.log_likelihood, self._total)
         largest = [
             f"{name} at most {part.mean.detach().abs().nan_to_num(0.0).max():.2g}"
             for name, part in (("standard error", self.stderr), ("time-step bias", self.bias))
@@ -203,6 +233,7 @@ def ensemble_result(
         pilot_cost=max(context.cost - sum(rung.cost(problem) for rung in rungs), 0.0),
         scheme=rungs[0].step.scheme.name,
         copies=run.replicates,
-        _data=data,
+        **presentation(problem, data),
+        _total=total_errors(totals[0], problem.batch, data),
         _source=source,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,9 @@ from torch import Tensor
 from ...engines.context import Context
 from ...errors import BudgetError
 from ...multilevel.rates import Order
-from ...multilevel.telescope import Telescope, Term
-from ...results.display import count, engine_line, headline
+from ...multilevel.telescope import Telescope, Term, over_series
+from ...results.display import count, engine_line, headline, total_lines
+from ...results.entries import Total
 from ...results.filtering import Cloud, Errors, FilterResult
 from ...results.signed import Signed
 from ..ladder import Layout, increments_of, result_settings
@@ -53,10 +54,9 @@ class UnbiasedResult(FilterResult):
     max_level: int | None
     probabilities: Tensor
     counts: Tensor
-    _details: _Samples
+    _columns: Mapping[str, Sequence[str]]
 
     def __repr__(self) -> str:
-        law, tallies = self._details.sums.draw.law, self._details.sums.tallies
         target = (
             "the continuous-time limit" if self.max_level is None else f"level {self.max_level}"
         )
@@ -65,16 +65,16 @@ class UnbiasedResult(FilterResult):
         stderr = self.stderr.log_likelihood if self.stderr else None
         bias = self.bias.log_likelihood if self.bias and self.bias.log_likelihood.any() else None
         lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
+        total = self._total and Total(
+            self._total.stderr, None if bias is None else self._total.bias
+        )
+        lines += total_lines(self.log_likelihood, total)
         if (self.unbiased_likelihood.sign < 0).any():
             lines.append("(-inf stands for a negative likelihood, which unbiased_likelihood holds)")
         lines.append(f"the likelihood is unbiased for {target}")
         if self.copies == 1:
             lines.append("(no standard error from one sample)")
-        columns = {
-            "probability": [f"{law.probabilities[t.rung.level - law.lowest]:.2g}" for t in tallies],
-            "runs": [f"{tally.rung.replicates:,}" for tally in tallies],
-        }
-        lines.append(self._telescope.table(columns, name="share of the likelihood"))
+        lines.append(self._telescope.table(self._columns, name="share of the likelihood"))
         settings = [
             f"{self.estimator}, {count(self.copies, 'sample')} of "
             f"{self.levels[0].particles:,} particles",
@@ -90,7 +90,8 @@ class UnbiasedResult(FilterResult):
 def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:
     draw, tallies, layout = sums.draw, sums.tallies, Layout.of(context.problem)
     order, positive = tallies[0].rung.bias_order(context.problem), sums.mass.detach() > 0
-    likelihood = _telescope(draw, [sums.likelihood_scatter(t) for t in tallies], order)
+    scatters = [sums.likelihood_scatter(tally) for tally in tallies]
+    likelihood = _telescope(draw, scatters, order)
     mean = _telescope(draw, [sums.mean_scatter(t) for t in tallies], order)
 
     def errors(of_likelihood: Tensor | None, of_mean: Tensor | None) -> Errors | None:
@@ -115,6 +116,8 @@ def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> 
             ess=tally.ess[:, 0] / tally.rung.replicates,
         )
         levels.append(level)
+    chances = [draw.law.probabilities[tally.rung.level - draw.law.lowest] for tally in tallies]
+    is_list = isinstance(data, (list, tuple))
     details = _Samples(sums, sums.mass, sums.moment, layout)
     result = UnbiasedResult(
         log_likelihood=details.log_likelihood(),
@@ -132,6 +135,11 @@ def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> 
         probabilities=torch.from_numpy(draw.law.probabilities.copy()),
         counts=torch.from_numpy(draw.counts.copy()),
         _telescope=likelihood,
+        _total=_total(draw, scatters, order, positive, layout.batch) if is_list else None,
+        _columns={
+            "probability": [f"{chance:.2g}" for chance in chances],
+            "runs": [f"{tally.rung.replicates:,}" for tally in tallies],
+        },
         _details=details,
     )
     return dataclasses.replace(result, _details=dataclasses.replace(details, pooled=result))
@@ -151,6 +159,23 @@ def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telesco
     corrections = [Term(p.level, p.average, p.squares / (p.count * (p.count - 1.0))) for p in pairs]
     variance = standard_error(draw, scatters).square() if known else None
     return Telescope(parts, corrections, order, draw.law.highest, variance)
+
+
+def _total(
+    draw: Draw, scatters: Sequence[Scatter], order: Order, positive: Tensor, batch: tuple[int, ...]
+) -> Total:
+    """Find the errors of the log-likelihood summed over the series.
+
+    The series share each sample's level, so their variances do not simply add. But they are
+    independent given that level, and so their scatters do.
+    """
+    summed = [
+        Scatter(s.level, s.count, *(over_series(v, batch[-1]) for v in (s.average, s.squares)))
+        for s in scatters
+    ]
+    total = Total.of(_telescope(draw, summed, order), batch)
+    known = positive[:, -1, 0].reshape(batch).all(-1)
+    return Total(None if total.stderr is None else total.stderr.where(known, math.inf), total.bias)
 
 
 @dataclass(frozen=True)
@@ -225,5 +250,6 @@ class _Samples:
             variance=apart.shaped(variance).to(self.pooled.mean.dtype),
             stderr=None,
             bias=None,
+            _total=None,
             _details=apart,
         )
