@@ -1,7 +1,7 @@
-"""This module holds the Cox–Ingersoll–Ross model and the four test diffusions of one paper.
+"""This module holds the four test diffusions of one paper, and two models from finance.
 
 The paper is Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing constant
-estimation", and its settings are the defaults.
+estimation", and its settings are the defaults of those four.
 """
 
 from __future__ import annotations
@@ -137,3 +137,37 @@ class CIR(Diffusion):
 
     def observation(self, t: Tensor, x: Tensor) -> Distribution:
         return Normal(x, self.noise)
+
+
+class Heston(Diffusion):
+    """The log price `X` has the random variance `V`, and is observed as `N(X, noise²)`.
+
+    `dX = (mu − V⁺ / 2) dt + sqrt(V⁺) dW₁`, and `dV = kappa (theta − V⁺) dt + xi sqrt(V⁺) dW₂`,
+    where `W₁` and `W₂` have the correlation `rho`. Time is in years.
+    """
+
+    state_names = ("log_price", "variance")
+    noise_type = "general"
+
+    mu: Any = 0.05
+    kappa: Any = 2.0
+    theta: Any = 0.04
+    xi: Any = 0.3
+    rho: Any = -0.7
+    noise: Any = 0.002
+    x0: Any = 0.0
+    v0: Any = 0.04
+
+    def initial(self) -> tuple[Any, ...]:
+        return self.x0, self.v0
+
+    def drift(self, t: Tensor, x: Tensor) -> Tensor:
+        variance = x[..., 1].relu()
+        return torch.stack([self.mu - variance / 2, self.kappa * (self.theta - variance)], -1)
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        own = self.xi * torch.stack([self.rho, (1 - self.rho**2).sqrt()])
+        return x[..., 1, None, None].relu().sqrt() * torch.stack([x.new_tensor([1, 0]), own])
+
+    def observation(self, t: Tensor, x: Tensor) -> Distribution:
+        return Normal(x[..., 0], self.noise)
