@@ -21,8 +21,8 @@ class DifferentiableFilter(TensorFilter):
 
     def __init__(self, problem: Problem, rung: Rung, schedule: Schedule | None = None) -> None:
         super().__init__(problem, rung, schedule)
-        self.dynamics = with_finite_gradients(problem.dynamics)
         self.audit = Audit(problem.dynamics, problem.series, _Simulator(problem, rung))
+        self.dynamics = self.audit.watching(with_finite_gradients(problem.dynamics))
 
     def init(self, seed: int) -> State:
         state = super().init(seed)

@@ -7,6 +7,7 @@ discontinuous, it misses the particles that cross, and no number of particles ma
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from ..data.series import Series
 from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from .discontinuities import find_discontinuities, floored
-from .guards import start_log_density
+from .guards import start_log_density, watching_events
 from .recompute import as_in_forward_pass
 
 # Such a function returns the states `(B, 1, N, dim)` of a few unweighted paths at an observation,
@@ -29,6 +30,7 @@ Simulate = Callable[[Dynamics, Dynamics, int], Tensor]
 
 _SPREAD = 7  # This many particles of a cloud are kept, besides the heaviest and one that died.
 _LOOKS = 3  # The audit examines this many clouds with the most deaths, and as many evenly spaced.
+_EVENTS = 8  # It examines this many events with different values, besides `_LOOKS` evenly spaced.
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,40 @@ class _Sample:
     typical: Tensor
 
 
+@dataclass(frozen=True)
+class _Event:
+    """A few particles `(B, K, dim)` just before an event at the times `t` with the `value`."""
+
+    t: Tensor
+    states: Tensor
+    value: Tensor
+
+
 class Audit:
     """Keeps a few particles of each cloud, and searches between them for discontinuities."""
 
     def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
         self.samples: dict[int, _Sample] = {}
+        # These are listed by the observation that follows them, once `note` has named it.
+        self.events: dict[int, list[_Event]] = {}
+        self.recent: list[_Event] = []
         self.passed: set[bool] = set()
         self.default = default_device()
+
+    def watching(self, dynamics: Dynamics) -> Dynamics:
+        """Return the dynamics for the filter to run, which tell the audit of every event.
+
+        The states just before an event may be far from those at any observation.
+        """
+        recent = self.recent
+
+        def keep(t: Tensor, x: Tensor, value: Tensor) -> None:
+            cloud = x.detach().flatten(1, 2)
+            spread = torch.linspace(0, cloud.shape[1] - 1, 2 * _SPREAD, device=x.device).long()
+            recent.append(_Event(t, cloud[:, spread.clamp(max=cloud.shape[1] - 1)], value))
+
+        return dynamics if self.series.events is None else watching_events(dynamics, keep)
 
     @torch.no_grad()
     def note(
@@ -69,6 +97,9 @@ class Audit:
         points = torch.cat([p.flatten(1, 2).take_along_dim(index, 1) for p in (previous, x)], -1)
         typical = posterior.logsumexp(1) - prior.logsumexp(1)
         self.samples[i] = _Sample(points, dying.sum(1), typical)
+        if self.recent:
+            self.events[i] = self.recent.copy()
+            self.recent.clear()
 
     def attach(self, *tensors: Tensor, functional: bool = False) -> None:
         """Check the model, or else the functional, once a gradient reaches any of `tensors`."""
@@ -84,12 +115,13 @@ class Audit:
             for i, entry in self._places():
                 for name in ["functional"] if functional else self._methods():
                     self._examine(name, i, entry)
+            for i, entry, event in [] if functional else self._chosen_events():
+                self._examine("event", i, entry, event)
         self.passed.add(functional)
 
     def _methods(self) -> list[str]:
         dynamics = self.dynamics
         names = ["sensor" if self.series.is_path else "weight", "drift"]
-        names += ["event"] * (self.series.events is not None)
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
     def _places(self) -> list[tuple[int, int]]:
@@ -106,18 +138,37 @@ class Audit:
         spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []
         return [(rows[places[k][0]], places[k][1]) for k in dict.fromkeys(most + spread)]
 
-    def _examine(self, name: str, i: int, entry: int) -> None:
+    def _chosen_events(self) -> list[tuple[int, int, _Event]]:
+        """Choose the events to examine, each with the next observation and its batch entry."""
+        found, kinds = [], {}
+        for i, events in self.events.items():
+            times = [self.series.events_of(entry, i)[0] for entry in range(len(self.series.times))]
+            for event in events:
+                t, values = event.t.cpu().numpy(), event.value.tolist()
+                # The model is also called for the entries that have no event at that point.
+                for entry in (e for e, own in enumerate(times) if t[e] in own.astype(t.dtype)):
+                    kinds[tuple(values[entry])] = len(found)
+                    found.append((i, entry, event))
+        spread = [(len(found) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if found else []
+        different = list(kinds.values())[:: 1 + (len(kinds) - 1) // _EVENTS] if found else []
+        return [found[k] for k in dict.fromkeys(spread + different)]
+
+    def _examine(self, name: str, i: int, entry: int, event: _Event | None = None) -> None:
         """Raise if the method `name` has a discontinuity that the learned tensors affect."""
         dynamics, points = self.dynamics, self.samples[i].points[entry]
+        if event is not None:
+            points = event.states[entry].repeat(1, 2)
+            points = points[points.isfinite().all(-1).byte().argsort(descending=True, stable=True)]
+        method = functools.partial(self._function, name=name, i=i, entry=entry, event=event)
         heaviest, others = points[:1].expand_as(points[1:]), points[1:]
         others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
-        function = self._function(dynamics, name, i, entry)
+        function = method(dynamics)
         log = name == "weight"
         sides = find_discontinuities(function, heaviest, others, log)
         if len(sides) and dynamics.dtype != torch.float64:
             # Rounding makes any float32 function discontinuous, so float64 must confirm it.
             with suppress(RuntimeError):  # The model may call an outside float32 layer.
-                wide = self._function(_in_float64(dynamics), name, i, entry)
+                wide = method(_in_float64(dynamics))
                 if not len(find_discontinuities(wide, heaviest.double(), others.double(), log)):
                     return
         if not len(sides):
@@ -134,30 +185,40 @@ class Audit:
         nudged = frozen.with_tensors({k: v + nudge(v) * (v.abs() + 0.5) for k, v in learned})
         with torch.enable_grad():
             # Tensors from outside the model cannot be nudged, so they are assumed to move it.
-            outside = self._function(frozen, name, i, entry)(sides).requires_grad
+            outside = method(frozen)(sides).requires_grad
             start = dynamics.initial(len(self.series.times), 1, 1, seed=0)
-            weighted_start = start_log_density(dynamics, start) is not None
-            before = self.simulate(frozen, frozen, i)[entry]
-        after = self.simulate(frozen if weighted_start else nudged, nudged, i)[entry]
+            # Draws whose gradient the weights carry stay put, unless other components move.
+            still = start_log_density(dynamics, start) is not None and not start.requires_grad
+            before = self._paths(frozen, frozen, i, event is not None)[entry]
+        after = self._paths(frozen if still else nudged, nudged, i, event is not None)[entry]
         moving = (before.nan_to_num() != after.nan_to_num()).flatten(0, 1).any(0)
         reach = (others - heaviest).abs().amax(0) * (moving | before.requires_grad).repeat(2)
         gap = function(sides).diff(dim=1)
-        kept = self._function(nudged, name, i, entry)(sides + nudge(reach) * reach).diff(dim=1)
+        kept = method(nudged)(sides + nudge(reach) * reach).diff(dim=1)
         stays = kept.abs().amax((1, 2)) > 0.25 * gap.abs().amax((1, 2))
         if outside or not stays.all():
             state = sides[int(stays.byte().argmin()), 0, dynamics.dim :]
             what = "the weight of a particle" if name == "weight" else f"the {name}"
             where = ", ".join(f"{value:.3g}" for value in state.tolist())
+            time = self.series.times[entry, i + 1] if event is None else float(event.t[entry])
             raise RuntimeError(
                 f"The gradient would be wrong: {what} changes by a step near the state [{where}] "
-                f"at time {self.series.times[entry, i + 1]:.12g}, and the learned parameters move "
+                f"at time {time:.12g}, and the learned parameters move "
                 "that step, or move particles across it. Smooth it, as with a sigmoid in place of "
                 "a comparison or a law of unbounded support, or fit without gradients: the value "
                 "is right."
             )
 
+    def _paths(self, start: Dynamics, moving: Dynamics, i: int, at_events: bool) -> Tensor:
+        """Simulate a few states at observation `i`, or else just before each event up to it."""
+        if not at_events:
+            return self.simulate(start, moving, i)
+        found: list[Tensor] = []
+        self.simulate(start, watching_events(moving, lambda t, x, value: found.append(x)), i)
+        return torch.cat(found, 1)
+
     def _function(
-        self, dynamics: Dynamics, name: str, i: int, entry: int
+        self, dynamics: Dynamics, name: str, i: int, entry: int, event: _Event | None
     ) -> Callable[[Tensor], Tensor]:
         """Return one method of one batch entry, as a function of points like `_Sample.points`."""
         series, dtype = self.series, dynamics.dtype
@@ -170,9 +231,8 @@ class Audit:
             if name == "weight":
                 value = single.log_weight(t, previous, x, series.values[entry, i][None].to(dtype))
                 return floored(value[0, ..., None] - self.samples[i].typical[entry])
-            if name == "event":
-                assert series.events is not None
-                return single.event(t, x, series.events[entry, :1].to(dtype))[0]
+            if event is not None:
+                return single.event(event.t[entry][None], x, event.value[entry][None].to(dtype))[0]
             if name == "functional":
                 return single.values(x)[0]
             each = t.expand(*x.shape[:-1], 1) if dynamics.jump_dim and name != "sensor" else t

@@ -43,9 +43,11 @@ class GuardedDynamics(Dynamics):
 
     Attributes:
         refusals: for each reason why some learned tensors have no gradient, those tensors.
+        on_event: a function that is shown the arguments of each call of `event`.
     """
 
     refusals: Mapping[str, Sequence[Tensor]] = field(default_factory=dict)
+    on_event: Callable[[Tensor, Tensor, Tensor], None] | None = None
 
     @staticmethod
     def of(
@@ -69,6 +71,11 @@ class GuardedDynamics(Dynamics):
         for message, tensors in self.refusals.items():
             states = states + Refusal.apply(message, *tensors).to(states)
         return states
+
+    def event(self, t: Tensor, x: Tensor, value: Tensor) -> Tensor:
+        if self.on_event is not None:
+            self.on_event(t, x, value)
+        return super().event(t, x, value)
 
     def evaluate(
         self, method: Callable[..., Tensor], x: Tensor, *others: Tensor, row: Tensor | None = None
@@ -110,6 +117,13 @@ class GuardedDynamics(Dynamics):
             dynamics = dynamics.with_tensors({k: v.where(some, v.detach()) for k, v in learned})
         safe = dynamics.apply(method, *arguments)
         return torch.where(finite.reshape(finite.shape + (1,) * (out.ndim - 3)), safe, out.detach())
+
+
+def watching_events(
+    dynamics: Dynamics, on_event: Callable[[Tensor, Tensor, Tensor], None]
+) -> Dynamics:
+    """Return the same dynamics, which show `on_event` the arguments of each call of `event`."""
+    return GuardedDynamics(**vars(dynamics) | {"on_event": on_event})
 
 
 def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:

@@ -220,7 +220,8 @@ def learned_in_switches(dynamics: Dynamics, series: Series) -> list[Tensor]:
     with unchecked():
         for entry in range(len(series.lengths) if dynamics.params else 1):
             single = dynamics.of_entry(entry)
-            search = _Search(single, series, probing.scattered_states(single, 1, "switches"))
+            own = series.select(np.array([entry])) if series.params else series
+            search = _Search(single, own, probing.scattered_states(single, 1, "switches"))
             keys = search.varying()
             found += [tensor for key in keys for tensor in search.moved_by(key)]
             passed += search.switched or not keys
