@@ -238,6 +238,12 @@ def has_event(model: Diffusion) -> bool:
     return callable(method) and not isinstance(method, nn.Module)
 
 
+def state_names_of(model: Diffusion) -> Sequence[str] | None:
+    """Return the model's `state_names`, unless it has put that name to another use."""
+    names = model.state_names
+    return names if isinstance(names, (str, tuple, list)) else None
+
+
 def is_declared(model: Diffusion, name: str) -> bool:
     """Return whether the body of the model's class, or of a base, declares this parameter."""
     return any(isinstance(vars(c).get(name), _Declared) for c in type(model).__mro__)

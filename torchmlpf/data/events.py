@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import uncompiled
+from ..lineage import tensors_in
 from . import dates, reading
 
 
@@ -21,6 +22,7 @@ class Events:
     Args:
         times: numbers on the data's clock, never falling; or dates, if the data have dates.
         values: one row per time, of shape `(n,)` or `(n, k)`. The model gets one row, `(k,)`.
+            They are copied, except that tensors which need a gradient are read anew by each call.
     """
 
     @uncompiled
@@ -43,9 +45,9 @@ class Events:
                 f"Expected one row of values per event, but got {len(times)} times and "
                 f"{len(values)} rows."
             )
-        self._precision = 2.0**-52
+        self._precision, self._learned = 2.0**-52, None
         if len(times) == 0:  # as for a subject who was given no dose
-            self.times, self.values = np.empty(0), torch.empty(0, 0, dtype=torch.float64)
+            self.times, self._values = np.empty(0), torch.empty(0, 0, dtype=torch.float64)
             return
         if dates.is_dated(times):
             self.times = dates.as_stamps(times)
@@ -53,12 +55,14 @@ class Events:
         else:
             self.times, self._precision = reading.read_times(times)
             reading.require_ordered(self.times)
-        self.values = reading.read_exactly(values, "The values of events")
-        if not self.values.is_meta and self.values.isnan().any():
-            raise ValueError(
-                f"Every event needs its values, but row {int(self.values.isnan().nonzero()[0, 0])} "
-                "holds NaN. Drop that row."
-            )
+        if any(part.requires_grad for part in tensors_in(values)):
+            self._learned = values  # A copy would miss the steps of an optimiser.
+        self._values = _read(values).detach()
+
+    @property
+    def values(self) -> Tensor:
+        """The values `(n, k)`, in float64."""
+        return self._values if self._learned is None else _read(self._learned)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -68,17 +72,39 @@ class Events:
         return f"Events({len(self)} of width {self.values.shape[1]}{span})"
 
 
+def _read(values: Any) -> Tensor:
+    like = next(iter(tensors_in(values)), None)
+
+    def stacked(part: Any) -> Tensor:
+        if isinstance(part, (list, tuple)):
+            return torch.stack([stacked(item) for item in part])
+        return torch.as_tensor(part, dtype=torch.float64, device=getattr(like, "device", None))
+
+    table = reading.read_exactly(values if like is None else stacked(values), "Events' values")
+    if not table.is_meta and table.isnan().any():
+        raise ValueError(
+            f"Every event needs its values, but row {int(table.isnan().nonzero()[0, 0])} holds "
+            "NaN. Drop that row."
+        )
+    return table
+
+
+def require_events(events: Any) -> None:
+    if not isinstance(events, Events):
+        raise TypeError(f"events must be Events(times, values), but is a {type(events).__name__}.")
+
+
 def event_times(
-    events: Any, knots: np.ndarray, clock: dates.Clock | None, precision: float
+    events: Any, knots: np.ndarray, clock: dates.Clock | None, precision: float, step: float
 ) -> np.ndarray:
     """Return the times of `events` on a series' clock, and refuse one outside its span.
 
     Args:
         knots: the series' starting time, and then the times of its rows.
         precision: the relative precision in which those times came.
+        step: the series' step on level 0.
     """
-    if not isinstance(events, Events):
-        raise TypeError(f"events must be Events(times, values), but is a {type(events).__name__}.")
+    require_events(events)
     times = events.times
     if not isinstance(times, np.ndarray):
         if clock is None:
@@ -86,7 +112,14 @@ def event_times(
                 "The events have dates, but the data's times are numbers. Give the events as "
                 "numbers too, or give the data their dates."
             )
-        times = dates.read_dates(times, clock.unit, None, clock.origin)[0]
+        try:
+            times = np.array((times - clock.origin) / clock.unit, dtype=np.float64)
+        except TypeError:
+            raise ValueError(
+                f"The first event is at {times[0]}, but the data count their time in {clock}. Give "
+                "both the same kind of dates, each with a time zone or each without."
+            ) from None
+    require_resolved(times, events._precision, max(step, float(np.median(np.diff(knots)))))
     times = snapped(times, knots, max(precision, events._precision))
     outside = (times < knots[0]) | (times > knots[-1])
     if outside.any():
@@ -99,6 +132,15 @@ def event_times(
     return times
 
 
+def require_resolved(times: np.ndarray, precision: float, gap: float) -> None:
+    """Refuse times whose relative `precision` is too coarse to place them between two rows."""
+    if precision * (largest := np.abs(times).max(initial=0)) > 0.25 * gap:
+        raise ValueError(
+            f"Event times near {largest:g} came in a precision that cannot resolve gaps of "
+            f"{gap:g}. Pass them in float64, or count all times from a nearer origin."
+        )
+
+
 def snapped(times: np.ndarray, knots: np.ndarray, precision: float) -> np.ndarray:
     """Move each of `times` that misses a knot only by rounding error onto that knot.
 
@@ -107,5 +149,7 @@ def snapped(times: np.ndarray, knots: np.ndarray, precision: float) -> np.ndarra
     after = np.searchsorted(knots, times).clip(1, len(knots) - 1)
     low, high = knots[after - 1], knots[after]
     nearest = np.where(times - low < high - times, low, high)
-    slack = 1e-9 * (high - low) + 2 * precision * np.abs(nearest)
+    # Half of the last digit is always forgiven, and a few digits where that is little of the gap.
+    rounding, gap = precision * np.abs(nearest), high - low
+    slack = 1e-9 * gap + np.maximum(rounding / 2, np.minimum(2 * rounding, 0.01 * gap))
     return np.where(np.abs(times - nearest) <= slack, nearest, times)

@@ -132,7 +132,7 @@ class Observations:
         if self.events is None:
             return np.empty(0)
         knots = np.append(self.t0, self.times.numpy())
-        return event_times(self.events, knots, self._clock, self._precision)
+        return event_times(self.events, knots, self._clock, self._precision, self.step)
 
     def _given_times(
         self, times: Any, t0: Any, unit: Any, origin: Any

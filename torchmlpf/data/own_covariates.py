@@ -22,6 +22,13 @@ class CovariateBySeries(Covariate):
 
     def __init__(self, name: str, members: Sequence[Covariate]) -> None:
         nn.Module.__init__(self)
+        for i, member in enumerate(members):
+            if type(member).forward is not Covariate.forward:
+                raise TypeError(
+                    f"A series' own covariate is read as a plain table, but {name!r} of series {i} "
+                    f"is a {type(member).__name__} with a forward of its own. Give a Covariate, "
+                    "and transform its value in the model."
+                )
         kinds = [f"{m._table[2].shape[1]} columns, {m.interpolation!r}" for m in members]
         if odd := next((i for i, kind in enumerate(kinds) if kind != kinds[0]), 0):
             raise ValueError(

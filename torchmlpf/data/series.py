@@ -185,6 +185,18 @@ class Series:
             params={name: rows[on_device] for name, rows in self.params.items()},
         )
 
+    def events_of(self, entry: int, row: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times and the numbers of the events that take place in one series.
+
+        Args:
+            row: keeps only those on the way to this row.
+        """
+        assert self.grid.events is not None
+        segments = np.flatnonzero(self.grid.events[entry] >= 0)
+        if row is not None:
+            segments = np.intersect1d(segments, self.grid.segments(row))
+        return self.grid.knots[entry, segments], self.grid.events[entry, segments]
+
     def snapshot(self) -> Series:
         """Return a copy without gradients, which no later change to the data can reach."""
         return dataclasses.replace(

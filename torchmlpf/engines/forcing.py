@@ -26,7 +26,7 @@ from ..sde import probing, seeds
 from ..sde.dynamics import Dynamics
 from .timing import table_times
 
-_ENTRIES = 4  # the most batch entries that are looked at
+_ENTRIES = 4  # the most batch entries that are looked at, if they share their covariates
 _MOST_NUMBERS = 2**21  # the most numbers in the states of one evaluation
 _MOST_ONE_BY_ONE = 2**10  # the most times for a model that cannot take many at once
 _HIDDEN = 0.01  # the share of the forcing that may lie where the steps cannot foresee it
@@ -58,6 +58,10 @@ def resolution(dynamics: Dynamics, series: Series, points: int) -> Resolution:
     key = _key(dynamics, series, points)
     if (found := _known.get(key)) is None:
         entries = np.unique(np.linspace(0, len(series.lengths) - 1, _ENTRIES).astype(int))
+        if series.covariates:  # Any one of the series may bring a pulse.
+            numbers = next(rows for name, rows in series.params.items() if name.endswith(".series"))
+            entries = np.union1d(entries, np.unique(numbers.cpu().numpy(), return_index=True)[1])
+            points = max(points * _ENTRIES // max(len(entries), _ENTRIES), min(points, 2**10))
         with torch.no_grad(), unchecked(), seeds.borrowed(0, dynamics.device):
             each = [
                 _resolve(dynamics.of_entry(entry), series.select(np.array([entry])), points)

@@ -6,15 +6,19 @@ import dataclasses
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.covariate import Covariate
+from ..checks import spanning, unvalidated
+from ..data.covariate import Covariate, covariate_reads
 from ..data.own_covariates import CovariateBySeries
 from ..data.series import Series
 from ..errors import warn
 from ..model import Diffusion, is_declared, named_tensors, rebuilt, require_names
-from ..sde.probing import placed
+from ..sde.dynamics import Dynamics, start_of
+from ..sde.probing import call_methods, placed
+from .timing import check_clocks
 
 
 def with_own_params(
@@ -77,8 +81,37 @@ def _install(model: Diffusion, name: str, values: list[Any]) -> None:
     holder._modules[leaf] = CovariateBySeries(name, values)
 
 
-def require_read(
-    model: Diffusion, copy: Diffusion, entry: int, read: Collection[Covariate]
+def require_own_covariates(
+    model: Diffusion,
+    dynamics: Dynamics,
+    series: Series,
+    x: Tensor,
+    parts: Sequence[Any],
+    weighs: bool,
+) -> None:
+    """Check that each series' covariates span its times, share its clock, and are read.
+
+    Args:
+        model: the user's model, of which `dynamics` holds a copy.
+        weighs: whether the call weighs the data. If not, some methods never run.
+    """
+    for entry, part in enumerate(parts):
+        single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
+        span = spanning(own.times.min(), own.times.max())
+        with covariate_reads() as reads, unvalidated(), span, torch.no_grad():
+            try:
+                start_of(single.model)
+                for first in (True, False):
+                    call_methods(single, own, x, first)
+            except ValueError as error:
+                raise ValueError(f"In series {entry}: {error}") from None
+        covariates = [covariate for covariate, _ in reads]
+        check_clocks([part], covariates)
+        _require_read(model, single.model, entry, covariates, weighs)
+
+
+def _require_read(
+    model: Diffusion, copy: Diffusion, entry: int, read: Collection[Covariate], weighs: bool
 ) -> None:
     """Check that the model's `copy` has `read` a series' own covariates, and not the model's."""
     tables, modules = [covariate._table for covariate in read], dict(model.named_modules())
@@ -92,7 +125,7 @@ def require_read(
                 f"model's. Read it inside the methods, as in `self.{name}(t)`, and keep no other "
                 "reference to it."
             )
-        if entry == 0 and not any(table is own for table in tables):
+        if weighs and entry == 0 and not any(table is own for table in tables):
             warn(
                 f"The series bring their own {name!r}, but no method of {type(model).__name__} "
                 "reads it at the first or the last time, so it may change nothing."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,6 @@ from ..checks import (
     unvalidated,
     use_default_device,
 )
-from ..data.covariate import covariate_reads
 from ..data.observations import Observations, ObservedPath
 from ..data.series import Series
 from ..gradients.cuts import Cuts, Stacking, learned_within
@@ -29,7 +28,6 @@ from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..gradients.switches import learned_in_switches
 from ..model import (
     Diffusion,
-    defines,
     derivations,
     has_event,
     named_tensors,
@@ -37,12 +35,12 @@ from ..model import (
     with_values,
 )
 from ..sde import probing
-from ..sde.copies import require_effect
+from ..sde.copies import require_effect, require_no_mistaken_index
 from ..sde.densities import require_marginals
 from ..sde.dynamics import Dynamics, Functional, Potential, start_of
 from .forcing import Resolution, resolution
-from .own_params import require_read, with_own_params
-from .timing import check_clocks, with_stops
+from .own_params import require_own_covariates, with_own_params
+from .timing import require_one_clock, with_stops
 
 _STEADY = Resolution()
 
@@ -138,11 +136,13 @@ def validate(
     potential: Potential | None = None,
     dtype: torch.dtype | None = None,
     replaced: Mapping[str, Tensor] | None = None,
+    first_row: int = 0,
 ) -> Problem:
     """Try the model on a few states, and refuse whatever would fail or mislead later.
 
     `potential` replaces the model's own way of weighing the data, and `replaced` holds single
-    values for some of its tensors. The other arguments are the options of `particle_filter`.
+    values for some of its tensors. `first_row` is as in `Problem`. The other arguments are the
+    options of `particle_filter`.
     """
     for part in _parts(data)[:1]:
         if isinstance(part, (Observations, ObservedPath)):
@@ -163,7 +163,7 @@ def validate(
         used, series = with_own_params(used, series, parts, taken, dtype)
         used = with_values(used, {name: rows[0] for name, rows in series.params.items()})
     t0 = float(series.times[0, 0])
-    dynamics = probing.examine(used, dtype, values.device, t0, params, functional)
+    dynamics = probing.examine(used, dtype, values.device, t0, params, functional, series.events)
     _require_honoured(dynamics, series)
     if potential is None and not series.is_path and weighing_method(model) == "log_potential":
         potential = _own_potential
@@ -184,26 +184,33 @@ def validate(
         reads = not probing.ignores(lambda y: potential(single.model, t, x[0], x[0], y))
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
     elif not series.is_path:
-        _require_marginals(single, series, x)
-    probing.require_separate(lambda x: [*_probe(single, head, x, False), single.values(x)], x)
+        _require_marginals(single, series, x, first_row)
+    probing.require_separate(
+        lambda x: [*probing.call_methods(single, head, x, False), single.values(x)], x
+    )
 
-    reads_time = _reads_time(single, x, "drift", "diffusion", "jump")
+    reads_time = probing.reads_time(single, x, "drift", "diffusion", "jump")
     if reads_time:
         series = with_stops(dynamics, series, x, len(parts))
-    _require_one_clock(single, head, x, parts, own=bool(series.covariates))
-    for entry, part in enumerate(parts if series.covariates else ()):
-        _require_own_covariates(model, dynamics, series, x, entry, part)
+    if any(part._clock is not None for part in parts):
+        require_one_clock(single, head, x, parts)
+    if series.covariates:
+        require_own_covariates(model, dynamics, series, x, parts, potential is not no_potential)
 
     cuts = Cuts()
     with unvalidated(), spanning(head.times.min(), head.times.max()):
         with cuts if torch.is_grad_enabled() else nullcontext():
-            found = [_probe(single, head, x, first) for first in (True, False)]
+            found = [probing.call_methods(single, head, x, first) for first in (True, False)]
             with Stacking():
                 start = start_of(single.model)
         outputs = single.values(x)
     if varied or derivations(model):
         require_effect(model, single, head, x, varied)
-    problem = Problem(dynamics, series, batch, outputs.shape[-1], reads_time=reads_time)
+    if isinstance(model.accumulators, Tensor):
+        require_no_mistaken_index(model, single, head, x)
+    problem = Problem(
+        dynamics, series, batch, outputs.shape[-1], reads_time=reads_time, first_row=first_row
+    )
     if not torch.is_grad_enabled():
         return problem
     in_measure = learned_in_measure(single) if single.jump_dim else []
@@ -213,26 +220,14 @@ def validate(
         return problem
     # Repeating the steps pays if they learn, and works if all that they learn is the model's own.
     learns = bool(learned_within(start)) or _motion_learns(single, head, x)
+    if head.events is not None:  # Events take place between the steps that are repeated.
+        head = dataclasses.replace(head, events=head.events.detach())
     return dataclasses.replace(
         problem,
         dynamics=GuardedDynamics.of(dynamics, cuts.tensors, in_measure, in_switches),
         gradient=True,
         recompute=learns and not _motion_learns(single.frozen(), head, x),
     )
-
-
-def _reads_time(dynamics: Dynamics, x: Tensor, *names: str) -> bool:
-    """Tell whether any of these methods of the model uses its argument `t`."""
-    model, state = dynamics.model, x[0].detach()
-    methods = [
-        getattr(model, name) for name in names if hasattr(model, name) and defines(model, name)
-    ]
-    with torch.no_grad():
-        return not all(probing.ignores(functools.partial(_at_time, m, state)) for m in methods)
-
-
-def _at_time(method: Callable[..., Any], x: Tensor, t: Any) -> Any:
-    return method(t, x)
 
 
 def _parts(data: Any) -> list[Any]:
@@ -252,45 +247,6 @@ def _require_honoured(dynamics: Dynamics, series: Series) -> None:
             f"{name} has accumulators, which restart after every row, but an observed path has no "
             "rows. Use Observations, or build the model with accumulators=()."
         )
-
-
-def _require_own_covariates(
-    model: Diffusion, dynamics: Dynamics, series: Series, x: Tensor, entry: int, part: Any
-) -> None:
-    """Check that one series' covariates span its times, share its clock, and are read."""
-    single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
-    span = spanning(own.times.min(), own.times.max())
-    with covariate_reads() as reads, unvalidated(), span, torch.no_grad():
-        try:
-            start_of(single.model)
-            for first in (True, False):
-                _probe(single, own, x, first)
-        except ValueError as error:
-            raise ValueError(f"In series {entry}: {error}") from None
-    covariates = [covariate for covariate, _ in reads]
-    check_clocks([part], covariates)
-    if dynamics.potential is not no_potential:
-        require_read(model, single.model, entry, covariates)
-
-
-def _require_one_clock(
-    dynamics: Dynamics, series: Series, x: Tensor, parts: list[Any], own: bool
-) -> None:
-    """Check the clocks of dated series, if the model reads the time.
-
-    Args:
-        own: whether the series bring covariates, whose clocks are checked series by series.
-    """
-    if all(part._clock is None for part in parts):
-        return
-    model, potential, state = dynamics.model, dynamics.potential, x[0].detach()
-    y = series.values[0, 0].to(x.dtype)
-    if _reads_time(dynamics, x, "drift", "diffusion", "jump", "observation") or (
-        potential and not probing.ignores(lambda t: potential(model, t, state, state, y))
-    ):
-        with covariate_reads() as reads, unchecked():
-            _probe(dynamics, series, x, first=False)
-        check_clocks(parts, [] if own else [covariate for covariate, _ in reads])
 
 
 def _path_dtype(data: Any) -> torch.dtype:
@@ -316,41 +272,22 @@ def _flat_batch(
     return dataclasses.replace(dynamics, params={**params, **series.params}), series, batch
 
 
-def _probe(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[Tensor]:
-    """Call each method at the earliest or the latest time at which it will be needed.
-
-    The coefficients and any event come first in the result, and the weight or the sensor last.
-    """
-    times = series.times
-    seen, moved = (times[:, 1].min(), times.min()) if first else (times.max(), times.max())
-    t = x.new_full((1,), moved, dtype=series.time_dtype(x.dtype))
-    found = list(dynamics.coefficients(t, x).values())
-    if series.events is not None:
-        found.append(dynamics.event(t, x, series.events[:1, 0 if first else -1].to(x.dtype)))
-    if not series.is_path:
-        y = series.values[:1, 0].to(x.dtype)
-        return [*found, dynamics.log_weight(torch.full_like(t, seen), x, x, y)]
-    signal = dynamics.sensor(t, x)
-    if signal.shape[-1] != series.width:
-        raise ValueError(
-            f"sensor returned {signal.shape[-1]} components, but the path has {series.width} "
-            "columns. Return one component per column."
-        )
-    return [*found, signal + series.values[0, 0]]
-
-
 def _motion_learns(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
     """Tell whether the steps between observations read a tensor that needs a gradient."""
     with unchecked():
-        found = [_probe(dynamics, series, x.detach(), first) for first in (True, False)]
+        found = [
+            probing.call_methods(dynamics, series, x.detach(), first) for first in (True, False)
+        ]
     return bool(learned_within([parts if series.is_path else parts[:-1] for parts in found]))
 
 
-def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor) -> None:
+def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor, first_row: int) -> None:
     if series.width == 1 or series.values.is_meta:
         return
     missing = series.values.isnan()
     if (missing.any(-1) & ~missing.all(-1)).any():
         t = x.new_full((), series.times[0, 1], dtype=series.time_dtype(x.dtype))
         with unchecked():
-            require_marginals(dynamics.model.observation(t, x[0]), x.shape[1:-1], missing)
+            require_marginals(
+                dynamics.model.observation(t, x[0]), x.shape[1:-1], missing, first_row
+            )

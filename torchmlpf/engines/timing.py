@@ -16,6 +16,7 @@ from ..data.covariate import Covariate, covariate_reads
 from ..data.grid import padded_times
 from ..data.series import Series
 from ..errors import warn
+from ..sde import probing
 from ..sde.dynamics import Dynamics
 
 # These shares of the data's span are irregular, so that no cycle makes a map look straight.
@@ -80,6 +81,27 @@ def with_stops(dynamics: Dynamics, series: Series, x: Tensor, count: int) -> Ser
     else:
         grid = series.grid.split_at(*table_times(dynamics.of_entry(0), series, x, held=True))
     return series if grid is series.grid else dataclasses.replace(series, grid=grid)
+
+
+def require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, parts: Sequence[Any]) -> None:
+    """Check the clocks of the dated series among `parts`, if the model reads the time.
+
+    Where the series bring their own covariates, `require_own_covariates` checks those.
+    """
+    model: Any = dynamics.model
+    potential, events, state = dynamics.potential, series.events, x[0].detach()
+    y = series.values[0, 0].to(x.dtype)
+    if (
+        probing.reads_time(dynamics, x, "drift", "diffusion", "jump", "observation")
+        or (potential and not probing.ignores(lambda t: potential(model, t, state, state, y)))
+        or (
+            events is not None
+            and not probing.ignores(lambda t: model.event(t, state, events[0, 0].to(x.dtype)))
+        )
+    ):
+        with covariate_reads() as reads, unchecked():
+            probing.call_methods(dynamics, series, x, first=False)
+        check_clocks(parts, [] if series.covariates else [covariate for covariate, _ in reads])
 
 
 def check_clocks(data: Sequence[Any], covariates: Sequence[Covariate]) -> None:

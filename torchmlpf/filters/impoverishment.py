@@ -35,10 +35,11 @@ def impoverished(
             each = list(map(_count_values, clouds[..., component], weights))
             distinct, effective = np.sum(each, 0)
             if distinct < _FEWEST or effective < _FEWEST_EFFECTIVE:
+                name = problem.dynamics.name_of(component)
                 return (
-                    f"Component {component} of the state has no noise, and resampling has left it "
-                    f"with {distinct:.0f} distinct values{problem.name_entry(entry, ',')}, which "
-                    f"weigh as {effective:.1f}. So its variance is too small and its mean is "
+                    f"{name[0].upper()}{name[1:]} of the state has no noise, and resampling has "
+                    f"left it with {distinct:.0f} distinct values{problem.name_entry(entry, ',')}, "
+                    f"which weigh as {effective:.1f}. So its variance is too small and its mean is "
                     "noisy. Use more particles or replicates, give it a little noise, or make it "
                     "a parameter for pmmh."
                 )
@@ -68,4 +69,12 @@ def _keeps_its_start(problem: Problem, entry: int) -> np.ndarray:
         x = dynamics.initial(1, 2, 1, seed=0)
         pull = (dynamics.drift(t, x).expand_as(x).diff(dim=1) / x.diff(dim=1)).flatten()
         keeps &= ~(pull * float(np.ptp(series.times[entry])) < -10)
+        # So do the values that a row or an event overwrites.
+        keeps &= (dynamics.restarted(x).diff(dim=1) != 0).flatten()
+        if series.events is not None:
+            times, numbers = series.events_of(entry)
+            for i in range(len(times))[:: -1 - len(times) // 16]:
+                value = series.events[entry, numbers[i]][None].to(x.dtype)
+                after = dynamics.event(torch.full_like(t, times[i]), x, value)
+                keeps &= (after.diff(dim=1) != 0).flatten()
     return keeps.cpu().numpy()

@@ -6,12 +6,19 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-from ..model import Diffusion
+from torch import Tensor
+
+from ..errors import warn
+from ..model import Diffusion, state_names_of
+
+_MISSPELT = ("accumulator", "accumvars")
+# A model that sets none of these attributes has nothing to check.
+COMPONENTS = ("state_names", "accumulators", *_MISSPELT)
 
 
 def accumulators(model: Diffusion, dim: int) -> tuple[int, ...]:
     """Check `state_names` and `accumulators`, and return the latter as indices."""
-    names, kind = model.state_names, type(model).__name__
+    names, kind = state_names_of(model), type(model).__name__
     if names is not None:
         strings = _is_sequence(names) and all(isinstance(name, str) for name in names)
         if not strings or len(set(names)) != len(names) or len(names) != dim:
@@ -20,11 +27,16 @@ def accumulators(model: Diffusion, dim: int) -> tuple[int, ...]:
                 f"component of the state, but is {names!r}."
             )
     listed = [model.accumulators] if isinstance(model.accumulators, str) else model.accumulators
+    if listed is None or isinstance(listed, Tensor):  # A tensor is a parameter of that name.
+        return ()
     if not _is_sequence(listed):
         raise TypeError(
             f"{kind}.accumulators must be a tuple of names or indices, such as ('cases',) or (2,), "
             f"but is {listed!r}."
         )
+    for name in () if listed else _MISSPELT:
+        if isinstance(getattr(model, name, None), (str, tuple)):
+            warn(f"{kind}.{name} restarts no component. If it should, rename it to accumulators.")
     return tuple(sorted({_index(kind, item, names or (), dim) for item in listed}))
 
 

@@ -106,6 +106,18 @@ def require_effect(
             )
 
 
+def require_no_mistaken_index(
+    model: Diffusion, dynamics: Dynamics, series: Series, x: Tensor
+) -> None:
+    """Refuse `accumulators = 2` in a class body, unless the model reads it as a parameter."""
+    name = "accumulators"
+    if name not in derivations(model) and name not in _tensors_read(dynamics, series, x, [name])[0]:
+        raise TypeError(
+            f"{type(model).__name__}.accumulators must be a tuple of names or indices, such as "
+            f"('cases',) or (2,), but is {getattr(model, name).tolist()}. Mind the comma."
+        )
+
+
 def _tensors_read(
     dynamics: Dynamics, series: Series, x: Tensor, wanted: Sequence[str]
 ) -> tuple[set[str], set[int]]:
@@ -118,13 +130,15 @@ def _tensors_read(
     names = {id(tensor): name for name, tensor in named_tensors(twin).items()}
     lineage, found = Lineage(lambda _: True), set()
     x, y = x[0].detach(), series.values[0, 0].detach().to(x.dtype)
-    dose = x.new_ones(1) if series.events is None else series.events[0, 0].detach().to(x.dtype)
+    # Without events, nothing tells how many values `event` expects.
+    values = [x.new_ones(width) for width in range(1, 5) if has_event(twin)]
+    values = values if series.events is None else [series.events[0, 0].detach().to(x.dtype)]
     spread = np.linspace(series.times.min(), series.times.max(), 65)
     rows = series.times[0, 1:][:: 1 + series.rows // 256]
     for times in (spread[[0, -1]], np.append(spread[1:-1], rows)):
         for time in times:
             t = x.new_full((), time, dtype=series.time_dtype(x.dtype))
-            for call in _method_calls(twin, dynamics, t, x, y, dose):
+            for call in _method_calls(twin, dynamics, t, x, y, values):
                 # Other checks name the faults of the methods that the call needs.
                 with suppress(Exception), torch.no_grad(), unchecked(), lineage:
                     lineage.read |= {id(tensor): tensor for tensor in _held(call())}
@@ -135,11 +149,11 @@ def _tensors_read(
 
 
 def _method_calls(
-    model: Diffusion, dynamics: Dynamics, t: Tensor, x: Tensor, y: Tensor, dose: Tensor
+    model: Any, dynamics: Dynamics, t: Tensor, x: Tensor, y: Tensor, values: Sequence[Tensor]
 ) -> Iterator[Callable[[], Any]]:
     yield model.initial
-    if has_event(model):
-        yield partial(getattr(model, "event"), t, x, dose)  # noqa: B009
+    for value in values:
+        yield partial(model.event, t, x, value)
     yield partial(model.log_potential, t, x, x, y)
     if dynamics.potential is not None:
         yield partial(dynamics.potential, model, t, x, x, y)

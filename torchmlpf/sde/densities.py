@@ -112,20 +112,21 @@ def laws_and_columns(
     return [(law, slice(end - n, end)) for law, n, end in zip(parts, widths, ends, strict=True)]
 
 
-def require_marginals(observed: Any, leading: torch.Size, missing: Tensor) -> None:
+def require_marginals(observed: Any, leading: torch.Size, missing: Tensor, first_row: int) -> None:
     """Refuse a joint law that lacks some of its columns in a row, and cannot be marginalised.
 
     Args:
         missing: where the data are NaN, `(series, rows, columns)`.
+        first_row: the number of the first of those rows, which is above 0 in a stream.
     """
     for law, columns in laws_and_columns(observed, leading, missing.shape[-1]):
         own = missing[..., columns]
         if not can_marginalise(law) and len(partial := (own.any(-1) & ~own.all(-1)).nonzero()):
             whole = "the whole row" if own.shape == missing.shape else "all of that law's columns"
             raise ValueError(
-                f"Row {int(partial[0, 1])} lacks some components, but a joint {type(law).__name__} "
-                f"cannot be marginalised. Make {whole} NaN, or define log_potential, which gets "
-                "the row with its NaN."
+                f"Row {first_row + int(partial[0, 1])} lacks some components, but a joint "
+                f"{type(law).__name__} cannot be marginalised. Make {whole} NaN, or define "
+                "log_potential, which gets the row with its NaN."
             )
 
 

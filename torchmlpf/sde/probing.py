@@ -15,8 +15,10 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from ..checks import one_of, unchecked, unvalidated
-from ..model import Diffusion, LevySDE, defines, has_event, named_tensors, rebuilt, require_names
+from ..data.series import Series
+from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
 from . import components, seeds
+from .components import COMPONENTS
 from .dynamics import Dynamics, Functional, as_state, start_of
 from .levy.measures import CompoundPoisson, LevyMeasure
 from .levy.times import scalar_time_methods
@@ -31,8 +33,12 @@ def examine(
     t0: float,
     params: Mapping[str, Any] | None = None,
     functional: Functional | None = None,
+    events: Tensor | None = None,
 ) -> Dynamics:
-    """Copy a model to `dtype` and `device`, and find the sizes of its state and its noise."""
+    """Copy a model to `dtype` and `device`, and find the sizes of its state and its noise.
+
+    `events` holds the values `(B, E, k)` of the data's events, if they have any.
+    """
     one_of("noise_type", model.noise_type, ("diagonal", "general"))
     rows = parameter_rows(model, params or {}, dtype, device)
     model = rebuilt(model, lambda _, tensor: placed(tensor, dtype, device))
@@ -54,8 +60,9 @@ def examine(
     single = Dynamics(first, dtype, device, dim)
     x = probe_states(single)
     t = torch.full((1,), t0, dtype=dtype, device=device)
-    shapes: dict[str, Any] = {"dim": dim, "calls_laws": _calls_laws(first, functional, t[0], x[0])}
-    if first.state_names is not None or first.accumulators != ():
+    calls_laws = _calls_laws(first, functional, events, t[0], x[0])
+    shapes: dict[str, Any] = {"dim": dim, "calls_laws": calls_laws}
+    if any(getattr(first, name, None) is not getattr(Diffusion, name, None) for name in COMPONENTS):
         shapes["accumulators"] = components.accumulators(first, dim)
     if isinstance(first, LevySDE):
         shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
@@ -101,12 +108,14 @@ class _LawCalls(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _calls_laws(model: Diffusion, functional: Functional | None, t: Tensor, x: Tensor) -> bool:
+def _calls_laws(
+    model: Any, functional: Functional | None, events: Tensor | None, t: Tensor, x: Tensor
+) -> bool:
     """Tell whether a method or the functional evaluates a law, whose support needs enforcing."""
     names = ("drift", "diffusion", "sensor", "observation") + ("jump",) * isinstance(model, LevySDE)
     methods = [getattr(model, n) for n in names if defines(model, n)]
-    if has_event(model):
-        methods.append(lambda t, x: getattr(model, "event")(t, x, x.new_ones(1)))  # noqa: B009
+    if events is not None:
+        methods.append(lambda t, x: model.event(t, x, events[0, 0].to(x.dtype)))
     if functional is not None:
         methods.append(lambda _, x: functional(x))
     times = [t, t.expand(*x.shape[:-1], 1)] if isinstance(model, LevySDE) else [t]
@@ -184,6 +193,37 @@ def probe_states(dynamics: Dynamics, batch_size: int = 1, avoid: int = 0) -> Ten
     """Draw a few initial states, on axes whose lengths cannot be mistaken for one another."""
     first, second = [n for n in (5, 7, 11, 13) if n not in (dynamics.dim, avoid)][:2]
     return dynamics.initial(batch_size, first, second, seed=0)
+
+
+def call_methods(dynamics: Dynamics, series: Series, x: Tensor, first: bool) -> list[Tensor]:
+    """Call each method at the earliest or the latest time at which it will be needed.
+
+    The coefficients and any event come first in the result, and the weight or the sensor last.
+    """
+    times = series.times
+    seen, moved = (times[:, 1].min(), times.min()) if first else (times.max(), times.max())
+    t = x.new_full((1,), moved, dtype=series.time_dtype(x.dtype))
+    found = list(dynamics.coefficients(t, x).values())
+    if series.events is not None:
+        found.append(dynamics.event(t, x, series.events[:1, 0 if first else -1].to(x.dtype)))
+    if not series.is_path:
+        y = series.values[:1, 0].to(x.dtype)
+        return [*found, dynamics.log_weight(torch.full_like(t, seen), x, x, y)]
+    signal = dynamics.sensor(t, x)
+    if signal.shape[-1] != series.width:
+        raise ValueError(
+            f"sensor returned {signal.shape[-1]} components, but the path has {series.width} "
+            "columns. Return one component per column."
+        )
+    return [*found, signal + series.values[0, 0]]
+
+
+def reads_time(dynamics: Dynamics, x: Tensor, *names: str) -> bool:
+    """Tell whether any of these methods of the model uses its argument `t`."""
+    model, state = dynamics.model, x[0].detach()
+    defined = [name for name in names if hasattr(model, name) and defines(model, name)]
+    with torch.no_grad():
+        return not all(ignores(partial(_at_time, model, name, state)) for name in defined)
 
 
 class _Unusable:

@@ -72,4 +72,4 @@ def _known(part: Any) -> Tensor:
         raise TypeError(
             f"A tuple from initial holds numbers, tensors and Distributions, but has {part!r}."
         ) from None
-    return value[None] if value.ndim == 0 else value
+    return value.reshape(1) if value.numel() == 1 else value

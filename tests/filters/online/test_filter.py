@@ -214,7 +214,7 @@ class Joint(Pair):
         (1, [0, 0, 0], ValueError, "3 values, but the earlier rows had 2"),
         (1, 0.0, ValueError, "1 values, but the earlier rows had 2"),
         (1, torch.zeros(2, 2), ValueError, "one row at a time"),
-        (1, [0, math.nan], ValueError, "cannot be marginalised"),
+        (1, [0, math.nan], ValueError, "Row 1 .* cannot be marginalised"),
         (101, [0, 0], ValueError, "covers the times 0 to 100, .* from 0.5 to 101"),
         (90, [0, 0], ml.BudgetError, "budget"),
         (52, [0, 0], ml.DivergenceError, r"time 52 \(row 1\)"),
@@ -332,7 +332,7 @@ def test_a_later_format_a_damaged_state_and_another_dimension_are_refused():
     state = fed(small(), [0.5], [0.1]).state_dict()
     cut = [{**rung, "states": rung["states"][..., :9, :]} for rung in state["rungs"]]
     for change, message in [
-        ({"format": 2}, "format 2, .* up to 1"),
+        ({"format": 3}, "format 3, .* up to 2"),
         ({"rungs": cut}, "damaged"),
         ({"rungs": []}, "damaged"),
         ({"time": math.nan}, "damaged"),

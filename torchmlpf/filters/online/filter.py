@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...checks import finite_number, ordinary_mode, positive_number, uncompiled
+from ...data.events import Events
 from ...data.observations import Observations
 from ...data.series import Series
 from ...engines.context import Context
@@ -30,6 +31,7 @@ from . import position
 from .latest import Latest, diagnose_row
 from .position import Memory, Position
 from .rows import read_row, read_time
+from .schedule import Timetable, events_before
 
 
 class OnlineFilter:
@@ -44,6 +46,8 @@ class OnlineFilter:
             `level=4`.
         t0: when the model starts.
         step: the longest time step of level 0. By default, the first gap.
+        events: a schedule of events from `t0` on that is known in advance. Others can be given to
+            `update` as they become known.
     """
 
     @uncompiled
@@ -57,6 +61,7 @@ class OnlineFilter:
         level: int | None = None,
         t0: float = 0.0,
         step: float | None = None,
+        events: Events | None = None,
         functional: Functional | None = None,
         quantiles: float | Sequence[float] | None = None,
         replicates: int = 1,
@@ -74,6 +79,9 @@ class OnlineFilter:
         self.model, levels = model, level_or_levels(level, levels)
         self._step = None if step is None else positive_number("step", step)
         self._at = Position(seeds.resolve(seed), finite_number("t0", read_time(t0)), self._step)
+        self._schedule = Timetable.of(events)
+        if len(self._schedule.times):
+            self._require_schedule()
         context = self._current_context()
         # The scheme and the sizes are judged over one step, as the diffusion may be flat at t0.
         ahead = Observations(context.problem.series.values[0], dt=self._step or 1.0, t0=self.time)
@@ -98,16 +106,21 @@ class OnlineFilter:
     @uncompiled
     @ordinary_mode()
     @torch.no_grad()
-    def update(self, t: float, y: Any) -> None:
+    def update(self, t: float, y: Any, *, events: Events | None = None) -> None:
         """Move to time `t`, and weigh the row `y`: a number, or `(k,)`.
 
         NaN is missing; `None` or a lone NaN is a whole missing row. If this raises, even through a
         warning that was made an error, the filter stays as it was.
+
+        Args:
+            events: the events since the last row, from its time on and before `t`. A row is
+                observed before an event at the same time, so one at `t` belongs to the next update.
         """
         at = self._at
         data, width = read_row(
             t, y, at, self._blank(), fixed=bool(self._options.dtype or at.memories)
         )
+        data.events, done = events_before(data, self._schedule, at.events, Timetable.of(events))
         unweighted = width is None and weighing_method(self.model) != "log_potential"
         context = self._context(data, unweighted)
         context.admit(self._rungs)
@@ -124,17 +137,17 @@ class OnlineFilter:
         diagnose_row(context.problem, self._rungs, before, after, summaries)
         time = float(data.times[0])
         step = data.step if time > at.time else at.step
-        self._move(Position(at.seed, time, step, at.rows + 1, width, tuple(after)))
+        self._move(Position(at.seed, time, step, at.rows + 1, width, tuple(after), done))
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the filter's state, with its seed but without the model."""
-        return position.saved(self._at, self._settings)
+        return position.saved(self._at, self._settings, self._schedule)
 
     @uncompiled
     @ordinary_mode()
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from a state that a filter of the same settings saved, on its tensors' device."""
-        at = position.loaded(state, self._settings, self._rungs)
+        at = position.loaded(state, self._settings, self._rungs, self._schedule)
         position.require_same("step", at.step, self._step)
         if at.memories:
             position.require_same("dtype", at.memories[0].states.dtype, self._options.dtype)
@@ -190,6 +203,18 @@ class OnlineFilter:
             f"mean            {with_error(self.mean, errors[1])}",
         ])  # fmt: skip
 
+    @torch.no_grad()
+    def _require_schedule(self) -> None:
+        """Refuse a schedule that begins before `t0`, or that the model cannot apply."""
+        data = Observations(self._blank(), [self.time], t0=self.time, step=self._step)
+        if (first := self._schedule.times_for(data, 0, 1)[0]) < self.time:
+            raise ValueError(
+                f"Event 0 is at time {first:.12g}, but the filter starts at t0={self.time:.12g}. "
+                "Drop it, or give an earlier t0."
+            )
+        data.events = Events([self.time], self._schedule.values[:1])
+        self._context(data, unweighted=True)
+
     def _move(self, at: Position) -> None:
         vars(self).pop("_latest", None)
         self._at = at
@@ -207,7 +232,8 @@ class OnlineFilter:
             unweighted: whether to weigh nothing, as the width of the rows is not yet known.
         """
         context = Context(dataclasses.replace(self._options, seed=self._at.seed))
-        problem = context.prepare(self.model, data, no_potential if unweighted else None)
+        potential = no_potential if unweighted else None
+        problem = context.prepare(self.model, data, potential, first_row=self._at.rows)
         if self._at.memories:
             before = self._settings["dim"], self._settings["batch"]
             if (now := (problem.dynamics.dim, problem.batch)) != before:
@@ -215,7 +241,6 @@ class OnlineFilter:
                     f"The state's dimension and the batch were {before}, but are now {now}. Only "
                     "the values of parameters may change along a stream: start a new filter."
                 )
-        context.problem = dataclasses.replace(problem, first_row=self._at.rows)
         return context
 
     @torch.no_grad()

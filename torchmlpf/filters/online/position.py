@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from ...engines.rung import Rung
+from .schedule import Timetable
 
-FORMAT = 1
+FORMAT = 2  # Format 2 adds a schedule of events. A state without one is still written in format 1.
+_SCALARS = ("seed", "time", "step", "rows", "width")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Position:
     Attributes:
         step, width: the level-0 step and the length of a row; `None` until the data show them.
         memories: the `Memory` of each rung. There are none before the first row.
+        events: how many events of the filter's schedule have taken place.
     """
 
     seed: int
@@ -45,19 +48,25 @@ class Position:
     rows: int = 0
     width: int | None = None
     memories: tuple[Memory, ...] = ()
+    events: int = 0
 
 
-def saved(position: Position, settings: Mapping[str, Any]) -> dict[str, Any]:
+def saved(position: Position, settings: Mapping[str, Any], schedule: Timetable) -> dict[str, Any]:
     """Return the position as plain values and copied tensors, which `weights_only=True` loads."""
-    scalars = {name: value for name, value in vars(position).items() if name != "memories"}
+    scalars = {name: getattr(position, name) for name in _SCALARS}
     rungs = [
         {name: part.clone(memory_format=torch.contiguous_format) for name, part in vars(m).items()}
         for m in position.memories
     ]
-    return {"format": FORMAT, "settings": dict(settings), **scalars, "rungs": rungs}
+    state = {"format": 1, "settings": dict(settings), **scalars, "rungs": rungs}
+    if digest := schedule.digest():
+        state |= {"format": 2, "schedule": digest, "events": position.events}
+    return state
 
 
-def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Position:
+def loaded(
+    state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung], schedule: Timetable
+) -> Position:
     """Read the position that `saved` wrote, and check that it suits these settings and rungs."""
     version = state.get("format") if isinstance(state, Mapping) else None
     if not isinstance(version, int) or version < 1:
@@ -72,8 +81,10 @@ def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Po
         )
     try:
         theirs = {name: state["settings"][name] for name in settings}
+        digest = state["schedule"] if version > 1 else None
         position = Position(
-            **{name: state[name] for name in ("seed", "time", "step", "rows", "width")},
+            **{name: state[name] for name in _SCALARS},
+            events=state["events"] if version > 1 else 0,
             memories=tuple(
                 Memory(**{k: v.detach().clone() for k, v in r.items()}) for r in state["rungs"]
             ),
@@ -87,6 +98,13 @@ def loaded(state: Any, settings: Mapping[str, Any], rungs: Sequence[Rung]) -> Po
         raise ValueError(
             "This state is damaged: its numbers or tensors do not fit its own settings. Load an "
             "earlier one."
+        )
+    # A stream that had no schedule may get one for the time to come.
+    ahead = digest is None and (schedule.times >= position.time).all()
+    if (digest != schedule.digest() and not ahead) or position.events > len(schedule.times):
+        raise ValueError(
+            "This state comes from a filter with other events than this one's. Make the filter "
+            "with the events that the state was saved with, and give any new ones to update."
         )
     return position
 
@@ -105,7 +123,7 @@ def _mismatch(name: str, theirs: Any, own: Any) -> ValueError:
 
 
 def _is_valid(position: Position, rungs: Sequence[Rung], batch_size: int, dim: int) -> bool:
-    counts = position.seed, position.rows, position.width or 0
+    counts = position.seed, position.rows, position.width or 0, position.events
     lengths = position.time, position.step or 1.0
     if not all(isinstance(n, int) and n >= 0 for n in counts):
         return False

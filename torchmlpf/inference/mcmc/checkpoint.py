@@ -18,17 +18,20 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...checks import unchecked
+from ...engines.problem import Problem
 from ...errors import warn
 from ...model import named_tensors
 from ...sde import seeds
 from ...sde.dynamics import start_of
 from ...sde.levy import jumps as levy
+from ...sde.starts import JointStart
 from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
 from .target import Target
 
 KIND, FORMAT = "torchmlpf.pmmh", 1
 _SECONDS = 1.0  # The time between writes, unless writing would then take over 5% of the run.
+_EVENTS = 256  # The model's `event` is tried on this many of the data's events at most.
 
 
 class Checkpoint:
@@ -42,7 +45,11 @@ class Checkpoint:
             raise FileNotFoundError(
                 f"The checkpoint's folder {self.path.parent} does not exist. Create it first."
             )
-        self._settings = settings | {"data": target.problem.series.digest()}
+        self._series, self._accumulators = (
+            target.problem.series,
+            target.problem.dynamics.accumulators,
+        )
+        self._settings = settings | {"data": self._series.digest()}
         self._probes = _probes(target)
         self._next = 0.0
         # Whether all the draws so far were made with steps that stop at a covariate's jumps.
@@ -90,11 +97,16 @@ class Checkpoint:
         if saved["format"] != FORMAT:
             return f"it has format {saved['format']}, and this version reads format {FORMAT}"
         if saved["settings"]["data"] != self._settings["data"]:
-            return "it was written for other data"
+            series = self._series
+            if series.events is None and not series.params:
+                return "it was written for other data"
+            return "it was written for other data, or other events, params or covariates of theirs"
         theirs = saved["settings"] | {"seed": saved["seed"]}
         for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
             if theirs.get(name) != value:
                 return f"it was written with {name}={theirs.get(name)!r}, not {value!r}"
+        if (before := tuple(saved.get("accumulators", ()))) != self._accumulators:
+            return f"it was written with the accumulators {before}, not {self._accumulators}"
         for name, mine in self._probes.items():
             other = saved["probes"][name]
             if mine.shape != other.shape or not mine.allclose(other, 1e-5, 1e-7, equal_nan=True):
@@ -115,6 +127,7 @@ class Checkpoint:
             "settings": self._settings,
             "probes": self._probes,
             "stops": self._stops,
+            "accumulators": list(self._accumulators),
             "seed": seed,
             "cost": float(cost),
             "chains": {name: _encode(state) for name, state in chains.items()},
@@ -176,6 +189,12 @@ def _decode(saved: dict[str, Any]) -> Chains:
 
 def _probe_start(law: Distribution, x: Tensor) -> Tensor:
     """Return a starting law's log-density at the states `x`, or else a few of its draws."""
+    if isinstance(law, JointStart):
+        parts = [
+            _probe_start(part, x[:, columns]) if isinstance(part, Distribution) else part
+            for part, columns in zip(law.parts, law.columns, strict=True)
+        ]
+        return torch.cat([part.detach().cpu().double().flatten() for part in parts])
     with seeds.borrowed(0, x.device):
         draws = law.sample(x.shape[:1])
     try:
@@ -183,6 +202,20 @@ def _probe_start(law: Distribution, x: Tensor) -> Tensor:
         return law.log_prob(x.reshape(draws.shape).to(draws.device))
     except (NotImplementedError, RuntimeError, IndexError, ValueError):
         return draws  # The law has no density, or refuses these states.
+
+
+def _probe_events(problem: Problem, x: Tensor) -> list[Tensor]:
+    """Apply the data's events to the states `x`, `(1, 1, N, dim)`; if there are many, only some."""
+    dynamics, series = problem.dynamics, problem.series
+    assert series.events is not None
+    entries, t_dtype = range(problem.batch_size), series.time_dtype(dynamics.dtype)
+    events = [(i, *event) for i in entries for event in zip(*series.events_of(i), strict=True)]
+    found = [x]
+    with unchecked():
+        for entry, when, number in events[:: 1 + len(events) // _EVENTS]:
+            t, value = x.new_full((1,), when, dtype=t_dtype), series.events[entry, number][None]
+            found.append(dynamics.of_entry(entry).event(t, x, value.to(x.dtype)))
+    return found
 
 
 def _probes(target: Target) -> dict[str, Tensor]:
@@ -219,6 +252,8 @@ def _probes(target: Target) -> dict[str, Tensor]:
         "model": model,
         "functional": [target.function.example if target.function else torch.zeros(0)],
     }
+    if series.events is not None:
+        found["event method"] = _probe_events(problem, x[:1])
     return {
         name: torch.cat([part.detach().cpu().double().flatten() for part in parts])
         for name, parts in found.items()
