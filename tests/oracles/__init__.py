@@ -5,6 +5,7 @@ continuous-time limit. NaN in the data is missing.
 """
 
 from .common import Filtered
+from .events import kalman_with_events
 from .grid import grid_filter
 from .jumps import (
     black_scholes_call,
@@ -27,6 +28,7 @@ __all__ = [
     "grid_filter",
     "kalman_filter",
     "kalman_smoother",
+    "kalman_with_events",
     "langevin_filter",
     "levy_barrier_price",
     "levy_filter",

@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..checks import checking, unchecked
-from ..model import Diffusion, LevySDE, named_tensors, with_values
+from ..model import Diffusion, LevySDE, named_tensors, state_names_of, with_values
 from . import seeds
 from .densities import FILLER, law_at, log_density
 from .starts import from_tuple
@@ -172,7 +172,7 @@ class Dynamics:
 
     def name_of(self, component: int) -> str:
         """Name a component of the state, for a message."""
-        names = self.model.state_names
+        names = state_names_of(self.model)
         return f"component {component}" + (f" ({names[component]})" if names else "")
 
     def sensor(self, t: Tensor, x: Tensor) -> Tensor:
