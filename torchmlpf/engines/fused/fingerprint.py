@@ -13,10 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from ...checks import QuietMode
-from .compiler.tracer import EXITS, FROM_LISTS
+from .compiler.tracer import EXITS, FROM_LISTS, tensors_in
 
 
 def fingerprint(
@@ -38,11 +37,6 @@ def fingerprint(
     return (
         None if recorder.incomplete else hashlib.blake2b(repr(recorder.entries).encode()).digest()
     )
-
-
-def _tensors_in(value: Any) -> list[Tensor]:
-    leaves = [value] if isinstance(value, Tensor) else tree_leaves(value)
-    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
 
 class _Recorder(QuietMode):
@@ -89,7 +83,7 @@ class _Recorder(QuietMode):
         result = func(*args, **kwargs)
         if not isinstance(result, (Tensor, list, tuple)) and result is not None:
             raise self.give_up()
-        for tensor in _tensors_in(result):
+        for tensor in tensors_in(result):
             self._storages.setdefault(
                 tensor.untyped_storage()._cdata, (len(self._storages), tensor)
             )
@@ -106,6 +100,6 @@ class _Exits(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         lists = [part for part in (*args, *kwargs.values()) if isinstance(part, (list, tuple))]
-        if name in EXITS or (name in FROM_LISTS and _tensors_in(lists)):
+        if name in EXITS or (name in FROM_LISTS and list(tensors_in(lists))):
             raise self.recorder.give_up()
         return func(*args, **kwargs)

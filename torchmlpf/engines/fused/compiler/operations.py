@@ -13,6 +13,7 @@ import numpy as np
 
 from ....errors import NotFusable
 from . import functions as f
+from . import special
 from .graph import FLOATS, Value
 
 
@@ -146,6 +147,16 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "special_xlog1py": _xlog(f.log1p),
     "logaddexp": _logaddexp,
     "lgamma": f.lgamma,
+    "digamma": special.digamma,
+    "polygamma": special.polygamma,
+    "erfinv": special.erfinv,
+    "special_erfcx": special.erfcx,
+    "special_ndtri": special.ndtri,
+    "special_log_ndtr": special.log_ndtr,
+    "i0": functools.partial(special.bessel, 0, False),
+    "special_i0e": functools.partial(special.bessel, 0, True),
+    "special_i1": functools.partial(special.bessel, 1, False),
+    "special_i1e": functools.partial(special.bessel, 1, True),
     "sin": lambda x: f.sin_cos(x)[0],
     "cos": lambda x: f.sin_cos(x)[1],
     "tan": lambda x: operator.truediv(*f.sin_cos(x)),
@@ -280,24 +291,6 @@ def first_extreme(values: Sequence[Value], beats: Callable[[Value, Value], Value
         better = beats(x, best) | (f.is_nan(x) & ~f.is_nan(best))
         best, place = better.select(x, best), better.select(i, place)
     return place
-
-
-def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor of a matrix, with NaN if it is not positive definite."""
-    factor = np.full(matrix.shape, matrix[0, 0].like(0), dtype=object)
-    for j in range(len(matrix)):
-        for i in range(j, len(matrix)):
-            rest = matrix[i, j] - sum(factor[i, :j] * factor[j, :j])
-            factor[i, j] = f.sqrt(rest) if i == j else rest / factor[j, j]
-    return factor
-
-
-def solve_lower(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve `factor @ solution = right` by forward substitution, for one pair of matrices."""
-    solution = right.copy()
-    for i, j in np.ndindex(*right.shape):
-        solution[i, j] = (right[i, j] - sum(factor[i, :i] * solution[:i, j])) / factor[i, i]
-    return solution
 
 
 def count_below(table: np.ndarray, x: Value, inclusive: bool) -> Value:

@@ -21,6 +21,7 @@ from ....errors import NotFusable
 from . import functions as f
 from . import operations as ops
 from .graph import MAX_NODES, Graph, Value
+from .linalg import LINALG
 
 
 class Tracing(Protocol):
@@ -121,20 +122,6 @@ def _cross(call: Call, left: Tensor, right: Tensor, dim: int = -1) -> np.ndarray
     return np.roll(a * np.roll(b, -1, dim) - np.roll(a, -1, dim) * b, -1, dim)
 
 
-def _triangular(call: Call, *args: Tensor, **how: Any) -> Any:
-    if how.get("upper") or how.get("unitriangular") or not how.get("left", True):
-        raise NotFusable(f"it uses {call.func} on other than a plain lower triangle")
-    rule: Any = ops.cholesky if len(args) == 1 else ops.solve_lower
-    batch, result = call.out.shape[:-2], np.empty(call.out.shape, dtype=object)
-    arrays = [np.broadcast_to(call.read(a), (*batch, *a.shape[-2:])) for a in args]
-    for index in np.ndindex(*batch):
-        result[index] = rule(*(array[index] for array in arrays))
-    if len(args) == 2:
-        return result
-    # Once a pivot fails, all later ones are NaN.
-    return result, each(lambda last: ~(last > 0), result[..., -1, -1])
-
-
 def _search(call: Call, *args: Tensor, right: bool = False, **how: Any) -> np.ndarray:
     table, x = args if call.name == "searchsorted" else args[::-1]
     if call.tracer.traced(table) or table.ndim != 1 or how.get("sorter") is not None:
@@ -224,7 +211,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("max", "min", "argmax", "argmin"), _extreme),
     **dict.fromkeys(("var", "std"), _variance),
     **dict.fromkeys(("mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"), _product),
-    **dict.fromkeys(("linalg_cholesky_ex", "linalg_solve_triangular"), _triangular),
+    **LINALG,
     **dict.fromkeys(("searchsorted", "bucketize"), _search),
     **dict.fromkeys(("copy", "fill"), lambda call, _, new, *__: call.read(new)),
     "_to_copy": lambda call, x, **_: call.read(x),
