@@ -21,6 +21,7 @@ from .model import Diffusion, LevySDE
 from .models.adapter import from_torchsde
 from .results.filtering import FilterResult
 from .results.signed import Signed
+from .sde.censored import Censored
 from .sde.levy.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 
 # A model or a `Signed` that release 0.1 pickled names its class by one of these modules.
@@ -29,6 +30,7 @@ for _old, _class in {"covariate": Covariate, "sde.measures": LevyMeasure, "signe
 
 __all__ = [
     "BudgetError",
+    "Censored",
     "CompoundPoisson",
     "Covariate",
     "Diffusion",

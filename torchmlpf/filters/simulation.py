@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import uncompiled, whole_number
+from ..data.events import Events
 from ..data.observations import Observations, ObservedPath, noise_scale
 from ..data.series import Series
 from ..engines.context import Context, call_context
@@ -19,7 +20,7 @@ from ..engines.rung import History, Rung
 from ..errors import BudgetError, DivergenceError, warn
 from ..model import Diffusion, defines, weighing_method
 from ..sde import seeds
-from ..sde.densities import componentwise, law_width
+from ..sde.densities import laws_and_columns
 from ..sde.subclasses import draw_broadcast, warn_if_misdrawn
 from .diagnostics import REMEDY, check_steps, first_set
 
@@ -57,6 +58,7 @@ def simulate(
     step: float | None = None,
     unit: Any = None,
     origin: Any = None,
+    events: Events | None = None,
     path: bool = False,
     scale: Any = 1.0,
     replicates: int | None = None,
@@ -71,8 +73,9 @@ def simulate(
 ) -> Simulation:
     """Draw the state, and one row of data, at each of `times`.
 
-    `t0`, `step`, `unit` and `origin` are as in `Observations`, and the other options as in
-    `particle_filter`. The device is the model's.
+    `t0`, `step`, `unit`, `origin` and `events` are as in `Observations`, and the other options as
+    in `particle_filter`. The device is the model's. A row's state is the one that is observed:
+    before its accumulators restart, and before any event at the same time.
 
     Args:
         path: also draw `dY = sensor dt + scale dB` on the grid of `level`. The times must then be
@@ -90,9 +93,10 @@ def simulate(
             dtype = torch.float64
         if t0 is None and step is None and len(times) == 1 and unit is None:
             t0 = 0.0
-        data = Observations(
-            blank_rows(model, len(times), dtype), times, t0=t0, step=step, unit=unit, origin=origin
-        )
+        if path:
+            _require_plain_path(model, events)
+        blank = blank_rows(model, len(times), dtype)
+        data = Observations(blank, times, t0=t0, step=step, unit=unit, origin=origin, events=events)
         grid = _path_grid(model, data, level, dtype) if path else data
         problem = context.prepare(model, grid, no_potential)
         rung = context.options.rung(problem).replace(level=0 if path else level, particles=copies)
@@ -116,6 +120,18 @@ def simulate(
         single = replicates is None and not problem.batch
         observed_path = paths[0] if paths and single else paths
         return Simulation(data.times, arranged(states), rows, observed_path)
+
+
+def _require_plain_path(model: Diffusion, events: Events | None) -> None:
+    """Refuse events and accumulators, as no filter of an observed path could honour them."""
+    if events is not None:
+        raise ValueError("An observed path cannot have events. Leave out path=True, or the events.")
+    if getattr(model, "accumulators", ()):
+        raise ValueError(
+            f"{type(model).__name__} has accumulators, which restart after every row, but an "
+            "observed path has no rows. Leave out path=True, or build the model with "
+            "accumulators=()."
+        )
 
 
 def _has_rows(model: Diffusion) -> bool:
@@ -216,16 +232,18 @@ def _draw_row(model: Diffusion, t: Tensor, x: Tensor, first: bool) -> Tensor:
     """
     advice = f"The observation at time {float(t):.12g} needs its law's arguments within their range"
     try:
-        law = componentwise(model.observation(t, x[None]))
+        observed = model.observation(t, x[None])
     except ValueError as error:
         raise DivergenceError(f"{advice}: {error}") from None
-    if first:
-        warn_if_misdrawn(law, "The observation")
-    leading = torch.Size((1, len(x)))
-    width = law_width(law, leading)
-    scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
-    shape = leading if scalar else torch.Size((*leading, width))
-    row = draw_broadcast(law, shape).to(x)
+    leading, columns = torch.Size((1, len(x))), []
+    for law, own in laws_and_columns(observed, leading):
+        if first:
+            warn_if_misdrawn(law, "The observation")
+        width = own.stop - own.start
+        scalar = bool(law.event_shape) or len(law.batch_shape) in (0, 2)
+        shape = leading if scalar else torch.Size((*leading, width))
+        columns.append(draw_broadcast(law, shape).to(x).reshape(len(x), width))
+    row = torch.cat(columns, -1)
     if not row.isfinite().all():
         raise DivergenceError(f"{advice}, but came out NaN or infinite.")
-    return row.reshape(len(x), width)
+    return row

@@ -13,7 +13,7 @@ from torch import distributions as laws
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from .subclasses import SAMPLERS, converted, inherits
+from .subclasses import SAMPLERS, converted, gated, inherits
 from .supports import SELF_CHECKING, log_prob, precise_log_prob
 
 # This replaces a missing value, whose term is then masked. Every common law is finite here.
@@ -137,24 +137,29 @@ def log_density(observed: Any, y: Tensor, leading: torch.Size) -> Tensor:
     of range.
     """
     pairs = laws_and_columns(observed, leading, len(y))
-    first, *others = (_log_marginal(law, y[columns], leading) for law, columns in pairs)
+    # A wholly missing row is kept out of the gradient by the caller.
+    first, *others = (_log_marginal(law, y[own], leading, len(y) > 1) for law, own in pairs)
     return sum(others, first)
 
 
-def _log_marginal(law: Distribution, y: Tensor, leading: torch.Size) -> Tensor:
-    """Return the log-density of those of one law's columns `y` that are not missing."""
+def _log_marginal(law: Distribution, y: Tensor, leading: torch.Size, guard: bool) -> Tensor:
+    """Return the log-density of those of one law's columns `y` that are not missing.
+
+    Args:
+        guard: whether to keep a missing column's NaN, as from a rate of 0, out of the gradient.
+    """
     squeezed = len(y) == 1 and _is_squeezed(law, leading)
     seen = ~y.isnan()
     y = torch.where(seen, y, FILLER)
     if acts_as(law, laws.MultivariateNormal):
-        normal: Any = law
+        normal: Any = gated(law, seen.any()) if guard else law
         if type(law) not in _WELL_SCALED:
-            normal, y = converted(law, Tensor.double), y.double()
+            normal, y = converted(normal, Tensor.double), y.double()
         return _normal_marginal(normal, y, seen).expand(leading)
     summed = not law.event_shape and len(law.batch_shape) not in (0, len(leading))
     if not summed:
         y, seen = (y, seen.all()) if law.event_shape else (y[0], seen[0])
-    terms = torch.where(seen, _log_prob(law, y), 0.0)
+    terms = torch.where(seen, _log_prob(gated(law, seen) if guard else law, y), 0.0)
     if squeezed:
         return terms.reshape(leading)
     return (terms.sum(-1) if summed else terms).expand(leading)

@@ -91,6 +91,27 @@ def converted(
     return copy(value)
 
 
+def gated(law: Distribution, used: Tensor) -> Distribution:
+    """Copy a law so that its arguments get a gradient only from the entries that are `used`.
+
+    Masking the result is not enough, as an unused entry may send back NaN. A law whose arguments
+    may not line up with its entries is cut off only if none of them is used.
+    """
+    if not torch.is_grad_enabled():
+        return law
+    aligned = all(
+        type(layer).__module__.startswith(("torch.distributions.", "torchmlpf."))
+        and (layer.batch_shape, layer.event_shape) == (law.batch_shape, ())
+        for layer in layers(law)
+    )
+
+    def gate(argument: Tensor) -> Tensor:
+        mask = used if aligned and argument.shape == law.batch_shape else used.any()
+        return torch.where(mask.to(argument.device), argument, argument.detach())
+
+    return converted(law, gate)
+
+
 def _own_sampler(law: Distribution) -> str | None:
     """Name the sampler that a subclass has overridden, if it has left the other one alone."""
     for layer in layers(law):

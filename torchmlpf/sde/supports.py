@@ -122,10 +122,13 @@ def _violates(rule: constraints.Constraint, y: Tensor, event_dim: int) -> Tensor
     return broken & ~_over_events(y.isnan(), event_dim)
 
 
-def _steps(transforms: list[Transform]) -> Iterator[Transform]:
+def transform_steps(transforms: list[Transform]) -> Iterator[Transform]:
+    """Yield the transforms in order, with each composed one taken apart."""
     for transform in transforms:
-        composed = type(transform) is laws.ComposeTransform
-        yield from _steps(transform.parts) if composed else [transform]  # type: ignore[attr-defined]
+        if type(transform) is laws.ComposeTransform:
+            yield from transform_steps(transform.parts)
+        else:
+            yield transform
 
 
 def _outside(law: Any, y: Tensor, through_base: bool) -> Tensor | None:
@@ -141,7 +144,7 @@ def _outside(law: Any, y: Tensor, through_base: bool) -> Tensor | None:
             return None
         return _violates(support, y, max(event_dim, support.event_dim))
     broken = []  # torch asks only the last transform.
-    for transform in reversed(list(_steps(law.transforms))):
+    for transform in reversed(list(transform_steps(law.transforms))):
         if transform.codomain is not constraints.real:
             broken.append(_violates(transform.codomain, y, event_dim))
         y = transform.inv(y)
@@ -184,7 +187,7 @@ def _unless_invalid(terms: Tensor, checks: list[Tensor]) -> Tensor:
 
 
 def _lacks_density(law: Distribution) -> NotImplementedError:
-    for transform in _steps(getattr(law, "transforms", [])):
+    for transform in transform_steps(getattr(law, "transforms", [])):
         if not transform.bijective:
             return NotImplementedError(
                 f"A transformed law has a density only if its transforms are one-to-one, but "

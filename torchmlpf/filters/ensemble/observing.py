@@ -10,6 +10,7 @@ from torch.distributions import (
     Distribution,
     LowRankMultivariateNormal,
     MultivariateNormal,
+    Normal,
     VonMises,
 )
 
@@ -17,7 +18,8 @@ from ...checks import unchecked
 from ...engines.problem import Problem
 from ...model import Diffusion
 from ...sde import probing
-from ...sde.densities import acts_as, componentwise
+from ...sde.censored import Censored
+from ...sde.densities import acts_as, laws_and_columns
 from ...sde.dynamics import Dynamics
 from ...sde.subclasses import describes_parent, is_torchs, layers, owner
 
@@ -32,16 +34,39 @@ def observe(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """
 
     def method(model: Diffusion, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        return _moments(componentwise(model.observation(t, x)), x)
+        pairs = laws_and_columns(model.observation(t, x), x.shape[:-1])
+        return _side_by_side([_moments(law, x) for law, _ in pairs])
 
     mean, covariance = dynamics.apply(method, x, t)
     return mean, covariance
+
+
+def _side_by_side(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """Join the means and covariances of independent laws. A joint law makes a block of a matrix."""
+    if len(parts) == 1:
+        return parts[0]
+    mean = torch.cat([own for own, _ in parts], -1)
+    if all(spread.ndim == mean.ndim for _, spread in parts):
+        return mean, torch.cat([spread for _, spread in parts], -1)
+    rows, start = [], 0
+    for own, spread in parts:
+        if spread.ndim == own.ndim:  # A variance that all members share is kept once.
+            spread = (spread[:, :1] if spread.stride(1) == 0 else spread).diag_embed()
+        end = start + own.shape[-1]
+        rows.append(torch.nn.functional.pad(spread.double(), (start, mean.shape[-1] - end)))
+        start = end
+    members = max(row.shape[1] for row in rows)
+    return mean, torch.cat([row.expand(-1, members, -1, -1) for row in rows], -2)
 
 
 def _moments(law: Any, x: Tensor) -> tuple[Tensor, Tensor]:
     leading = x.shape[:-1]
     if not law.event_shape:
         mean, variance = law.mean, law.variance
+        if type(law) is Normal and law.scale.ndim >= len(leading):
+            # Squaring the scale before it is broadcast shows that all members share it.
+            shared = law.scale[:, :1] if law.scale.stride(1) == 0 else law.scale
+            variance = shared.square()
         if len(law.batch_shape) in (0, len(leading)):
             mean, variance = mean[..., None], variance[..., None]
         return mean.to(x.device).expand(*leading, -1), variance.to(x.device).expand(*leading, -1)
@@ -60,6 +85,11 @@ def _moments(law: Any, x: Tensor) -> tuple[Tensor, Tensor]:
 def _require_own_moments(law: Distribution) -> None:
     """Refuse a law whose `mean` and `variance` are not those of its density."""
     for layer in layers(law):
+        if isinstance(layer, Censored):
+            raise ValueError(
+                "An ensemble Kalman filter cannot assimilate a Censored observation: it would take "
+                "a value at a limit for a measurement. Use a particle filter, which takes any law."
+            )
         if isinstance(layer, VonMises):  # Its `mean` and `variance` are circular ones.
             raise NotImplementedError
         if describes_parent(layer, "mean") or describes_parent(layer, "variance"):
@@ -84,18 +114,21 @@ def require_moments(problem: Problem) -> None:
         )
     x = probing.probe_states(dynamics, problem.batch_size, avoid=problem.series.width)[0].detach()
     with unchecked():
-        law = componentwise(
-            dynamics.model_of(0).observation(problem.series.sample_times(dynamics.dtype)[-1, 0], x)
-        )
-        name = type(law).__name__
-        try:
-            _require_own_moments(law)
-            mean, covariance = _moments(law, x)
-        except NotImplementedError:
-            raise ValueError(
-                "An ensemble Kalman filter needs the mean and covariance of the observation, but "
-                f"torch does not give them for {name}. {_INSTEAD}"
-            ) from None
+        t = problem.series.sample_times(dynamics.dtype)[-1, 0]
+        for law, _ in laws_and_columns(dynamics.model_of(0).observation(t, x), x.shape[:-1]):
+            _require_finite_moments(law, x)
+
+
+def _require_finite_moments(law: Distribution, x: Tensor) -> None:
+    name = type(law).__name__
+    try:
+        _require_own_moments(law)
+        mean, covariance = _moments(law, x)
+    except NotImplementedError:
+        raise ValueError(
+            "An ensemble Kalman filter needs the mean and covariance of the observation, but "
+            f"torch does not give them for {name}. {_INSTEAD}"
+        ) from None
     if x.is_meta:
         return
     # Where its own arguments are not finite, the starting state is at fault and not the law.
