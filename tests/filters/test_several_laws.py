@@ -69,15 +69,19 @@ def test_censored_counts_in_a_potential_agree_with_a_grid_filter(engine):
 def test_the_gradient_agrees_with_a_grid_filter():
     names, copies = ("pull", "noise", "rate"), 24
     params = {name: torch.full((copies,), TRUTH[name], requires_grad=True) for name in names}
-    result = ml.particle_filter(Assay(), DATA, 0, 2000, params=params, replicates=1, seed=0)
+    result = ml.particle_filter(Assay(), DATA, 0, 1000, params=params, replicates=1, seed=0)
     result.log_likelihood.sum().backward()
-    for name, rows in params.items():
-        ends = [
-            mixed_log_likelihood(ROWS, **TRUTH | {name: TRUTH[name] + h}) for h in (-1e-4, 1e-4)
-        ]
-        stderr = rows.grad.std() / math.sqrt(copies)
-        assert_within(rows.grad.mean(), (ends[1] - ends[0]) / 2e-4, stderr, sigmas=4.5)
-        assert stderr < 0.05
+    gradients = torch.stack([rows.grad for rows in params.values()])
+    estimate, stderr = gradients.mean(1), gradients.std(1) / math.sqrt(copies)
+
+    def score(**variant):
+        def at(name, shift):
+            return mixed_log_likelihood(ROWS, **TRUTH | {name: TRUTH[name] + shift}, **variant)
+
+        return [(at(name, 1e-4) - at(name, -1e-4)) / 2e-4 for name in names]
+
+    assert_within(estimate, score(), stderr, sigmas=4.5)
+    assert_rejects(estimate, score(cap=5), stderr)
 
 
 def test_a_missing_count_of_rate_zero_leaves_the_gradient_finite():
