@@ -16,6 +16,7 @@ from ..engines import quantiles
 from ..engines.context import Context
 from ..engines.problem import Problem
 from ..engines.rung import Run, Rung
+from ..model import state_names_of
 from ..multilevel.rates import Order
 from ..multilevel.telescope import (
     Pooled,
@@ -67,7 +68,7 @@ def total_errors(likelihood: Telescope, batch: tuple[int, ...], data: Any) -> To
 
 def presentation(problem: Problem, data: Any) -> dict[str, Any]:
     """Return the fields by which a result labels its plots and tables."""
-    names = problem.dynamics.model.state_names if problem.dynamics.functional is None else None
+    names = state_names_of(problem.dynamics.model) if problem.dynamics.functional is None else None
     kept = tuple(data) if isinstance(data, (list, tuple)) else data  # The caller's list may change.
     return {"_data": kept, "_names": tuple(names) if names else None}
 
