@@ -52,14 +52,19 @@ def _count_values(values: np.ndarray, weights: np.ndarray) -> tuple[int, float]:
     return len(masses), float(1 / (masses @ masses))
 
 
+def _are_distinct(x: Tensor) -> Tensor:
+    """Tell in which components nearly all the states `(1, 1, N, dim)` differ from each other."""
+    return (x[0, 0].sort(0).values.diff(dim=0) > 0).float().mean(0) > 0.8
+
+
 @torch.no_grad()
 def _keeps_its_start(problem: Problem, entry: int) -> np.ndarray:
     """Tell which components start from a continuous law, get no noise, and do not forget it."""
     dynamics, series = problem.dynamics.of_entry(entry), problem.series
     t = series.sample_times(dynamics.dtype)[-1, entry : entry + 1]
     with unchecked():
-        start = dynamics.initial(1, 1, 32, seed=0)[0, 0].sort(0).values
-        keeps = (start.diff(dim=0) > 0).float().mean(0) > 0.8
+        start = dynamics.initial(1, 1, 32, seed=0)
+        keeps = _are_distinct(dynamics.restarted(start))
         x = probing.scattered_states(dynamics, 1, "here")
         for name, value in dynamics.coefficients(t, x).items():
             if name != "drift":
@@ -69,12 +74,10 @@ def _keeps_its_start(problem: Problem, entry: int) -> np.ndarray:
         x = dynamics.initial(1, 2, 1, seed=0)
         pull = (dynamics.drift(t, x).expand_as(x).diff(dim=1) / x.diff(dim=1)).flatten()
         keeps &= ~(pull * float(np.ptp(series.times[entry])) < -10)
-        # So do the values that a row or an event overwrites.
-        keeps &= (dynamics.restarted(x).diff(dim=1) != 0).flatten()
+        # So do the values that an event overwrites or rounds.
         if series.events is not None:
             times, numbers = series.events_of(entry)
             for i in range(len(times))[:: -1 - len(times) // 16]:
                 value = series.events[entry, numbers[i]][None].to(x.dtype)
-                after = dynamics.event(torch.full_like(t, times[i]), x, value)
-                keeps &= (after.diff(dim=1) != 0).flatten()
+                keeps &= _are_distinct(dynamics.event(torch.full_like(t, times[i]), start, value))
     return keeps.cpu().numpy()
