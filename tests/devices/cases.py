@@ -95,6 +95,21 @@ class Jumping(ml.LevySDE):
         return self.theta * x
 
 
+class Dosed(Plane):
+    """Each series brings its own doses, weight and rain."""
+
+    accumulators, weight, rain = (1,), 1.0, RAIN
+
+    def initial(self):
+        return 0.5, laws.Normal(self.theta, 1.0)
+
+    def drift(self, t, x):
+        return self.rain(t) - self.theta * x
+
+    def event(self, t, x, value):
+        return x + value * x.new_tensor([1.0, 0.0]) / self.weight
+
+
 def variant(base, **members):
     return type("Variant", (base,), members)()
 
@@ -109,6 +124,16 @@ def rows(device, values=ROWS, dtype=DOUBLE):
 
 def path(device):
     return ml.ObservedPath(torch.linspace(0, 3, 9, dtype=DOUBLE).sin().to(device), dt=0.25)
+
+
+def subjects(device):
+    """Their events and params are on the host, wherever their rows are."""
+    values = torch.tensor(PAIRS, dtype=DOUBLE, device=device)
+    own = {"weight": torch.tensor(2.0), "rain": ml.Covariate([0.0, 1.0], [0.5, 1.5])}
+    return [
+        ml.Observations(values[:3], dt=0.5, events=ml.Events([0.0, 0.7], [1.0, -2.0])),
+        ml.Observations(values[:2], dt=0.5, events=ml.Events([0.5], [3.0]), params=own),
+    ]
 
 
 def numbers(result):
@@ -200,6 +225,8 @@ CASES = {
     "maximal": call(ladder, Line(), coupling="maximal", ess_threshold=1),
     "sorted": call(ladder, Line(), coupling="sorted", ess_threshold=1),
     "hilbert": call(ladder, Plane(), partial(rows, values=PAIRS[:2]), coupling="sorted"),
+    "events": call(ladder, Dosed(), subjects),
+    "gradient with events": gradient(likelihood, Dosed, subjects, level=0),
     "rmse": call(ml.multilevel_filter, Line(), short, rmse=0.3, **TORCH),
     "smoothing": call(
         ladder, Line(), lag=1, quantiles=[0.13, 0.71], functional=lambda x: x * x.new_tensor(2.0)
