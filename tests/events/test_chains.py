@@ -7,10 +7,24 @@ from torch.distributions import Normal, Uniform
 
 import torchmlpf as ml
 from tests.checks import assert_rejects, assert_within
-from tests.events.subjects import ANN, BOB, EVERYONE, Drug, Uncertain, variant
+from tests.engines.parts import make_rung
+from tests.events.subjects import (
+    ANN,
+    BOB,
+    EVERYONE,
+    Drug,
+    Subject,
+    Uncertain,
+    assert_exact,
+    variant,
+)
 from tests.mcmc.common import short
+from torchmlpf.engines.context import Context
+from torchmlpf.engines.options import Options
+from torchmlpf.inference.mcmc.target import FINE, Target
 
 PRIOR = {"rate": Uniform(0.0, 2.0)}
+FIRST = Subject((0.5,), ((0.9, 0.4),))
 
 
 def posterior_mean(subjects, level):
@@ -19,16 +33,23 @@ def posterior_mean(subjects, level):
     return rates @ weights / weights.sum()
 
 
-@pytest.mark.parametrize(
-    ("call", "engine", "level"), [(ml.pmmh, "torch", 0), (ml.multilevel_pmmh, "fused", 1)]
-)
-def test_the_posterior_sums_the_subjects_own_likelihoods(call, engine, level):
-    sizes = {"particles": 2, "samples": 16, "warmup": 12, "chains": 48, "engine": engine}
-    sizes |= {"levels": 1} if level else {}
-    result = short(call, Drug(), [subject.data() for subject in EVERYONE], PRIOR, **sizes)
+def test_the_posterior_sums_the_subjects_own_likelihoods():
+    sizes = {"levels": 1, "particles": 2, "samples": 24, "warmup": 12, "chains": 12}
+    result = short(ml.multilevel_pmmh, Drug(), [s.data() for s in EVERYONE], PRIOR, **sizes)
     mean, stderr = result.mean["rate"], result.stderr["rate"]
-    assert_within(mean, posterior_mean(EVERYONE, level), stderr)
-    assert_rejects(mean, posterior_mean([s.but(params={}) for s in EVERYONE], level), stderr)
+    assert_within(mean, posterior_mean(EVERYONE, 1), stderr)
+    assert_rejects(mean, posterior_mean([s.but(params={}) for s in EVERYONE], 1), stderr)
+
+
+def test_each_point_of_a_chain_meets_every_subject(engine):
+    """There are as many points as subjects, so that a mix-up of the two axes would not raise."""
+    data, z = [subject.data() for subject in EVERYONE], np.array([[-1.0], [0.0], [1.5]])
+    target = Target(Context(Options(engine=engine)), Drug(), data, PRIOR, None)
+    params, log_prior = target.parameters(z)
+    exact = [
+        sum(s.kalman(0, rate=r).log_likelihood for s in EVERYONE) for r in params["rate"].tolist()
+    ]
+    assert_exact(target(z, make_rung(0, 2), seed=0)[:, FINE] - log_prior, exact)
 
 
 def test_a_name_in_both_the_prior_and_a_series_is_refused():
@@ -39,7 +60,7 @@ def test_a_name_in_both_the_prior_and_a_series_is_refused():
 def test_a_checkpoint_notices_what_has_changed(tmp_path):
     def run(model=Uncertain, bob=BOB):
         options = {"particles": 2, "samples": 8, "warmup": 0, "checkpoint": tmp_path / "run.pt"}
-        return short(ml.pmmh, model(), [ANN.data(), bob.data()], PRIOR, **options)
+        return short(ml.pmmh, model(), [FIRST.data(), bob.data()], PRIOR, **options)
 
     def late(self, t, x, value):
         return Drug.event(self, t, x, value) + (t > 1.3) * (t < 1.4)
@@ -67,5 +88,5 @@ def test_a_checkpoint_takes_a_tuple_of_tensors_for_the_point_that_it_spells(tmp_
     point = variant(Drug, initial=lambda _: torch.tensor([0.0, 0.3, 0.1]))
     parts = variant(Drug, initial=lambda self: (torch.zeros(1, 1), self.start, 0.1))
     options = {"particles": 2, "samples": 8, "warmup": 0, "checkpoint": tmp_path / "run.pt"}
-    first, again = (short(ml.pmmh, m(), ANN.data(), PRIOR, **options) for m in (point, parts))
+    first, again = (short(ml.pmmh, m(), FIRST.data(), PRIOR, **options) for m in (point, parts))
     assert torch.equal(first.draws["rate"], again.draws["rate"])

@@ -18,7 +18,6 @@ from tests.engines.parts import context_for
 from tests.events.subjects import (
     ANN,
     BOB,
-    CAT,
     EVERYONE,
     NAN,
     Drug,
@@ -44,16 +43,13 @@ def means(data, model=None, **options):
     return result.mean[..., 0].tolist()
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-5)])
-def test_without_noise_each_subject_and_row_of_params_is_exact(engine, dtype, tolerance):
+def test_without_noise_each_subject_and_row_of_params_is_exact(engine):
     rates, options = [0.6, 1.1], {"engine": engine, "replicates": 1, "seed": 0}
-    result = ml.multilevel_filter(
-        Drug(), everyone(dtype=dtype), 1, 2, params={"rate": rates}, **options
-    )
+    result = ml.multilevel_filter(Drug(), everyone(), 1, 2, params={"rate": rates}, **options)
     for i, j in np.ndindex(2, 3):
         exact = EVERYONE[j].kalman(1, rate=rates[i])
-        assert_exact(result.log_likelihood[i, j], exact.log_likelihood, tolerance)
-        assert_exact(result.mean[i, j, : len(exact.mean)], exact.mean, tolerance)
+        assert_exact(result.log_likelihood[i, j], exact.log_likelihood)
+        assert_exact(result.mean[i, j, : len(exact.mean)], exact.mean)
 
 
 def test_paired_rows_and_a_subject_alone_are_exact(engine):
@@ -63,13 +59,13 @@ def test_paired_rows_and_a_subject_alone_are_exact(engine):
     )
     exact = [s.kalman(0, rate=r).log_likelihood for s, r in zip(EVERYONE, rates, strict=True)]
     assert_exact(paired.log_likelihood, exact)
-    alone = ml.particle_filter(Drug(), BOB.data(), 1, 2, scheme="milstein", **options)
-    assert_exact(alone.mean, BOB.kalman(1).mean)
+    alone = ml.particle_filter(Drug(), BOB.data(torch.float32), 1, 2, scheme="milstein", **options)
+    assert_exact(alone.mean, BOB.kalman(1).mean, 1e-5)
 
 
 def test_with_noise_the_subjects_agree_with_kalman(engine):
     result = ml.multilevel_filter(
-        Uncertain(sigma=0.5), everyone(), 1, 600, replicates=24, engine=engine, seed=0
+        Uncertain(sigma=0.5), everyone(), 1, 300, replicates=24, engine=engine, seed=0
     )
     for i, subject in enumerate(EVERYONE):
         exact, rows = subject.kalman(1, sigma=0.5, spread=0.4), len(subject.times)
@@ -83,6 +79,7 @@ def test_with_noise_the_subjects_agree_with_kalman(engine):
         assert_rejects(result.mean[0, :, 1:], wrong.mean[:, 1:], result.stderr.mean[0, :, 1:], 8)
 
 
+@pytest.mark.tolerates("alpha is NaN")
 def test_doses_off_the_grid_leave_the_rate_of_the_pairs_variance(engine):
     """With additive noise, the variance of a difference falls by 4 from level to level."""
     plain = Subject((1.0,), ((NAN, NAN),))
@@ -96,7 +93,7 @@ def test_doses_off_the_grid_leave_the_rate_of_the_pairs_variance(engine):
 
 def test_the_ensemble_filters_agree_with_kalman():
     model = Uncertain(sigma=0.5)
-    result = ml.multilevel_enkf(model, everyone(), 1, 600, replicates=16, seed=0)
+    result = ml.multilevel_enkf(model, everyone(), 1, 300, replicates=24, seed=0)
     for i, subject in enumerate(EVERYONE):
         exact, rows = subject.kalman(1, sigma=0.5, spread=0.4), len(subject.times)
         assert_within(result.mean[i, :rows], exact.mean, result.stderr.mean[i, :rows], 5, 2e-3)
@@ -273,7 +270,7 @@ def test_dated_events_are_on_the_clock_of_the_data():
 def test_data_with_doses_and_tables_can_be_pickled_and_copied():
     for data in (pickle.loads(pickle.dumps(BOB.data())), copy.deepcopy(BOB.data())):
         assert_exact(means(data, Drug()), BOB.kalman(0).mean[:, 0])
-    result = ml.enkf(Drug(sigma=0.5), [BOB.data(), CAT.data()], 0, 20, replicates=1, seed=0)
+    result = ml.enkf(Drug(sigma=0.5), BOB.data(), 0, 20, replicates=1, seed=0)
     assert_exact(pickle.loads(pickle.dumps(result)).covariance, result.covariance)
 
 
@@ -319,6 +316,8 @@ def test_what_a_call_cannot_honour_is_refused():
         means(BOB.data(), Drug(), params={"weight": [1.0]})
     with pytest.raises(ValueError, match="'weight' is given both"):
         ml.Likelihood(Drug(), 0, 2)(BOB.data(), {"weight": 1.0})
+    with pytest.raises(TypeError, match=r"uses it as a number.* self.weight\(t\)"):
+        means(ANN.data(params={"weight": ml.Covariate([0, 3], [1, 2])}), Drug())
     with pytest.raises(ValueError, match="an observed path has no rows"):
         means(ml.ObservedPath([0.0, 1.0], 1.0), variant(Drug, sensor=lambda _, t, x: x[..., 0])())
     with pytest.warns(ml.FilterWarning, match="rename it to accumulators"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -35,6 +36,7 @@ class CovariateBySeries(Covariate):
                 f"Every series' {name!r} needs the same columns and interpolation, but series 0 "
                 f"has {kinds[0]} and series {odd} has {kinds[odd]}."
             )
+        self.name = name
         self.members, self.interpolation = tuple(members), members[0].interpolation
         self.register_buffer("series", torch.zeros((), dtype=torch.float64, device="cpu"))
         times, starts, values = (torch.cat([m._table[i] for m in members]) for i in range(3))
@@ -63,6 +65,15 @@ class CovariateBySeries(Covariate):
         key = series * (len(distinct) + 1) + torch.searchsorted(distinct, late, right=True)
         row = (torch.searchsorted(keys, key, right=True) - 1).maximum(first.long())
         return row, (row + 1).minimum(last.long()), (late >= lowest) & (early <= highest)
+
+    def _refuse_arithmetic(self, *_: object) -> NoReturn:
+        raise TypeError(
+            f"The series give {self.name!r} as a Covariate, but the model uses it as a number. "
+            f"Read it at a time, as in self.{self.name}(t), or give each series a number."
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __neg__ = _refuse_arithmetic
+    __truediv__ = __rtruediv__ = __pow__ = __rpow__ = _refuse_arithmetic
 
     def extra_repr(self) -> str:
         return f"one for each of {len(self.members)} series"
