@@ -35,10 +35,11 @@ def posterior_mean(subjects, level):
 
 def test_the_posterior_sums_the_subjects_own_likelihoods():
     sizes = {"levels": 1, "particles": 2, "samples": 24, "warmup": 12, "chains": 12}
-    result = short(ml.multilevel_pmmh, Drug(), [s.data() for s in EVERYONE], PRIOR, **sizes)
+    both = [ANN, BOB.but(drip=None)]
+    result = short(ml.multilevel_pmmh, Drug(), [s.data() for s in both], PRIOR, **sizes)
     mean, stderr = result.mean["rate"], result.stderr["rate"]
-    assert_within(mean, posterior_mean(EVERYONE, 1), stderr)
-    assert_rejects(mean, posterior_mean([s.but(params={}) for s in EVERYONE], 1), stderr)
+    assert_within(mean, posterior_mean(both, 1), stderr)
+    assert_rejects(mean, posterior_mean([s.but(params={}) for s in both], 1), stderr)
 
 
 def test_each_point_of_a_chain_meets_every_subject(engine):

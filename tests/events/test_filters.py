@@ -27,6 +27,7 @@ from tests.events.subjects import (
     assert_exact,
     variant,
 )
+from torchmlpf.data.series import Series
 from torchmlpf.engines.problem import validate
 from torchmlpf.engines.rung import Rung
 from torchmlpf.resampling.resampler import SORTED, Resampler
@@ -247,6 +248,13 @@ def test_float32_states_meet_their_events_at_times_near_a_billion(engine):
     assert ml.particle_filter(model, data, 0, 2, engine=engine).mean.tolist() == [[0.25], [5.25]]
     with pytest.raises(ValueError, match=r"Event times near 1e\+09 came in a precision"):
         ml.Observations([NAN] * 2, dt=0.5, t0=1e9, events=ml.Events(torch.tensor([1e9]), [1]))
+
+
+def test_an_event_on_the_grid_adds_no_step_at_times_near_a_billion():
+    for t0 in (0.0, 1.7e9):
+        events = ml.Events([t0 + 0.3, t0 + 0.6], [1, 1])
+        data = ml.Observations([NAN], dt=1.0, t0=t0, step=0.1, events=events)
+        assert Series.of(data).grid.steps.tolist() == [[3, 3, 4]]
 
 
 def test_dated_events_are_on_the_clock_of_the_data():

@@ -88,7 +88,10 @@ class TimeGrid:
         cuts = np.take_along_axis(np.atleast_2d(times), index, 1)
         ends = np.where(part < inside[:, parent], cuts, end[:, parent])
         knots = np.concatenate([start[:, :1], ends], 1)
-        share = np.diff(knots) / np.where(end > start, end - start, 1.0)[:, parent]
+        # Rounding error in the times adds no step, and takes none from a part that is that short.
+        lengths, blur = np.diff(knots), 2 * np.spacing(abs(ends))
+        lengths = np.maximum(lengths - blur, lengths / 2)
+        share = lengths / np.where(end > start, end - start, 1.0)[:, parent]
         steps = np.ceil(share * self.steps[:, parent] * (1 - 1e-9)).astype(np.int64)
         grid = TimeGrid(knots, steps, first_part[self.first_segment], self.unsplit or self)
         return grid, parent, part

@@ -35,7 +35,7 @@ def impoverished(
             each = list(map(_count_values, clouds[..., component], weights))
             distinct, effective = np.sum(each, 0)
             if distinct < _FEWEST or effective < _FEWEST_EFFECTIVE:
-                name = problem.dynamics.name_of(component)
+                name = problem.dynamics.name_of(int(component))
                 return (
                     f"{name[0].upper()}{name[1:]} of the state has no noise, and resampling has "
                     f"left it with {distinct:.0f} distinct values{problem.name_entry(entry, ',')}, "

@@ -140,7 +140,8 @@ class Audit:
 
     def _chosen_events(self) -> list[tuple[int, int, _Event]]:
         """Choose the events to examine, each with the next observation and its batch entry."""
-        found, kinds = [], {}
+        found: list[tuple[int, int, _Event]] = []
+        kinds = {}
         for i, events in self.events.items():
             times = [self.series.events_of(entry, i)[0] for entry in range(len(self.series.times))]
             for event in events:

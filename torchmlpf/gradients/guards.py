@@ -123,7 +123,7 @@ def watching_events(
     dynamics: Dynamics, on_event: Callable[[Tensor, Tensor, Tensor], None]
 ) -> Dynamics:
     """Return the same dynamics, which show `on_event` the arguments of each call of `event`."""
-    return GuardedDynamics(**vars(dynamics) | {"on_event": on_event})
+    return dataclasses.replace(GuardedDynamics(**vars(dynamics)), on_event=on_event)
 
 
 def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
