@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -22,6 +23,11 @@ def pytest_configure(config):
     offset, derive = config.getoption("--seed-offset"), seeds.derive
     if offset:
         seeds.derive = lambda seed, *names: derive(seed, *names, "offset", offset)
+
+
+def pytest_collection_finish():
+    """The modules and the tests live to the end, so no garbage collection need look at them."""
+    gc.freeze()
 
 
 @pytest.fixture(params=["fused", "torch"])
