@@ -16,9 +16,7 @@ def nlm():
 
 def tail(corrections, variances=None, **order):
     corrections = torch.as_tensor(corrections, dtype=torch.float64)
-    variances = torch.as_tensor(
-        0 * np.array(corrections) if variances is None else variances
-    ).double()
+    variances = torch.as_tensor(0 * corrections if variances is None else variances).double()
     return Tail(corrections, variances, len(corrections), Order(**order))
 
 
