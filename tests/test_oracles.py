@@ -172,5 +172,6 @@ def test_call_formulas_match_simulation():
 )
 def test_simulated_data_favour_their_own_model(name, parameter, wrong):
     values, run = oracles.simulate(name, 1000), getattr(oracles, f"{name}_filter")
+    right = run(values, 3).log_likelihood
     for value in wrong:
-        assert run(values, 3).log_likelihood > run(values, 3, **{parameter: value}).log_likelihood
+        assert right > run(values, 3, **{parameter: value}).log_likelihood

@@ -98,11 +98,14 @@ def die(folder, rank, **shared):
     error = error_of(
         lambda: ml.particle_filter(model, DATA, replicates=2, engine="torch", **shared)
     )
-    return {"error": error, "seconds": time.monotonic() - start}
+    seconds = time.monotonic() - start
+    return {"error": error, "seconds": seconds, "other": os.waitstatus_to_exitcode(os.wait()[1])}
 
 
 if __name__ == "__main__":
     task, folder = {"work": work, "die": die}[sys.argv[1]], Path(sys.argv[2])
+    if task is die:  # With no launcher, rank 0 starts the other.
+        os.environ.update(WORLD_SIZE="2", RANK="0" if os.fork() else "1")
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=TIMEOUT))
     rank = dist.get_rank()
     torch.save(task(folder, rank, group=dist.group.WORLD, progress=False), folder / f"{rank}.pt")

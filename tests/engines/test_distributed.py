@@ -81,19 +81,10 @@ def test_two_ranks_under_torchrun(tmp_path):
 
 def test_a_killed_rank_ends_the_other_with_a_clear_error(tmp_path):
     """Without torchrun, which would itself stop the survivor."""
-    env, command = (
-        environment(),
-        [sys.executable, "-m", "tests.engines.ranks", "die", str(tmp_path)],
-    )
-    ranks = [
-        subprocess.Popen(command, cwd=ROOT, env=env | {"RANK": r, "WORLD_SIZE": "2"}) for r in "01"
-    ]
-    try:
-        assert [rank.wait(2 * TIMEOUT) for rank in ranks] == [0, -9]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    command = [sys.executable, "-m", "tests.engines.ranks", "die", str(tmp_path)]
+    subprocess.run(command, check=True, cwd=ROOT, env=environment(), timeout=2 * TIMEOUT)
     seen = torch.load(tmp_path / "0.pt")
+    assert seen["other"] == -9
     assert seen["error"].startswith("RankError: Rank 0 lost contact with the others")
     assert seen["seconds"] < TIMEOUT
 

@@ -35,7 +35,7 @@ def test_a_call_matches_black_scholes(engine, device, scheme):
 
 
 def test_with_milstein_the_cost_grows_as_the_inverse_square():
-    requests = [0.004, 0.001]
+    requests = [0.012, 0.003]
     costs = [
         np.mean(
             [

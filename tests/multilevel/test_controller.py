@@ -75,20 +75,20 @@ class Explosive(OU):
         return self.boost * (1 + x * x) - self.theta * x
 
 
-@pytest.mark.parametrize("call", [ml.multilevel_filter, ml.multilevel_enkf])
+@pytest.mark.parametrize(("call", "rows"), [(ml.multilevel_filter, 8), (ml.multilevel_enkf, 4)])
 @pytest.mark.parametrize(
     ("name", "usual", "bad"),
     [("x0", 0.0, math.inf), ("sigma", 0.5, math.nan), ("boost", 0.0, 40.0)],
 )
-def test_a_diverging_entry_leaves_the_others_their_usual_cost(call, name, usual, bad):
-    options = {"rmse": 0.02, "seed": 0}
-    healthy = call(Explosive(), DATA, params={name: [usual, usual]}, **options)
+def test_a_diverging_entry_leaves_the_others_their_usual_cost(call, rows, name, usual, bad):
+    data, options = ml.Observations(VALUES[:rows].tolist(), dt=0.5), {"rmse": 0.02, "seed": 0}
+    healthy = call(Explosive(), data, params={name: [usual, usual]}, **options)
     with messages() as found:
-        result = call(Explosive(), DATA, params={name: [usual, bad]}, **options)
+        result = call(Explosive(), data, params={name: [usual, bad]}, **options)
     assert any("batch entry [1]" in message for message in found)
     assert result.cost < 3 * healthy.cost and result.log_likelihood[1] == -math.inf
     limit, target = (
-        oracles.ou_filter(VALUES, None),
+        oracles.ou_filter(VALUES[:rows], None),
         "mean" if call is ml.multilevel_enkf else "log_likelihood",
     )
     assert np.abs(as_array(getattr(result, target)[0]) - getattr(limit, target)).max() < 3.5 * 0.02

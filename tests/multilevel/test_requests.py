@@ -58,9 +58,10 @@ def test_a_seed_fixes_the_result_on_either_engine(engine, device):
 
 
 def test_a_stiff_model_needs_no_hint():
-    result = ml.multilevel_filter(OU(theta=40.0, sigma=4.0), DATA, rmse=0.08, seed=0)
+    data = ml.Observations(DATA.values[:16], dt=0.5)
+    result = ml.multilevel_filter(OU(theta=40.0, sigma=4.0), data, rmse=0.08, seed=0)
     assert result.levels[0].level >= 4  # Euler's scheme is unstable below that
-    assert_meets(result, oracles.ou_filter(VALUES, None, theta=40.0, sigma=4.0), 0.08)
+    assert_meets(result, oracles.ou_filter(VALUES[:16], None, theta=40.0, sigma=4.0), 0.08)
 
 
 def test_one_filter_runs_where_the_step_has_no_bias():

@@ -5,7 +5,6 @@ import stat
 import subprocess
 import sys
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -107,16 +106,19 @@ def test_other_sources_have_another_archive(load, monkeypatch):
     assert not load()
 
 
+# The fork comes after the imports, so that both processes reach the cache at the same moment.
+TOGETHER = """
+import os, sys, tests.engines.fused.test_cache as t
+child = os.fork()
+t.cache.load_or_compile(t.stand_in)
+sys.exit(child and os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs fork")
 def test_processes_that_start_together_leave_one_sound_archive(load):
-    script = "import tests.engines.fused.test_cache as t; t.cache.load_or_compile(t.stand_in)"
     root = os.path.abspath(os.path.join(__file__, *[os.pardir] * 4))
-    with ThreadPoolExecutor(2) as pool:
-        list(
-            pool.map(
-                lambda _: subprocess.run([sys.executable, "-c", script], check=True, cwd=root),
-                range(2),
-            )
-        )
+    subprocess.run([sys.executable, "-c", TOGETHER], check=True, cwd=root, timeout=300)
     (archive,) = cache.folder().iterdir()
     assert zipfile.ZipFile(archive).testzip() is None
     assert load()
