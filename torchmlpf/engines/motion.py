@@ -16,6 +16,7 @@ from ..sde import noise, seeds
 from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
 from ..sde.levy.measures import CompoundPoisson
+from ..sde.step import table_shift
 from .constants import Constants
 from .problem import Problem
 from .rung import Rung, Schedule
@@ -62,6 +63,9 @@ class Motion:
         self.h = self.knots.diff() / self.steps.clamp(min=1)
         self.first_step = series.grid.first_step(rung.level)
         self.tables = [rung.step.table(dynamics, series, rung.level - s) for s in range(rung.sides)]
+        total = int(self.first_step[-1])
+        self.shifts = [0 if table is None else table_shift(table, total) for table in self.tables]
+        self.remembered = self.sides * rung.step.proposal.remembers
         self.constants, self.in_events = Constants(device), Constants(device)
         if dynamics.accumulators:
             self.lengths = torch.as_tensor(series.lengths, device=device)
@@ -84,7 +88,7 @@ class Motion:
         Returns the new states, and the sum of each side's log-weights `(B, R, N)` over the steps.
         The second list is empty if the steps weigh nothing.
         """
-        series, carry = self.problem.series, list(states)
+        series, carry, previous = self.problem.series, list(states), states[: self.remembered]
         t_dtype = series.time_dtype(dynamics.dtype, row)
         if dynamics.accumulators and row + self.problem.first_row:
             goes_on = (self.lengths > row)[:, None, None, None]
@@ -103,7 +107,8 @@ class Motion:
                 seeds.derive(seed, "segment", number) if number else seed,
             )
             if segment.counts.any():
-                carry = self._span(segment, 0, int(segment.counts.max()), dynamics, carry)
+                steps = int(segment.counts.max())
+                carry = self._span(segment, 0, steps, dynamics, previous + carry)[len(previous) :]
         return carry[: self.sides], carry[self.sides :]
 
     def _event(self, dynamics: Dynamics, segment: int, t: Tensor, x: Tensor) -> Tensor:
@@ -117,9 +122,10 @@ class Motion:
     def _span(
         self, segment: _Segment, first: int, last: int, dynamics: Dynamics, carry: list[Tensor]
     ) -> list[Tensor]:
-        """Take the steps from `first` to `last`. `carry` is the states, then any log-weights.
+        """Take the steps from `first` to `last`.
 
-        The steps form a tree of spans, so that the memory of a gradient grows as their logarithm.
+        `carry` is any remembered states, the present ones, and then any log-weights. The steps form a
+        tree of spans, so that the memory of a gradient grows as their logarithm.
         """
 
         def walk(dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:
@@ -140,6 +146,7 @@ class Motion:
     def _steps(
         self, segment: _Segment, first: int, last: int, dynamics: Dynamics, carry: list[Tensor]
     ) -> list[Tensor]:
+        previous, carry = carry[: self.remembered], carry[self.remembered :]
         states, log_weights = carry[: self.sides], carry[self.sides :]
         seed, times = seeds.derive(segment.seed, first), segment.times(first, last)
         h = segment.h[:, None, None, None].to(dynamics.dtype)
@@ -148,9 +155,10 @@ class Motion:
 
         def take(side: int, k: int, dw: Tensor | None) -> None:
             """Take one side's step that begins with the fine step `k`."""
-            table = self.tables[side]
-            row = None if table is None else table[:, None, None, (segment.first_step + k) >> side]
-            x, term = self.step(dynamics, times[k - first], states[side], dt[side], dw, row, scale)
+            table, number = self.tables[side], (segment.first_step + k) >> self.shifts[side]
+            row = None if table is None else table[:, None, None, number]
+            t, before = times[k - first], previous[side] if previous else None
+            x, term = self.step(dynamics, t, states[side], dt[side], dw, row, scale, before)
             if k >= shortest:  # Some batch entries have no such step.
                 active = (segment.steps > k)[:, None, None]
                 x = torch.where(active[..., None], x, states[side])
@@ -168,7 +176,7 @@ class Motion:
                 take(0, k, dw)
                 if summed is not None:
                     take(1, k - 1, summed)
-            return states + log_weights
+            return previous + states + log_weights
 
         zeros = states[0].new_zeros(*states[0].shape[:-1], jumps.clock_width(dynamics, self.sides))
         clock = jumps.split_clock(zeros, dynamics, self.sides)

@@ -15,8 +15,10 @@ from torch import Tensor
 from ..checks import fraction, one_of, positive_number, whole_number
 from ..resampling.resampler import COUPLINGS, MAXIMAL, RESAMPLINGS, SORTED, Method, Resampler
 from ..sde.dynamics import Functional
+from ..sde.proposals import PROPOSALS
+from ..sde.proposals.guided import Guided
 from ..sde.schemes import SCHEMES
-from ..sde.step import LATTICE, PROPOSALS, Scheme, Step
+from ..sde.step import LATTICE, Scheme, Step
 from .problem import Problem
 from .rung import Rung
 
@@ -75,7 +77,8 @@ class Options:
 
     def rung(self, problem: Problem) -> Rung:
         """Make a rung whose sizes are yet to be filled in. Open choices take their defaults."""
-        step = Step(SCHEMES[self.scheme or "euler"], PROPOSALS[self.proposal or "bootstrap"])
+        proposal = self.proposal or ("guided" if problem.dynamics.exact else "bootstrap")
+        step = Step(SCHEMES[self.scheme or "euler"], PROPOSALS[proposal])
         step.require_valid(problem.dynamics, problem.series)
         resampler = Resampler(
             RESAMPLINGS[self.resampling or "systematic"],
@@ -123,6 +126,7 @@ class Options:
         step = dataclasses.replace(plain.step, scheme=scheme)
         resampler = dataclasses.replace(plain.resampler, coupling=coupling)
         may_sort = coupling is SORTED and self.resampling is None and self.ess_threshold is None
+        may_sort &= not isinstance(step.proposal, Guided)
         if may_sort and not LATTICE.obstacle(problem.dynamics, problem.series):
             on_lattice = dataclasses.replace(step, noise=LATTICE), Resampler(SORTED, SORTED, 1.0)
             if supports(Rung(*on_lattice)):

@@ -19,8 +19,10 @@ from torch import Tensor
 from ..multilevel.rates import Order
 from ..multilevel.sampler import LevelTable, rungs_of
 from ..resampling.resampler import Method, Resampler
+from ..sde import seeds
+from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
-from ..sde.step import Step
+from ..sde.step import Proposal, Step
 from .problem import Problem
 
 KEPT_PARTICLES = 2**23
@@ -56,6 +58,14 @@ class Rung:
 
     def replace(self, **changes: Any) -> Rung:
         return dataclasses.replace(self, **changes)
+
+    def with_proposal(self, proposal: Proposal) -> Rung:
+        return self.replace(step=dataclasses.replace(self.step, proposal=proposal))
+
+    def start(self, dynamics: Dynamics, batch_size: int, seed: int) -> tuple[Tensor, Tensor | None]:
+        """Draw the first states `(B, R, N, dim)`, which both sides share, and any log-weights."""
+        x = dynamics.initial(batch_size, self.replicates, self.particles, seeds.derive(seed, "start"))
+        return self.step.proposal.start(dynamics, x, self.level, seed)
 
     def level_table(self, problem: Problem, budget: float) -> LevelTable:
         """Return an empty table for the statistics of rungs with these parts.
@@ -121,7 +131,8 @@ class Rung:
         rate = 1.0 if series.is_path else self.strong_rate(problem)
         rate = min(rate, self.step.noise.order(dynamics, series))
         in_order = self.resampler.coupling.sorts and dynamics.dim == 1
-        return rate if in_order or self.resampler.threshold == 0 else rate / 2
+        seldom = self.resampler.threshold == 0 or self.step.proposal.looks_ahead
+        return rate if in_order or seldom else rate / 2
 
     def steps(self, problem: Problem) -> float:
         """Count the steps and jumps of one particle in every batch entry, on both sides."""

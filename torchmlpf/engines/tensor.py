@@ -61,7 +61,8 @@ class TensorFilter:
     def __init__(self, problem: Problem, rung: Rung, schedule: Schedule | None = None) -> None:
         self.problem, self.rung, self.dynamics = problem, rung, problem.dynamics
         self.motion = Motion(problem, rung, schedule)
-        device = problem.dynamics.device
+        device, levels = problem.dynamics.device, (rung.level, rung.level - 1)[: rung.sides]
+        self.row_tables = [rung.step.row_table(problem.dynamics, problem.series, level) for level in levels]
         self.lengths = torch.as_tensor(problem.series.lengths, device=device)[:, None, None]
         self.shortest = int(problem.series.lengths.min())
         self.on_cpu = device.type == "cpu"
@@ -92,9 +93,11 @@ class TensorFilter:
     def init(self, seed: int) -> State:
         """Draw the starting cloud, which both sides of a pair share."""
         rung, sizes = self.rung, (self.problem.batch_size, self.rung.replicates)
-        start = self.dynamics.initial(*sizes, rung.particles, seeds.derive(seed, "start"))
+        start, log_ratio = rung.start(self.dynamics, self.problem.batch_size, seed)
         shape = (*sizes, rung.channels, rung.particles)
         log_weights = start.new_full(shape, -math.log(rung.particles), dtype=torch.float64)
+        if log_ratio is not None:
+            log_weights = log_weights + log_ratio[:, :, None]
         return State(start[:, :, None].expand(-1, -1, rung.sides, -1, -1), log_weights, None)
 
     def step(self, state: State, row: int, seed: int) -> tuple[State, Summary]:
@@ -168,9 +171,10 @@ class TensorFilter:
             moved, terms = self.motion.across(dynamics, row, previous, seed)
             if not series.is_path:
                 t, y = self.motion.time(row), series.values[:, row].to(dynamics.dtype)
-                pairs = zip(previous, moved, strict=True)
+                own = [None if of is None else of[:, None, None, row] for of in self.row_tables]
+                sides, weigh = zip(previous, moved, own, strict=True), self.rung.step.proposal.weigh
                 with self.in_weights.kept():
-                    observed = [dynamics.log_weight(t, before, x, y) for before, x in pairs]
+                    observed = [weigh(dynamics, t, before, x, y, at) for before, x, at in sides]
                 terms = [a + b for a, b in zip(terms, observed, strict=True)] if terms else observed
         potential = _stacked(terms)
         if row >= self.shortest:

@@ -47,6 +47,7 @@ class Dynamics:
         reads_data: whether the weight depends on `y`, so that a missing row has none.
         calls_laws: whether a method other than the potential evaluates a law's density or CDF.
         accumulators: the components that go back to 0 after every row.
+        exact: the column and the component of each observation that has no noise.
         scalar_time: the coefficients of a jump model that need a `t` without axes.
     """
 
@@ -64,6 +65,7 @@ class Dynamics:
     reads_data: bool = True
     calls_laws: bool = False
     accumulators: tuple[int, ...] = ()
+    exact: tuple[tuple[int, int], ...] = ()
     scalar_time: frozenset[str] = frozenset()
 
     @property
@@ -95,6 +97,11 @@ class Dynamics:
     def frozen(self) -> Dynamics:
         """Return a copy in which none of the model's own tensors needs a gradient."""
         return self.with_tensors({name: value.detach() for name, value in self.learned().items()})
+
+    def in_float64(self) -> Dynamics:
+        tensors = self.tensors().items()
+        wide = {name: value.double() for name, value in tensors if value.is_floating_point()}
+        return dataclasses.replace(self.with_tensors(wide), dtype=torch.float64)
 
     def apply(self, method: Callable[..., Any], *arguments: Tensor) -> Any:
         """Call `method(model, *arguments)` for each entry along the arguments' leading axis."""

@@ -58,24 +58,55 @@ class Scheme(Part):
 
 
 class Proposal(Part):
-    """A change to the law of the Brownian increments, with the weight that makes up for it.
+    """A change to the law of the particles, with the weights that make up for it.
 
-    This base class is the bootstrap proposal, which changes nothing. A subclass may read a table
-    with one row for each time step; each side of a pair has the table of its own level.
+    This base class changes nothing. A subclass may read a table with one row for each time step,
+    and one with a row for each row of data; each side of a pair has the tables of its own level.
+
+    Attributes:
+        looks_ahead: whether its weights foresee later rows, so that its clouds are not the filter's.
     """
 
     name = "bootstrap"
+    looks_ahead = False
+
+    @property
+    def remembers(self) -> bool:
+        """Tell whether `steer` reads the state at the previous row."""
+        return False
 
     def table_width(self, dynamics: Dynamics) -> int:
         """Return how many numbers `steer` reads from the table in each step."""
         return 0
 
     def table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
-        """Return `(B, n, width)`, with a row for each of `series.grid.step_times(level)`."""
+        """Return `(B, n, width)`, with a row for each of `series.grid.step_times(level)`.
+
+        It may be the table of a coarser level instead, whose rows then serve several steps each.
+        """
         raise NotImplementedError
 
+    def row_width(self, dynamics: Dynamics) -> int:
+        """Return how many numbers `weigh` reads at each row of data."""
+        return 0
+
+    def row_table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
+        """Return those numbers, `(B, T, width)`."""
+        raise NotImplementedError
+
+    def start(self, dynamics: Dynamics, x: Tensor, level: int, seed: int) -> tuple[Tensor, Tensor | None]:
+        """Return the states to start from in place of the model's draws `x`, and any log-weights."""
+        return x, None
+
     def steer(
-        self, dynamics: Dynamics, t: Tensor, x: Tensor, dt: Tensor, dw: Tensor, row: Tensor | None
+        self,
+        dynamics: Dynamics,
+        t: Tensor,
+        x: Tensor,
+        dt: Tensor,
+        dw: Tensor,
+        row: Tensor | None,
+        previous: Tensor | None,
     ) -> tuple[Tensor, Tensor | None]:
         """Return the increment that the scheme is to take in place of `dw`, and its log-weight.
 
@@ -83,6 +114,19 @@ class Proposal(Part):
         less its log-density under the proposal. `row` is `(B, 1, 1, width)`.
         """
         return dw, None
+
+    def weigh(
+        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor, row: Tensor | None
+    ) -> Tensor:
+        """Return the log-weight `(B, R, N)` of the data `y`. `row` is theirs in `row_table`."""
+        return dynamics.log_weight(t, previous, x, y)
+
+
+class Bootstrap(Proposal):
+    """The model's own law, under which no particle would ever hit an exact observation."""
+
+    def obstacle(self, dynamics: Dynamics, series: Series) -> str | None:
+        return "cannot hit an Exact observation" if dynamics.exact else None
 
 
 class Noise(Part):
@@ -124,8 +168,7 @@ class Lattice(Noise):
         return None if scalar else "needs a scalar diffusion"
 
 
-BOOTSTRAP, INDEPENDENT, LATTICE = Proposal(), Noise(), Lattice()
-PROPOSALS: dict[str, Proposal] = {BOOTSTRAP.name: BOOTSTRAP}
+BOOTSTRAP, INDEPENDENT, LATTICE = Bootstrap(), Noise(), Lattice()
 
 
 @dataclass(frozen=True)
@@ -142,6 +185,11 @@ class Step:
 
     def require_valid(self, dynamics: Dynamics, series: Series) -> None:
         """Refuse a part that does not hold for this model and these data."""
+        if dynamics.exact and dynamics.jump_dim:
+            raise ValueError(
+                "An Exact observation needs the guided proposal, which needs a diffusion, but this "
+                "model has jumps. Give the observation some noise."
+            )
         if dynamics.jump_dim and self.proposal is not BOOTSTRAP:
             raise ValueError(
                 f"proposal={self.proposal.name!r} needs a diffusion, but this model has jumps. "
@@ -162,9 +210,15 @@ class Step:
         parts = [series.path_increments(level)] if series.is_path else []
         if width := self.proposal.table_width(dynamics):
             own = self.proposal.table(dynamics, series, level).detach()
-            shape = (len(series.times), series.grid.first_step(level)[-1], width)
-            parts.append(own.to(dynamics.device).expand(shape))
-        return torch.cat([part.to(dynamics.dtype) for part in parts], -1) if parts else None
+            parts.append(own.to(dynamics.device).expand(len(series.times), -1, width))
+        parts = [part.to(dynamics.dtype) for part in parts]
+        return torch.cat(parts, -1) if len(parts) > 1 else next(iter(parts), None)
+
+    def row_table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor | None:
+        """Return `(B, T, width)`: what the proposal reads at the rows of data, if anything."""
+        if not self.proposal.row_width(dynamics):
+            return None
+        return self.proposal.row_table(dynamics, series, level).to(dynamics.device, dynamics.dtype)
 
     def __call__(
         self,
@@ -175,6 +229,7 @@ class Step:
         dw: Tensor | None,
         row: Tensor | None = None,
         path_scale: Tensor | None = None,
+        previous: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """Return the next state, and the step's log-weight `(B, R, N)` if it has one.
 
@@ -183,6 +238,7 @@ class Step:
                 weighed here, and are then moved by `jumps.next_event`.
             row: `(B, 1, 1, width)`, this step's row of `table`.
             path_scale: `(B, k)`, the size of an observed path's noise.
+            previous: the states at the previous row, if the proposal remembers them.
         """
         log_weight = None
         if path_scale is not None:
@@ -192,10 +248,15 @@ class Step:
             log_weight = _path_log_weight(dynamics, t, x, dt, dy, path_scale)
         if dw is None:
             return x, log_weight
-        dw, log_ratio = self.proposal.steer(dynamics, t, x, dt, dw, row)
+        dw, log_ratio = self.proposal.steer(dynamics, t, x, dt, dw, row, previous)
         if log_ratio is not None:
             log_weight = log_ratio if log_weight is None else log_weight + log_ratio
         return self.scheme.advance(dynamics, t, x, dt, dw), log_weight
+
+
+def table_shift(table: Tensor, steps: int) -> int:
+    """Return the power of two by which a level's `steps` outnumber the rows of its `table`."""
+    return max(steps // max(table.shape[1], 1), 1).bit_length() - 1
 
 
 def _path_log_weight(

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ...sde import seeds
 from ...sde.levy import jumps
+from ...sde.step import table_shift
 from ..problem import Problem
 from ..rung import Callback, History, Report, Run, Rung, Schedule
 from .compiler.emit import LANES, Program
@@ -30,6 +31,10 @@ _METHODS = {
     "maximal": at.MAXIMAL,
     "sorted": at.SORTED,
 }
+_TABLES = (
+    ("table", "table_length", "table_shift", "row_table"),
+    ("coarse_table", "coarse_length", "coarse_shift", "coarse_row_table"),
+)
 _GIVE_WAY = give_way_address()
 _HISTORY_BYTES = 2**24
 # These count operations of the compiled programs, of which a core does some 2e10 in a second.
@@ -43,7 +48,7 @@ class FusedEngine:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._compiled: dict[Hashable, dict[str, Program]] = {}
-        self._model = functools.cache(lambda width: ModelPrograms(problem, width))
+        self._model = functools.cache(lambda *widths: ModelPrograms(problem, *widths))
 
     def compile(self, rung: Rung) -> dict[str, Program]:
         """Return the programs that the rung calls, by their names in the kernel's job.
@@ -58,7 +63,7 @@ class FusedEngine:
 
     def _programs(self, rung: Rung) -> dict[str, Program]:
         dynamics, series = self._problem.dynamics, self._problem.series
-        model = self._model(rung.step.table_width(dynamics, series))
+        model = self._model(rung.step.table_width(dynamics, series), rung.step.proposal.row_width(dynamics))
         real, dim = DTYPES[dynamics.dtype], dynamics.dim
         code = {}
         if dynamics.jump_dim:
@@ -67,7 +72,7 @@ class FusedEngine:
         if series.is_path or not dynamics.jump_dim:
             code["step"] = model.step(rung.step)
         if not series.is_path:
-            code["weigh"] = model.weigh
+            code["weigh"] = model.weigh(rung.step.proposal)
         if series.events is not None:
             code["event"] = model.event
         if dynamics.accumulators:
@@ -105,6 +110,7 @@ class FusedEngine:
         fields = {**_inputs(problem, rung, schedule), **results, "stride": stride}
         fields |= {name: program.address for name, program in code.items()}
         fields["remembers"] = "weigh" in code and 1 in code["weigh"].reads
+        fields["remembers"] |= rung.step.proposal.remembers
         moving = sum(code[name].size for name in ("step", "jump") if name in code)
         each_row = sum(program.size for program in code.values()) - moving
         work = (moving + 35 * problem.dynamics.noise_dim) * schedule.steps
@@ -179,12 +185,14 @@ def _inputs(
         fields["events"] = _array(series.events.to(dynamics.dtype))
         fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)
         fields["event_count"], fields["event_width"] = series.events.shape[1:]
-    for side, name in enumerate(("table", "coarse_table")[: rung.sides]):
-        table = rung.step.table(dynamics, series, rung.level - side)
-        if table is not None:
-            fields[name] = _array(table)
-            fields["first_step"] = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
-            fields |= {"table_length": table.shape[1] << side, "table_width": table.shape[2]}
+    first_step = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
+    for side, names in enumerate(_TABLES[: rung.sides]):
+        if (table := rung.step.table(dynamics, series, rung.level - side)) is not None:
+            shift = table_shift(table, int(first_step[-1]))
+            fields |= dict(zip(names, (_array(table), table.shape[1], shift), strict=False))
+            fields |= {"first_step": first_step, "table_width": table.shape[2]}
+        if (table := rung.step.row_table(dynamics, series, rung.level - side)) is not None:
+            fields |= {names[-1]: _array(table), "row_width": table.shape[2]}
     return fields
 
 
@@ -207,9 +215,7 @@ def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
 def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
     dynamics, intervals, batch_size = problem.dynamics, problem.series.rows, problem.batch_size
     filters, dim, padded = batch_size * rung.replicates, dynamics.dim, _padded(rung.particles)
-    start = dynamics.initial(
-        batch_size, rung.replicates, rung.particles, seeds.derive(seed, "start")
-    )
+    start, log_ratio = rung.start(dynamics, batch_size, seed)
     states = start.detach().numpy().swapaxes(2, 3)
     # Rows that lie a power of two apart would compete for the same few lines of the cache.
     shape = (
@@ -221,6 +227,8 @@ def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
     clouds = _aligned(math.prod(shape), states.dtype).reshape(shape)
     for side in range(rung.sides):
         clouds[:, :, side * dim : (side + 1) * dim, : rung.particles] = states
+    if log_ratio is not None:
+        clouds[:, :, -rung.channels :, : rung.particles] = log_ratio.detach().numpy()[:, :, None]
     return {
         "clouds": clouds.reshape(filters, *shape[2:]),
         "increments": np.empty((filters, rung.channels, intervals)),
@@ -328,7 +336,7 @@ def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
 def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
     rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
     scalars = at.DATA + job["width"] + job["table_width"] + job["event_width"]
-    scalars += job["constants_width"]
+    scalars += job["row_width"] + job["constants_width"]
     return {
         "tile": _aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
         "scalars": _aligned(int(scalars), np.float64),

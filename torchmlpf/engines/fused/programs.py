@@ -20,7 +20,7 @@ from ...errors import NotFusable
 from ...model import with_values
 from ...sde.dynamics import Dynamics
 from ...sde.levy import jumps
-from ...sde.step import Step
+from ...sde.step import Proposal, Step
 from ..problem import Problem
 from .compiler.emit import Program, Recent, build, summed
 from .compiler.graph import MAX_NODES, Graph, Value
@@ -65,13 +65,13 @@ class ModelPrograms:
     second particle is there to show whether the first one's result depends on it.
 
     Args:
-        table_width: the length of the row that a step reads from its table.
+        table_width, row_width: how many numbers are read from tables, in a step and at a row.
     """
 
-    def __init__(self, problem: Problem, table_width: int) -> None:
+    def __init__(self, problem: Problem, table_width: int, row_width: int) -> None:
         dynamics, self._series = problem.dynamics, problem.series
         self._dtype, self._t_dtype = dynamics.dtype, self._series.time_dtype(dynamics.dtype)
-        self._table_width = table_width
+        self._table_width, self._row_width = table_width, row_width
         self._inputs: dict[int, tuple[Tensor, _Input]] = {}
         self._tracer: Tracer | None = None
         shapes = {n: v.shape[n in dynamics.params :] for n, v in arguments(dynamics).items()}
@@ -81,19 +81,24 @@ class ModelPrograms:
         # The constants are the parameters, then a path's scale, and then a level's jumps.
         events, self._event_slot = self._series.events, at.DATA + self._series.width + table_width
         self._event_width = 0 if events is None else events.shape[-1]
-        slot = self._event_slot + self._event_width
+        slot = self._event_slot + self._event_width + row_width
         values = self._in_a_row(slot, list(shapes.values()), self._dtype)
         model = with_values(dynamics.model, dict(zip(shapes, values, strict=True)))
         self._dynamics = dataclasses.replace(dynamics, model=model, params={})
         self._scale_slot = slot + size
         self._jumps_slot = self._scale_slot + self._series.is_path * self._series.width
         self.step, self.jump = functools.cache(self._step), functools.cache(self._jump)
+        self.weigh = functools.cache(self._weigh)
 
     def _step(self, step: Step) -> Program:
-        """Move the states in array 0 by the normals in 1, and add the log-weight to array 2."""
+        """Move the states in array 0 by the normals in 1, and add the log-weight to array 2.
+
+        The further rows of array 2 hold the states at the previous row.
+        """
         dynamics, series, t = self._dynamics, self._series, self._time()
         x, z = self._particles(0, dynamics.dim), self._particles(1, step.noise.normals(dynamics))
         so_far = self._particles(2, 1)[..., 0]
+        previous = self._particles(2, dynamics.dim, 1) if step.proposal.remembers else None
         dt, root = self._scalars(at.STEP, _ONE_NUMBER), self._scalars(at.ROOT, _ONE_NUMBER)
         row = scale = None
         if self._table_width:
@@ -103,7 +108,7 @@ class ModelPrograms:
 
         def function() -> list[Tensor]:
             dw = None if dynamics.jump_dim else z * root
-            moved, log_weight = step(dynamics, t, x, dt, dw, row, scale)
+            moved, log_weight = step(dynamics, t, x, dt, dw, row, scale, previous)
             return [moved] if log_weight is None else [moved, so_far + log_weight]
 
         def finish(graph: Graph, rows: list[Value]) -> Program:
@@ -142,17 +147,18 @@ class ModelPrograms:
 
         return self._program(("jump", sides, dim), function, finish)
 
-    @functools.cached_property
-    def weigh(self) -> Program:
+    def _weigh(self, proposal: Proposal) -> Program:
         """Add to array 2 the log-potential of the states in 0, whose previous ones are in 1."""
         dynamics = self._dynamics
         x, previous = self._particles(0, dynamics.dim), self._particles(1, dynamics.dim)
         t, y = self._time(), self._scalars(at.DATA, (1, self._series.width))
+        slot, width = self._event_slot + self._event_width, self._row_width
+        row = self._scalars(slot, (1, 1, 1, width)) if width else None
 
         def finish(graph: Graph, rows: list[Value]) -> Program:
             return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
 
-        return self._program("weigh", lambda: [dynamics.log_weight(t, previous, x, y)], finish)
+        return self._program("weigh", lambda: [proposal.weigh(dynamics, t, previous, x, y, row)], finish)
 
     @functools.cached_property
     def event(self) -> Program:

@@ -34,6 +34,8 @@ class Milstein(Scheme):
         return x + change
 
     def obstacle(self, dynamics: Dynamics, series: Series) -> str | None:
+        if dynamics.exact:
+            return "cannot be steered onto an Exact observation, as it is not linear in the noise"
         reason = _why_it_fails(dynamics, series.sample_times(dynamics.dtype))
         return reason and (
             "needs diagonal noise in which each component's diffusion depends on that component "

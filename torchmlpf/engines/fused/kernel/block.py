@@ -1,8 +1,8 @@
 """These functions resample, move, weigh and summarise one block of particles over one interval.
 
 The *tile* is a thread's scratch space. It holds rows of `count` numbers: each side's
-log-potentials, each side's previous state, the clocks of a jump model or what is left of a
-lattice's sums, and then the noise.
+log-potentials and previous state, the clocks of a jump model or what is left of a lattice's sums,
+and then the noise.
 """
 
 from __future__ import annotations
@@ -32,11 +32,13 @@ def draw(job: Job, program: int, wanted: int, target: int) -> None:
 def _step(job: Job, cloud: int, count: int, side: int, entry: int, number: int, z: int) -> None:
     """Take one side's step, which begins at fine step `number`, with the normals at `z`."""
     if job.table_width:
-        row = (entry * job.table_length + number) >> side
+        row = entry * job.table_length + (number >> job.table_shift)
+        if side:
+            row = entry * job.coarse_length + (number >> job.coarse_shift)
         source = (job.coarse_table if side else job.table) + 8 * job.table_width * row
         copy(source, job.scalars + 8 * (at.DATA + job.width), 8 * job.table_width)
     states = cloud + side * job.dim * job.stride * job.real
-    potentials = job.tile + side * count * job.real
+    potentials = job.tile + side * (1 + job.dim) * count * job.real
     call(job.step, count, job.scalars, states, job.stride, z, count, potentials, count)
 
 
@@ -117,7 +119,7 @@ def update_weights(job: Job, cloud: int, block: int) -> None:
     count, row = min(BLOCK, job.padded - first), job.stride * job.real
     cloud += first * job.real
     scalars[at.LIVING] = job.particles - first
-    call(job.reweigh, count, job.scalars, cloud, job.stride, job.tile, count, 0, 0)
+    call(job.reweigh, count, job.scalars, cloud, job.stride, job.tile, (1 + job.dim) * count, 0, 0)
     for channel in range(job.channels):
         address = summary_of(job, channel, block)
         summary = f64(address)
@@ -146,7 +148,7 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
     scalars, first = f64(job.scalars), block * BLOCK
     count, rows = min(BLOCK, job.padded - first), job.sides * job.dim
     row, size, cloud = job.stride * job.real, count * job.real, target + first * job.real
-    previous = job.tile + job.sides * size
+    each_side = (1 + job.dim) * size
     # A pair with one ancestry resamples its log-weights along with its states.
     for i in range(rows + (job.channels if job.channels == 3 else 0)):
         if source != target:
@@ -154,9 +156,10 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
             ancestors = job.ancestors + 4 * (side * job.stride + first)
             _gather(job, source + i * row, ancestors, cloud + i * row, count)
         if job.remembers and i < rows:
-            copy(cloud + i * row, previous + i * size, size)
+            copy(cloud + i * row, job.tile + (i + 1 + i // job.dim) * size, size)
 
-    clear(job.tile, job.sides * size)
+    for side in range(job.sides):
+        clear(job.tile + side * each_side, size)
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
     offset = scalars[at.OFFSET]
     first_segment, end = i64(job.first_segment)[interval], i64(job.first_segment)[interval + 1]
@@ -168,8 +171,8 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
         if i64(job.counts)[entry * job.segments + segment]:
             # A lattice keeps each particle's law only if every segment has a shift of its own.
             if job.lattice and segment > first_segment:
-                draw(job, job.draw_doubles, job.sides, previous + rows * size)
-                scalars[at.OFFSET] = f64(previous + rows * size)[0]
+                draw(job, job.draw_doubles, job.sides, job.tile + job.sides * each_side)
+                scalars[at.OFFSET] = f64(job.tile + job.sides * each_side)[0]
             _move(job, cloud, count, entry, segment)
     scalars[at.OFFSET] = offset  # The next block starts from the shift that all blocks share.
     if job.weigh and interval < i64(job.lengths)[entry]:
@@ -177,7 +180,10 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
         y = job.values + 8 * job.width * (entry * job.intervals + interval)
         copy(y, job.scalars + 8 * at.DATA, 8 * job.width)
         for side in range(job.sides):
-            x, before = cloud + side * job.dim * row, previous + side * job.dim * size
-            out = job.tile + side * size
-            call(job.weigh, count, job.scalars, x, job.stride, before, count, out, 0)
+            if job.row_width:
+                table, width = job.coarse_row_table if side else job.row_table, 8 * job.row_width
+                slot = job.scalars + 8 * (at.DATA + job.width + job.table_width + job.event_width)
+                copy(table + width * (entry * job.intervals + interval), slot, width)
+            x, out = cloud + side * job.dim * row, job.tile + side * each_side
+            call(job.weigh, count, job.scalars, x, job.stride, out + size, count, out, 0)
     update_weights(job, target, block)

@@ -32,7 +32,7 @@ from .loop import run_filters
 from .native import OPTIONS
 
 _LOCK = threading.Lock()
-_KEPT = 16
+_KEPT = 48
 _SOURCES = ("ancestors", "block", "cache", "loop", "layout", "native")
 
 
@@ -45,8 +45,13 @@ def folder() -> Path:
 @functools.cache
 def kernel() -> Any:
     """Return the compiled `run_filters`, which takes an array of one job."""
+    return compiled(run_filters)
+
+
+def compiled(function: Callable[..., Any], signature: Any = None) -> Any:
+    """Do `load_or_compile` once in this process."""
     with _LOCK:
-        return _once(run_filters)
+        return _once(function, signature)
 
 
 def _archive(function: Callable[..., Any]) -> Path:
@@ -57,17 +62,21 @@ def _archive(function: Callable[..., Any]) -> Path:
         sys.version,
         llvm.get_host_cpu_name(),
         source,
+        function.__name__,
         source.stat().st_mtime,
     )
     digest = hashlib.sha256(repr(facts).encode())
-    for path in (Path(__file__).with_name(f"{name}.py") for name in _SOURCES):
+    for path in (source, *(Path(__file__).with_name(f"{name}.py") for name in _SOURCES)):
         digest.update(path.read_bytes())
     return folder() / f"kernel-{digest.hexdigest()[:32]}.zip"
 
 
-def load_or_compile(function: Callable[..., Any]) -> Any:
-    """Load the compiled `function` of an array of jobs from disk, or compile and store it."""
-    signature = (numba.from_dtype(JOB)[::1],)
+def load_or_compile(function: Callable[..., Any], signature: Any = None) -> Any:
+    """Load the compiled `function` from disk, or compile and store it.
+
+    Without a `signature`, it is a function of an array of jobs.
+    """
+    signature = signature or (numba.from_dtype(JOB)[::1],)
     try:
         archive = _archive(function)
         with tempfile.TemporaryDirectory() as staging:

@@ -13,8 +13,8 @@ NOISE = 2048  # This many normal numbers are drawn ahead, so that several steps 
 DRAWN = 64  # One turn of the generator's loop gives this many random numbers.
 
 # These index a thread's scalars. The row of data starts at DATA. The step's row of its table
-# follows, then an event's values, and then the batch entry's constants: parameters, a path's scale
-# and a jump truncation.
+# follows, then an event's values and the proposal's numbers for the row of data, and then the batch
+# entry's constants: parameters, a path's scale and a jump truncation.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
@@ -36,13 +36,15 @@ ARRIVED, ROUND = 0, 8
 
 _SIZES = """
     real filters replicates particles padded stride blocks sides channels dim outputs width
-    noise_dim uniforms clock constants_width table_width table_length intervals segments
-    event_width event_count first last method remembers give_way
+    noise_dim uniforms clock constants_width table_width row_width intervals segments
+    table_length coarse_length table_shift coarse_shift event_width event_count first last
+    method remembers give_way
 """
 # `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
 # up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
 # the widths that `sde.levy.jumps` gives. The intervals from `first` to `last` are run, and
-# `remembers` says whether `weigh` reads the previous state.
+# `remembers` says whether a program reads the previous state. Fine step `k` reads row
+# `k >> table_shift` of its table.
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
@@ -59,7 +61,9 @@ _ARRAYS = {
     "lengths": "(B,) i64",
     "values": "(B, T, width) f64, the rows of data",
     "table": "(B, table_length, table_width) f64, which the fine side's steps read",
-    "coarse_table": "(B, table_length / 2, table_width) f64",
+    "coarse_table": "(B, coarse_length, table_width) f64",
+    "row_table": "(B, T, row_width) f64, which the fine side reads at the rows of data",
+    "coarse_row_table": "(B, T, row_width) f64",
     "event_numbers": "(B, K) i64, the event with which each segment begins, or -1",
     "events": "(B, event_count, event_width) f64",
     "constants": "(B, constants_width) f64",

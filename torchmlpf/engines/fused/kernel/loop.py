@@ -96,14 +96,14 @@ def run_filters(jobs: np.ndarray) -> None:
     while job.filter < job.filters:
         entry, scalars[at.FILTER] = job.filter // job.replicates, job.filter
         constants = job.constants + 8 * entry * job.constants_width
-        slot = at.DATA + job.width + job.table_width + job.event_width
+        slot = at.DATA + job.width + job.table_width + job.event_width + job.row_width
         copy(constants, job.scalars + 8 * slot, 8 * job.constants_width)
         home = cloud = job.clouds + job.filter * size
         for channel in range(job.channels):
             scalars[at.SHIFTS + channel] = scalars[at.RESAMPLED] = totals[3 * channel + at.TOP] = 0
             totals[3 * channel + at.SUM] = totals[3 * channel + at.SQUARES] = job.particles
         if job.first:  # An earlier call left this cloud, so its summaries are rebuilt.
-            clear(job.tile, job.sides * BLOCK * job.real)
+            clear(job.tile, job.sides * (1 + job.dim) * BLOCK * job.real)
             for block in range(first, last):
                 update_weights(job, cloud, block)
             if not wait_for_team(job):

@@ -1,0 +1,1 @@
+"""Fits the guide that steers particles towards the data, tabulates it, and checks it."""

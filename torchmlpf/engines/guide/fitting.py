@@ -1,0 +1,170 @@
+"""Fits a guide: Gaussian marginals of the hidden path, and a site for each row of data.
+
+It is an iterated smoother. Each round linearises the moves and refits the sites about the present
+marginals, and smooths the linear model for the next ones. Every batch entry has its own step size
+and its own end, so its guide does not depend on the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from ...checks import unchecked
+from ...sde.proposals.coordinates import ROOT
+from ..problem import Problem
+from . import sites
+from .linear import Linearisation, Marginals, images
+from .moves import Moves
+from .view import Form, View
+
+_MOST_ROUNDS = 24
+_SETTLED = 0.1  # the change of the marginals, in standard deviations, at which a fit ends
+_EXACT = 1e8  # the precision of an exact row's site, relative to the noise of an interval
+_START_DRAWS = 2048
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted guide, from which the tables of any level follow.
+
+    Attributes:
+        sites, exact_sites: `(B, T, D, D + 1)`, for the noisy and for the exact columns of each row.
+        start: the mean and the covariance of the model's start, in the guide's coordinates.
+    """
+
+    view: View
+    marginals: Marginals
+    sites: ndarray
+    exact_sites: ndarray
+    start: tuple[ndarray, ndarray]
+
+
+@np.errstate(all="ignore")
+def fit(problem: Problem, form: Form, level: int, means: ndarray, variances: ndarray) -> Fit:
+    """Fit a guide on one level, from a rough idea of the state at each row, `(B, T, dim)`."""
+    view, moves = View(problem, form), Moves.of(problem.series, level)
+    with torch.no_grad(), unchecked():
+        draws = view.dynamics.initial(1 if not problem.dynamics.params else len(means), 1, _START_DRAWS, 0)
+    draws = draws[:, 0].cpu().double().expand(len(means), -1, -1).numpy()
+    means, variances = (
+        _filled(np.concatenate([first[:, None], later], 1))
+        for first, later in ((draws.mean(1), means), (draws.var(1), variances))
+    )
+    _set_floors(view, moves, means)
+    draws = view.with_remembered(view.to_guide(draws))
+    centred = draws - draws[:, :1]
+    centred = centred - centred.mean(1, keepdims=True)
+    start = draws.mean(1), centred.swapaxes(1, 2) @ centred / _START_DRAWS
+    marginals = _first_marginals(view, moves, means, variances)
+    found = np.zeros((*problem.series.values.shape[:2], view.size, view.size + 1))
+    pace, before = np.ones(len(means)), np.full(len(means), np.inf)
+    for turn in range(_MOST_ROUNDS):
+        linear = Linearisation.of(view, marginals)
+        if turn == 0:
+            exact = _exact_sites(view, linear)
+        found = _blended(found, sites.refitted(view, marginals, found), pace)
+        proposed = linear.smoothed(found + exact, *start)
+        change = _distance(marginals, proposed, view.resolution)
+        pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
+        step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
+        marginals = Marginals(
+            moves,
+            _blended(marginals.means, proposed.means, step),
+            _blended(marginals.covs, proposed.covs, step),
+        )
+        pace, before = np.where(change > _SETTLED, pace, 0.0), change
+        if _DEBUG: print(turn, change.round(2), step.round(2))
+        if not (pace > 0.02).any():
+            break
+        pace = np.where(pace > 0.02, pace, 0.0)
+    return Fit(view, marginals, sites.tempered(view, marginals, found), exact, start)
+
+import os; _DEBUG=os.environ.get("DBG")
+
+def _blended(old: ndarray, new: ndarray, share: ndarray) -> ndarray:
+    share = share.reshape(-1, *[1] * (old.ndim - 1))
+    return np.where(share > 0, old + share * (new - old), old)
+
+
+def _distance(old: Marginals, new: Marginals, resolution: float) -> ndarray:
+    """Measure how far each entry's marginals have moved or widened, in standard deviations."""
+    spread, other = old.spreads, new.spreads
+    unit = np.maximum(spread, other) + 1e3 * new.least_spreads(resolution)
+    moved = (np.abs(new.means - old.means) + np.abs(other - spread)) / unit
+    return np.nan_to_num(moved.max((1, 2)), nan=np.inf, posinf=np.inf)
+
+
+def _safe_share(view: View, old: Marginals, new: Marginals) -> ndarray:
+    """Limit a round's step, so that no logarithm of a component changes by more than 2."""
+    logs = [i for i in view.form.coordinates.curved if view.form.coordinates.kinds[i] != ROOT]
+    largest = np.abs(new.means - old.means)[..., logs].max((1, 2), initial=0.0)
+    return np.minimum(1.0, 2 / largest)
+
+
+def _filled(values: ndarray) -> ndarray:
+    """Replace what is not finite in `(B, T, dim)` by the last finite value before it, or by 0."""
+    known = np.where(np.isfinite(values), np.arange(values.shape[1])[:, None], 0)
+    latest = np.take_along_axis(values, np.maximum.accumulate(known, 1), 1)
+    return np.nan_to_num(latest, posinf=0.0, neginf=0.0)
+
+
+def _set_floors(view: View, moves: Moves, means: ndarray) -> None:
+    """Choose where each curved coordinate turns straight: about where one step could reach 0."""
+    coordinates, series = view.form.coordinates, view.problem.series
+    if not coordinates.curved:
+        return
+    positive = np.where(means > 0, means, np.nan)
+    ratio = view.variances(means[:, :, None], series.times)[:, :, 0] / positive
+    noise = torch.from_numpy(ratio).nanmedian(1).values.numpy() * moves.h.max(1)[:, None]
+    least = 0.01 * np.fmin.reduce(positive, 1)
+    floors = np.where(np.array(coordinates.kinds) == ROOT, np.fmax(noise, least), least)
+    floors = np.where(np.isfinite(floors) & (floors > 1e-30), floors, 1.0)
+    view.low = torch.from_numpy(floors[:, coordinates.curved])
+
+
+def _first_marginals(view: View, moves: Moves, means: ndarray, variances: ndarray) -> Marginals:
+    """Fill in each interval by following the drift from its first state, bent to end on its last.
+
+    `means` and `variances` are those of the start, and then of each row.
+    """
+    centres, reach = view.to_guide(means), np.sqrt(variances)
+    spreads = view.to_guide(means + reach) - centres
+    firsts, lengths = moves.openings, moves.row_nodes - moves.openings
+    path = np.empty((len(means), len(moves) + 1, view.size))
+    points = view.with_remembered(centres[:, :-1, None])
+    path[:, 0] = points[:, 0, 0]
+    for k in range(lengths.max()):
+        going = np.flatnonzero(lengths > k)
+        points[:, going] = images(view, moves, firsts[going] + k, points[:, going])[0]
+        path[:, firsts[going] + k + 1] = points[:, going, 0]
+    gaps = np.diff(view.problem.series.times)[:, moves.row]
+    elapsed = moves.t + moves.h - view.problem.series.times[:, moves.row]
+    share = np.where(gaps > 0, elapsed / gaps, 1.0)[..., None]
+    path[:, 1:, : view.dim] += share * (centres[:, 1:] - points[:, :, 0, : view.dim])[:, moves.row]
+    widths = np.concatenate([spreads, spreads[..., view.form.remembered]], -1)
+    widths = np.concatenate([widths[:, :1], widths[:, moves.row + 1]], 1)
+    return Marginals(moves, path, widths[..., None] ** 2 * np.eye(view.size))
+
+
+def exact_values(view: View) -> ndarray:
+    """Return `(B, T, dim)`: the components that each row fixes, and NaN for all others."""
+    values = view.problem.series.values.detach().to(view.problem.dynamics.dtype).cpu().numpy()
+    states = np.full((*values.shape[:2], view.dim), np.nan)
+    for column, component in view.dynamics.exact:
+        states[..., component] = values[..., column]
+    return states
+
+
+def _exact_sites(view: View, linear: Linearisation) -> ndarray:
+    """Make sites that are so sharp that the backward sweep cannot tell them from exact ones."""
+    moves, targets = linear.about.moves, view.to_guide(exact_values(view))
+    gained = np.add.reduceat(np.einsum("...ii->...i", linear.noises), moves.openings, 1)
+    gained = np.maximum(gained, gained.mean(1, keepdims=True))[..., : view.dim]
+    precisions = np.where(np.isfinite(targets) & (gained > 0), _EXACT / gained, 0.0)
+    found, own = np.zeros((*targets.shape[:2], view.size, view.size + 1)), np.arange(view.dim)
+    found[..., own, own], found[..., own, -1] = precisions, precisions * np.nan_to_num(targets)
+    return found

@@ -1,0 +1,140 @@
+"""Gives each guided rung of a call its guide, which is fitted from a small blind filter."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...resampling.weights import normalise
+from ...sde import seeds
+from ...sde.proposals.guided import Softened
+from ...sde.schemes import SCHEMES
+from ...sde.step import BOOTSTRAP, Step
+from ..history import living_moments
+from ..problem import Problem
+from ..rung import Callback, History, Run, Rung
+from .fitting import Fit, fit
+from .tables import Guide, Tabulator
+from .view import Form
+
+SCOUTS = 256  # the particles of the filter that a fit starts from
+_STEPS_PER_ROW = 8
+_STIFFEST = 4  # the most levels by which a fit goes up, while its scouts diverge
+
+
+class Runner(Protocol):
+    """What a guide needs of a call's context."""
+
+    problem: Problem
+
+    @property
+    def seed(self) -> int: ...
+    def require_room(self, rungs: list[Rung]) -> None: ...
+    def require_memory(self, need: float, remedy: str = ...) -> None: ...
+    def require_budget(self, cost: float, remedy: str = ...) -> None: ...
+    def run(
+        self, rung: Rung, seed: int, problem: Problem | None = None, callback: Callback | None = None
+    ) -> Run: ...
+
+
+def coarsest_level(problem: Problem) -> int:
+    """Return the lowest level that has enough steps between the rows to fit a guide on."""
+    series = problem.series
+    steps = max(series.grid.steps.sum() / series.lengths.sum(), 1)
+    level = max(math.ceil(math.log2(_STEPS_PER_ROW / steps) - 0.25), 0)
+    forcing = problem.resolution(2**15)
+    return max(level, min(forcing.level, level + _STIFFEST)) if forcing.reached else level
+
+
+def fitting_bytes(problem: Problem, level: int) -> float:
+    """Estimate the memory of a fit, whose largest arrays are those two levels above its own."""
+    dynamics, grid = problem.dynamics, problem.series.grid
+    nodes = 4.0 * int(grid.first_step(level)[-1]) + problem.series.rows
+    size = dynamics.dim * (1 + (dynamics.potential is not None))
+    each = 24 * size * (size + 1) + 4 * size * dynamics.dim * dynamics.noise_dim * dynamics.general
+    return 8 * problem.batch_size * (nodes * each + problem.series.rows * 4 * (size + 4) ** 4 / 4)
+
+
+class Guides:
+    """The guides of one call. That of its own problem is fitted once, for all levels."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner, self.form = runner, Form.of(runner.problem)
+
+    @functools.cached_property
+    def _scouted(self) -> tuple[int, list[ndarray]]:
+        """The level to fit on, which rises while most scouts diverge, and what they found there."""
+        problem = self.runner.problem
+        lowest = coarsest_level(problem)
+        for level in range(lowest, lowest + _STIFFEST + 1):
+            self.runner.require_memory(fitting_bytes(problem, level), "proposal='bootstrap'")
+            # The level depends on the model alone, so that a resumed chain finds the same one.
+            run, moments = self._scout(problem, level, 0)
+            if (run.lost.sum((1, 2, 3)) > SCOUTS // 2).double().mean() <= 0.5:
+                return level, moments
+        return lowest, self._scout(problem, lowest, 0)[1]
+
+    @property
+    def level(self) -> int:
+        return self._scouted[0]
+
+    @functools.cached_property
+    def own(self) -> Tabulator:
+        return Tabulator(fit(self.runner.problem, self.form, self.level, *self._scouted[1]))
+
+    def fitted(self, problem: Problem, seed: int) -> Fit:
+        """Fit the guide of the model under other parameters, from those and the `seed` alone."""
+        self.runner.require_memory(fitting_bytes(problem, self.level), "proposal='bootstrap'")
+        moments = self._scout(problem, self.level, seeds.derive(seed, "scouts"))[1]
+        return fit(problem, self.form, self.level, *moments)
+
+    def steered(self, rung: Rung, tabulator: Tabulator) -> Rung:
+        """Return the rung with this fit in the place of its request for a guide."""
+        form, is_euler = self.form, rung.step.scheme.name == "euler"
+        looks_ahead = rung.step.proposal.looks_ahead
+        return rung.with_proposal(
+            Guide(form.coordinates, form.remembered, looks_ahead, tabulator, is_euler)
+        )
+
+    def bind(self, rung: Rung, problem: Problem, seed: int) -> Rung:
+        is_own = problem is self.runner.problem
+        return self.steered(rung, self.own if is_own else Tabulator(self.fitted(problem, seed)))
+
+    @torch.no_grad()
+    def watch(self, rung: Rung, seed: int, problem: Problem, callback: Callable[[History], None]) -> Run:
+        """Run a rung that is no part of any estimate, within the call's budget."""
+        self.runner.require_budget(rung.cost(problem), "proposal='bootstrap', as a guide has a pilot")
+        return self.runner.run(rung, seed, problem, callback)
+
+    def _scout(self, problem: Problem, level: int, seed: int) -> tuple[Run, list[ndarray]]:
+        """Run a blind filter, and return it with the state's means and variances `(B, T, dim)`."""
+        found: list[tuple[Tensor, Tensor]] = []
+
+        def keep(history: History) -> None:
+            weights = normalise(history.log_weights[:, :, 0, 0].double())[1]
+            found.append(living_moments(weights, history.states[:, :, 0, 0]))
+
+        run = self.watch(blind_rung(problem, level, SCOUTS), seed, problem, keep)
+        return run, [torch.cat(part).transpose(0, 1).cpu().numpy() for part in zip(*found, strict=True)]
+
+
+def blind_rung(problem: Problem, level: int, particles: int, replicates: int = 1) -> Rung:
+    """Make a bootstrap filter, to which an exact column has a third of its own typical change."""
+    proposal = BOOTSTRAP
+    if problem.dynamics.exact:
+        values = problem.series.values.detach()[..., [column for column, _ in problem.dynamics.exact]]
+        values = values.cpu().double().numpy()
+        scales = np.ones_like(values)
+        for entry, column in np.ndindex(len(values), values.shape[2]):
+            known = values[entry, :, column][np.isfinite(values[entry, :, column])]
+            scales[entry, :, column] = (np.diff(known).std() / 3 if len(known) > 2 else 0) or 1.0
+        proposal = Softened(torch.from_numpy(scales))
+    step = Step(SCHEMES["euler"], proposal)
+    return Rung(step, level=level, particles=particles, replicates=replicates)

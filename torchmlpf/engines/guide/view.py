@@ -1,0 +1,202 @@
+"""A model as its guide sees it: functions of NumPy arrays, at many times at once, in float64."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from ...checks import unchecked
+from ...sde import probing, seeds
+from ...sde.dynamics import Dynamics
+from ...sde.proposals.coordinates import Coordinates, find_coordinates, noise_variances
+from ..problem import Problem
+
+Method = Callable[..., list[Tensor]]
+_CHUNK = 2**19  # the most numbers in the states of one evaluation
+
+
+@dataclass(frozen=True)
+class Form:
+    """What all guides of one model share, whatever its parameters.
+
+    The guide's state has `D` components: those of the model in `coordinates`, and then the
+    `remembered` ones as they were at the previous row.
+
+    Attributes:
+        read: the components of the guide's state on which a row's weight depends.
+    """
+
+    coordinates: Coordinates
+    remembered: tuple[int, ...]
+    read: tuple[int, ...]
+
+    @staticmethod
+    @torch.no_grad()
+    def of(problem: Problem) -> Form:
+        """Find out by trial what the first batch entry's diffusion and potential depend on."""
+        series, single = problem.series, problem.dynamics.of_entry(0)
+        t = series.sample_times(single.dtype)[-1, :1]
+        x, other = (probing.scattered_states(single, 1, name) for name in ("here", "there"))
+        x, other = (torch.cat([part, part.abs()], 1) for part in (x, other))
+        y = series.values.flatten(0, 1).nanmedian(0).values[None].to(x.dtype)
+        swaps = torch.eye(single.dim, dtype=torch.bool, device=x.device)[:, None, None]
+        varied = torch.cat([x, torch.where(swaps, other, x)]).flatten(0, 1)[None]
+        fixed = x.repeat(1, single.dim + 1, 1, 1)
+
+        def read(previous: Tensor, now: Tensor) -> list[int]:
+            with unchecked(), seeds.borrowed(0, x.device):
+                weights = single.log_weight(t, previous, now, y).view(single.dim + 1, -1)
+            weights = weights.nan_to_num(-math.inf)
+            return (weights[1:] != weights[0]).any(1).nonzero()[:, 0].tolist()
+
+        before = fixed / 2
+        remembered = read(varied / 2, fixed) if single.potential is not None else []
+        further = range(single.dim, single.dim + len(remembered))
+        return Form(find_coordinates(single, t), (*remembered,), (*read(before, varied), *further))
+
+
+class View:
+    """Evaluates a problem's model at points `(B, n, P, D)` in the guide's coordinates.
+
+    Attributes:
+        low: `(B, c)`, below which the curved coordinates go on along their tangents.
+        resolution: the relative change of a state that the model's arithmetic can be trusted with.
+    """
+
+    def __init__(self, problem: Problem, form: Form) -> None:
+        self.problem, self.form, own = problem, form, problem.dynamics.frozen()
+        self.dim, self.size = own.dim, own.dim + len(form.remembered)
+        self.low = torch.ones(problem.batch_size, len(form.coordinates.curved), device="cpu").double()
+        self.dynamics, self.resolution, self._together = own.in_float64(), 1e-9, True
+        try:
+            with torch.no_grad(), unchecked(), seeds.borrowed(0, own.device):
+                single, series = self.dynamics.of_entry(0), problem.series
+                x, t = probing.probe_states(single), series.sample_times(torch.float64)[0, :1]
+                single.coefficients(t, x), single.log_weight(t, x, x, series.values[:1, 0].double())
+                if series.events is not None:
+                    single.event(t, x, series.events[:1, 0])
+        except RuntimeError:  # The model calls float32 layers or matrices that are not its own.
+            self.dynamics, self.resolution = own, 1e-4
+
+    def to_guide(self, x: ndarray) -> ndarray:
+        """Return the coordinates of states `(B, ..., dim)`."""
+        return self.form.coordinates(torch.from_numpy(x), self._low(x)).numpy()
+
+    def to_model(self, u: ndarray) -> ndarray:
+        """Return the states whose coordinates are the first `dim` components of `u`."""
+        own = torch.from_numpy(u)[..., : self.dim]
+        return self.form.coordinates.inverse(own, self._low(u)).numpy()
+
+    def _low(self, like: ndarray) -> Tensor:
+        return self.low.view(len(self.low), *[1] * (like.ndim - 2), self.low.shape[1])
+
+    def with_remembered(self, u: ndarray) -> ndarray:
+        """Extend coordinates `(..., dim)` by copies of the remembered components."""
+        return u[..., [*range(self.dim), *self.form.remembered]]
+
+    def coefficients(self, x: ndarray, t: ndarray) -> list[ndarray]:
+        """Return the drift and the diffusion at states `(B, n, P, dim)` and times `(B, n)`."""
+
+        def method(dynamics: Dynamics, t: Tensor, x: Tensor) -> list[Tensor]:
+            return [dynamics.drift(t, x), dynamics.diffusion(t, x)]
+
+        return self._over_time(method, t if self.problem.reads_time else t[:, :1], [x])
+
+    def variances(self, x: ndarray, t: ndarray) -> ndarray:
+        """Return the variance that each component of the states gains in unit time."""
+        diffusion = torch.from_numpy(self.coefficients(x, t)[1])
+        return np.broadcast_to(noise_variances(self.dynamics, diffusion).numpy(), x.shape)
+
+    def step(self, u: ndarray, t: ndarray, h: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the mean of Euler's step from each point, and their average covariance of noise.
+
+        A curved coordinate's mean and spread come from three-point Gauss–Hermite quadrature, which
+        holds even where a count near zero is about as large as its own noise.
+        """
+        x, h = self.to_model(u), h[:, :, None, None]
+        drift, noise = self.coefficients(x, t)
+        mean, general, curved = x + drift * h, self.dynamics.general, self.form.coordinates.curved
+        if curved:
+            reach = np.sqrt(3 * h * ((noise**2).sum(-1) if general else noise**2))
+            reach = reach + 1e-7 * np.abs(mean) + 1e-30
+            above, below = self.to_guide(mean + reach), self.to_guide(mean - reach)
+            stretch = np.ones_like(mean)
+            stretch[..., curved] = ((above - below) / (2 * reach))[..., curved]
+            mean = (4 * self.to_guide(mean) + above + below) / 6
+            noise = noise * (stretch[..., None] if general else stretch)
+        covariance = np.zeros((*u.shape[:2], self.size, self.size))
+        if general:
+            columns = noise.swapaxes(2, 3).reshape(*noise.shape[:2], self.dim, -1)
+            own = columns @ columns.swapaxes(2, 3) / noise.shape[2]
+        else:
+            own = (noise**2).mean(2)[..., None] * np.eye(self.dim)
+        covariance[..., : self.dim, : self.dim] = own * h
+        return np.concatenate([mean, u[..., self.dim :]], -1), covariance
+
+    def event(self, u: ndarray, t: ndarray, numbers: ndarray) -> ndarray:
+        """Return the points after the events whose numbers are `(B, n)`."""
+        events = self.problem.series.events
+        assert events is not None
+        values = np.take_along_axis(events.detach().cpu().numpy(), numbers[..., None].clip(min=0), 1)
+
+        def method(dynamics: Dynamics, t: Tensor, x: Tensor, value: Tensor) -> list[Tensor]:
+            return [dynamics.event(t, x, value)]
+
+        (after,) = self._over_time(method, t, [self.to_model(u)], values)
+        return np.concatenate([self.to_guide(after), u[..., self.dim :]], -1)
+
+    def log_weight(self, u: ndarray, before: ndarray) -> ndarray:
+        """Return each row's log-weight `(B, T, P)`. `before` is a typical previous point of each."""
+        series, previous = self.problem.series, np.repeat(before[:, :, None], u.shape[2], 2)
+        previous[..., self.form.remembered] = u[..., self.dim :]
+
+        def method(dynamics: Dynamics, t: Tensor, old: Tensor, x: Tensor, y: Tensor) -> list[Tensor]:
+            return [dynamics.log_weight(t, old, x, y)]
+
+        states, y = [self.to_model(previous), self.to_model(u)], series.values.detach().cpu().numpy()
+        (values,) = self._over_time(method, series.times[:, 1:], states, y)
+        return np.where((np.arange(series.rows) < series.lengths[:, None])[..., None], values, 0.0)
+
+    @torch.no_grad()
+    def _over_time(
+        self, method: Method, t: ndarray, states: list[ndarray], row: ndarray | None = None
+    ) -> list[ndarray]:
+        """Call a method of the dynamics at each of the times `(B, n)`, or for all at one `(B, 1)`."""
+        batch, count = states[0].shape[:2]
+        width = max(_CHUNK // max(states[0][:, :1].size, 1), 1)
+
+        def placed(array: ndarray, dtype: torch.dtype = self.dynamics.dtype) -> Tensor:
+            return torch.from_numpy(np.ascontiguousarray(array)).to(self.dynamics.device, dtype)
+
+        def call(part: slice) -> list[Tensor]:
+            clouds, dynamics = [placed(x[:, part]) for x in states], self.dynamics
+            n, t_dtype = clouds[0].shape[1], self.problem.series.time_dtype(dynamics.dtype)
+            if t.shape[1] == 1 and row is None:
+                found = method(dynamics, placed(t[:, 0], t_dtype), *clouds)
+                return [value.expand(batch, n, *value.shape[2:]) for value in found]
+            params = {name: rows.repeat_interleave(n, 0) for name, rows in dynamics.params.items()}
+            arguments = [x.flatten(0, 1)[:, None] for x in clouds]
+            arguments += [] if row is None else [placed(row[:, part]).flatten(0, 1)]
+            times = placed(t[:, part], t_dtype).flatten()
+            found = method(dataclasses.replace(dynamics, params=params), times, *arguments)
+            return [value[:, 0].unflatten(0, (batch, n)) for value in found]
+
+        with unchecked(), seeds.borrowed(0, self.dynamics.device):
+            try:
+                width = width if self._together or t.shape[1] == 1 else 1
+                parts = [call(slice(i, i + width)) for i in range(0, count, width)]
+            except (ValueError, RuntimeError, TypeError):  # vmap refuses an `if` on the time.
+                self._together, parts = False, [call(slice(i, i + 1)) for i in range(count)]
+        # A coefficient may be constant over the points at some times only.
+        shapes = [torch.broadcast_shapes(*(v.shape[2:] for v in of)) for of in zip(*parts, strict=True)]
+        return [
+            torch.cat([v.expand(*v.shape[:2], *shape) for v in of], 1).cpu().double().numpy()
+            for shape, of in zip(shapes, zip(*parts, strict=True), strict=True)
+        ]
