@@ -22,6 +22,7 @@ from .models.adapter import from_torchsde
 from .results.filtering import FilterResult
 from .results.signed import Signed
 from .sde.censored import Censored
+from .sde.exact import Exact
 from .sde.levy.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 
 # A model or a `Signed` that release 0.1 pickled names its class by one of these modules.
@@ -36,6 +37,7 @@ __all__ = [
     "Diffusion",
     "DivergenceError",
     "Events",
+    "Exact",
     "FilterResult",
     "FilterWarning",
     "LevyMeasure",

@@ -5,6 +5,7 @@ Every rung of every call runs through it, on whichever engine can take the model
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -20,8 +21,10 @@ from ..errors import BudgetError, NotFusable
 from ..model import Diffusion
 from ..sde import seeds
 from ..sde.dynamics import Potential
+from ..sde.proposals.guided import Guided
 from . import distributed, memory
 from .differentiable import DifferentiableFilter
+from .guide.scouting import Guides
 from .history import Smoother
 from .options import Options
 from .problem import Problem, validate
@@ -97,6 +100,7 @@ class Context:
         self.engine = "torch" if self.options.engine == "torch" else "fused"
         self.engine_reason: str | None = None
         self._fused: FusedEngine | None = None
+        vars(self).pop("guides", None)
         if self.engine == "fused" and device.type != "cpu":
             self._fall_back(f"the data are on {device}, and it runs on the CPU")
         elif self.engine == "fused" and problem.gradient:
@@ -236,6 +240,10 @@ class Context:
 
     # Running rungs
 
+    @functools.cached_property
+    def guides(self) -> Guides:
+        return Guides(self)
+
     def supports(self, rung: Rung) -> bool:
         """Tell whether the engine has this rung's parts. Only a lattice can be lacking."""
         return not rung.step.noise.quasi_random or self._compiled(rung) is not None
@@ -254,6 +262,9 @@ class Context:
             callback: a function that is given the weighted cloud at every row.
         """
         problem = problem or self.problem
+        if isinstance(rung.step.proposal, Guided):
+            steered = self.guides.bind(rung, problem, seed)
+            return dataclasses.replace(self.run(steered, seed, problem, callback), rung=rung)
         if callback is None and (rung.lag or rung.quantiles):
             smoother = Smoother(problem, rung)
             return smoother.complete(self.run(rung, seed, problem, smoother))
@@ -304,6 +315,8 @@ class Context:
         """Return the fused engine, ready for this rung, or `None` if the call has given it up."""
         if self.engine != "fused":
             return None
+        if isinstance(rung.step.proposal, Guided):
+            rung = self.guides.steered(rung, None)
         try:
             if self._fused is None:
                 from .fused.engine import FusedEngine  # It needs Numba, which is optional.

@@ -36,8 +36,10 @@ from ..model import (
 )
 from ..sde import probing
 from ..sde.copies import require_effect, require_no_mistaken_index
-from ..sde.densities import require_marginals
+from ..sde.densities import law_at, laws_and_columns, require_marginals
 from ..sde.dynamics import Dynamics, Functional, Potential, start_of
+from ..sde.exact import Exact
+from ..sde.proposals.exact_rows import exact_components
 from .forcing import Resolution, resolution
 from .own_params import require_own_covariates, with_own_params
 from .timing import require_one_clock, with_stops
@@ -96,6 +98,16 @@ class Problem:
         if not self.batch:
             return ""
         return f"{lead} in batch entry {list(map(int, np.unravel_index(entry, self.batch)))}"
+
+    def select(self, index: np.ndarray) -> Problem:
+        """Return the batch entries at `index`, which may repeat, along one axis."""
+        at = torch.as_tensor(index, device=self.dynamics.device)
+        params = {name: rows[at] for name, rows in self.dynamics.params.items()}
+        dynamics, series = (
+            dataclasses.replace(self.dynamics, params=params),
+            self.series.select(index),
+        )
+        return dataclasses.replace(self, dynamics=dynamics, series=series, batch=(len(index),))
 
     def with_params(self, params: Mapping[str, Tensor]) -> Problem:
         """Return the problem under other rows of parameters, which are not checked again.
@@ -184,7 +196,8 @@ def validate(
         reads = not probing.ignores(lambda y: potential(single.model, t, x[0], x[0], y))
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
     elif not series.is_path:
-        _require_marginals(single, series, x, first_row)
+        if exact := _examine_laws(single, series, x, first_row):
+            dynamics, single = (dataclasses.replace(d, exact=exact) for d in (dynamics, single))
     probing.require_separate(
         lambda x: [*probing.call_methods(single, head, x, False), single.values(x)], x
     )
@@ -281,13 +294,16 @@ def _motion_learns(dynamics: Dynamics, series: Series, x: Tensor) -> bool:
     return bool(learned_within([parts if series.is_path else parts[:-1] for parts in found]))
 
 
-def _require_marginals(dynamics: Dynamics, series: Series, x: Tensor, first_row: int) -> None:
-    if series.width == 1 or series.values.is_meta:
-        return
-    missing = series.values.isnan()
-    if (missing.any(-1) & ~missing.all(-1)).any():
-        t = x.new_full((), series.times[0, 1], dtype=series.time_dtype(x.dtype))
-        with unchecked():
-            require_marginals(
-                dynamics.model.observation(t, x[0]), x.shape[1:-1], missing, first_row
-            )
+def _examine_laws(
+    dynamics: Dynamics, series: Series, x: Tensor, first_row: int
+) -> tuple[tuple[int, int], ...]:
+    """Refuse laws that cannot weigh the rows as they are, and return what they observe exactly."""
+    t = x.new_full((), series.times[0, 1], dtype=series.time_dtype(x.dtype))
+    with unchecked(), torch.no_grad():
+        observed = law_at(dynamics.model.observation, t, x[0])
+    if series.width > 1 and not series.values.is_meta:
+        missing = series.values.isnan()
+        if (missing.any(-1) & ~missing.all(-1)).any():
+            require_marginals(observed, x.shape[1:-1], missing, first_row)
+    is_exact = any(isinstance(law, Exact) for law, _ in laws_and_columns(observed, x.shape[1:-1]))
+    return exact_components(dynamics, series) if is_exact else ()

@@ -64,7 +64,9 @@ class Rung:
 
     def start(self, dynamics: Dynamics, batch_size: int, seed: int) -> tuple[Tensor, Tensor | None]:
         """Draw the first states `(B, R, N, dim)`, which both sides share, and any log-weights."""
-        x = dynamics.initial(batch_size, self.replicates, self.particles, seeds.derive(seed, "start"))
+        x = dynamics.initial(
+            batch_size, self.replicates, self.particles, seeds.derive(seed, "start")
+        )
         return self.step.proposal.start(dynamics, x, self.level, seed)
 
     def level_table(self, problem: Problem, budget: float) -> LevelTable:

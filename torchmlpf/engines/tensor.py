@@ -62,7 +62,9 @@ class TensorFilter:
         self.problem, self.rung, self.dynamics = problem, rung, problem.dynamics
         self.motion = Motion(problem, rung, schedule)
         device, levels = problem.dynamics.device, (rung.level, rung.level - 1)[: rung.sides]
-        self.row_tables = [rung.step.row_table(problem.dynamics, problem.series, level) for level in levels]
+        self.row_tables = [
+            rung.step.row_table(problem.dynamics, problem.series, level) for level in levels
+        ]
         self.lengths = torch.as_tensor(problem.series.lengths, device=device)[:, None, None]
         self.shortest = int(problem.series.lengths.min())
         self.on_cpu = device.type == "cpu"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch import distributions as laws
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from .exact import Exact
 from .subclasses import SAMPLERS, converted, gated, inherits
 from .supports import SELF_CHECKING, log_prob, precise_log_prob
 
@@ -130,13 +131,22 @@ def require_marginals(observed: Any, leading: torch.Size, missing: Tensor, first
             )
 
 
-def log_density(observed: Any, y: Tensor, leading: torch.Size) -> Tensor:
+def log_density(observed: Any, y: Tensor, leading: torch.Size, exact: Sequence[int] = ()) -> Tensor:
     """Return `log p(y)`, of shape `leading`, for a law or a tuple of laws and a row `y`, `(k,)`.
 
     It is `-inf` where `y` lies outside the support, and NaN where a law's own arguments are out
-    of range.
+    of range. The `exact` columns are left out, as the step that ends on them has their density.
     """
     pairs = laws_and_columns(observed, leading, len(y))
+    found = [i for law, part in pairs if isinstance(law, Exact) for i in range(len(y))[part]]
+    if found != list(exact):
+        raise ValueError(
+            f"observation must return Exact for the same columns at all times, but did so for "
+            f"{list(exact)} and now for {found}. Use a column for each law, with NaN in the other."
+        )
+    pairs = [pair for pair in pairs if not isinstance(pair[0], Exact)]
+    if not pairs:
+        return y.new_zeros(()).expand(leading)
     # A wholly missing row is kept out of the gradient by the caller.
     first, *others = (_log_marginal(law, y[own], leading, len(y) > 1) for law, own in pairs)
     return sum(others, first)

@@ -195,10 +195,10 @@ class Dynamics:
 
     def log_weight(self, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """Evaluate the log-potential `(B, R, N)` of the rows `y`, `(B, k)`."""
-        potential = self.potential
+        potential, exact = self.potential, [column for column, _ in self.exact]
 
         def observed(model: Diffusion, x: Tensor, t: Tensor, y: Tensor) -> Tensor:
-            return log_density(law_at(model.observation, t, x), y, x.shape[:-1])
+            return log_density(law_at(model.observation, t, x), y, x.shape[:-1], exact)
 
         def general(model: Diffusion, x: Tensor, previous: Tensor, t: Tensor, y: Tensor) -> Tensor:
             assert potential is not None

@@ -19,7 +19,7 @@ class Exact(Distribution):
         value: one component of the state, `(...)`, or several, `(..., k)`.
     """
 
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012 (as in torch)
+    arg_constraints: dict[str, constraints.Constraint] = {}
     support = constraints.real
     has_rsample = True
 

@@ -94,7 +94,9 @@ class Proposal(Part):
         """Return those numbers, `(B, T, width)`."""
         raise NotImplementedError
 
-    def start(self, dynamics: Dynamics, x: Tensor, level: int, seed: int) -> tuple[Tensor, Tensor | None]:
+    def start(
+        self, dynamics: Dynamics, x: Tensor, level: int, seed: int
+    ) -> tuple[Tensor, Tensor | None]:
         """Return the states to start from in place of the model's draws `x`, and any log-weights."""
         return x, None
 
@@ -116,7 +118,13 @@ class Proposal(Part):
         return dw, None
 
     def weigh(
-        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor, row: Tensor | None
+        self,
+        dynamics: Dynamics,
+        t: Tensor,
+        previous: Tensor,
+        x: Tensor,
+        y: Tensor,
+        row: Tensor | None,
     ) -> Tensor:
         """Return the log-weight `(B, R, N)` of the data `y`. `row` is theirs in `row_table`."""
         return dynamics.log_weight(t, previous, x, y)

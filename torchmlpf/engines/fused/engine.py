@@ -63,7 +63,9 @@ class FusedEngine:
 
     def _programs(self, rung: Rung) -> dict[str, Program]:
         dynamics, series = self._problem.dynamics, self._problem.series
-        model = self._model(rung.step.table_width(dynamics, series), rung.step.proposal.row_width(dynamics))
+        model = self._model(
+            rung.step.table_width(dynamics, series), rung.step.proposal.row_width(dynamics)
+        )
         real, dim = DTYPES[dynamics.dtype], dynamics.dim
         code = {}
         if dynamics.jump_dim:

@@ -158,7 +158,9 @@ class ModelPrograms:
         def finish(graph: Graph, rows: list[Value]) -> Program:
             return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
 
-        return self._program("weigh", lambda: [proposal.weigh(dynamics, t, previous, x, y, row)], finish)
+        return self._program(
+            "weigh", lambda: [proposal.weigh(dynamics, t, previous, x, y, row)], finish
+        )
 
     @functools.cached_property
     def event(self) -> Program:

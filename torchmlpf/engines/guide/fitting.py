@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from ...checks import unchecked
 from ...sde.proposals.coordinates import ROOT
@@ -42,19 +43,43 @@ class Fit:
     exact_sites: ndarray
     start: tuple[ndarray, ndarray]
 
+    def select(self, index: ndarray) -> Fit:
+        """Return the fit of the batch entries at `index`."""
+        view, old = View(self.view.problem.select(index), self.view.form), self.marginals
+        view.low, moves = self.view.low[index], Moves.of(view.problem.series, old.moves.level)
+        marginals = Marginals(moves, old.means[index], old.covs[index])
+        start = self.start[0][index], self.start[1][index]
+        return Fit(view, marginals, self.sites[index], self.exact_sites[index], start)
+
 
 @np.errstate(all="ignore")
-def fit(problem: Problem, form: Form, level: int, means: ndarray, variances: ndarray) -> Fit:
-    """Fit a guide on one level, from a rough idea of the state at each row, `(B, T, dim)`."""
+def fit(
+    problem: Problem,
+    form: Form,
+    level: int,
+    means: ndarray,
+    variances: ndarray,
+    low: Tensor | None = None,
+) -> Fit:
+    """Fit a guide on one level, from a rough idea of the state at each row, `(B, T, dim)`.
+
+    Args:
+        low: the floors of another fit, whose coordinates this one is to share.
+    """
     view, moves = View(problem, form), Moves.of(problem.series, level)
     with torch.no_grad(), unchecked():
-        draws = view.dynamics.initial(1 if not problem.dynamics.params else len(means), 1, _START_DRAWS, 0)
+        draws = view.dynamics.initial(
+            1 if not problem.dynamics.params else len(means), 1, _START_DRAWS, 0
+        )
     draws = draws[:, 0].cpu().double().expand(len(means), -1, -1).numpy()
     means, variances = (
         _filled(np.concatenate([first[:, None], later], 1))
         for first, later in ((draws.mean(1), means), (draws.var(1), variances))
     )
-    _set_floors(view, moves, means)
+    if low is not None:
+        view.low = low.expand_as(view.low).contiguous()
+    elif form.coordinates.curved:
+        _set_floors(view, moves, means)
     draws = view.with_remembered(view.to_guide(draws))
     centred = draws - draws[:, :1]
     centred = centred - centred.mean(1, keepdims=True)
@@ -77,13 +102,18 @@ def fit(problem: Problem, form: Form, level: int, means: ndarray, variances: nda
             _blended(marginals.covs, proposed.covs, step),
         )
         pace, before = np.where(change > _SETTLED, pace, 0.0), change
-        if _DEBUG: print(turn, change.round(2), step.round(2))
+        if _DEBUG:
+            print(turn, change.round(2), step.round(2))
         if not (pace > 0.02).any():
             break
         pace = np.where(pace > 0.02, pace, 0.0)
     return Fit(view, marginals, sites.tempered(view, marginals, found), exact, start)
 
-import os; _DEBUG=os.environ.get("DBG")
+
+import os
+
+_DEBUG = os.environ.get("DBG")
+
 
 def _blended(old: ndarray, new: ndarray, share: ndarray) -> ndarray:
     share = share.reshape(-1, *[1] * (old.ndim - 1))
@@ -115,8 +145,6 @@ def _filled(values: ndarray) -> ndarray:
 def _set_floors(view: View, moves: Moves, means: ndarray) -> None:
     """Choose where each curved coordinate turns straight: about where one step could reach 0."""
     coordinates, series = view.form.coordinates, view.problem.series
-    if not coordinates.curved:
-        return
     positive = np.where(means > 0, means, np.nan)
     ratio = view.variances(means[:, :, None], series.times)[:, :, 0] / positive
     noise = torch.from_numpy(ratio).nanmedian(1).values.numpy() * moves.h.max(1)[:, None]

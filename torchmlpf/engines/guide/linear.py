@@ -43,7 +43,9 @@ def square_roots(covs: ndarray, least: ndarray) -> ndarray:
     spreads = np.sqrt(np.einsum("...ii->...i", covs).clip(min=0) + least**2)
     identity = np.eye(covs.shape[-1])
     correlations = covs / (spreads[..., None] * spreads[..., None, :]) * (1 - 1e-6)
-    roots, failed = torch.linalg.cholesky_ex(torch.from_numpy(np.where(identity, 1.0, correlations)))
+    roots, failed = torch.linalg.cholesky_ex(
+        torch.from_numpy(np.where(identity, 1.0, correlations))
+    )
     return spreads[..., None] * np.where(failed.numpy()[..., None, None], identity, roots.numpy())
 
 
@@ -68,11 +70,15 @@ def images(view: View, moves: Moves, index: ndarray, points: ndarray) -> tuple[n
     noises = np.zeros((*points.shape[:2], view.size, view.size))
     if (steps := kind == STEP).any():
         at = index[steps]
-        moved[:, steps], noises[:, steps] = view.step(points[:, steps], moves.t[:, at], moves.h[:, at])
+        moved[:, steps], noises[:, steps] = view.step(
+            points[:, steps], moves.t[:, at], moves.h[:, at]
+        )
     if (events := kind == EVENT).any():
         numbers, at = view.problem.series.grid.events, index[events]
         assert numbers is not None
-        moved[:, events] = view.event(points[:, events], moves.t[:, at], numbers[:, moves.segment[at]])
+        moved[:, events] = view.event(
+            points[:, events], moves.t[:, at], numbers[:, moves.segment[at]]
+        )
     moved[:, kind == OPENING] = points[:, kind == OPENING] @ opening(view).T
     first = index == 0  # The accumulators keep the values that they start with.
     moved[:, first, :, : view.dim] = points[:, first, :, : view.dim]

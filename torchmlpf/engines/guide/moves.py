@@ -81,7 +81,9 @@ class Moves:
         if source.level == self.level:
             return list(arrays)
         taken = np.arange(len(self)) - self.first_step[self.segment]
-        within = np.minimum(taken, self.counts[:, self.segment]) * 2.0 ** (source.level - self.level)
+        within = np.minimum(taken, self.counts[:, self.segment]) * 2.0 ** (
+            source.level - self.level
+        )
         place = source.first_step[self.segment] + np.where(taken < 0, taken, within)
         place = np.pad(place, ((0, 0), (0, 1)), constant_values=len(source))
         low = np.minimum(place.astype(np.int64), len(source) - 1)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from ...resampling.weights import normalise
 from ...sde import seeds
-from ...sde.proposals.guided import Softened
+from ...sde.proposals.guided import Softened, Steering
 from ...sde.schemes import SCHEMES
 from ...sde.step import BOOTSTRAP, Step
 from ..history import living_moments
@@ -40,7 +39,11 @@ class Runner(Protocol):
     def require_memory(self, need: float, remedy: str = ...) -> None: ...
     def require_budget(self, cost: float, remedy: str = ...) -> None: ...
     def run(
-        self, rung: Rung, seed: int, problem: Problem | None = None, callback: Callback | None = None
+        self,
+        rung: Rung,
+        seed: int,
+        problem: Problem | None = None,
+        callback: Callback | None = None,
     ) -> Run: ...
 
 
@@ -95,12 +98,15 @@ class Guides:
         moments = self._scout(problem, self.level, seeds.derive(seed, "scouts"))[1]
         return fit(problem, self.form, self.level, *moments)
 
-    def steered(self, rung: Rung, tabulator: Tabulator) -> Rung:
-        """Return the rung with this fit in the place of its request for a guide."""
+    def steered(self, rung: Rung, tabulator: Tabulator | None) -> Rung:
+        """Put a fit in the place of a rung's request for a guide. Compiling needs no fit."""
         form, is_euler = self.form, rung.step.scheme.name == "euler"
         looks_ahead = rung.step.proposal.looks_ahead
+        parts = form.coordinates, form.remembered, looks_ahead
         return rung.with_proposal(
-            Guide(form.coordinates, form.remembered, looks_ahead, tabulator, is_euler)
+            Steering(*parts)
+            if tabulator is None
+            else Guide(*parts, tabulator=tabulator, is_euler=is_euler)
         )
 
     def bind(self, rung: Rung, problem: Problem, seed: int) -> Rung:
@@ -108,9 +114,13 @@ class Guides:
         return self.steered(rung, self.own if is_own else Tabulator(self.fitted(problem, seed)))
 
     @torch.no_grad()
-    def watch(self, rung: Rung, seed: int, problem: Problem, callback: Callable[[History], None]) -> Run:
+    def watch(
+        self, rung: Rung, seed: int, problem: Problem, callback: Callback | None = None
+    ) -> Run:
         """Run a rung that is no part of any estimate, within the call's budget."""
-        self.runner.require_budget(rung.cost(problem), "proposal='bootstrap', as a guide has a pilot")
+        self.runner.require_budget(
+            rung.cost(problem), "proposal='bootstrap', as a guide has a pilot"
+        )
         return self.runner.run(rung, seed, problem, callback)
 
     def _scout(self, problem: Problem, level: int, seed: int) -> tuple[Run, list[ndarray]]:
@@ -122,14 +132,18 @@ class Guides:
             found.append(living_moments(weights, history.states[:, :, 0, 0]))
 
         run = self.watch(blind_rung(problem, level, SCOUTS), seed, problem, keep)
-        return run, [torch.cat(part).transpose(0, 1).cpu().numpy() for part in zip(*found, strict=True)]
+        return run, [
+            torch.cat(part).transpose(0, 1).cpu().numpy() for part in zip(*found, strict=True)
+        ]
 
 
 def blind_rung(problem: Problem, level: int, particles: int, replicates: int = 1) -> Rung:
     """Make a bootstrap filter, to which an exact column has a third of its own typical change."""
     proposal = BOOTSTRAP
     if problem.dynamics.exact:
-        values = problem.series.values.detach()[..., [column for column, _ in problem.dynamics.exact]]
+        values = problem.series.values.detach()[
+            ..., [column for column, _ in problem.dynamics.exact]
+        ]
         values = values.cpu().double().numpy()
         scales = np.ones_like(values)
         for entry, column in np.ndindex(len(values), values.shape[2]):

@@ -41,7 +41,10 @@ class Rows:
 
     def __init__(self, view: View, marginals: Marginals) -> None:
         nodes, self.view, self.read = marginals.moves.row_nodes, view, np.array(view.form.read, int)
-        self.means, self.before = marginals.means[:, nodes], marginals.means[:, marginals.moves.openings]
+        self.means, self.before = (
+            marginals.means[:, nodes],
+            marginals.means[:, marginals.moves.openings],
+        )
         covs = marginals.covs[:, nodes][..., self.read[:, None], self.read]
         least = marginals.least_spreads(1e3 * view.resolution)[:, nodes][..., self.read]
         self.roots = square_roots(covs, least)
@@ -63,7 +66,9 @@ class Rows:
         size, forth = self.view.size, inverse(self.roots)
         sites, back = np.zeros((*slope.shape[:2], size, size + 1)), forth.swapaxes(2, 3)
         own = sites[..., self.read[:, None], self.read] = back @ curvature @ forth
-        sites[..., self.read, -1:] = back @ slope[..., None] + own @ self.means[..., self.read, None]
+        sites[..., self.read, -1:] = (
+            back @ slope[..., None] + own @ self.means[..., self.read, None]
+        )
         return np.where(np.isfinite(sites.sum((2, 3), keepdims=True)), sites, 0.0)
 
 

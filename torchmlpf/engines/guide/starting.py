@@ -23,7 +23,12 @@ from .view import View
 
 _WIDER = 1.1  # The fitted Gaussian's spread is multiplied by this.
 _DEFENSIVE = 8  # One particle in this many keeps the model's own draw, which bounds the weights.
-_SUPPORTS = constraints.real, constraints.positive, constraints.nonnegative, constraints.unit_interval
+_SUPPORTS = (
+    constraints.real,
+    constraints.positive,
+    constraints.nonnegative,
+    constraints.unit_interval,
+)
 
 
 def _can_guide(law: Distribution) -> bool:
@@ -65,7 +70,9 @@ def guided_start(
     low, coordinates = view.low.to(x.device)[:, None, None], view.form.coordinates
 
     generator = seeds.generator(seeds.derive(seed, "guided start"), x.device)
-    z = torch.randn((*x.shape[:3], len(chosen)), generator=generator, dtype=root.dtype, device=x.device)
+    z = torch.randn(
+        (*x.shape[:3], len(chosen)), generator=generator, dtype=root.dtype, device=x.device
+    )
     u, own = torch.zeros_like(x, dtype=root.dtype), x.detach()[..., chosen]
     u[..., chosen] = centre + z @ root
     kept, is_usable = x.shape[2] // _DEFENSIVE, torch.from_numpy(usable).to(x.device)[:, None, None]

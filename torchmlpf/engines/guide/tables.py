@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -64,12 +64,12 @@ class Tabulator:
         return self._made[key]
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Guide(Steering):
-    """The guided proposal with its fit. Guides of one form are equal, and share their programs."""
+    """The guided proposal with the fit that its tables come from."""
 
-    tabulator: Tabulator = field(compare=False)
-    is_euler: bool = field(compare=False)
+    tabulator: Tabulator
+    is_euler: bool
 
     def table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
         return self.tabulator.tables(self, level).steps
@@ -77,7 +77,9 @@ class Guide(Steering):
     def row_table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
         return self.tabulator.tables(self, level).rows
 
-    def start(self, dynamics: Dynamics, x: Tensor, level: int, seed: int) -> tuple[Tensor, Tensor | None]:
+    def start(
+        self, dynamics: Dynamics, x: Tensor, level: int, seed: int
+    ) -> tuple[Tensor, Tensor | None]:
         fit = self.tabulator.fit
         if not fit.start[1].any():
             return x, None
@@ -109,7 +111,9 @@ def _tabulated(fit: Fit, linear: Linearisation, guide: Guide, level: int, pins: 
         coming = _next_known(view.to_guide(targets))[:, moves.row]
         centres[..., : view.dim] = np.where(np.isnan(coming), centres[..., : view.dim], coming)
     plan, sites = linear.plan(np.where(is_step, parts, 1), first), fit.sites + fit.exact_sites
-    at_rows = sweeps.backward(linear.maps, linear.noises, centres, plan, sites, guide.looks_ahead, table)
+    at_rows = sweeps.backward(
+        linear.maps, linear.noises, centres, plan, sites, guide.looks_ahead, table
+    )
 
     ends = np.cumsum([size * (size + 2), len(curved), len(curved), len(exact), len(exact)])
     twist, low, high, active, values, assumed = np.split(table, ends, -1)
@@ -135,7 +139,9 @@ def _tabulated(fit: Fit, linear: Linearisation, guide: Guide, level: int, pins: 
         active[entry, final], values[entry, final] = ~np.isnan(known), np.nan_to_num(known)
 
     own = np.r_[: view.dim, size]
-    rows = _centred(at_rows[:, 1:, : view.dim][..., own], about.means[:, moves.row_nodes, : view.dim])
+    rows = _centred(
+        at_rows[:, 1:, : view.dim][..., own], about.means[:, moves.row_nodes, : view.dim]
+    )
     # An entry whose sweep overflowed goes unguided. The start has a twist of its own, in its weight.
     broken = ~(np.abs(twist).max((1, 2), initial=0.0) + np.abs(rows).max((1, 2)) < 1e30)
     twist[broken] = rows[broken] = at_rows[broken] = 0.0
@@ -143,7 +149,9 @@ def _tabulated(fit: Fit, linear: Linearisation, guide: Guide, level: int, pins: 
     floors = np.broadcast_to(view.low.numpy()[:, None], (*rows.shape[:2], len(curved)))
     rows = np.concatenate([rows, before, floors], -1)
     dtype = view.problem.dynamics.dtype
-    return Tables(torch.from_numpy(table).to(dtype), torch.from_numpy(rows).to(dtype), at_rows[:, 0])
+    return Tables(
+        torch.from_numpy(table).to(dtype), torch.from_numpy(rows).to(dtype), at_rows[:, 0]
+    )
 
 
 def _centred(twists: ndarray, centres: ndarray) -> ndarray:

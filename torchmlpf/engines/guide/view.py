@@ -73,7 +73,9 @@ class View:
     def __init__(self, problem: Problem, form: Form) -> None:
         self.problem, self.form, own = problem, form, problem.dynamics.frozen()
         self.dim, self.size = own.dim, own.dim + len(form.remembered)
-        self.low = torch.ones(problem.batch_size, len(form.coordinates.curved), device="cpu").double()
+        self.low = torch.ones(
+            problem.batch_size, len(form.coordinates.curved), device="cpu"
+        ).double()
         self.dynamics, self.resolution, self._together = own.in_float64(), 1e-9, True
         try:
             with torch.no_grad(), unchecked(), seeds.borrowed(0, own.device):
@@ -144,7 +146,9 @@ class View:
         """Return the points after the events whose numbers are `(B, n)`."""
         events = self.problem.series.events
         assert events is not None
-        values = np.take_along_axis(events.detach().cpu().numpy(), numbers[..., None].clip(min=0), 1)
+        values = np.take_along_axis(
+            events.detach().cpu().numpy(), numbers[..., None].clip(min=0), 1
+        )
 
         def method(dynamics: Dynamics, t: Tensor, x: Tensor, value: Tensor) -> list[Tensor]:
             return [dynamics.event(t, x, value)]
@@ -157,10 +161,15 @@ class View:
         series, previous = self.problem.series, np.repeat(before[:, :, None], u.shape[2], 2)
         previous[..., self.form.remembered] = u[..., self.dim :]
 
-        def method(dynamics: Dynamics, t: Tensor, old: Tensor, x: Tensor, y: Tensor) -> list[Tensor]:
+        def method(
+            dynamics: Dynamics, t: Tensor, old: Tensor, x: Tensor, y: Tensor
+        ) -> list[Tensor]:
             return [dynamics.log_weight(t, old, x, y)]
 
-        states, y = [self.to_model(previous), self.to_model(u)], series.values.detach().cpu().numpy()
+        states, y = (
+            [self.to_model(previous), self.to_model(u)],
+            series.values.detach().cpu().numpy(),
+        )
         (values,) = self._over_time(method, series.times[:, 1:], states, y)
         return np.where((np.arange(series.rows) < series.lengths[:, None])[..., None], values, 0.0)
 
@@ -195,7 +204,9 @@ class View:
             except (ValueError, RuntimeError, TypeError):  # vmap refuses an `if` on the time.
                 self._together, parts = False, [call(slice(i, i + 1)) for i in range(count)]
         # A coefficient may be constant over the points at some times only.
-        shapes = [torch.broadcast_shapes(*(v.shape[2:] for v in of)) for of in zip(*parts, strict=True)]
+        shapes = [
+            torch.broadcast_shapes(*(v.shape[2:] for v in of)) for of in zip(*parts, strict=True)
+        ]
         return [
             torch.cat([v.expand(*v.shape[:2], *shape) for v in of], 1).cpu().double().numpy()
             for shape, of in zip(shapes, zip(*parts, strict=True), strict=True)

@@ -10,7 +10,7 @@ Heng, Bishop, Deligiannidis and Doucet, "Controlled sequential Monte Carlo".
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -50,7 +50,7 @@ class Guided(Proposal):
 GUIDED, MYOPIC = Guided(), Guided(looks_ahead=False)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Steering(Proposal):
     """What a guided step does with its tables, which a subclass supplies.
 
@@ -66,8 +66,19 @@ class Steering(Proposal):
 
     coordinates: Coordinates
     remembered: tuple[int, ...]
-    looks_ahead: bool
+    looks_ahead: bool = True
     name = "guided"
+
+    # Tables are arguments of a compiled step, so all guides of one form share their programs.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Steering) and self._form == other._form
+
+    def __hash__(self) -> int:
+        return hash(self._form)
+
+    @property
+    def _form(self) -> tuple[object, ...]:
+        return self.coordinates, self.remembered, self.looks_ahead
 
     @property
     def remembers(self) -> bool:
@@ -82,7 +93,13 @@ class Steering(Proposal):
         return both * self.looks_ahead
 
     def weigh(
-        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor, row: Tensor | None
+        self,
+        dynamics: Dynamics,
+        t: Tensor,
+        previous: Tensor,
+        x: Tensor,
+        y: Tensor,
+        row: Tensor | None,
     ) -> Tensor:
         """Add the change in the twist, so that resampling favours what the later rows will."""
         log_weight = dynamics.log_weight(t, previous, x, y)
@@ -168,14 +185,7 @@ class Steering(Proposal):
 class Softened(Proposal):
     """Blind moves, under which an exact column counts as Gaussian. A guide's fit starts from it."""
 
-    scales: Tensor
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Softened)  # The scales reach a program through its table.
-
+    scales: Tensor = field(compare=False)
     name = "softened"
 
     def row_width(self, dynamics: Dynamics) -> int:
@@ -185,7 +195,13 @@ class Softened(Proposal):
         return self.scales
 
     def weigh(
-        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor, row: Tensor | None
+        self,
+        dynamics: Dynamics,
+        t: Tensor,
+        previous: Tensor,
+        x: Tensor,
+        y: Tensor,
+        row: Tensor | None,
     ) -> Tensor:
         assert row is not None
         log_weight = dynamics.log_weight(t, previous, x, y)
