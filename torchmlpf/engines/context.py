@@ -69,6 +69,7 @@ class Context:
         ranks: the processes that share the call, or `None` if this one is alone.
         engine: `"fused"` or `"torch"`.
         engine_reason: why `engine="auto"` did not take the fused engine.
+        declined: what was wrong with a guide that an open choice tried, if anything was.
         cost: the particle-steps that the call has spent so far, on all ranks.
         budget, memory: the limits on that cost, and on the bytes held at any one time.
     """
@@ -80,6 +81,7 @@ class Context:
         self.options, self.ranks = options, ranks
         self.budget, self.cost = options.budget or DEFAULT_BUDGET, 0.0
         self.bar: Any = None
+        self.declined: str | None = None
         self._streams = itertools.count(1)
 
     def prepare(
@@ -277,12 +279,12 @@ class Context:
             kind = DifferentiableFilter if gradient else TensorFilter
             return kind(problem, rung, schedule).run(seed, callback, report)
 
-    def run_whole(self, rungs: Sequence[Rung]) -> list[Run]:
+    def run_whole(self, rungs: Sequence[Rung], *names: str) -> list[Run]:
         """Admit and run rungs of the caller's own sizes. In one process they keep all clouds."""
         if self.ranks is not None:
             return self.run_in_pieces(rungs)
         self.admit(rungs)
-        return [self.run(rung, self.rung_seed(rung)) for rung in rungs]
+        return [self.run(rung, self.rung_seed(rung, *names)) for rung in rungs]
 
     def run_in_pieces(self, rungs: Sequence[Rung]) -> list[Run]:
         """Admit rungs, and run them on fresh seeds, a few replicates at a time, over all ranks."""

@@ -23,6 +23,7 @@ from .problem import Problem
 from .rung import Rung
 
 DEFAULT_PARTICLES = 10_000
+_LARGEST_OPEN = 12  # An open choice tries a guide up to this size, beyond which one is slow to fit.
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,13 @@ class Options:
         return Rung(
             step, resampler, discount=self.discount, lag=lag, quantiles=self.quantiles or ()
         )
+
+    def may_guide(self, problem: Problem) -> bool:
+        """Tell whether the proposal is left open, and a guide applies to the problem."""
+        dynamics = problem.dynamics
+        if self.proposal is not None or dynamics.jump_dim or dynamics.dim > _LARGEST_OPEN:
+            return False
+        return not problem.series.is_path and dynamics.noise_dim <= _LARGEST_OPEN
 
     def couplings(self, problem: Problem) -> list[Method]:
         """List the couplings that the options allow, the likeliest to keep a pair close first."""

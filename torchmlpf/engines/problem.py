@@ -195,9 +195,8 @@ def validate(
         t = x.new_full((), series.times[0, 1])
         reads = not probing.ignores(lambda y: potential(single.model, t, x[0], x[0], y))
         dynamics, single = (dataclasses.replace(d, reads_data=reads) for d in (dynamics, single))
-    elif not series.is_path:
-        if exact := _examine_laws(single, series, x, first_row):
-            dynamics, single = (dataclasses.replace(d, exact=exact) for d in (dynamics, single))
+    elif not series.is_path and (exact := _examine_laws(single, series, x, first_row)):
+        dynamics, single = (dataclasses.replace(d, exact=exact) for d in (dynamics, single))
     probing.require_separate(
         lambda x: [*probing.call_methods(single, head, x, False), single.values(x)], x
     )

@@ -207,6 +207,7 @@ class Run:
         filtered: with a lag, what `mean` would be without it.
         lineages: with a lag, `(B, R, sides, T)`: the effective number of ancestors behind `mean`.
         sketch: with quantiles, `(B, R, sides, T, k, K)`, from `quantiles.sketch`.
+        totals: `(B, R, sides)`, if a guided run knows the log-likelihoods better than their terms.
     """
 
     rung: Rung
@@ -220,11 +221,17 @@ class Run:
     filtered: Tensor | None = None
     lineages: Tensor | None = None
     sketch: Tensor | None = None
+    totals: Tensor | None = None
 
     @property
     def side_increments(self) -> Tensor:
         """Return `increments` without any joint channel, `(B, R, sides, T)`."""
         return self.increments[:, :, : self.rung.sides]
+
+    @property
+    def side_totals(self) -> Tensor:
+        """Return each side's log-likelihood, `(B, R, sides)`."""
+        return self.side_increments.sum(-1) if self.totals is None else self.totals
 
     @property
     def filter_mean(self) -> Tensor:

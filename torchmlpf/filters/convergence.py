@@ -115,6 +115,7 @@ def convergence(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     scheme: str = "euler",
+    proposal: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,

@@ -41,6 +41,23 @@ def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
     warn_once([few_values(problem, runs[0].states, runs[0].log_weights)])
 
 
+def diagnose_moments(problem: Problem, runs: Sequence[Run]) -> None:
+    """Apply the checks on moments, to the runs that a guided call makes for those alone."""
+
+    def about_moments(messages: Iterable[str | None]) -> None:
+        warn_once(
+            m and f"{m} This concerns the filter's moments, not the likelihood." for m in messages
+        )
+
+    rungs = [(run.rung.level, run, run.side_increments == -math.inf) for run in runs]
+    about_moments(no_weight_left(problem, level, first_rows(dead)) for level, _, dead in rungs)
+    about_moments(
+        collapsed_ess(problem, level, run.ess, run.rung.particles) for level, run, _ in rungs
+    )
+    about_moments(_few_ancestors(problem, run) for run in runs)
+    about_moments([few_values(problem, runs[0].states, runs[0].log_weights)])
+
+
 def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:
     """Apply the checks that concern the states, for a call that judges its own weights."""
     for run in runs:
@@ -143,8 +160,8 @@ def collapsed_ess(problem: Problem, level: int, ess: Tensor, particles: int) -> 
     return (
         f"The ESS collapsed to {float(ess[collapsed].min()):.1f} of {particles} particles, first "
         f"at {place(problem, level, collapsed)}, so the estimates and their error bars cannot be "
-        "trusted. Look for an outlier there; use more particles or an observation law with "
-        "heavier tails."
+        "trusted. Look for an outlier there. If the rows are sharp, use proposal='guided', or enkf "
+        "for a large state; otherwise use more particles or an observation law with heavier tails."
     )
 
 

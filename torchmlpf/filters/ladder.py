@@ -39,7 +39,7 @@ Quantity = Callable[[Run], Pooled]
 
 def log_likelihood(run: Run) -> Pooled:
     """Pool the log-likelihoods of a run's replicates."""
-    return log_mean_exp(run.side_increments.sum(-1))
+    return log_mean_exp(run.side_totals)
 
 
 def filter_mean(run: Run) -> Pooled:
@@ -100,6 +100,20 @@ def increments_of(running: Tensor) -> Tensor:
     """Split the log-likelihood up to each row into each row's part; `-inf` once it is `-inf`."""
     increments = running.diff(dim=-1, prepend=torch.zeros_like(running[..., :1]))
     return torch.where(running > -torch.inf, increments, -torch.inf)
+
+
+def _reconciled(increments: Tensor, run: Run, total: Tensor) -> Tensor:
+    """Make pooled increments sum to a `total` that is better known. The noisiest move most."""
+    if run.totals is None:
+        return increments
+    each = run.side_increments.detach()
+    noise = (each - each.mean(1, keepdim=True)).square().mean(1) + 1e-12 * (
+        each.abs().amax(1) > 1e-6
+    )
+    gaps = (total - increments.sum(-1))[..., None] * (
+        noise / noise.sum(-1, keepdim=True)
+    ).nan_to_num(0.0)
+    return increments + gaps.nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -168,18 +182,25 @@ class Ladder:
         runs: the runs that make the estimate, lowest level first.
         pairs: the coupled runs on consecutive levels from which the bias is estimated. Some may
             come from the pilot.
+        mean_pairs: those for the bias of the mean, if they are others.
     """
 
     context: Context
     runs: list[Run]
     pairs: list[Run]
     pilot_cost: float = 0.0
+    mean_pairs: list[Run] | None = None
 
     def telescope(self, quantity: Quantity, terms: Sequence[Term] | None = None) -> Telescope:
         """Sum one quantity over the rungs. `terms` are the runs' own, if they are at hand."""
         terms = terms or [quantity(run).term(run.rung.level) for run in self.runs]
         known = {id(run): term for run, term in zip(self.runs, terms, strict=True)}
-        corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in self.pairs]
+        pairs = (
+            self.pairs
+            if self.mean_pairs is None or quantity is not filter_mean
+            else self.mean_pairs
+        )
+        corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in pairs]
         return sum_of_rungs(self.context.problem, self.runs[0].rung, terms, corrections)
 
     def estimate(self, quantity: Quantity) -> Estimate:
@@ -223,18 +244,20 @@ class Ladder:
 
 def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) -> dict[str, Any]:
     """Return the fields of a `FilterResult` that say how it was made."""
-    remarks = [f"{rung.step.proposal.name} proposal"] * (rung.step.proposal.name != "bootstrap")
+    remarks = [rung.step.noise.name] * rung.step.noise.quasi_random
+    remarks += [f"no guide, as {context.declined}"] if context.declined else []
     return {
         "cost": context.cost,
         "engine": context.engine,
         "engine_reason": context.engine_reason,
         "scheme": rung.step.scheme.name,
+        "proposal": rung.step.proposal.name,
         "coupling": rung.resampler.coupling.name if has_pairs else None,
         "lag": rung.lag,
         **presentation(context.problem, data),
         "_functional": context.problem.dynamics.functional is not None,
         "_probabilities": rung.quantiles,
-        "_remarks": (*remarks, *[rung.step.noise.name] * rung.step.noise.quasi_random),
+        "_remarks": tuple(remarks),
     }
 
 
@@ -273,7 +296,7 @@ class _Details:
                 log_likelihood=pooled[0].value,
                 mean=pooled[1].value,
                 variance=pooled[2].value,
-                increments=increments_of(running),
+                increments=_reconciled(increments_of(running), run, pooled[0].value),
                 ess=run.ess.mean(1),
             )
             levels.append(level)
@@ -295,7 +318,7 @@ class _Details:
         return fields, list(likelihood.terms), list(mean.terms)
 
     def unbiased_likelihood(self) -> Signed:
-        return self._signed_sum([signed.scaled(1.0, r.side_increments.sum(-1)) for r in self.runs])
+        return self._signed_sum([signed.scaled(1.0, r.side_totals) for r in self.runs])
 
     def unnormalized(self) -> Signed:
         return self._signed_sum(

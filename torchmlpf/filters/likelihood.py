@@ -48,6 +48,7 @@ class Likelihood(nn.Module):
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         scheme: str = "euler",
+        proposal: str | None = None,
         engine: str = "auto",
         seed: int | None = None,
         dtype: torch.dtype | None = None,
@@ -60,6 +61,7 @@ class Likelihood(nn.Module):
         self.replicates, self.seed, self.discount = replicates, seed, discount
         self.coupling, self.resampling, self.ess_threshold = coupling, resampling, ess_threshold
         self.scheme, self.engine, self.budget, self.memory = scheme, engine, budget, memory
+        self.proposal = proposal
         # These empty buffers follow `.to()`. They share a dtype only once one has been asked for.
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, but is {dtype!r}.")

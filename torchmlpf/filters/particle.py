@@ -15,7 +15,8 @@ from ..engines.options import DEFAULT_PARTICLES
 from ..model import Diffusion
 from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from .ladder import log_likelihood, target_quantity
+from .guiding import with_filter_moments
+from .ladder import Ladder, log_likelihood, target_quantity
 from .sampling import run_ladder
 
 
@@ -46,7 +47,7 @@ def particle_filter(
     budget: float | None = None,
     memory: float | None = None,
 ) -> FilterResult:
-    """Run the bootstrap particle filter, with `2**level` time steps for each of the data's `step`.
+    """Run a particle filter, with `2**level` time steps for each of the data's `step`.
 
     Args:
         data: `Observations`, an `ObservedPath`, or a list of either: one filter for each.
@@ -63,7 +64,8 @@ def particle_filter(
         resampling: `"systematic"`, `"stratified"` or `"multinomial"`.
         ess_threshold: resample when ESS / N is at or below it: 0 never, 1 always.
         scheme: `"euler"` or `"milstein"`.
-        proposal: the law that moves the particles. `"bootstrap"` is the model's own.
+        proposal: `"bootstrap"` moves the particles by the model's own law, and `"guided"` steers
+            them towards the data. The default is the first, unless an observation is `Exact`.
         engine: `"auto"`, `"torch"` or `"fused"`.
         seed: fixes the result, and leaves torch's global generator alone.
         dtype: the dtype of the states. By default, the data's.
@@ -77,7 +79,7 @@ def particle_filter(
         level, particles = whole_number("level", level, 0), whole_number("particles", particles, 1)
         context.prepare(model, data)
         ladder = run_ladder(context, log_likelihood, [level], particles, replicates)
-        return ladder.filter_result(data)
+        return _result(ladder, data, None)
 
 
 @uncompiled
@@ -119,7 +121,7 @@ def multilevel_filter(
         particles: the size of each replicate's cloud: one number for each level, or the lowest
             level's, with fewer above.
         rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
-            `levels`, `particles`, `replicates`, `coupling` and `scheme` are left open.
+            `levels`, `particles`, `replicates`, `coupling`, `scheme` and `proposal` are left open.
         target: what `rmse` bounds: `"log_likelihood"`, of each series; `"total"`, its sum over a
             list of series, for each row of `params`; or `"mean"`, at every time and component.
         coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
@@ -129,5 +131,11 @@ def multilevel_filter(
     with call_context(locals()) as context:
         quantity = target_quantity(target, data)
         context.prepare(model, data)
-        ladder = run_ladder(context, quantity, levels, particles, replicates, rmse)
-        return ladder.filter_result(data)
+        ladder = run_ladder(context, quantity, levels, particles, replicates, rmse, may_guide=True)
+        return _result(ladder, data, rmse)
+
+
+def _result(ladder: Ladder, data: Data, rmse: float | None) -> FilterResult:
+    if ladder.runs[0].rung.step.proposal.looks_ahead:
+        ladder = with_filter_moments(ladder, rmse)
+    return ladder.filter_result(data)

@@ -3,38 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..checks import whole_number
 from ..engines.context import Context
-from ..engines.options import DEFAULT_PARTICLES
+from ..engines.options import DEFAULT_PARTICLES, Options
 from ..engines.problem import Problem
-from ..engines.rung import Run, Rung
-from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels, round_up
+from ..engines.rung import Rung
+from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels
 from ..multilevel.controller import run_to_tolerance
 from ..multilevel.sampler import (
     FEWEST_FOR_A_VARIANCE,
-    PILOT_REMEDY,
-    LevelStatistics,
-    Outcome,
-    Plan,
-    Request,
-    Sampler,
-    sample_variance,
 )
-from ..multilevel.telescope import WINDOW
-from . import diagnostics
+from ..sde.proposals.guided import MYOPIC, Guided
+from . import diagnostics, guiding
 from .ladder import Ladder, Quantity, filter_mean
-
-Check = Callable[[Problem, Sequence[Run]], None]
-
-_SMALLEST_CLOUD = 32
+from .sampler import Check, FilterSampler
 
 
 def run_ladder(
@@ -45,18 +31,23 @@ def run_ladder(
     replicates: int | None,
     rmse: float | None = None,
     check: Check = diagnostics.diagnose,
+    may_guide: bool = False,
 ) -> Ladder:
     """Run the rungs that the arguments of `multilevel_filter` describe, and diagnose them.
 
     Args:
         quantity: the estimate whose error `rmse` bounds.
         check: the function that warns of what went wrong inside the runs.
+        may_guide: whether a pilot is to choose the proposal, if that is left open.
     """
     problem, given = context.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
-        rungs = given_rungs(problem, context.options.rung(problem), levels, particles, replicates)
+        template = _suited(context.options.rung(problem), quantity)
+        rungs = given_rungs(problem, template, levels, particles, replicates)
         runs = context.run_whole(rungs)
         check(problem, runs)
+        if isinstance(template.step.proposal, Guided):
+            guiding.warn_if_doubtful(context, template)
         done = Ladder(context, runs, runs[1:])
         if len(runs) > 3:
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
@@ -68,17 +59,39 @@ def run_ladder(
         replicates is not None and whole_number("replicates", replicates, 1) < FEWEST_FOR_A_VARIANCE
     )
     small = particles is not None and np.ravel(particles)[0] < FilterSampler.largest_pilot
-    templates = context.options.candidates(
-        problem, lambda lattice: not (few and small) and context.supports(lattice)
-    )
+
+    def candidates(options: Options) -> list[Rung]:
+        found = options.candidates(
+            problem, lambda lattice: not (few and small) and context.supports(lattice)
+        )
+        return [_suited(rung, quantity) for rung in found]
+
+    def samplers(rungs: list[Rung]) -> list[FilterSampler]:
+        return [FilterSampler(context, rung, request, quantity, check) for rung in rungs]
+
+    templates = candidates(context.options)
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
     request = as_request(rmse, levels, particles, replicates, decay)
     if given is not None:
         context.require_affordable([templates[0].replace(level=given[-1])])
-    samplers = [FilterSampler(context, rung, request, quantity, check) for rung in templates]
-    sampler, pairs = run_to_tolerance(samplers)
+    chosen, is_guided = samplers(templates), isinstance(templates[0].step.proposal, Guided)
+    if may_guide and not is_guided and context.options.may_guide(problem):
+        guided = dataclasses.replace(context.options, proposal="guided")
+        chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
+    sampler, pairs = run_to_tolerance(chosen)
+    if is_guided:
+        guiding.warn_if_doubtful(context, sampler.template, request.rmse)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)
     return Ladder(context, sampler.runs, pairs, pilot_cost=max(context.cost - useful, 0.0))
+
+
+def _suited(rung: Rung, quantity: Quantity) -> Rung:
+    """Let a guide look ahead only for a likelihood, whose clouds then need no summaries."""
+    if not isinstance(rung.step.proposal, Guided):
+        return rung
+    return (
+        rung.with_proposal(MYOPIC) if quantity is filter_mean else rung.replace(lag=0, quantiles=())
+    )
 
 
 def given_rungs(
@@ -119,182 +132,3 @@ def _papers_decay(problem: Problem, rung: Rung) -> float:
     normalizing constant estimation".
     """
     return (rung.strong_rate(problem) + 2) / 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class FilterStatistics(LevelStatistics):
-    """The statistics of a level, with those that show how many particles it needs.
-
-    Attributes:
-        particles: the size of the clouds that ran.
-        log_weight_variance: `(sides,)`, the variance of the log-likelihood that pools replicates.
-        least_ess: `(sides,)`, the effective sample size at the worst row.
-        resampled: the share of rows at which the filters resampled.
-    """
-
-    particles: int
-    log_weight_variance: np.ndarray
-    least_ess: np.ndarray
-    resampled: float
-
-
-class FilterSampler(Sampler):
-    """Runs the particle filter for the multilevel controller. One sample is one particle.
-
-    Attributes:
-        runs: the rungs of the estimate so far.
-    """
-
-    largest_pilot, largest_size, size_multiple, replicates = 4096, 2**19, 16, 30
-
-    def __init__(
-        self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
-    ) -> None:
-        problem = self.problem = context.problem
-        super().__init__(
-            request, context, template.level_table(problem, context.budget), problem.batch_size
-        )
-        self.context, self.template, self.quantity, self.check = context, template, quantity, check
-        self.runs: list[Run] = []
-        self.dearest_pilot = 1e10 * problem.batch_size
-        self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly
-        # A short series is cheap, and a long one needs more particles for a smooth likelihood.
-        rows = problem.series.rows
-        size = min(max(800 / rows, 8, rows / 16), 128)
-        # The first three levels must leave most of a small budget for the estimate.
-        first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
-        affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)
-        self.pilot_size = max(16 * int(min(size, affordable)), _SMALLEST_CLOUD)
-
-    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
-        rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
-        return self._record(self._trial(rung))
-
-    def fails_on(self, level: int) -> np.ndarray:
-        run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
-        return LevelStatistics.of(self.quantity(run), level, _SMALLEST_CLOUD, self.served).failed
-
-    def run(self, plan: Plan) -> Outcome:
-        """Run two thirds of a first plan, as that may be enough; then only what a plan lacks."""
-        if not self.runs and self.request.replicates is None:
-            part = max(plan.replicates * 2 // 3, self.fewest_replicates)
-            plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
-        context, kept = self.context, self._kept(plan)
-        if kept and kept[0].rung.replicates > plan.replicates:
-            plan = dataclasses.replace(plan, replicates=kept[0].rung.replicates)
-        whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
-        context.require_room(whole, [context.largest_piece(rung) for rung in whole])
-        runs, lacking = {run.rung.level: run for run in kept}, self._lacking_rungs(plan)
-        for run in context.run_in_pieces(lacking) if lacking else []:
-            level = run.rung.level
-            runs[level] = runs[level].joined(run) if level in runs else run
-        self.runs = list(runs.values())
-        if plan.replicates >= FEWEST_FOR_A_VARIANCE:
-            for run in self.runs:
-                self._record(run)
-        return self.outcome(plan, [self.quantity(run).term(run.rung.level) for run in self.runs])
-
-    def diagnose(self) -> None:
-        self.check(self.problem, self.runs)
-
-    def steps(self, level: int, coupled: bool) -> float:
-        return self._rung(level, coupled).steps(self.problem)
-
-    def work(self, level: int, coupled: bool) -> float:
-        highest = self.table.top + 3  # far enough up for the steps to be all that counts
-        resampled = self.table.single(level)[0].resampled
-        work = self._rung(min(level, highest), coupled).work(self.problem, resampled)
-        return work * 2.0 ** max(level - highest, 0)
-
-    def lacking(self, plan: Plan) -> np.ndarray:
-        samples = plan.samples
-        for i, run in enumerate(self._kept(plan)):
-            samples[i] = max(samples[i] - run.rung.particles * run.rung.replicates, 0)
-        return samples
-
-    def cost(self, plan: Plan) -> float:
-        return self.context.charge(self._lacking_rungs(plan))
-
-    def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
-        floors = np.array([self._floor(level, level > levels[0]) for level in levels])
-        if self.template.step.noise.quasi_random:
-            # A lattice gains less in a cloud that is smaller than the measured one.
-            measured = self.table.single(levels[0])[0].particles
-            floors[0] = max(floors[0], min(math.sqrt(wanted[0] * measured), measured))
-            # One differing ancestor parts a pair by O(1/N) for good, on any level. With a lattice
-            # that is most of a small pair's variance: about a tenth of one filter's, over N. This
-            # keeps it to a few per cent of the whole.
-            floors[1:] = np.maximum(floors[1:], 1.5 * math.sqrt(wanted[0]))
-        return floors
-
-    def _floor(self, level: int, coupled: bool) -> float:
-        """Return the fewest particles for which the O(1/N) errors stay small.
-
-        Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
-        """
-        sides = [self.table.single(level - i) for i in range(1 + coupled)]
-        needs = [_SMALLEST_CLOUD]
-        for found, side in sides:
-            needs.append(
-                found.particles * found.log_weight_variance[side] / (1.2 if coupled else 0.3)
-            )
-            needs.append(5 * found.particles / max(found.least_ess[side], 1))
-        # An outlier can make the likelihood noisy whatever the size; the result then says so.
-        return float(min(max(needs), 64 * max(found.particles for found, _ in sides), 2**17))
-
-    def _rung(self, level: int, coupled: bool, particles: int = 1, replicates: int = 1) -> Rung:
-        return self.template.replace(
-            level=level, coupled=coupled, particles=particles, replicates=replicates
-        )
-
-    @torch.no_grad()
-    def _trial(self, rung: Rung) -> Run:
-        """Run a rung that is no part of the estimate, and so needs no gradient or quantiles."""
-        self.context.require_budget(self.context.charge([rung]), PILOT_REMEDY)
-        return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
-
-    def _kept(self, plan: Plan) -> list[Run]:
-        """Return the runs so far if the plan extends them, and otherwise none."""
-        have = [(run.rung.level, run.rung.particles) for run in self.runs]
-        fits = have == list(zip(plan.levels, plan.sizes, strict=True))[: len(have)]
-        return self.runs if fits else []
-
-    def _lacking_rungs(self, plan: Plan) -> list[Rung]:
-        have = {run.rung.level: run.rung.replicates for run in self._kept(plan)}
-        return [
-            rung.replace(replicates=plan.replicates - have.get(rung.level, 0))
-            for rung in self.template.ladder(plan.levels, plan.sizes, plan.replicates)
-            if have.get(rung.level, 0) < plan.replicates
-        ]
-
-    def _record(self, run: Run) -> LevelStatistics:
-        """Add a run's level statistics to the table, and return them."""
-        rung, served = run.rung, torch.from_numpy(self.served).to(run.ess.device)
-        logs, ess = run.side_increments.detach().sum(-1)[served], run.ess[served]
-        variance = sample_variance(logs).nan_to_num(math.inf, math.inf).amax(0).cpu().numpy()
-        if self.quantity is filter_mean:  # whose replicates are weighted by the recent rows alone
-            variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
-        survival = (logs > -math.inf).double().mean((0, 1)).cpu().numpy()
-        diverged = bool(run.lost[served].any())
-        if not survival.any():
-            starved = not diverged and rung.particles < self.largest_pilot
-        elif survival.min() < 1:
-            starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
-        else:  # where both sides are noisy alike, the cloud is at fault and not the step
-            starved = variance.min() > max(2, variance.max() / 4)
-        due = ess.amin(2) <= rung.resampler.threshold * rung.particles
-        found = FilterStatistics.of(
-            self.quantity(run),
-            rung.level,
-            rung.particles,
-            self.served,
-            diverged=diverged,
-            starved=bool(starved),
-            source=run,
-            particles=rung.particles,
-            log_weight_variance=variance,
-            least_ess=ess.mean(1).amin((0, 2)).cpu().numpy(),
-            resampled=float(due[..., :-1].sum() / due.numel()),
-        )
-        self.table.add(found)
-        return found

@@ -170,6 +170,7 @@ class FilterResult:
         levels: the rungs, coarsest first.
         cost: the particle-steps spent in all, of which `pilot_cost` went into a pilot.
         engine: `"fused"` or `"torch"`; `engine_reason` says why `"auto"` did not fuse.
+        proposal: `"bootstrap"` or `"guided"`, whichever ran.
         copies: the number of replicates.
         lag: the number of later rows that `mean`, `variance` and `quantiles` are conditioned on. It
             is 0 for the filter.
@@ -188,6 +189,7 @@ class FilterResult:
     engine: str
     engine_reason: str | None
     scheme: str
+    proposal: str
     coupling: str | None
     copies: int
     _data: Any
@@ -277,7 +279,7 @@ class FilterResult:
         sizes = {"particles": [f"{rung.particles:,}" for rung in self.levels]}
         least = {"least ESS": [f"{rung.fine.ess.min():,.0f}" for rung in self.levels]}
         lines.append(self._telescope.table(sizes, least))
-        settings = [count(self.copies, "replicate"), self.scheme]
+        settings = [count(self.copies, "replicate"), self.scheme, f"{self.proposal} proposal"]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
         settings += self._remarks
         settings += [f"lag {self.lag}"] if self.lag else []

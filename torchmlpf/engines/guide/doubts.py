@@ -15,7 +15,7 @@ import torch
 from numpy import ndarray
 
 from ...sde import seeds
-from ...sde.proposals.guided import GUIDED
+from ...sde.proposals.guided import GUIDED, MYOPIC
 from ..problem import Problem
 from ..rung import History, Rung
 from .fitting import Fit, fit
@@ -27,6 +27,8 @@ _REPLICATES = 8
 _BAND = 6.0  # A particle this many standard deviations from the guided cloud has strayed.
 _LAG = 5  # Strays count by the weight of their descendants this many rows later.
 _HEAVIEST_TAIL = 0.7
+_FEWEST = 10  # A blind filter with a smaller ESS has collapsed.
+_MOST_OUTSIDE = 0.02  # the share of the filter that may lie beyond the band at a row
 _MOST_HELD = 2**23  # the most numbers in one kept history
 
 
@@ -36,14 +38,12 @@ class Verdict:
 
     Attributes:
         doubt: why the guide cannot be trusted, if it cannot.
-        variance, blind_variance: particles times the variance of the log-likelihood, with the guide
-            and without, summed over the entries that were checked.
+        filter_doubt: why it cannot be for the filter's moments, when it stops at the next row.
         blind_collapsed: whether the bootstrap filter collapsed, so that it is no way out either.
     """
 
     doubt: str | None
-    variance: float
-    blind_variance: float
+    filter_doubt: str | None
     blind_collapsed: bool
 
 
@@ -77,13 +77,6 @@ class _Clouds:
     def log_likelihood(self) -> float:
         return _log_mean(self.log_likelihoods)
 
-    @property
-    def unit_variance(self) -> float:
-        """Estimate particles times the log-likelihood's variance, from the replicates."""
-        with np.errstate(invalid="ignore"):
-            spread = self.log_likelihoods.var(ddof=1) * self.weights.shape[2]
-        return float(spread) if spread == spread else math.inf
-
     def flat_parents(self) -> ndarray:
         """Return each particle's ancestor in the row before, as an index into the flat cloud."""
         offsets = np.arange(self.weights.shape[1])[:, None] * self.weights.shape[2]
@@ -95,20 +88,31 @@ def _log_mean(logs: ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def check(guides: Guides, problem: Problem, found: Fit, share: float, seed: int) -> Verdict:
+def check(guides: Guides, found: Fit, share: float, seed: int) -> Verdict:
     """Check a fit, for a call in which a lost `share` of the likelihood would matter."""
-    count, verdicts = problem.batch_size, []
-    for entry in np.unique(np.linspace(0, count - 1, MOST_ENTRIES).astype(int)).tolist():
-        own = found if count == 1 else found.select(np.array([entry]))
-        verdicts.append(_check_entry(guides, own, share, seeds.derive(seed, "check", entry)))
-        if verdicts[-1].doubt:
-            doubt = verdicts[-1].doubt + problem.name_entry(entry, ",")
-            return Verdict(doubt, math.inf, math.inf, verdicts[-1].blind_collapsed)
-    return Verdict(
-        None,
-        sum(verdict.variance for verdict in verdicts),
-        sum(verdict.blind_variance for verdict in verdicts),
-        any(verdict.blind_collapsed for verdict in verdicts),
+    problem, verdict = found.view.problem, Verdict(None, None, False)
+    # A fit that found no fixed point is the likeliest to be wrong, so those entries come first.
+    spread = np.linspace(0, problem.batch_size - 1, MOST_ENTRIES).astype(int)
+    for entry in list(dict.fromkeys([*np.flatnonzero(~found.settled), *spread]))[:MOST_ENTRIES]:
+        own = found if problem.batch_size == 1 else found.select(np.array([entry]))
+        new = _check_entry(guides, own, share, seeds.derive(seed, "check", int(entry)))
+        where = problem.name_entry(entry, ",")
+        verdict = Verdict(
+            new.doubt and new.doubt + where,
+            verdict.filter_doubt or (new.filter_doubt and new.filter_doubt + where),
+            verdict.blind_collapsed or new.blind_collapsed,
+        )
+        if verdict.doubt:
+            break
+    return verdict
+
+
+def warning(problem: Problem, doubt: str, estimates: str = "estimates") -> str:
+    """Word the warning about a guide that ran although there was a `doubt`."""
+    remedy = "Give the Exact columns a little noise, and use" if problem.dynamics.exact else "Use"
+    return (
+        f"The guide cannot be trusted, as {doubt}. So the {estimates} may be off by far more than "
+        f"their error bars. {remedy} proposal='bootstrap' with more particles."
     )
 
 
@@ -119,33 +123,56 @@ def _check_entry(guides: Guides, found: Fit, share: float, seed: int) -> Verdict
     request = rung.with_proposal(GUIDED).replace(particles=min(128, room))
     guided = _Clouds.of(guides, guides.steered(request, Tabulator(found)), problem, seed)
     blind = _Clouds.of(guides, rung, problem, seeds.derive(seed, "blind"))
-    least_ess = np.nan_to_num(1 / (blind.weights**2).sum(-1), posinf=0).mean(1).min()
-    collapsed = bool(problem.dynamics.exact) or least_ess < 2
+    myopic = guides.steered(request.with_proposal(MYOPIC), Tabulator(found))
+    filtered = _Clouds.of(guides, myopic, problem, seeds.derive(seed, "myopic"))
+    ess = np.nan_to_num(1 / (blind.weights**2).sum(-1), posinf=0).mean(1)
+    return Verdict(
+        _doubt(guides, found, request, guided, blind, share, seed),
+        _filter_doubt(found, filtered, blind, ess),
+        bool(problem.dynamics.exact or ess.min() < _FEWEST),
+    )
 
-    def verdict(doubt: str | None) -> Verdict:
-        return Verdict(doubt, guided.unit_variance, blind.unit_variance, collapsed)
 
+def _filter_doubt(found: Fit, filtered: _Clouds, blind: _Clouds, ess: ndarray) -> str | None:
+    """Look for a part of the filter that later rows refute, which a guide has no cause to visit."""
+    outside = (blind.weights * _strays(found, filtered, blind)).sum(-1).mean(1)
+    recently = np.convolve(ess < _FEWEST, np.ones(2 * _LAG))[: len(ess)] > 0
+    outside = np.where(recently, 0.0, outside)
+    if outside.max() <= _MOST_OUTSIDE:
+        return None
+    where = found.view.problem.when(0, int(outside.argmax()))
+    return f"it leaves out {outside.max():.0%} of the filter at {where}"
+
+
+def _doubt(
+    guides: Guides,
+    found: Fit,
+    request: Rung,
+    guided: _Clouds,
+    blind: _Clouds,
+    share: float,
+    seed: int,
+) -> str | None:
+    problem = found.view.problem
     if guided.log_likelihood == -math.inf:
         lives = blind.log_likelihood > -math.inf
-        return verdict(
-            "its particles all got weight zero, where blind ones did not" if lives else None
-        )
+        return "its particles all got weight zero, where blind ones did not" if lives else None
     strays = _strays(found, guided, blind)
     if strays.any():
         missed = _missed_share(blind, strays, guided.log_likelihood)
         if missed > share and not problem.dynamics.exact:
             row = int((blind.weights * strays).sum((1, 2)).argmax())
-            return verdict(
+            return (
                 "blind filters found a good part of the likelihood where it does not go, as near "
                 + problem.when(0, row)
             )
         if (row := _other_mode(guides, found, request, guided, blind, strays, share, seed)) >= 0:
-            return verdict(f"the hidden path has another mode near {problem.when(0, row)}")
+            return f"the hidden path has another mode near {problem.when(0, row)}"
     tails = _tail_shapes(guided)
     if tails.max() > _HEAVIEST_TAIL:
         where = problem.when(0, int(tails.argmax()))
-        return verdict(f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}")
-    return verdict(None)
+        return f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}"
+    return None
 
 
 def _strays(found: Fit, guided: _Clouds, blind: _Clouds) -> ndarray:

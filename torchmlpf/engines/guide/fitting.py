@@ -24,6 +24,8 @@ from .view import Form, View
 
 _MOST_ROUNDS = 24
 _SETTLED = 0.1  # the change of the marginals, in standard deviations, at which a fit ends
+_NEAR = 2.0  # A fit whose change never falls below this has found no fixed point.
+_SLOWEST = 0.05  # the share of its change below which a fit gives up
 _EXACT = 1e8  # the precision of an exact row's site, relative to the noise of an interval
 _START_DRAWS = 2048
 
@@ -35,6 +37,8 @@ class Fit:
     Attributes:
         sites, exact_sites: `(B, T, D, D + 1)`, for the noisy and for the exact columns of each row.
         start: the mean and the covariance of the model's start, in the guide's coordinates.
+        settled: `(B,)`, whether the rounds came near a fixed point.
+        has_heavy_tails: whether many sites had to be flattened by half or more.
     """
 
     view: View
@@ -42,14 +46,24 @@ class Fit:
     sites: ndarray
     exact_sites: ndarray
     start: tuple[ndarray, ndarray]
+    settled: ndarray
+    has_heavy_tails: bool
 
     def select(self, index: ndarray) -> Fit:
         """Return the fit of the batch entries at `index`."""
         view, old = View(self.view.problem.select(index), self.view.form), self.marginals
         view.low, moves = self.view.low[index], Moves.of(view.problem.series, old.moves.level)
-        marginals = Marginals(moves, old.means[index], old.covs[index])
+        marginals = Marginals(old.moves, old.means[index], old.covs[index]).on(moves)
         start = self.start[0][index], self.start[1][index]
-        return Fit(view, marginals, self.sites[index], self.exact_sites[index], start)
+        return Fit(
+            view,
+            marginals,
+            self.sites[index],
+            self.exact_sites[index],
+            start,
+            self.settled[index],
+            self.has_heavy_tails,
+        )
 
 
 @np.errstate(all="ignore")
@@ -87,6 +101,7 @@ def fit(
     marginals = _first_marginals(view, moves, means, variances)
     found = np.zeros((*problem.series.values.shape[:2], view.size, view.size + 1))
     pace, before = np.ones(len(means)), np.full(len(means), np.inf)
+    best, best_sites, least = marginals, found, before
     for turn in range(_MOST_ROUNDS):
         linear = Linearisation.of(view, marginals)
         if turn == 0:
@@ -94,20 +109,21 @@ def fit(
         found = _blended(found, sites.refitted(view, marginals, found), pace)
         proposed = linear.smoothed(found + exact, *start)
         change = _distance(marginals, proposed, view.resolution)
-        pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
-        step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
-        marginals = Marginals(
-            moves,
-            _blended(marginals.means, proposed.means, step),
-            _blended(marginals.covs, proposed.covs, step),
-        )
-        pace, before = np.where(change > _SETTLED, pace, 0.0), change
+        is_best = ((change < least) & (pace > 0)).astype(float)
+        best_sites, least = _blended(best_sites, found, is_best), np.where(is_best, change, least)
+        best = between(best, marginals, is_best)
         if _DEBUG:
-            print(turn, change.round(2), step.round(2))
-        if not (pace > 0.02).any():
+            print(turn, change.round(2), pace.round(2))
+        pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
+        pace = np.where((change > _SETTLED) & (pace > _SLOWEST), pace, 0.0)
+        if not pace.any():
             break
-        pace = np.where(pace > 0.02, pace, 0.0)
-    return Fit(view, marginals, sites.tempered(view, marginals, found), exact, start)
+        step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
+        marginals, before = between(marginals, proposed, step), change
+    flattened, tempers = sites.tempered(view, best, best_sites)
+    return Fit(
+        view, best, flattened, exact, start, least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
+    )
 
 
 import os
@@ -115,9 +131,16 @@ import os
 _DEBUG = os.environ.get("DBG")
 
 
+def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:
+    """Move each batch entry's marginals a `share` of the way from the old to the new."""
+    return Marginals(
+        old.moves, _blended(old.means, new.means, share), _blended(old.covs, new.covs, share)
+    )
+
+
 def _blended(old: ndarray, new: ndarray, share: ndarray) -> ndarray:
     share = share.reshape(-1, *[1] * (old.ndim - 1))
-    return np.where(share > 0, old + share * (new - old), old)
+    return np.where(share > 0, (1 - share) * old + share * new, old)
 
 
 def _distance(old: Marginals, new: Marginals, resolution: float) -> ndarray:

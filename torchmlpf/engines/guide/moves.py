@@ -74,17 +74,17 @@ class Moves:
         return np.maximum.reduceat(numbers, self.openings, axis=1)
 
     def interpolated(self, source: Moves, *arrays: np.ndarray) -> list[np.ndarray]:
-        """Carry arrays `(B, nodes, ...)` from the nodes of `source`, another level, to these.
+        """Carry arrays `(B, nodes, ...)` from the nodes of `source` to these.
 
-        Only the nodes of one segment are mixed, so nothing leaks across an event or a restart.
+        The source has the same series, on any level and perhaps padded for a larger batch. Only
+        the nodes of one segment are mixed, so nothing leaks across an event or a restart.
         """
-        if source.level == self.level:
-            return list(arrays)
         taken = np.arange(len(self)) - self.first_step[self.segment]
         within = np.minimum(taken, self.counts[:, self.segment]) * 2.0 ** (
             source.level - self.level
         )
         place = source.first_step[self.segment] + np.where(taken < 0, taken, within)
+        place[:, self.openings] = source.openings
         place = np.pad(place, ((0, 0), (0, 1)), constant_values=len(source))
         low = np.minimum(place.astype(np.int64), len(source) - 1)
         entries, found = np.arange(len(place))[:, None], []

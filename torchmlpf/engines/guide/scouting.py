@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -65,11 +65,23 @@ def fitting_bytes(problem: Problem, level: int) -> float:
     return 8 * problem.batch_size * (nodes * each + problem.series.rows * 4 * (size + 4) ** 4 / 4)
 
 
+def fitting_work(problem: Problem, engine: str) -> float:
+    """Estimate the time of a fit and its check, in the fused engine's steps of a scalar model.
+
+    A particle's step takes far longer on the tensor engine, and so a fit counts for less there.
+    """
+    nodes = int(problem.series.grid.first_step(coarsest_level(problem))[-1]) + problem.series.rows
+    checked = min(problem.batch_size, 16) * (4e7 + 2e4 * nodes * problem.dynamics.dim)
+    work = 6e7 + 5e3 * problem.batch_size * nodes * problem.dynamics.dim**2 + checked
+    return work if engine == "fused" else work / 4
+
+
 class Guides:
     """The guides of one call. That of its own problem is fitted once, for all levels."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner, self.form = runner, Form.of(runner.problem)
+        self.verdict: Any = None  # what `doubts.check` found of the call's own guide
 
     @functools.cached_property
     def _scouted(self) -> tuple[int, list[ndarray]]:

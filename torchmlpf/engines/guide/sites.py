@@ -106,14 +106,15 @@ def refitted(view: View, marginals: Marginals, old: ndarray) -> ndarray:
     return rows.sites((axes @ slopes[..., None])[..., 0], curvature)
 
 
-def tempered(view: View, marginals: Marginals, sites: ndarray) -> ndarray:
+def tempered(view: View, marginals: Marginals, sites: ndarray) -> tuple[ndarray, ndarray]:
     """Flatten each site by the factor that gives its row's weights their least second moment.
 
     Where a law's tails are heavier than a Gaussian's, its fitted site would keep the particles
     from states that are quite likely, and the few that got there would have enormous weights.
+    The factors are returned too.
     """
     if not view.form.read:
-        return sites
+        return sites, np.ones(1)
     rows, size = Rows(view, marginals), len(view.form.read)
     z = (_WIDTHS[:, None, None] * _design(size)[0]).reshape(-1, size)
     squares = (z * z).sum(-1)
@@ -132,4 +133,4 @@ def tempered(view: View, marginals: Marginals, sites: ndarray) -> ndarray:
         weights = target / (shares((1 - temper) * bend - squares / 2) + 1e-300)
         moments.append((target * weights.clip(max=_LARGEST_WEIGHT)).sum(-1))
     best = _TEMPERS[np.nan_to_num(np.stack(moments), nan=np.inf).argmin(0)]
-    return rows.sites(slope, curvature * best[..., None, None])
+    return rows.sites(slope, curvature * best[..., None, None]), best

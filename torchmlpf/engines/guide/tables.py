@@ -15,7 +15,7 @@ from ...errors import BudgetError
 from ...sde.dynamics import Dynamics
 from ...sde.proposals.guided import Steering
 from . import sweeps
-from .fitting import Fit, exact_values
+from .fitting import Fit, between, exact_values
 from .linear import Linearisation, twisted
 from .moves import STEP, Moves
 from .starting import guided_start
@@ -90,7 +90,14 @@ class Guide(Steering):
 
 @np.errstate(all="ignore")
 def _linearised(fit: Fit, level: int) -> Linearisation:
-    return Linearisation.of(fit.view, fit.marginals.on(Moves.of(fit.view.problem.series, level)))
+    """Linearise the moves of a level, once more about its own marginals if it is not the fit's."""
+    about = fit.marginals.on(Moves.of(fit.view.problem.series, level))
+    linear = Linearisation.of(fit.view, about)
+    if level == fit.marginals.moves.level:
+        return linear
+    own = linear.smoothed(fit.sites + fit.exact_sites, *fit.start)
+    sound = fit.settled & np.isfinite(own.means.sum((1, 2)) + own.covs.sum((1, 2, 3)))
+    return Linearisation.of(fit.view, between(about, own, sound.astype(float)))
 
 
 @np.errstate(all="ignore")

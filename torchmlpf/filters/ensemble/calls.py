@@ -129,6 +129,11 @@ def _prepare(
             "particle filter, or pass the path's increments as Observations."
         )
     problem = context.prepare(model, data)
+    if problem.dynamics.exact:
+        raise ValueError(
+            "An ensemble Kalman filter needs observations with noise, but this model's are Exact. "
+            "Use particle_filter, or a Normal with a small scale."
+        )
     require_moments(problem)
     if finite_number("inflation", inflation) < 1:
         raise ValueError(

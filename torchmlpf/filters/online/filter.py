@@ -70,6 +70,7 @@ class OnlineFilter:
         resampling: str = "systematic",
         ess_threshold: float = 0.5,
         scheme: str = "euler",
+        proposal: str | None = None,
         seed: int | None = None,
         dtype: torch.dtype | None = None,
         budget: float | None = None,
@@ -82,6 +83,11 @@ class OnlineFilter:
         self._schedule = Timetable.of(events)
         if len(self._schedule.times):
             self._require_schedule()
+        if self._options.proposal == "guided":
+            raise ValueError(
+                "proposal='guided' needs the whole series to fit its guide, but an online filter "
+                "sees one row at a time. Leave proposal out, or use particle_filter."
+            )
         context = self._current_context()
         # The scheme and the sizes are judged over one step, as the diffusion may be flat at t0.
         ahead = Observations(context.problem.series.values[0], dt=self._step or 1.0, t0=self.time)
@@ -234,6 +240,11 @@ class OnlineFilter:
         context = Context(dataclasses.replace(self._options, seed=self._at.seed))
         potential = no_potential if unweighted else None
         problem = context.prepare(self.model, data, potential, first_row=self._at.rows)
+        if problem.dynamics.exact:
+            raise ValueError(
+                "An Exact observation needs a guide, which an online filter cannot fit. Give the "
+                "observation some noise, or use particle_filter."
+            )
         if self._at.memories:
             before = self._settings["dim"], self._settings["batch"]
             if (now := (problem.dynamics.dim, problem.batch)) != before:

@@ -17,6 +17,8 @@ from ...engines.context import call_context
 from ...errors import BudgetError
 from ...model import Diffusion
 from ...sde.dynamics import Functional
+from ...sde.proposals.guided import MYOPIC, Guided
+from ..guiding import warn_if_doubtful
 from .batches import Draw, plan, run_batch
 from .levels import Probabilities, level_law
 from .reliability import check
@@ -44,6 +46,7 @@ def unbiased_filter(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     scheme: str | None = None,
+    proposal: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
@@ -71,6 +74,7 @@ def unbiased_filter(
             the variance infinite they are the paper's, whose expected cost is infinite.
         coupling: by default `"sorted"` in one or two dimensions, and `"maximal"` above.
         scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
+        proposal: a guide here stops at the next row, as the estimates are wanted at every row.
         budget: the limit on particle-steps. The drawn levels are held to it before any is run.
     """
     with call_context(locals()) as context:
@@ -86,6 +90,8 @@ def unbiased_filter(
         if max_level is None and not problem.series.is_path and np.ndim(probabilities) == 0:  # type: ignore[arg-type]
             options = dataclasses.replace(options, scheme=options.schemes(problem)[0].name)
         template = options.rung(problem).replace(particles=particles)
+        if is_guided := isinstance(template.step.proposal, Guided):
+            template = template.with_proposal(MYOPIC)
         law = level_law(problem, template, probabilities, min_level, max_level)
         draw = Draw.of(law, samples, nested, context.seed)
         batches = context.from_first_rank(lambda: plan(context, template, draw))
@@ -94,4 +100,6 @@ def unbiased_filter(
         )
         sums = Sums.of(draw, tallies)
         check(problem, sums)
+        if is_guided:
+            warn_if_doubtful(context, template)
         return unbiased_result(context, sums, estimator, data)

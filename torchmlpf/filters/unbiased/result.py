@@ -79,6 +79,7 @@ class UnbiasedResult(FilterResult):
             f"{self.estimator}, {count(self.copies, 'sample')} of "
             f"{self.levels[0].particles:,} particles",
             self.scheme,
+            f"{self.proposal} proposal",
             *([f"{self.coupling} coupling"] if self.coupling else []),
             f"{self.cost:.2g} particle-steps",
         ]

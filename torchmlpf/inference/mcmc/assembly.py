@@ -10,6 +10,8 @@ import torch
 from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
 from ...sde import seeds
+from ...sde.proposals.guided import Guided
+from . import guiding
 from .diagnostics import diagnose
 from .estimates import RungEstimate, Sum, standard_deviation
 from .posterior import Posterior, PosteriorLevel, by_name
@@ -39,6 +41,9 @@ def posterior(
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = np.where(sd == 0, total.terms[0].count, np.square(sd) / total.variance)
     diagnose(target, total, sd)
+    guided = [trace for trace in traces if isinstance(trace.rung.step.proposal, Guided)]
+    if guided and not interrupted:
+        guiding.warn_if_doubtful(target, guided[0].points, seed)
     return Posterior(
         mean=by_name(shapes, telescope.value.numpy()),
         stderr=by_name(shapes, stderr.numpy()),
@@ -51,6 +56,7 @@ def posterior(
         cost=context.cost,
         engine=context.engine,
         engine_reason=context.engine_reason,
+        proposal=(guided or traces)[0].rung.step.proposal.name,
         interrupted=interrupted,
         _measure=measure,
     )

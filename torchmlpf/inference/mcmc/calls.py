@@ -51,6 +51,7 @@ def pmmh(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     scheme: str = "euler",
+    proposal: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
@@ -75,6 +76,8 @@ def pmmh(
         functional: `(params, path) -> tensor or dict of tensors`, whose posterior is wanted too.
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
+        proposal: with `"guided"`, each filter has a guide that is fitted to its own parameters. If
+            this and `particles` are left open, warm-up takes whichever proposal is faster.
     """
     # Here `functional` is a function of the parameters and the path, which no filter sees.
     with call_context(locals(), functional=None) as context, torch.no_grad():
@@ -105,6 +108,7 @@ def multilevel_pmmh(
     resampling: str = "systematic",
     ess_threshold: float = 0.5,
     scheme: str = "euler",
+    proposal: str | None = None,
     engine: str = "auto",
     seed: int | None = None,
     dtype: torch.dtype | None = None,
@@ -241,6 +245,7 @@ def _checkpoint(path: Any, target: Target, design: Design, levels: range | None)
         "resampling": template.resampler.single.name,
         "ess_threshold": template.resampler.threshold,
         "scheme": template.step.scheme.name,
+        "proposal": target.context.options.proposal,
         "engine": target.context.engine,
         "dtype": str(dynamics.dtype),
         "device": dynamics.device.type,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...engines.rung import Rung
 from ...sde import seeds
+from ...sde.proposals.guided import GUIDED
 from .proposal import Proposal, Student
 from .target import ACCEPTED, DENSITY, FINE, INDEPENDENT, LOST, Target
 
@@ -55,6 +56,7 @@ class Chains:
         tunings: how many times warm-up has tuned the particle count.
         noise: the standard deviation of the log-likelihood estimate at the latest tuning.
         defensive: the component that is added to the posterior density, if any.
+        guided: whether warm-up has put a guide in the place of the task's bootstrap proposal.
     """
 
     current: np.ndarray
@@ -66,12 +68,17 @@ class Chains:
     tunings: int = 0
     noise: float = 0.0
     defensive: DefensiveComponent | None = None
+    guided: bool = False
+
+    def rung(self, task: Task) -> Rung:
+        """Return a task's rung with the particle count and the proposal of these chains."""
+        rung = task.rung.replace(particles=self.particles)
+        return rung.with_proposal(GUIDED) if self.guided else rung
 
 
 def evaluate(target: Target, task: Task, chains: Chains, z: np.ndarray, *name: str) -> np.ndarray:
     """Run new filters at the points `z`, and return rows with these chains' target density."""
-    rung = dataclasses.replace(task.rung, particles=chains.particles)
-    rows = target(z, rung, seeds.derive(task.seed, chains.count, "filter", *name))
+    rows = target(z, chains.rung(task), seeds.derive(task.seed, chains.count, "filter", *name))
     return with_defensive_mixture(target, rows, chains.defensive)
 
 

@@ -165,6 +165,7 @@ def _encode(chains: Chains) -> dict[str, Any]:
         "search": chains.search,
         "reviews": chains.tunings,
         "noise": chains.noise,
+        "guided": chains.guided,
         "cushion": defensive and [*law(defensive.law), defensive.log_height],
     }
 
@@ -184,6 +185,7 @@ def _decode(saved: dict[str, Any]) -> Chains:
         search=saved["search"],
         tunings=saved["reviews"],
         noise=saved["noise"],
+        guided=saved.get("guided", False),
     )
 
 

@@ -41,7 +41,7 @@ class Design:
             rung = dataclasses.replace(
                 self.template,
                 level=level,
-                particles=given or warmup.first_particles(target.problem),
+                particles=given or warmup.first_particles(target.problem, self.template),
                 coupled=i > 0,
             )
             name = f"level {level}" + f" above {levels[0]}" * (i > 0)
@@ -76,7 +76,7 @@ class GrowingLadder:
 
     def _rung(self, task: Task, lowest: Task) -> Rung:
         if self._corrects(task) and task.variance:
-            return dataclasses.replace(task.rung, particles=self.runner.rung(lowest).particles)
+            return self.runner.rung(lowest).replace(level=task.rung.level, coupled=True)
         return self.runner.rung(task)
 
     def drawn(self, levels: range) -> list[int]:
@@ -120,7 +120,7 @@ class GrowingLadder:
         particles = self.runner.rung(lowest).particles
         if len(given) > 1:
             particles = given[min(level - lowest.rung.level, len(given) - 1)]
-        return self.design.template.replace(level=level, coupled=coupled, particles=particles)
+        return self.runner.rung(lowest).replace(level=level, coupled=coupled, particles=particles)
 
     def run(self, levels: range, samples: Sequence[int]) -> None:
         """Bring each rung up to its number of samples."""

@@ -120,6 +120,7 @@ class Posterior:
         draws: `(chains, samples, ...)`. With several levels they are the finest rung's, resampled
             by their weights; `mean` uses all rungs, and so do `sd` and `quantile` where it helps.
         cost: the number of particle-steps, warm-up included.
+        proposal: `"guided"` if any rung's filters were, and otherwise `"bootstrap"`.
         interrupted: whether Ctrl-C cut the run short.
     """
 
@@ -134,6 +135,7 @@ class Posterior:
     cost: float
     engine: str
     engine_reason: str | None
+    proposal: str
     interrupted: bool
     _measure: tuple[np.ndarray, np.ndarray]
 
@@ -170,7 +172,7 @@ class Posterior:
         chains = len(self.levels[0].log_weights)
         title = f"Posterior on level {self.levels[-1].level}{' (interrupted)' * self.interrupted}: "
         title += f"{chains} chain{'s' * (chains > 1)}, {self.cost:.3g} particle-steps, "
-        title += f"{self.engine} engine" + (
+        title += f"{self.proposal} proposal, {self.engine} engine" + (
             f" ({self.engine_reason})" if self.engine_reason else ""
         )
         rows = {n: {c: float(v[k]) for c, v in columns.items()} for k, n in enumerate(names)}

@@ -36,6 +36,7 @@ class Trace:
         draws: the quantities at each draw, `(chains, n, sides, K)`.
         means: the same as `draws`, but with the functional averaged over the filter's paths.
         log_weights: `(chains, n, sides)`, which turn the draws into each side's posterior.
+        points: the unconstrained parameters of the last draw of each chain, `(chains, dim)`.
         accepted: whether each proposal was accepted, `(chains, n)`; `None` for corrections.
         lost: whether particles turned NaN or infinite in each filter, `(chains, n)`.
         indices: the positions `(n,)` of the lowest rung's draws at which corrections were made.
@@ -46,6 +47,7 @@ class Trace:
     draws: np.ndarray
     means: np.ndarray
     log_weights: np.ndarray
+    points: np.ndarray
     accepted: np.ndarray | None
     lost: np.ndarray
     indices: np.ndarray | None = None
@@ -117,9 +119,9 @@ class ChainRunner:
         return sum(rows.shape[1] for key, rows in batches if key.startswith(f"{task.name}, "))
 
     def rung(self, task: Task) -> Rung:
-        """Return the task's rung with the particle count that warm-up chose."""
+        """Return the task's rung with the particle count and the proposal that warm-up chose."""
         chains = self._chains.get(task.name)
-        return dataclasses.replace(task.rung, particles=(chains or task.rung).particles)
+        return task.rung if chains is None else chains.rung(task)
 
     def _kept(self, task: Task) -> np.ndarray:
         chains = self._chains[task.name]
@@ -177,7 +179,9 @@ def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
         np.concatenate([flat.repeat(rung.sides, 2), values[..., i, :]], -1) for i in range(2)
     )
     log_weights = rows[..., FINE : FINE + rung.sides] - rows[..., DENSITY, None]
-    return Trace(rung, draws, means, log_weights, None, rows[..., LOST] > 0)
+    return Trace(
+        rung, draws, means, log_weights, rows[:, -1, target.point], None, rows[..., LOST] > 0
+    )
 
 
 class Workload(NamedTuple):

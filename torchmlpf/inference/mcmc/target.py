@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from ...engines.context import Context
+from ...engines.guide.scouting import fitting_bytes
 from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...model import Diffusion
 from ...sde import seeds
+from ...sde.proposals.guided import Guided
 from .paths import Functional, PathFunction
 from .prior import Prior
 
@@ -89,7 +91,10 @@ class Target:
         intervals, each = self.problem.series.rows, self.problem.dynamics.dim
         if self.function and self.function.reads_path:
             each = intervals * (each + 1) + self.outputs
-        return self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
+        held = self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
+        if isinstance(rung.step.proposal, Guided):  # A fit may take more, as it has no copies made.
+            held += int(fitting_bytes(self.problem, self.context.guides.level) / 128)
+        return held
 
     def problem_for(self, params: dict[str, Tensor]) -> Problem:
         """Return the batched problem that filters every series under each row of parameters."""

@@ -11,8 +11,11 @@ import math
 import numpy as np
 
 from ...engines.problem import Problem
+from ...engines.rung import Rung
 from ...errors import DivergenceError
 from ...sde import seeds
+from ...sde.proposals.guided import Guided
+from . import guiding
 from .chains import Chains, DefensiveComponent, Task, evaluate, sweep, with_defensive_mixture
 from .proposal import Proposal, Student, choose_independence_steps
 from .target import ACCEPTED, DENSITY, INDEPENDENT, LOST, Target
@@ -20,11 +23,14 @@ from .target import ACCEPTED, DENSITY, INDEPENDENT, LOST, Target
 _SEARCH = 0.4  # This fraction of warm-up looks for the bulk of the posterior.
 _REFIT = 20  # The number of iterations between fits of the proposal.
 _FEWEST_PARTICLES = 32
+_HOPELESS = 100.0  # a variance of the log-likelihood under which no chain could find its way
 _DEFENSIVE_WIDTH, _DEFENSIVE_MASS = 1.6, 0.8  # Both are relative to the posterior's.
 
 
-def first_particles(problem: Problem) -> int:
+def first_particles(problem: Problem, rung: Rung) -> int:
     """Start with a particle per observation, which gives a log-likelihood variance of about 1."""
+    if isinstance(rung.step.proposal, Guided):
+        return _FEWEST_PARTICLES
     return _round_up(min(max(problem.series.lengths.sum(), 64), 1024))
 
 
@@ -46,13 +52,21 @@ def start(target: Target, task: Task, below: Chains | None) -> Chains:
     """
     rung, prior, count = task.rung, target.prior, task.chains
     if below is not None:
-        rung = dataclasses.replace(rung, particles=below.particles) if task.variance else rung
+        rung = below.rung(task) if task.variance else rung
         z = below.current[:, target.point]
         rows = target(z, rung, seeds.derive(task.seed, "inherit"))
         finite = np.flatnonzero(rows[:, DENSITY] > -math.inf)
         if len(finite):
             rows = rows[np.resize(finite, count)]
-            return Chains(rows, rows[:, None][:, :0], 0, below.proposal, rung.particles, 0)
+            return Chains(
+                rows,
+                rows[:, None][:, :0],
+                0,
+                below.proposal,
+                rung.particles,
+                0,
+                guided=below.guided,
+            )
 
     rng, guess, tried = np.random.default_rng(task.seed), prior.guess(), []
     size = max(24, 3 * count)
@@ -78,8 +92,20 @@ def start(target: Target, task: Task, below: Chains | None) -> Chains:
     rows = rows[np.resize(np.argsort(-rows[:, DENSITY], kind="stable")[:alive], count)]
     spread = 0.2 * np.eye(prior.dim)
     proposal = Proposal(spread, Student(rows[:, target.point].mean(0), spread))
-    return Chains(
-        rows, rows[:, None][:, :0], 0, proposal, rung.particles, int(_SEARCH * task.warmup)
+    search = int(_SEARCH * task.warmup)
+    chains = Chains(rows, rows[:, None][:, :0], 0, proposal, rung.particles, search)
+    if not guiding.is_open(target, task):
+        return chains
+    # A search by a filter that has collapsed would follow its noise.
+    z = rows[:2, target.point]
+    if _variance(target, task, chains, z, "start") < _HOPELESS:
+        return chains
+    guided = _chosen_proposal(target, task, chains, z, "start")
+    if not guided.guided:
+        return chains
+    fresh = evaluate(target, task, guided, rows[:, target.point], "guided start")
+    return dataclasses.replace(
+        guided, current=np.where(fresh[:, DENSITY, None] > -math.inf, fresh, rows)
     )
 
 
@@ -142,10 +168,12 @@ def _recent(chains: Chains) -> np.ndarray:
 
 def _tune_particles(target: Target, task: Task, chains: Chains, last: bool) -> Chains:
     """Tune the particle count until the log-likelihood's variance is near the task's."""
-    recent, before = _recent(chains), chains.particles
+    recent, before = _recent(chains), chains.rung(task)
     rows = recent.reshape(-1, recent.shape[-1])
     z = rows[np.linspace(0, len(rows) - 1, 7).astype(int), target.point]
     most = _round_up(max(8192, 16 * target.problem.series.lengths.sum()))
+    if guiding.is_open(target, task) and chains.search:
+        chains = _chosen_proposal(target, task, chains, z, f"review {chains.tunings} 0")
     for attempt in range(5 if task.variance else 1):
         variance = _variance(target, task, chains, z, f"review {chains.tunings} {attempt}")
         factor = min(variance / task.variance, 6.0) if task.variance else 1.0
@@ -162,10 +190,32 @@ def _tune_particles(target: Target, task: Task, chains: Chains, last: bool) -> C
         defensive = _defensive_component(target, chains.proposal.independence, rows)
         chains = dataclasses.replace(chains, defensive=defensive)
     current = with_defensive_mixture(target, chains.current, chains.defensive)
-    if chains.particles != before:
+    if chains.rung(task) != before:
         fresh = evaluate(target, task, chains, current[:, target.point], f"new {chains.tunings}")
         current = np.where(fresh[:, DENSITY, None] > -math.inf, fresh, current)
     return dataclasses.replace(chains, current=current, tunings=chains.tunings + 1)
+
+
+def _chosen_proposal(
+    target: Target, task: Task, chains: Chains, z: np.ndarray, name: str
+) -> Chains:
+    """Return the chains with the proposal that reaches the task's variance sooner, at points `z`."""
+    wanted, particles = task.variance or 1.0, first_particles(target.problem, task.rung)
+    blind = (
+        dataclasses.replace(chains, guided=False, particles=particles) if chains.guided else chains
+    )
+    guided = dataclasses.replace(chains, guided=True, particles=_FEWEST_PARTICLES)
+
+    def work(trial: Chains) -> float:
+        needed = trial.particles * _variance(target, task, trial, z, name) / wanted
+        return guiding.filter_work(target, trial.rung(task), max(needed, _FEWEST_PARTICLES))
+
+    usual = work(blind)
+    if usual < 2 * guiding.filter_work(target, guided.rung(task), 0) or usual < 2 * work(guided):
+        return blind
+    if guiding.doubt(target, z[:: max(len(z) - 1, 1)], seeds.derive(task.seed, name)):
+        return blind
+    return chains if chains.guided else guided
 
 
 def _variance(target: Target, task: Task, chains: Chains, z: np.ndarray, name: str) -> float:

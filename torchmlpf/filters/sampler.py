@@ -1,0 +1,228 @@
+"""The particle filter as the multilevel controller sees it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..engines.context import Context
+from ..engines.problem import Problem
+from ..engines.rung import Run, Rung
+from ..multilevel.allocation import round_up
+from ..multilevel.sampler import (
+    FEWEST_FOR_A_VARIANCE,
+    PILOT_REMEDY,
+    LevelStatistics,
+    Outcome,
+    Plan,
+    Request,
+    Sampler,
+    sample_variance,
+)
+from ..multilevel.telescope import WINDOW
+from .ladder import Quantity, filter_mean
+
+Check = Callable[[Problem, Sequence[Run]], None]
+
+_SMALLEST_CLOUD = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterStatistics(LevelStatistics):
+    """The statistics of a level, with those that show how many particles it needs.
+
+    Attributes:
+        particles: the size of the clouds that ran.
+        log_weight_variance: `(sides,)`, the variance of the log-likelihood that pools replicates.
+        least_ess: `(sides,)`, the effective sample size at the worst row.
+        resampled: the share of rows at which the filters resampled.
+    """
+
+    particles: int
+    log_weight_variance: np.ndarray
+    least_ess: np.ndarray
+    resampled: float
+
+
+class FilterSampler(Sampler):
+    """Runs the particle filter for the multilevel controller. One sample is one particle.
+
+    Attributes:
+        runs: the rungs of the estimate so far.
+    """
+
+    largest_pilot, largest_size, size_multiple, replicates = 4096, 2**19, 16, 30
+
+    def __init__(
+        self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
+    ) -> None:
+        problem = self.problem = context.problem
+        super().__init__(
+            request, context, template.level_table(problem, context.budget), problem.batch_size
+        )
+        self.context, self.template, self.quantity, self.check = context, template, quantity, check
+        self.runs: list[Run] = []
+        self._foreseen: dict[Rung, Run] = {}
+        if template.step.proposal.name == "guided" and request.levels is None:
+            # The finest levels take nearly all the work, and a guide may not hold far below its own.
+            self.lowest = self.table.lowest = max(self.lowest, context.guides.level - 1)
+        self.dearest_pilot = 1e10 * problem.batch_size
+        self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly
+        # A short series is cheap, and a long one needs more particles for a smooth likelihood.
+        rows = problem.series.rows
+        size = min(max(800 / rows, 8, rows / 16), 128)
+        size = 2 if template.step.proposal.looks_ahead else size
+        # The first three levels must leave most of a small budget for the estimate.
+        first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
+        affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)
+        self.pilot_size = max(16 * int(min(size, affordable)), _SMALLEST_CLOUD)
+
+    def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
+        rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
+        return self._record(self._foreseen.pop(rung, None) or self._trial(rung))
+
+    def foresee(self, level: int) -> LevelStatistics:
+        """Measure a pair ahead of the pilot, which will take the same run when it gets there."""
+        rung = self._rung(level, True, self.pilot_size, self.pilot_replicates)
+        if rung not in self._foreseen:
+            self._foreseen[rung] = self._trial(rung)
+        return self._statistics(self._foreseen[rung])
+
+    def fails_on(self, level: int) -> np.ndarray:
+        run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
+        return LevelStatistics.of(self.quantity(run), level, _SMALLEST_CLOUD, self.served).failed
+
+    def run(self, plan: Plan) -> Outcome:
+        """Run two thirds of a first plan, as that may be enough; then only what a plan lacks."""
+        if not self.runs and self.request.replicates is None:
+            part = max(plan.replicates * 2 // 3, self.fewest_replicates)
+            plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
+        context, kept = self.context, self._kept(plan)
+        if kept and kept[0].rung.replicates > plan.replicates:
+            plan = dataclasses.replace(plan, replicates=kept[0].rung.replicates)
+        whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
+        context.require_room(whole, [context.largest_piece(rung) for rung in whole])
+        runs, lacking = {run.rung.level: run for run in kept}, self._lacking_rungs(plan)
+        for run in context.run_in_pieces(lacking) if lacking else []:
+            level = run.rung.level
+            runs[level] = runs[level].joined(run) if level in runs else run
+        self.runs = list(runs.values())
+        if plan.replicates >= FEWEST_FOR_A_VARIANCE:
+            for run in self.runs:
+                self._record(run)
+        return self.outcome(plan, [self.quantity(run).term(run.rung.level) for run in self.runs])
+
+    def diagnose(self) -> None:
+        self.check(self.problem, self.runs)
+
+    def steps(self, level: int, coupled: bool) -> float:
+        return self._rung(level, coupled).steps(self.problem)
+
+    def work(self, level: int, coupled: bool) -> float:
+        if not (self.table.pairs or self.table.singles):
+            return self._rung(level, coupled).work(self.problem)
+        highest = self.table.top + 3  # far enough up for the steps to be all that counts
+        resampled = self.table.single(level)[0].resampled
+        work = self._rung(min(level, highest), coupled).work(self.problem, resampled)
+        return work * 2.0 ** max(level - highest, 0)
+
+    def lacking(self, plan: Plan) -> np.ndarray:
+        samples = plan.samples
+        for i, run in enumerate(self._kept(plan)):
+            samples[i] = max(samples[i] - run.rung.particles * run.rung.replicates, 0)
+        return samples
+
+    def cost(self, plan: Plan) -> float:
+        return self.context.charge(self._lacking_rungs(plan))
+
+    def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
+        floors = np.array([self.floor(level, level > levels[0]) for level in levels])
+        if self.template.step.noise.quasi_random:
+            # A lattice gains less in a cloud that is smaller than the measured one.
+            measured = self.table.single(levels[0])[0].particles
+            floors[0] = max(floors[0], min(math.sqrt(wanted[0] * measured), measured))
+            # One differing ancestor parts a pair by O(1/N) for good, on any level. With a lattice
+            # that is most of a small pair's variance: about a tenth of one filter's, over N. This
+            # keeps it to a few per cent of the whole.
+            floors[1:] = np.maximum(floors[1:], 1.5 * math.sqrt(wanted[0]))
+        return floors
+
+    def floor(self, level: int, coupled: bool) -> float:
+        """Return the fewest particles for which the O(1/N) errors stay small.
+
+        Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
+        """
+        sides = [self.table.single(level - i) for i in range(1 + coupled)]
+        needs = [_SMALLEST_CLOUD]
+        for found, side in sides:
+            needs.append(
+                found.particles * found.log_weight_variance[side] / (1.2 if coupled else 0.3)
+            )
+            needs.append(5 * found.particles / max(found.least_ess[side], 1))
+        # An outlier can make the likelihood noisy whatever the size; the result then says so.
+        return float(min(max(needs), 64 * max(found.particles for found, _ in sides), 2**17))
+
+    def _rung(self, level: int, coupled: bool, particles: int = 1, replicates: int = 1) -> Rung:
+        return self.template.replace(
+            level=level, coupled=coupled, particles=particles, replicates=replicates
+        )
+
+    @torch.no_grad()
+    def _trial(self, rung: Rung) -> Run:
+        """Run a rung that is no part of the estimate, and so needs no gradient or quantiles."""
+        self.context.require_budget(self.context.charge([rung]), PILOT_REMEDY)
+        return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
+
+    def _kept(self, plan: Plan) -> list[Run]:
+        """Return the runs so far if the plan extends them, and otherwise none."""
+        have = [(run.rung.level, run.rung.particles) for run in self.runs]
+        fits = have == list(zip(plan.levels, plan.sizes, strict=True))[: len(have)]
+        return self.runs if fits else []
+
+    def _lacking_rungs(self, plan: Plan) -> list[Rung]:
+        have = {run.rung.level: run.rung.replicates for run in self._kept(plan)}
+        return [
+            rung.replace(replicates=plan.replicates - have.get(rung.level, 0))
+            for rung in self.template.ladder(plan.levels, plan.sizes, plan.replicates)
+            if have.get(rung.level, 0) < plan.replicates
+        ]
+
+    def _record(self, run: Run) -> LevelStatistics:
+        """Add a run's level statistics to the table, and return them."""
+        found = self._statistics(run)
+        self.table.add(found)
+        return found
+
+    def _statistics(self, run: Run) -> LevelStatistics:
+        rung, served = run.rung, torch.from_numpy(self.served).to(run.ess.device)
+        logs, ess = run.side_increments.detach().sum(-1)[served], run.ess[served]
+        variance = sample_variance(logs).nan_to_num(math.inf, math.inf).amax(0).cpu().numpy()
+        if self.quantity is filter_mean:  # whose replicates are weighted by the recent rows alone
+            variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
+        survival = (logs > -math.inf).double().mean((0, 1)).cpu().numpy()
+        diverged = bool(run.lost[served].any())
+        if not survival.any():
+            starved = not diverged and rung.particles < self.largest_pilot
+        elif survival.min() < 1:
+            starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
+        else:  # where both sides are noisy alike, the cloud is at fault and not the step
+            starved = variance.min() > max(2, variance.max() / 4)
+        due = ess.amin(2) <= rung.resampler.threshold * rung.particles
+        return FilterStatistics.of(
+            self.quantity(run),
+            rung.level,
+            rung.particles,
+            self.served,
+            diverged=diverged,
+            starved=bool(starved),
+            source=run,
+            particles=rung.particles,
+            log_weight_variance=variance,
+            least_ess=ess.mean(1).amin((0, 2)).cpu().numpy(),
+            resampled=float(due[..., :-1].sum() / due.numel()),
+        )

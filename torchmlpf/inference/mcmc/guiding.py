@@ -1,0 +1,58 @@
+"""Checks and prices the guides of a chain's filters.
+
+Each filter's guide is fitted afresh from its own parameters and its own random numbers. So the law
+of the estimate at a point does not depend on where the chain has been, and the posterior is exact.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...engines.guide import doubts
+from ...engines.guide.scouting import SCOUTS, coarsest_level, fitting_bytes
+from ...engines.rung import Rung
+from ...errors import warn
+from ...sde import seeds
+from ...sde.proposals.guided import Guided
+from .chains import Task
+from .target import Target
+
+_MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes a posterior.
+
+
+def is_open(target: Target, task: Task) -> bool:
+    """Tell whether warm-up is to choose the proposal, as it does along with the particle count."""
+    context, problem = target.context, target.problem
+    if not task.variance or problem.dynamics.exact or not context.options.may_guide(problem):
+        return False
+    return fitting_bytes(problem, coarsest_level(problem)) < context.memory / 4
+
+
+def filter_work(target: Target, rung: Rung, particles: float) -> float:
+    """Estimate the time of one filter, with its share of fitting the guides of a sweep."""
+    problem = target.problem
+    work = particles * rung.work(problem)
+    if not isinstance(rung.step.proposal, Guided):
+        return work
+    nodes = problem.batch_size * int(problem.series.grid.first_step(coarsest_level(problem))[-1])
+    fitting = 5e6 + nodes * problem.dynamics.dim * (SCOUTS + 5e3 * problem.dynamics.dim)
+    return work + (fitting if target.context.engine == "fused" else fitting / 4)
+
+
+def doubt(target: Target, z: np.ndarray, seed: int) -> str | None:
+    """Fit guides at the points `z`, and say why they cannot be trusted, if they cannot."""
+    guides, problem = target.context.guides, target.problem_for(target.parameters(z)[0])
+    seed = seeds.derive(seed, "guide")
+    return doubts.check(guides, guides.fitted(problem, seed), _MISSED_SHARE, seed).doubt
+
+
+def warn_if_doubtful(target: Target, z: np.ndarray, seed: int) -> None:
+    """Check the guides at two of the last draws `z`, without charging the chains for it."""
+    context = target.context
+    cost, budget, context.budget = context.cost, context.budget, np.inf
+    try:
+        found = doubt(target, z[:2], seed)
+    finally:
+        context.cost, context.budget = cost, budget
+    if found:
+        warn(doubts.warning(target.problem, found.partition(", in batch entry")[0]))
