@@ -31,6 +31,7 @@ from ..model import (
     derivations,
     has_event,
     named_tensors,
+    rebuilt,
     weighing_method,
     with_values,
 )
@@ -98,6 +99,15 @@ class Problem:
         if not self.batch:
             return ""
         return f"{lead} in batch entry {list(map(int, np.unravel_index(entry, self.batch)))}"
+
+    def snapshot(self) -> Problem:
+        """Return a copy that training, or any other change in place, cannot affect."""
+        dynamics = dataclasses.replace(
+            self.dynamics,
+            model=rebuilt(self.dynamics.model, lambda _, tensor: tensor.detach().clone()),
+            params={name: rows.detach().clone() for name, rows in self.dynamics.params.items()},
+        )
+        return dataclasses.replace(self, dynamics=dynamics, series=self.series.snapshot())
 
     def select(self, index: np.ndarray) -> Problem:
         """Return the batch entries at `index`, which may repeat, along one axis."""

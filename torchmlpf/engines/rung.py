@@ -117,7 +117,7 @@ class Rung:
         order = min(
             order, self.step.noise.order(dynamics, series), 1.0 if series.is_path else order
         )
-        return Order(order, series.is_path, series.max_level)
+        return Order(order, series.is_path, series.max_level, self.step.proposal.looks_ahead)
 
     def strong_rate(self, problem: Problem) -> float:
         """Return the power of the step at which the scheme's mean square error falls."""

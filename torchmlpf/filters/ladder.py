@@ -182,25 +182,18 @@ class Ladder:
         runs: the runs that make the estimate, lowest level first.
         pairs: the coupled runs on consecutive levels from which the bias is estimated. Some may
             come from the pilot.
-        mean_pairs: those for the bias of the mean, if they are others.
     """
 
     context: Context
     runs: list[Run]
     pairs: list[Run]
     pilot_cost: float = 0.0
-    mean_pairs: list[Run] | None = None
 
     def telescope(self, quantity: Quantity, terms: Sequence[Term] | None = None) -> Telescope:
         """Sum one quantity over the rungs. `terms` are the runs' own, if they are at hand."""
         terms = terms or [quantity(run).term(run.rung.level) for run in self.runs]
         known = {id(run): term for run, term in zip(self.runs, terms, strict=True)}
-        pairs = (
-            self.pairs
-            if self.mean_pairs is None or quantity is not filter_mean
-            else self.mean_pairs
-        )
-        corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in pairs]
+        corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in self.pairs]
         return sum_of_rungs(self.context.problem, self.runs[0].rung, terms, corrections)
 
     def estimate(self, quantity: Quantity) -> Estimate:

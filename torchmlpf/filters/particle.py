@@ -15,8 +15,8 @@ from ..engines.options import DEFAULT_PARTICLES
 from ..model import Diffusion
 from ..results.filtering import FilterResult
 from ..sde.dynamics import Functional
-from .guiding import with_filter_moments
 from .ladder import Ladder, log_likelihood, target_quantity
+from .moments import guided_result
 from .sampling import run_ladder
 
 
@@ -137,5 +137,5 @@ def multilevel_filter(
 
 def _result(ladder: Ladder, data: Data, rmse: float | None) -> FilterResult:
     if ladder.runs[0].rung.step.proposal.looks_ahead:
-        ladder = with_filter_moments(ladder, rmse)
+        return guided_result(ladder, data, rmse)
     return ladder.filter_result(data)

@@ -76,11 +76,12 @@ class FilterSampler(Sampler):
         # A short series is cheap, and a long one needs more particles for a smooth likelihood.
         rows = problem.series.rows
         size = min(max(800 / rows, 8, rows / 16), 128)
-        size = 2 if template.step.proposal.looks_ahead else size
+        self.smallest = 16 if template.step.proposal.looks_ahead else _SMALLEST_CLOUD
+        size = 1 if template.step.proposal.looks_ahead else size
         # The first three levels must leave most of a small budget for the estimate.
         first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
         affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)
-        self.pilot_size = max(16 * int(min(size, affordable)), _SMALLEST_CLOUD)
+        self.pilot_size = max(16 * int(min(size, affordable)), self.smallest)
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
         rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
@@ -158,7 +159,7 @@ class FilterSampler(Sampler):
         Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
         """
         sides = [self.table.single(level - i) for i in range(1 + coupled)]
-        needs = [_SMALLEST_CLOUD]
+        needs = [self.smallest]
         for found, side in sides:
             needs.append(
                 found.particles * found.log_weight_variance[side] / (1.2 if coupled else 0.3)

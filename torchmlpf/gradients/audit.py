@@ -6,7 +6,6 @@ discontinuous, it misses the particles that cross, and no number of particles ma
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from contextlib import suppress
@@ -169,7 +168,7 @@ class Audit:
         if len(sides) and dynamics.dtype != torch.float64:
             # Rounding makes any float32 function discontinuous, so float64 must confirm it.
             with suppress(RuntimeError):  # The model may call an outside float32 layer.
-                wide = method(_in_float64(dynamics))
+                wide = method(dynamics.in_float64())
                 if not len(find_discontinuities(wide, heaviest.double(), others.double(), log)):
                     return
         if not len(sides):
@@ -240,9 +239,3 @@ class Audit:
             return getattr(single, name)(each, x)[0].flatten(2).expand(*points.shape[:2], -1)
 
         return function
-
-
-def _in_float64(dynamics: Dynamics) -> Dynamics:
-    tensors = dynamics.tensors().items()
-    wide = {name: value.double() for name, value in tensors if value.is_floating_point()}
-    return dataclasses.replace(dynamics.with_tensors(wide), dtype=torch.float64)

@@ -24,11 +24,14 @@ class Order:
         alpha: the power of the step at which the bias falls.
         erratic: whether its sign and size vary between levels, as with a rough observed path.
         finest: the last level that exists, if the data set one.
+        padded: whether to report the bias with a margin for its own error, which matters where the
+            estimate has next to no noise.
     """
 
     alpha: float = 1.0
     erratic: bool = False
     finest: int | None = None
+    padded: bool = False
 
 
 class Tail:
@@ -112,10 +115,18 @@ class Tail:
         bias, variance = self.bias(level)
         return bias.abs() + variance.sqrt()
 
-    def reported(self, level: int) -> Tensor:
-        """Return the bias to report. An erratic one is given its root mean square size."""
+    def reported(self, level: int, stderr: Tensor | None = None) -> Tensor:
+        """Return the bias to report. An erratic one is given its root mean square size.
+
+        A padded one grows until, with two of the estimate's `stderr`, it covers its own error.
+        """
         bias, variance = self.bias(level)
-        return (bias.square() + variance).sqrt().copysign(bias) if self.order.erratic else bias
+        if self.order.erratic:
+            return (bias.square() + variance).sqrt().copysign(bias)
+        if not self.order.padded or stderr is None:
+            return bias
+        noise = stderr.detach()
+        return bias + (2 * ((noise.square() + variance).sqrt() - noise)).copysign(bias)
 
 
 def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

@@ -94,7 +94,7 @@ class Telescope:
         if len(self.corrections) < 2 or self.corrections[0].level > self.level + 1:
             return None
         tail = Tail(*_stacked(self.corrections), self.corrections[-1].level, self.order)
-        return tail.reported(self.level).where(self.value.isfinite(), torch.nan)
+        return tail.reported(self.level, self.stderr).where(self.value.isfinite(), torch.nan)
 
     @property
     def is_growing(self) -> bool:

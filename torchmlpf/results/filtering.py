@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.observations import ObservedPath
 from ..multilevel.telescope import Telescope
 from . import plots
+from .deferred import Deferrable
 from .display import (
     NO_STDERR,
     axis_and_values,
@@ -28,7 +29,7 @@ Result = TypeVar("Result", bound="FilterResult")
 
 
 @dataclass(frozen=True)
-class Side:
+class Side(Deferrable):
     """The estimates of one filter: the fine or the coarse side of a rung.
 
     Attributes:
@@ -51,7 +52,7 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Errors:
+class Errors(Deferrable):
     """A standard error or a bias, for each of the estimates."""
 
     log_likelihood: Tensor
@@ -154,7 +155,7 @@ class _EntryDetails:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FilterResult:
+class FilterResult(Deferrable):
     """The estimates of a particle filter or a multilevel filter.
 
     With batch axes, `result[i]` or `result[p, s]` is the result of one entry, at its series' own

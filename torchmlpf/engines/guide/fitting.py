@@ -39,6 +39,7 @@ class Fit:
         start: the mean and the covariance of the model's start, in the guide's coordinates.
         settled: `(B,)`, whether the rounds came near a fixed point.
         has_heavy_tails: whether many sites had to be flattened by half or more.
+        stiffness: a step times the drift's fastest rate, at most, in the entries that settled.
     """
 
     view: View
@@ -48,6 +49,7 @@ class Fit:
     start: tuple[ndarray, ndarray]
     settled: ndarray
     has_heavy_tails: bool
+    stiffness: float
 
     def select(self, index: ndarray) -> Fit:
         """Return the fit of the batch entries at `index`."""
@@ -112,8 +114,6 @@ def fit(
         is_best = ((change < least) & (pace > 0)).astype(float)
         best_sites, least = _blended(best_sites, found, is_best), np.where(is_best, change, least)
         best = between(best, marginals, is_best)
-        if _DEBUG:
-            print(turn, change.round(2), pace.round(2))
         pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
         pace = np.where((change > _SETTLED) & (pace > _SLOWEST), pace, 0.0)
         if not pace.any():
@@ -121,14 +121,8 @@ def fit(
         step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
         marginals, before = between(marginals, proposed, step), change
     flattened, tempers = sites.tempered(view, best, best_sites)
-    return Fit(
-        view, best, flattened, exact, start, least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
-    )
-
-
-import os
-
-_DEBUG = os.environ.get("DBG")
+    settled, is_heavy = least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
+    return Fit(view, best, flattened, exact, start, settled, is_heavy, linear.stiffness(settled))
 
 
 def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:

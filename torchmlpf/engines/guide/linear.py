@@ -119,6 +119,16 @@ class Linearisation:
         shifts = (centre + bend)[..., None] - slopes @ means[..., None]
         return Linearisation(about, np.concatenate([slopes, shifts], -1), noises)
 
+    def stiffness(self, entries: ndarray) -> float:
+        """Return the largest eigenvalue of `A − I`, among some steps of the chosen batch entries."""
+        steps = self.maps[..., :-1][entries[:, None] & (self.about.moves.h > 0)]
+        changes = np.nan_to_num(steps[:: 1 + len(steps) // 512] - np.eye(self.maps.shape[2]))
+        return (
+            float(np.quantile(np.abs(np.linalg.eigvals(changes)).max(1), 0.99))
+            if len(steps)
+            else 0.0
+        )
+
     def plan(self, repeats: ndarray | int, first: ndarray) -> ndarray:
         """Make the `plan` that `sweeps.backward` takes."""
         moves = self.about.moves

@@ -25,17 +25,18 @@ from .view import Form
 
 SCOUTS = 256  # the particles of the filter that a fit starts from
 _STEPS_PER_ROW = 8
-_STIFFEST = 4  # the most levels by which a fit goes up, while its scouts diverge
+_STIFFEST = 4  # the most levels by which a fit goes up, while its steps are too long
+_STIFFNESS = 0.5  # the most that a step may be, times the fastest rate of the drift
 
 
 class Runner(Protocol):
     """What a guide needs of a call's context."""
 
     problem: Problem
+    memory: float
 
     @property
     def seed(self) -> int: ...
-    def require_room(self, rungs: list[Rung]) -> None: ...
     def require_memory(self, need: float, remedy: str = ...) -> None: ...
     def require_budget(self, cost: float, remedy: str = ...) -> None: ...
     def run(
@@ -84,25 +85,27 @@ class Guides:
         self.verdict: Any = None  # what `doubts.check` found of the call's own guide
 
     @functools.cached_property
-    def _scouted(self) -> tuple[int, list[ndarray]]:
-        """The level to fit on, which rises while most scouts diverge, and what they found there."""
-        problem = self.runner.problem
-        lowest = coarsest_level(problem)
-        for level in range(lowest, lowest + _STIFFEST + 1):
+    def own(self) -> Tabulator:
+        """The fit to the call's own problem, on the first level whose steps follow the model.
+
+        It does not depend on the call's seed, so a resumed chain finds the same level.
+        """
+        problem, lowest = self.runner.problem, coarsest_level(self.runner.problem)
+        level, highest = lowest, lowest + _STIFFEST
+        while True:
             self.runner.require_memory(fitting_bytes(problem, level), "proposal='bootstrap'")
-            # The level depends on the model alone, so that a resumed chain finds the same one.
             run, moments = self._scout(problem, level, 0)
-            if (run.lost.sum((1, 2, 3)) > SCOUTS // 2).double().mean() <= 0.5:
-                return level, moments
-        return lowest, self._scout(problem, lowest, 0)[1]
+            may_rise = level < highest and fitting_bytes(problem, level + 1) < self.runner.memory
+            diverged = (run.lost.sum((1, 2, 3)) > SCOUTS // 2).double().mean() > 0.5
+            if not (may_rise and diverged):
+                found = fit(problem, self.form, level, *moments)
+                if not may_rise or found.stiffness <= _STIFFNESS:
+                    return Tabulator(found)
+            level += 1
 
     @property
     def level(self) -> int:
-        return self._scouted[0]
-
-    @functools.cached_property
-    def own(self) -> Tabulator:
-        return Tabulator(fit(self.runner.problem, self.form, self.level, *self._scouted[1]))
+        return self.own.level
 
     def fitted(self, problem: Problem, seed: int) -> Fit:
         """Fit the guide of the model under other parameters, from those and the `seed` alone."""

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ...engines.context import Context, call_context
-from ...model import rebuilt
 from ...results import plots
 from ...results.display import (
     NO_STDERR,
@@ -195,24 +194,15 @@ class _Source:
         return self.gathered(self.run.blanked(run.covariance))
 
 
-def _snapshot(setup: Setup) -> Setup:
-    """Return a copy of `setup` that training, or any other change in place, cannot affect."""
-    problem, dynamics = setup.problem, setup.problem.dynamics
-    dynamics = dataclasses.replace(
-        dynamics,
-        model=rebuilt(dynamics.model, lambda _, tensor: tensor.detach().clone()),
-        params={name: rows.detach().clone() for name, rows in dynamics.params.items()},
-    )
-    problem = dataclasses.replace(problem, dynamics=dynamics, series=problem.series.snapshot())
-    return dataclasses.replace(setup, problem=problem)
-
-
 def ensemble_result(
     context: Context, setup: Setup, run: EnsembleRun, pairs: Sequence[EnsembleRun], data: Any
 ) -> EnsembleResult:
     """Make the result of `run`, whose bias is judged by `pairs` with gains of their own."""
     problem, rungs = setup.problem, run.rungs
-    source, layout = _Source(_snapshot(setup), run, context.memory), Layout.of(problem)
+    source, layout = (
+        _Source(dataclasses.replace(setup, problem=problem.snapshot()), run, context.memory),
+        Layout.of(problem),
+    )
     # The rungs share a gain and are not independent, so their sum is a single term.
     totals = [
         sum_of_rungs(

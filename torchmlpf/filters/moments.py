@@ -1,0 +1,144 @@
+"""Gives a guided result the filter's own moments, from a second run that waits until they are read.
+
+A guide that looks ahead leaves clouds that follow the smoother. Dividing its twist out would give
+the filter only by weights whose variance may be infinite. So every rung runs again, with a guide
+that stops at the next row.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..checks import ordinary_mode, uncompiled
+from ..engines.context import Context
+from ..engines.guide import doubts
+from ..engines.rung import Rung
+from ..errors import warn
+from ..multilevel.allocation import round_up
+from ..multilevel.sampler import Request
+from ..results.filtering import Cloud, Details, FilterResult, Level
+from ..results.signed import Signed
+from ..sde.proposals.guided import MYOPIC
+from ..sde.step import BOOTSTRAP
+from . import diagnostics
+from .guiding import verdict_on
+from .ladder import Ladder, filter_mean
+from .sampler import FilterSampler
+
+_MOMENTS = ("mean", "variance")
+
+
+def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult:
+    """Make the result of rungs whose guide looked ahead.
+
+    The second run has a budget of its own. It cannot wait if it needs a gradient or other ranks.
+    """
+    context, first = ladder.context, ladder.filter_result(data)
+    asked, is_now = context.options.rung(context.problem), context.problem.gradient or context.ranks
+
+    @functools.cache
+    @uncompiled
+    def later() -> FilterResult:
+        context.cost = 0.0
+        with ordinary_mode(), torch.set_grad_enabled(context.problem.gradient):
+            return _second_run(ladder, asked, rmse).filter_result(first._data)
+
+    def level(i: int, own: Level) -> Level:
+        def of(side: str, *names: str) -> Any:
+            part = getattr(own, side)
+            return part and part._deferring(lambda: getattr(later().levels[i], side), *names)
+
+        fine, coarse = (of(side, *_MOMENTS, "increments") for side in ("fine", "coarse"))
+        return dataclasses.replace(own, fine=fine, coarse=coarse, stderr=of("stderr", "mean"))
+
+    if is_now:
+        later()
+    else:
+        context.problem, context.bar = context.problem.snapshot(), None
+    return dataclasses.replace(
+        first,
+        stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),
+        bias=first.bias and first.bias._deferring(lambda: later().bias, "mean"),
+        levels=tuple(level(i, own) for i, own in enumerate(first.levels)),
+        lag=asked.lag,
+        _probabilities=asked.quantiles,
+        _details=_TwoRuns(first._details, lambda: later()._details),
+    )._deferring(later, *_MOMENTS, *["quantiles"] * bool(asked.quantiles))
+
+
+@dataclass(frozen=True)
+class _TwoRuns:
+    """The `Details` of a guided result. The last row has no future, so its cloud is the filter's."""
+
+    first: Details
+    later: Any
+
+    def unbiased_likelihood(self) -> Signed:
+        return self.first.unbiased_likelihood()
+
+    def cloud(self) -> Cloud:
+        return self.first.cloud()
+
+    def unnormalized(self) -> Signed:
+        return self.later().unnormalized()
+
+    def replicates(self) -> FilterResult | None:
+        return self.later().replicates()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _TwoRuns, (self.first, functools.partial(_given, self.later()))
+
+
+def _given(details: Details) -> Details:
+    return details
+
+
+def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
+    """Run the rungs again, and with them the pairs that the bias of the mean is judged by."""
+    context, problem, runs = ladder.context, ladder.context.problem, ladder.runs
+    summaries = {"lag": asked.lag, "quantiles": asked.quantiles}
+    template, verdict = runs[0].rung.replace(**summaries), verdict_on(context, rmse)
+    is_blind = verdict.filter_doubt and not verdict.blind_collapsed
+    template = template.with_proposal(BOOTSTRAP if is_blind else MYOPIC)
+    if verdict.filter_doubt and verdict.blind_collapsed and not verdict.doubt:
+        warn(doubts.warning(problem, verdict.filter_doubt, "filter's moments"))
+
+    lowest = min(ladder.pairs[-1].rung.level - 3, runs[-1].rung.level + 1) if ladder.pairs else 0
+    wanted = [run for run in ladder.pairs if run.rung.level >= lowest or rmse is None]
+    own = [run.rung.level for run in runs[1:]]
+    firsts = runs + [run for run in wanted if run.rung.level not in own]
+    rungs = [run.rung.replace(step=template.step, **summaries) for run in firsts]
+    if rmse is None:
+        seconds = context.run_whole(rungs, "moments")
+    else:
+        seconds = context.run_in_pieces(_enlarged(context, template, rungs, rmse))
+    diagnostics.diagnose_moments(problem, seconds[: len(runs)])
+    merged = [
+        dataclasses.replace(
+            second,
+            rung=first.rung.replace(**summaries),
+            totals=first.side_totals,
+            **{name: getattr(first, name) for name in ("ess", "states", "log_weights")},
+        )
+        for first, second in zip(firsts, seconds, strict=True)
+    ]
+    by_level = {run.rung.level: run for run in merged[1:]}
+    pairs = [by_level[run.rung.level] for run in wanted]
+    return Ladder(context, merged[: len(runs)], pairs, ladder.pilot_cost)
+
+
+def _enlarged(context: Context, template: Rung, rungs: list[Rung], rmse: float) -> list[Rung]:
+    """Give the rungs the particles that keep their O(1/N) errors small, as the budget allows."""
+    sampler = FilterSampler(context, template, Request(rmse), filter_mean, diagnostics.diagnose)
+    level, sampler.pilot_size = min(rungs[0].level, context.guides.level) + 1, 128
+    if 4 * 16 * 128 * sampler.steps(level, True) < context.budget_left:
+        sampler.measure(level)
+        floors = [round_up(sampler.floor(level, coupled), 16) for coupled in (False, True)]
+        rungs = [r.replace(particles=max(r.particles, floors[r.coupled])) for r in rungs]
+    share = min(context.budget_left / context.charge(rungs), 1)
+    return [rung.replace(particles=max(int(share * rung.particles), 1)) for rung in rungs]
