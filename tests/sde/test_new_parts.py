@@ -15,8 +15,9 @@ from tests.engines.parts import context_for, make_rung
 from tests.filters.paths.cases import Sensed
 from torchmlpf.engines.problem import validate
 from torchmlpf.filters.ladder import log_likelihood
+from torchmlpf.sde.proposals import PROPOSALS
 from torchmlpf.sde.schemes import SCHEMES
-from torchmlpf.sde.step import LATTICE, PROPOSALS, Proposal, Scheme
+from torchmlpf.sde.step import LATTICE, Proposal, Scheme
 
 OU = ml.models.OrnsteinUhlenbeck
 VALUES = oracles.simulate("ou", 12)
@@ -60,15 +61,15 @@ def shifted(dt, dw, shift):
 class Shift(Proposal):
     name = "shift"
 
-    def steer(self, dynamics, t, x, dt, dw, row):
+    def steer(self, dynamics, t, x, dt, dw, row, previous):
         return shifted(dt, dw, 0.4)
 
 
 class Unweighted(Shift):
     name = "unweighted"
 
-    def steer(self, dynamics, t, x, dt, dw, row):
-        return super().steer(dynamics, t, x, dt, dw, row)[0], None
+    def steer(self, dynamics, t, x, dt, dw, row, previous):
+        return super().steer(dynamics, t, x, dt, dw, row, previous)[0], None
 
 
 class Timetabled(Proposal):
@@ -84,7 +85,7 @@ class Timetabled(Proposal):
         lengths = np.diff(times, append=series.times[:, -1:])
         return torch.from_numpy(np.stack([times, lengths], -1))
 
-    def steer(self, dynamics, t, x, dt, dw, row):
+    def steer(self, dynamics, t, x, dt, dw, row, previous):
         dw, log_weight = shifted(dt, dw, 0.5 * torch.sin(3 * row[..., :1]))
         miss = (row[..., 0] - t[:, None, None]).abs() + (row[..., 1] - dt[..., 0]).abs()
         return dw, torch.where(miss < 1e-4, log_weight, -torch.inf)

@@ -21,19 +21,23 @@ _TRIAL_SHARE = 0.25  # the most of the bootstrap filter's expected work that try
 _SHARE_WITHOUT_RMSE = 0.02
 
 
-def verdict_on(context: Context, rmse: float | None) -> doubts.Verdict:
-    """Check the call's guide, once. A third of `rmse` is the share of likelihood it may miss."""
+def verdict_on(context: Context, rmse: float | None, level: int | None = None) -> doubts.Verdict:
+    """Check the call's guide, once. A third of `rmse` is the share of likelihood it may miss.
+
+    Args:
+        level: the coarsest level that is run, if it is known.
+    """
     guides = context.guides
     if guides.verdict is None:
         share = _SHARE_WITHOUT_RMSE if rmse is None else min(rmse / 3, 0.1)
         seed = seeds.derive(context.seed, "guide")
-        guides.verdict = doubts.check(guides, guides.own.fit, share, seed)
+        guides.verdict = doubts.check(guides, guides.own.fit, share, seed, level)
     return guides.verdict
 
 
 def warn_if_doubtful(context: Context, rung: Rung, rmse: float | None = None) -> None:
     """Warn of a guide that ran because it was asked for, but that its check found wanting."""
-    verdict = verdict_on(context, rmse)
+    verdict = verdict_on(context, rmse, rung.level)
     looks_ahead = rung.step.proposal.looks_ahead
     if doubt := verdict.doubt or (None if looks_ahead else verdict.filter_doubt):
         warn(doubts.warning(context.problem, doubt))
@@ -52,7 +56,7 @@ def guided_instead(
     least = fitting_work(problem, context.engine) / _TRIAL_SHARE
     # The first pair may be unstable, so only the one on the guide's own level can make the case.
     for measured in dict.fromkeys((pilot.start, level)):
-        if _expected_work(blind, measured) < least:
+        if _expected_work(blind, measured, _finer_levels(blind, measured)) < least:
             return None
     dear = 2**15 * blind.steps(level, False) > context.budget_left
     if dear or fitting_bytes(problem, level) > context.memory / 2:
@@ -69,31 +73,27 @@ def guided_instead(
     level = min(max(context.guides.level, level), pilot[-1])
     gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
     slower = 30 if context.engine != engine else 1  # as when only the guided step is not fusable
-    is_better = gain * slower * _work(samplers[0], level) < _work(blind, level)
-    return samplers if is_better else None
+    finer = _finer_levels(samplers[0], level)
+    guided, usual = (_expected_work(sampler, level, finer) for sampler in (samplers[0], blind))
+    return samplers if gain * slower * guided < usual else None
 
 
-def _expected_work(sampler: FilterSampler, level: int) -> float:
-    """Guess the work of a whole request from one pair, whose correction tells the finest level.
-
-    Pairs on a lattice stay close, and so pay little for the finer levels. Others seldom do.
-    """
-    found, rmse = sampler.foresee(level), sampler.request.rmse
-    if not found.is_finite:
-        return math.inf
-    if sampler.request.levels is None:
-        finer = max(np.sqrt(found.value**2 + found.variance).max() / rmse, 1.0)
-    else:
-        finer = 2.0 ** (sampler.request.levels[-1] - level)
-    finer = math.sqrt(finer) if sampler.template.step.noise.quasi_random else finer
-    return 2 * found.side_variances[0].max() / rmse**2 * sampler.work(level, False) * finer
+def _finer_levels(sampler: FilterSampler, level: int) -> int:
+    """Guess from one pair's correction how many levels above it the request will need."""
+    found, request = sampler.foresee(level), sampler.request
+    if request.levels is not None:
+        return max(request.levels[-1] - level, 0)
+    ratio = np.nan_to_num(np.sqrt(found.value**2 + found.variance).max() / request.rmse, nan=1e3)
+    return math.ceil(math.log2(np.clip(ratio, 1, 1e3)))
 
 
-def _work(sampler: FilterSampler, level: int) -> float:
-    """Return the work for a variance of 1, with a filter and two corrections like that of `level`."""
+def _expected_work(sampler: FilterSampler, level: int, finer: int) -> float:
+    """Guess a request's work from one pair: for a ladder from there on, or one filter at its top."""
     found = sampler.foresee(level)
     if not found.is_finite:
         return math.inf
     single = found.side_variances[0].max() * sampler.work(level, False)
     pair = found.unit_variance.max() * sampler.work(level, True)
-    return (math.sqrt(single) + 2 * math.sqrt(pair)) ** 2
+    growth = 2.0 ** ((1 - sampler.table.variance_rate) / 2)
+    ladder = math.sqrt(single) + math.sqrt(pair) * sum(growth**k for k in range(1, finer + 1))
+    return 2 * min(ladder**2, single * 2**finer) / sampler.request.rmse**2

@@ -47,7 +47,7 @@ def run_ladder(
         runs = context.run_whole(rungs)
         check(problem, runs)
         if isinstance(template.step.proposal, Guided):
-            guiding.warn_if_doubtful(context, template)
+            guiding.warn_if_doubtful(context, rungs[0])
         done = Ladder(context, runs, runs[1:])
         if len(runs) > 3:
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
@@ -80,7 +80,7 @@ def run_ladder(
         chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
     sampler, pairs = run_to_tolerance(chosen)
     if is_guided:
-        guiding.warn_if_doubtful(context, sampler.template, request.rmse)
+        guiding.warn_if_doubtful(context, sampler.runs[0].rung, request.rmse)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)
     return Ladder(context, sampler.runs, pairs, pilot_cost=max(context.cost - useful, 0.0))
 

@@ -88,14 +88,18 @@ def _log_mean(logs: ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def check(guides: Guides, found: Fit, share: float, seed: int) -> Verdict:
-    """Check a fit, for a call in which a lost `share` of the likelihood would matter."""
+def check(guides: Guides, found: Fit, share: float, seed: int, level: int | None = None) -> Verdict:
+    """Check a fit, for a call in which a lost `share` of the likelihood would matter.
+
+    Args:
+        level: the coarsest level that the call runs. By default it is taken to be a fine one.
+    """
     problem, verdict = found.view.problem, Verdict(None, None, False)
     # A fit that found no fixed point is the likeliest to be wrong, so those entries come first.
     spread = np.linspace(0, problem.batch_size - 1, MOST_ENTRIES).astype(int)
     for entry in list(dict.fromkeys([*np.flatnonzero(~found.settled), *spread]))[:MOST_ENTRIES]:
         own = found if problem.batch_size == 1 else found.select(np.array([entry]))
-        new = _check_entry(guides, own, share, seeds.derive(seed, "check", int(entry)))
+        new = _check_entry(guides, own, share, seeds.derive(seed, "check", int(entry)), level)
         where = problem.name_entry(entry, ",")
         verdict = Verdict(
             new.doubt and new.doubt + where,
@@ -116,7 +120,7 @@ def warning(problem: Problem, doubt: str, estimates: str = "estimates") -> str:
     )
 
 
-def _check_entry(guides: Guides, found: Fit, share: float, seed: int) -> Verdict:
+def _check_entry(guides: Guides, found: Fit, share: float, seed: int, used: int | None) -> Verdict:
     problem, level = found.view.problem, found.marginals.moves.level
     room = max(_MOST_HELD // (_REPLICATES * problem.series.rows * (problem.dynamics.dim + 3)), 32)
     rung = blind_rung(problem, level, min(int(np.clip(5 / share, 512, 4096)), room), _REPLICATES)
@@ -126,8 +130,21 @@ def _check_entry(guides: Guides, found: Fit, share: float, seed: int) -> Verdict
     myopic = guides.steered(request.with_proposal(MYOPIC), Tabulator(found))
     filtered = _Clouds.of(guides, myopic, problem, seeds.derive(seed, "myopic"))
     ess = np.nan_to_num(1 / (blind.weights**2).sum(-1), posinf=0).mean(1)
+    doubt = _missing_part(guides, found, request, guided, blind, share, seed)
+    heavy = _tail_shapes(guided) > _HEAVIEST_TAIL
+    if not doubt and heavy.any():
+        # One of many rows may be flagged by chance, or because the fit's own steps are coarse.
+        finer = level + 2 if used is None else min(used, level + 2)
+        again = request.replace(level=finer, particles=min(512, room))
+        again = guides.steered(again, Tabulator(found))
+        tails = heavy * _tail_shapes(
+            _Clouds.of(guides, again, problem, seeds.derive(seed, "tails"))
+        )
+        if tails.max() > _HEAVIEST_TAIL:
+            where = problem.when(0, int(tails.argmax()))
+            doubt = f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}"
     return Verdict(
-        _doubt(guides, found, request, guided, blind, share, seed),
+        doubt,
         _filter_doubt(found, filtered, blind, ess),
         bool(problem.dynamics.exact or ess.min() < _FEWEST),
     )
@@ -144,7 +161,7 @@ def _filter_doubt(found: Fit, filtered: _Clouds, blind: _Clouds, ess: ndarray) -
     return f"it leaves out {outside.max():.0%} of the filter at {where}"
 
 
-def _doubt(
+def _missing_part(
     guides: Guides,
     found: Fit,
     request: Rung,
@@ -153,6 +170,7 @@ def _doubt(
     share: float,
     seed: int,
 ) -> str | None:
+    """Look for a part of the posterior that the guided particles never visit."""
     problem = found.view.problem
     if guided.log_likelihood == -math.inf:
         lives = blind.log_likelihood > -math.inf
@@ -168,10 +186,6 @@ def _doubt(
             )
         if (row := _other_mode(guides, found, request, guided, blind, strays, share, seed)) >= 0:
             return f"the hidden path has another mode near {problem.when(0, row)}"
-    tails = _tail_shapes(guided)
-    if tails.max() > _HEAVIEST_TAIL:
-        where = problem.when(0, int(tails.argmax()))
-        return f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}"
     return None
 
 

@@ -7,7 +7,7 @@ and its own end, so its guide does not depend on the others.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from .view import Form, View
 
 _MOST_ROUNDS = 24
 _SETTLED = 0.1  # the change of the marginals, in standard deviations, at which a fit ends
-_NEAR = 2.0  # A fit whose change never falls below this has found no fixed point.
+_NEAR = 1.0  # A fit whose change never falls below this has found no fixed point.
 _SLOWEST = 0.05  # the share of its change below which a fit gives up
 _EXACT = 1e8  # the precision of an exact row's site, relative to the noise of an interval
 _START_DRAWS = 2048
@@ -57,15 +57,8 @@ class Fit:
         view.low, moves = self.view.low[index], Moves.of(view.problem.series, old.moves.level)
         marginals = Marginals(old.moves, old.means[index], old.covs[index]).on(moves)
         start = self.start[0][index], self.start[1][index]
-        return Fit(
-            view,
-            marginals,
-            self.sites[index],
-            self.exact_sites[index],
-            start,
-            self.settled[index],
-            self.has_heavy_tails,
-        )
+        own = {name: getattr(self, name)[index] for name in ("sites", "exact_sites", "settled")}
+        return replace(self, view=view, marginals=marginals, start=start, **own)
 
 
 @np.errstate(all="ignore")
@@ -122,7 +115,9 @@ def fit(
         marginals, before = between(marginals, proposed, step), change
     flattened, tempers = sites.tempered(view, best, best_sites)
     settled, is_heavy = least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
-    return Fit(view, best, flattened, exact, start, settled, is_heavy, linear.stiffness(settled))
+    return Fit(
+        view, best, flattened, exact, start, settled, is_heavy, linear.stiffness(change < 2 * _NEAR)
+    )
 
 
 def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:

@@ -101,5 +101,5 @@ def unbiased_filter(
         sums = Sums.of(draw, tallies)
         check(problem, sums)
         if is_guided:
-            warn_if_doubtful(context, template)
+            warn_if_doubtful(context, template.replace(level=law.lowest))
         return unbiased_result(context, sums, estimator, data)
