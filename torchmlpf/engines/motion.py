@@ -124,8 +124,8 @@ class Motion:
     ) -> list[Tensor]:
         """Take the steps from `first` to `last`.
 
-        `carry` is any remembered states, the present ones, and then any log-weights. The steps form a
-        tree of spans, so that the memory of a gradient grows as their logarithm.
+        `carry` is any remembered states, the present ones, and then any log-weights. The steps
+        form a tree of spans, so that the memory of a gradient grows as their logarithm.
         """
 
         def walk(dynamics: Dynamics, carry: list[Tensor]) -> list[Tensor]:

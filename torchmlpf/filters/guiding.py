@@ -88,7 +88,7 @@ def _finer_levels(sampler: FilterSampler, level: int) -> int:
 
 
 def _expected_work(sampler: FilterSampler, level: int, finer: int) -> float:
-    """Guess a request's work from one pair: for a ladder from there on, or one filter at its top."""
+    """Guess a request's work from one pair: by a ladder from there, or one filter at its top."""
     found = sampler.foresee(level)
     if not found.is_finite:
         return math.inf

@@ -73,7 +73,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
 
 @dataclass(frozen=True)
 class _TwoRuns:
-    """The `Details` of a guided result. The last row has no future, so its cloud is the filter's."""
+    """The `Details` of a guided result. The last cloud has no twist, so it is the filter's."""
 
     first: Details
     later: Any

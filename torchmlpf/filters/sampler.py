@@ -69,7 +69,7 @@ class FilterSampler(Sampler):
         self.runs: list[Run] = []
         self._foreseen: dict[Rung, Run] = {}
         if template.step.proposal.name == "guided" and request.levels is None:
-            # The finest levels take nearly all the work, and a guide may not hold far below its own.
+            # The finest levels take nearly all the work, and a guide may fail far below its own.
             self.lowest = self.table.lowest = max(self.lowest, context.guides.level - 1)
         self.dearest_pilot = 1e10 * problem.batch_size
         self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly

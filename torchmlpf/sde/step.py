@@ -64,7 +64,7 @@ class Proposal(Part):
     and one with a row for each row of data; each side of a pair has the tables of its own level.
 
     Attributes:
-        looks_ahead: whether its weights foresee later rows, so that its clouds are not the filter's.
+        looks_ahead: whether its weights foresee later rows, so that no cloud is the filter's.
     """
 
     name = "bootstrap"
@@ -97,7 +97,7 @@ class Proposal(Part):
     def start(
         self, dynamics: Dynamics, x: Tensor, level: int, seed: int
     ) -> tuple[Tensor, Tensor | None]:
-        """Return the states to start from in place of the model's draws `x`, and any log-weights."""
+        """Return the states to start from in place of the model's `x`, and any log-weights."""
         return x, None
 
     def steer(

@@ -250,7 +250,7 @@ def _other_mode(
     problem = view.problem.select(np.zeros(len(starts), dtype=int))
     variances = (view.to_model(means + spreads) - view.to_model(means)) ** 2
     others = fit(
-        problem, view.form, request.level, starts, variances.repeat(len(starts), 0), view.low
+        problem, view.form, guides.levels, starts, variances.repeat(len(starts), 0), view.low
     )
     theirs, widths = (
         part[:, nodes, : view.dim] for part in (others.marginals.means, others.marginals.spreads)
@@ -271,7 +271,7 @@ def _other_mode(
 
 
 def _stray_paths(blind: _Clouds, strays: ndarray, share: float, usual: ndarray) -> ndarray:
-    """Return paths `(K, T, dim)` that follow a stray's line while it lasts, and then the `usual`."""
+    """Return paths `(K, T, dim)` that follow a stray's line while it lasts, then the `usual`."""
     rows, replicates, particles = strays.shape
     parents = blind.flat_parents()
     flags, weights = strays.reshape(rows, -1), blind.weights.reshape(rows, -1)

@@ -65,17 +65,18 @@ class Fit:
 def fit(
     problem: Problem,
     form: Form,
-    level: int,
+    levels: tuple[int, int],
     means: ndarray,
     variances: ndarray,
     low: Tensor | None = None,
 ) -> Fit:
-    """Fit a guide on one level, from a rough idea of the state at each row, `(B, T, dim)`.
+    """Fit a guide, from a rough idea of the state at each row, `(B, T, dim)`.
 
     Args:
+        levels: the level on which the first marginals are filled in, and that of the fit.
         low: the floors of another fit, whose coordinates this one is to share.
     """
-    view, moves = View(problem, form), Moves.of(problem.series, level)
+    view, moves = View(problem, form), Moves.of(problem.series, levels[1])
     with torch.no_grad(), unchecked():
         draws = view.dynamics.initial(
             1 if not problem.dynamics.params else len(means), 1, _START_DRAWS, 0
@@ -93,7 +94,8 @@ def fit(
     centred = draws - draws[:, :1]
     centred = centred - centred.mean(1, keepdims=True)
     start = draws.mean(1), centred.swapaxes(1, 2) @ centred / _START_DRAWS
-    marginals = _first_marginals(view, moves, means, variances)
+    marginals = _first_marginals(view, Moves.of(problem.series, levels[0]), means, variances)
+    marginals = marginals.on(moves)
     found = np.zeros((*problem.series.values.shape[:2], view.size, view.size + 1))
     pace, before = np.ones(len(means)), np.full(len(means), np.inf)
     best, best_sites, least = marginals, found, before

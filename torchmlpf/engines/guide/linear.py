@@ -39,7 +39,7 @@ class Marginals:
 
 
 def square_roots(covs: ndarray, least: ndarray) -> ndarray:
-    """Return Cholesky factors of covariances, once they are widened so that they can be inverted."""
+    """Return Cholesky factors of covariances, widened a little so that they can be inverted."""
     spreads = np.sqrt(np.einsum("...ii->...i", covs).clip(min=0) + least**2)
     identity = np.eye(covs.shape[-1])
     correlations = covs / (spreads[..., None] * spreads[..., None, :]) * (1 - 1e-6)
@@ -120,7 +120,7 @@ class Linearisation:
         return Linearisation(about, np.concatenate([slopes, shifts], -1), noises)
 
     def stiffness(self, entries: ndarray) -> float:
-        """Return the largest eigenvalue of `A − I`, among some steps of the chosen batch entries."""
+        """Return the largest eigenvalue of `A − I`, among some steps of the chosen entries."""
         steps = self.maps[..., :-1][entries[:, None] & (self.about.moves.h > 0)]
         changes = np.nan_to_num(steps[:: 1 + len(steps) // 512] - np.eye(self.maps.shape[2]))
         return (
@@ -138,7 +138,7 @@ class Linearisation:
         return plan
 
     def smoothed(self, sites: ndarray, mean: ndarray, cov: ndarray) -> Marginals:
-        """Return the marginals given all the rows' `sites`, from a start of this `mean` and `cov`."""
+        """Return the marginals given all the `sites`, from a start of this `mean` and `cov`."""
         moves, (batch, count, size) = self.about.moves, self.maps.shape[:3]
         table, origin = np.empty((batch, count, size * (size + 2))), np.zeros((batch, count, size))
         plan = self.plan(1, np.arange(count))

@@ -85,33 +85,55 @@ class Guides:
         self.verdict: Any = None  # what `doubts.check` found of the call's own guide
 
     @functools.cached_property
-    def own(self) -> Tabulator:
-        """The fit to the call's own problem, on the first level whose steps follow the model.
+    def _scouted(self) -> tuple[int, list[ndarray]]:
+        """The first level on which most scouts do not diverge, and the moments that they found.
 
-        It does not depend on the call's seed, so a resumed chain finds the same level.
+        They do not take the call's seed, so that a resumed chain finds the same level.
         """
         problem, lowest = self.runner.problem, coarsest_level(self.runner.problem)
-        level, highest = lowest, lowest + _STIFFEST
-        while True:
-            self.runner.require_memory(fitting_bytes(problem, level), "proposal='bootstrap'")
+        self._require_room(problem, lowest)
+        for level in range(lowest, self._finest + 1):
             run, moments = self._scout(problem, level, 0)
-            may_rise = level < highest and fitting_bytes(problem, level + 1) < self.runner.memory
-            diverged = (run.lost.sum((1, 2, 3)) > SCOUTS // 2).double().mean() > 0.5
-            if not (may_rise and diverged):
-                found = fit(problem, self.form, level, *moments)
-                if not may_rise or found.stiffness <= _STIFFNESS:
-                    return Tabulator(found)
-            level += 1
+            if (run.lost.sum((1, 2, 3)) > SCOUTS // 2).double().mean() <= 0.5:
+                return level, moments
+        return lowest, self._scout(problem, lowest, 0)[1]
+
+    @functools.cached_property
+    def _finest(self) -> int:
+        problem, lowest = self.runner.problem, coarsest_level(self.runner.problem)
+        levels = range(lowest, lowest + _STIFFEST + 1)
+        return max([lowest, *(n for n in levels if fitting_bytes(problem, n) < self.runner.memory)])
+
+    @functools.cached_property
+    def own(self) -> Tabulator:
+        """The fit to the call's own problem, on a level whose steps follow its fastest rate."""
+        problem, (level, moments) = self.runner.problem, self._scouted
+        found = fit(problem, self.form, (level, level), *moments)
+        finer = min(
+            level + math.ceil(math.log2(max(found.stiffness / _STIFFNESS, 1))), self._finest
+        )
+        return Tabulator(
+            fit(problem, self.form, (level, finer), *moments) if finer > level else found
+        )
 
     @property
     def level(self) -> int:
         return self.own.level
 
+    @property
+    def levels(self) -> tuple[int, int]:
+        """The level of the scouts, and that of the fit."""
+        return self._scouted[0], self.level
+
     def fitted(self, problem: Problem, seed: int) -> Fit:
         """Fit the guide of the model under other parameters, from those and the `seed` alone."""
-        self.runner.require_memory(fitting_bytes(problem, self.level), "proposal='bootstrap'")
-        moments = self._scout(problem, self.level, seeds.derive(seed, "scouts"))[1]
-        return fit(problem, self.form, self.level, *moments)
+        self._require_room(problem, self.level)
+        moments = self._scout(problem, self.levels[0], seeds.derive(seed, "scouts"))[1]
+        return fit(problem, self.form, self.levels, *moments)
+
+    def _require_room(self, problem: Problem, level: int) -> None:
+        remedy = "fewer series at a time, or proposal='bootstrap'"
+        self.runner.require_memory(fitting_bytes(problem, level), remedy)
 
     def steered(self, rung: Rung, tabulator: Tabulator | None) -> Rung:
         """Put a fit in the place of a rung's request for a guide. Compiling needs no fit."""

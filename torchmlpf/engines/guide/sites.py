@@ -23,7 +23,7 @@ _LARGEST_WEIGHT = 1e3
 
 @functools.cache
 def _design(size: int) -> tuple[ndarray, ndarray]:
-    """Return fixed points `(P, size)` with a standard normal's first moments, and their monomials."""
+    """Return fixed points `(P, size)` of mean 0 and unit covariance, and their monomials."""
     first, second = np.triu_indices(size)
     count = max(16, 1 << (len(first) + size).bit_length())
     with torch.device("cpu"):

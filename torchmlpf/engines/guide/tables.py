@@ -149,7 +149,7 @@ def _tabulated(fit: Fit, linear: Linearisation, guide: Guide, level: int, pins: 
     rows = _centred(
         at_rows[:, 1:, : view.dim][..., own], about.means[:, moves.row_nodes, : view.dim]
     )
-    # An entry whose sweep overflowed goes unguided. The start has a twist of its own, in its weight.
+    # An entry whose sweep overflowed goes unguided. The first row has no twist before it.
     broken = ~(np.abs(twist).max((1, 2), initial=0.0) + np.abs(rows).max((1, 2)) < 1e30)
     twist[broken] = rows[broken] = at_rows[broken] = 0.0
     before = np.concatenate([0 * rows[:, :1], rows[:, :-1]], 1)

@@ -157,7 +157,7 @@ class View:
         return np.concatenate([self.to_guide(after), u[..., self.dim :]], -1)
 
     def log_weight(self, u: ndarray, before: ndarray) -> ndarray:
-        """Return each row's log-weight `(B, T, P)`. `before` is a typical previous point of each."""
+        """Return each row's log-weight `(B, T, P)`. `before` is a typical point a row earlier."""
         series, previous = self.problem.series, np.repeat(before[:, :, None], u.shape[2], 2)
         previous[..., self.form.remembered] = u[..., self.dim :]
 
@@ -177,7 +177,7 @@ class View:
     def _over_time(
         self, method: Method, t: ndarray, states: list[ndarray], row: ndarray | None = None
     ) -> list[ndarray]:
-        """Call a method of the dynamics at each of the times `(B, n)`, or for all at one `(B, 1)`."""
+        """Call a method at each of the times `(B, n)`, or for all states at one time `(B, 1)`."""
         batch, count = states[0].shape[:2]
         width = max(_CHUNK // max(states[0][:, :1].size, 1), 1)
 

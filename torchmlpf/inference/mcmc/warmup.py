@@ -199,7 +199,7 @@ def _tune_particles(target: Target, task: Task, chains: Chains, last: bool) -> C
 def _chosen_proposal(
     target: Target, task: Task, chains: Chains, z: np.ndarray, name: str
 ) -> Chains:
-    """Return the chains with the proposal that reaches the task's variance sooner, at points `z`."""
+    """Return the chains with the proposal that reaches the task's variance sooner at `z`."""
     wanted, particles = task.variance or 1.0, first_particles(target.problem, task.rung)
     blind = (
         dataclasses.replace(chains, guided=False, particles=particles) if chains.guided else chains

@@ -1,4 +1,4 @@
-"""Finds which components an `Exact` observation fixes, and refuses one that cannot be steered to."""
+"""Finds the components that an `Exact` observation fixes, and refuses any that no step can hit."""
 
 from __future__ import annotations
 
