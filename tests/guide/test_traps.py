@@ -1,0 +1,162 @@
+"""The ways in which a guide could give a wrong number that looks right, and the open choice."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.distributions import Normal
+
+import torchmlpf as ml
+from tests import oracles
+from tests.engines.agreement import assert_unbiased
+from tests.engines.parts import context_for, make_rung
+from tests.filters.paths.cases import Sensed
+from tests.guide import cases
+from tests.guide.cases import assert_value, drawn_from, guided, model_of, spring, spring_oracle
+from torchmlpf.engines.guide import sites
+from torchmlpf.engines.problem import validate
+from torchmlpf.sde.proposals.coordinates import LOG, PLAIN, ROOT
+from torchmlpf.sde.proposals.guided import GUIDED
+
+UNTRUSTED = "The guide cannot be trusted"
+
+
+def test_two_modes_make_a_forced_guide_warn(engine):
+    case = cases.two_wells()
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+        result = guided(case.model, case.data, 3, 128, 16, engine=engine)
+    assert result.log_likelihood < case.oracle(3).log_likelihood - 0.2, "the trap did not spring"
+
+
+def test_two_modes_make_an_open_choice_fall_back():
+    case = cases.two_wells()
+    result = ml.multilevel_filter(case.model, case.data, rmse=0.004, seed=0)
+    assert result.proposal == "bootstrap" and "no guide, as" in repr(result)
+    assert abs(result.log_likelihood - case.oracle(None).log_likelihood) < 3 * 0.004
+
+
+def test_a_mirror_image_is_found_where_the_bootstrap_filter_collapses():
+    model = model_of(
+        Normal(0.0, 2.0), lambda x: -0.1 * x, lambda x: 0.3, lambda x: Normal(x * x, 1e-3)
+    )
+    data = ml.Observations(np.array([4.0, 4.4, 3.9, 3.1, 3.6, 4.2]), dt=1.0)
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+        guided(model, data, 3, 32, 4)
+
+
+def test_heavy_tailed_noise_flattens_the_guide_so_that_small_clouds_are_right(engine):
+    case = cases.heavy_tails()
+    result = guided(case.model, case.data, 2, 128, 96, engine=engine)
+    assert_value(result, case.oracle(2).log_likelihood, 0.06)
+
+
+def test_without_that_flattening_the_guide_is_not_trusted(monkeypatch):
+    monkeypatch.setattr(sites, "_TEMPERS", np.array([4.0]))
+    case = cases.heavy_tails()
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+        guided(case.model, case.data, 3, 128, 8)
+
+
+def test_a_level_far_above_the_fits_keeps_its_small_variance():
+    case = cases.counts()
+    result = guided(case.model, case.data, 8, 32, 32)
+    assert_value(result, case.oracle(8).log_likelihood, 0.02)
+
+
+def test_a_state_that_falls_to_zero_under_multiplicative_noise():
+    """A Gaussian in the state itself would reach below zero, where the scale is no scale."""
+    drift, diffusion = (lambda x: -1.5 * x), (lambda x: 0.6 * x)
+    model = model_of(100.0, drift, diffusion, lambda x: Normal(x.log(), 0.1))
+    path, rng = cases.path_of(100.0, drift, diffusion, 12, 0.5, seed=0)
+    values = rng.normal(np.log(path), 0.1)
+    exact = oracles.kalman_filter(
+        oracles.LinearSDE(0.0, 0.6, b=-1.68, R=0.01, start=np.log(100)), values, None, dt=0.5
+    )
+    result = ml.multilevel_filter(
+        model, ml.Observations(values, dt=0.5), rmse=0.02, proposal="guided", seed=0
+    )
+    assert path[-1] < 0.05 and abs(result.log_likelihood - exact.log_likelihood) < 3 * 0.02
+
+
+def test_an_accumulator_keeps_its_coordinate_and_its_pairs_converge_across_restarts():
+    model, times = ml.models.SIR(), np.arange(1.0, 9.0)
+    data = ml.Observations(ml.simulate(model, times, seed=0).observations, times)
+    assert context_for(validate(model, data)).guides.form.coordinates.kinds == (ROOT, ROOT, PLAIN)
+    rates = ml.convergence(model, data, range(4, 8), 32, proposal="guided", seed=0)
+    assert (
+        rates.single_variances.max() < 0.1 and rates.corrections[-1] < 0.6 * rates.corrections[-2]
+    )
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "kind"),
+    [
+        (lambda x: 0.3 * x, LOG),
+        (cases.root, ROOT),
+        (lambda x: 0.3, PLAIN),
+        (lambda x: (1 + x * x) ** -0.5, PLAIN),
+        (lambda x: cases.root(x * (3 - x)), PLAIN),
+    ],
+)
+def test_the_coordinates_are_read_from_the_diffusion(diffusion, kind):
+    model = model_of(2.0, lambda x: -x, diffusion, lambda x: Normal(x, 1.0))
+    guides = context_for(validate(model, ml.Observations([1.0], dt=1))).guides
+    assert guides.form.coordinates.kinds == (kind,)
+
+
+def test_a_very_sharp_row_is_met_in_the_laws_own_coordinates(engine):
+    """With one step to a row the density is Euler's, widened by the noise."""
+    model = model_of(2.0, lambda x: 0.5 * (3 - x), cases.root, lambda x: Normal(x, 1e-5))
+    values = np.array([2.9, 1.7, 1.0, 3.0])
+    before = np.append(2.0, values[:-1])
+    exact = stats.norm.logpdf(values, before + 0.25 * (3 - before), np.sqrt(0.5 * before)).sum()
+    result = guided(model, ml.Observations(values, dt=0.5), 0, 16, 4, engine=engine)
+    assert_value(result, exact, 1e-3, slack=1e-3)
+
+
+def test_an_open_choice_guides_sharp_rows_and_not_a_cheap_request():
+    linear = spring_oracle(0.01)
+    values = drawn_from(linear, 0.5 * np.arange(1, 21))
+    result = ml.multilevel_filter(spring(0.01), ml.Observations(values, dt=0.5), rmse=0.02, seed=0)
+    exact = oracles.kalman_filter(linear, values, None, dt=0.5).log_likelihood
+    assert result.proposal == "guided" and abs(result.log_likelihood - exact) < 0.02
+    data = ml.Observations(oracles.simulate("ou", 20), dt=0.5)
+    cheap = ml.multilevel_filter(ml.models.OrnsteinUhlenbeck(), data, rmse=0.05, seed=0)
+    assert cheap.proposal == "bootstrap" and "bootstrap proposal" in repr(cheap)
+
+
+def test_a_guide_whose_sweep_overflows_leaves_a_blind_filter(monkeypatch):
+    monkeypatch.setattr(sites, "tempered", lambda view, at, found: (found * np.inf, np.ones(1)))
+    values = oracles.simulate("ou", 6)
+    context = context_for(validate(ml.models.OrnsteinUhlenbeck(), ml.Observations(values, dt=0.5)))
+    logs = context.run(make_rung(2, 32, 200).with_proposal(GUIDED), 0).side_totals[0, :, 0]
+    assert_unbiased(logs, oracles.ou_filter(values, 2).log_likelihood)
+
+
+def test_a_collapse_points_to_guides():
+    with pytest.warns(ml.FilterWarning, match="proposal='guided', or enkf"):
+        ml.particle_filter(spring(1e-4), ml.Observations([0.9, 0.7], dt=0.5), 1, 100, seed=0)
+
+
+ROWS = ml.Observations([0.1, 0.2], dt=1.0)
+LARGE = model_of(torch.zeros(30), lambda x: -x, lambda x: 1.0, lambda x: Normal(x[..., 0], 1.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "reason"),
+    [
+        (ml.models.LevyDriven(), ROWS, "has jumps"),
+        (Sensed(), ml.ObservedPath(oracles.simulate_path(2), 1 / 256), "observed path"),
+        (LARGE, ROWS, "at most 24 components"),
+    ],
+    ids=["jumps", "path", "large"],
+)
+def test_where_no_guide_applies_it_says_why_and_an_open_choice_goes_without(model, data, reason):
+    with pytest.raises(ValueError, match=reason):
+        guided(model, data, 1, 16, 1)
+    assert ml.multilevel_filter(model, data, rmse=0.3, seed=0).proposal == "bootstrap"
+
+
+def test_a_stream_says_why_it_has_no_guide():
+    with pytest.raises(ValueError, match="one row at a time"):
+        ml.OnlineFilter(ml.models.NLM(), proposal="guided")
