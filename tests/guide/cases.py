@@ -26,7 +26,7 @@ def model_of(start, drift, diffusion, observation=None, **more):
 
 def path_of(start, drift, diffusion, rows, dt, seed, substeps=64):
     """Simulate a scalar diffusion at the times of the rows, and return the generator too."""
-    rng, x, found = np.random.default_rng(seed), start, []
+    rng, x, found = np.random.default_rng(seed), np.float64(start), []
     for _ in range(rows):
         for z in rng.standard_normal(substeps):
             x = x + drift(x) * dt / substeps + diffusion(x) * math.sqrt(dt / substeps) * z

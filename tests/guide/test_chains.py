@@ -47,7 +47,6 @@ def test_multilevel_chains_reach_the_finer_posterior(method, coupling):
     assert_rejects(result.mean["sigma"], posterior_mean(0), result.stderr["sigma"])
 
 
-@pytest.mark.tolerates("")
 def test_a_chain_whose_guides_miss_a_mode_warns():
     case = cases.two_wells()
 

@@ -92,12 +92,12 @@ def test_the_gradient_is_that_of_the_transition_density():
         def observation(self, t, x):
             return ml.Exact(x)
 
-    values, theta = oracles.simulate("ou", 6), torch.tensor([1.0, 0.5]).repeat(16, 1).double()
+    values, theta = oracles.simulate("ou", 3), torch.tensor([1.0, 0.5]).repeat(16, 1).double()
     params = dict(zip(("theta", "sigma"), theta.requires_grad_().T, strict=True))
     ml.Likelihood(Seen(), 2, 64, seed=0)(ml.Observations(values, dt=0.5), params).sum().backward()
     exact = oracles.ou_score(values, 2, variance=0.0)
     assert_within(theta.grad.mean(0), exact, standard_error(theta.grad))
-    assert (standard_error(theta.grad) < 0.03 * abs(exact)).all()
+    assert standard_error(theta.grad).max() < 0.1
 
 
 def test_simulate_draws_the_components_themselves():

@@ -136,9 +136,9 @@ def test_a_potential_that_reads_the_previous_row_is_guided_as_well_as_an_accumul
 def test_counts_near_zero_on_each_side_of_a_pair(engine, scheme):
     case = cases.counts()
     options = {"replicates": 32, "proposal": "guided", "scheme": scheme, "engine": engine}
-    result = ml.multilevel_filter(case.model, case.data, [1, 2], [128] * 2, seed=0, **options)
+    result = ml.multilevel_filter(case.model, case.data, [1, 2], [1024] * 2, seed=0, **options)
     exact = [case.oracle(level, scheme=scheme).log_likelihood for level in (1, 2)]
-    assert_value(result, exact[1], 0.02)
+    assert_value(result, exact[1], 0.01)
     pair = result.levels[1]
     change, stderr = (
         pair.fine.log_likelihood - pair.coarse.log_likelihood,
@@ -209,7 +209,7 @@ def test_the_sweeps_give_the_same_without_numba(monkeypatch):
     compiled = guided(case.model, case.data, 2, 16, 2, engine="torch").log_likelihood
     monkeypatch.setattr(sweeps, "_fastest", lambda function, layouts: function)
     plain = guided(case.model, case.data, 2, 16, 2, engine="torch").log_likelihood
-    assert plain == pytest.approx(compiled, abs=1e-4)
+    assert abs(plain - compiled) < 1e-4
 
 
 def test_a_model_that_branches_on_the_time_is_fitted_step_by_step():
@@ -224,9 +224,9 @@ def test_a_model_that_branches_on_the_time_is_fitted_step_by_step():
 
 
 def test_the_gradient_is_kalmans_score():
-    values, theta = oracles.simulate("ou", 10), torch.tensor([1.0, 0.5]).repeat(24, 1)
+    values, theta = oracles.simulate("ou", 5), torch.tensor([1.0, 0.5]).repeat(12, 1)
     params = dict(zip(("theta", "sigma"), theta.requires_grad_().T, strict=True))
-    likelihood = ml.Likelihood(ml.models.OrnsteinUhlenbeck(), 2, 64, proposal="guided", seed=0)
+    likelihood = ml.Likelihood(ml.models.OrnsteinUhlenbeck(), 2, 256, proposal="guided", seed=0)
     likelihood(ml.Observations(values, dt=0.5), params).sum().backward()
     score, stderr = theta.grad.mean(0), standard_error(theta.grad)
     assert_within(score, oracles.ou_score(values, 2), stderr)
@@ -250,7 +250,7 @@ def test_the_gradient_reaches_a_guided_start_and_the_previous_row():
             return Normal(x + previous, 0.1).log_prob(y)
 
     centre = torch.full((16,), 0.3, requires_grad=True)
-    likelihood = ml.Likelihood(Started(), 1, 128, proposal="guided", seed=0)
+    likelihood = ml.Likelihood(Started(), 1, 2048, proposal="guided", seed=0)
     likelihood(ml.Observations([2.0], dt=1.0), {"centre": centre}).sum().backward()
     exact = 2 * (2.0 - 0.6) / (4 + 0.25 + 0.01)
     assert_within(centre.grad.mean(), exact, standard_error(centre.grad))

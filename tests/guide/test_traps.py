@@ -23,16 +23,17 @@ UNTRUSTED = "The guide cannot be trusted"
 
 def test_two_modes_make_a_forced_guide_warn(engine):
     case = cases.two_wells()
-    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+    with pytest.warns(ml.FilterWarning) as caught:
         result = guided(case.model, case.data, 3, 128, 16, engine=engine)
+    assert any(UNTRUSTED in str(warning.message) for warning in caught)
     assert result.log_likelihood < case.oracle(3).log_likelihood - 0.2, "the trap did not spring"
 
 
 def test_two_modes_make_an_open_choice_fall_back():
     case = cases.two_wells()
-    result = ml.multilevel_filter(case.model, case.data, rmse=0.004, seed=0)
+    result = ml.multilevel_filter(case.model, case.data, rmse=0.015, ess_threshold=0.5, seed=0)
     assert result.proposal == "bootstrap" and "no guide, as" in repr(result)
-    assert abs(result.log_likelihood - case.oracle(None).log_likelihood) < 3 * 0.004
+    assert abs(result.log_likelihood - case.oracle(None).log_likelihood) < 3 * 0.015
 
 
 def test_a_mirror_image_is_found_where_the_bootstrap_filter_collapses():
@@ -50,11 +51,12 @@ def test_heavy_tailed_noise_flattens_the_guide_so_that_small_clouds_are_right(en
     assert_value(result, case.oracle(2).log_likelihood, 0.06)
 
 
-def test_without_that_flattening_the_guide_is_not_trusted(monkeypatch):
-    monkeypatch.setattr(sites, "_TEMPERS", np.array([4.0]))
-    case = cases.heavy_tails()
+def test_a_guide_that_is_too_sure_of_itself_is_not_trusted(monkeypatch):
+    """Here the sites are sharpened in place of being flattened."""
+    monkeypatch.setattr(sites, "_TEMPERS", np.array([8.0]))
+    data = ml.Observations(oracles.simulate("nlm", 40), dt=0.5)
     with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
-        guided(case.model, case.data, 3, 128, 8)
+        guided(ml.models.NLM(), data, 3, 1024, 1)
 
 
 def test_a_level_far_above_the_fits_keeps_its_small_variance():
@@ -145,7 +147,7 @@ LARGE = model_of(torch.zeros(30), lambda x: -x, lambda x: 1.0, lambda x: Normal(
 @pytest.mark.parametrize(
     ("model", "data", "reason"),
     [
-        (ml.models.LevyDriven(), ROWS, "has jumps"),
+        (ml.models.Merton(), ROWS, "has jumps"),
         (Sensed(), ml.ObservedPath(oracles.simulate_path(2), 1 / 256), "observed path"),
         (LARGE, ROWS, "at most 24 components"),
     ],

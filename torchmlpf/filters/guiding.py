@@ -63,6 +63,7 @@ def guided_instead(
         return None
     engine, fit = context.engine, context.guides.own.fit
     if not fit.settled.all():
+        context.declined = "its fit found no fixed point"
         return None
     verdict = verdict_on(context, rmse)
     samplers = make()

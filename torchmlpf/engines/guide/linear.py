@@ -119,6 +119,21 @@ class Linearisation:
         shifts = (centre + bend)[..., None] - slopes @ means[..., None]
         return Linearisation(about, np.concatenate([slopes, shifts], -1), noises)
 
+    def at_ends(self) -> tuple[ndarray, ndarray]:
+        """Return the maps and noises that each step would have if it began where it ends.
+
+        They are the next step's. For the last of a segment, the map's trend is carried on.
+        """
+        moves = self.about.moves
+        joined = (moves.h[:, :-1] > 0) & (moves.h[:, 1:] > 0) & (np.diff(moves.segment) == 0)
+        maps, noises = self.maps.copy(), self.noises.copy()
+        maps[:, 1:][joined] += np.diff(self.maps, axis=1)[joined]
+        maps[:, :-1][joined], noises[:, :-1][joined] = (
+            self.maps[:, 1:][joined],
+            self.noises[:, 1:][joined],
+        )
+        return maps, noises
+
     def stiffness(self, entries: ndarray) -> float:
         """Return the largest eigenvalue of `A − I`, among some steps of the chosen entries."""
         steps = self.maps[..., :-1][entries[:, None] & (self.about.moves.h > 0)]

@@ -27,6 +27,7 @@ SCOUTS = 256  # the particles of the filter that a fit starts from
 _STEPS_PER_ROW = 8
 _STIFFEST = 4  # the most levels by which a fit goes up, while its steps are too long
 _STIFFNESS = 0.5  # the most that a step may be, times the fastest rate of the drift
+_SHIFT = 0.5  # the most that halving the step may move the marginals, in standard deviations
 
 
 class Runner(Protocol):
@@ -106,15 +107,17 @@ class Guides:
 
     @functools.cached_property
     def own(self) -> Tabulator:
-        """The fit to the call's own problem, on a level whose steps follow its fastest rate."""
-        problem, (level, moments) = self.runner.problem, self._scouted
-        found = fit(problem, self.form, (level, level), *moments)
-        finer = min(
-            level + math.ceil(math.log2(max(found.stiffness / _STIFFNESS, 1))), self._finest
-        )
-        return Tabulator(
-            fit(problem, self.form, (level, finer), *moments) if finer > level else found
-        )
+        """The fit to the call's own problem, on a level whose steps are short enough for it."""
+        problem, (first, moments) = self.runner.problem, self._scouted
+        level = first
+        while True:
+            found = Tabulator(fit(problem, self.form, (first, level), *moments))
+            if level == self._finest:
+                return found
+            excess = max(found.fit.stiffness / _STIFFNESS, found.shift() / _SHIFT)
+            if excess <= 1:
+                return found
+            level = min(level + math.ceil(math.log2(min(excess, 1e3))), self._finest)
 
     @property
     def level(self) -> int:

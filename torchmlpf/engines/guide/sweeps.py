@@ -16,6 +16,8 @@ from numpy import ndarray
 def _backward(
     maps: ndarray,
     noises: ndarray,
+    later_maps: ndarray,
+    later_noises: ndarray,
     centres: ndarray,
     plan: ndarray,
     sites: ndarray,
@@ -32,20 +34,29 @@ def _backward(
     """
     size = maps.shape[2]
     # Each of these is a matrix with one more column, which holds F, a, or the right-hand side.
-    twist, move, system, solved, product = work[0], work[1], work[2], work[3], work[4]
+    twist, move, noise, system, solved = work[0], work[1], work[2], work[3], work[4]
     for entry in range(maps.shape[0]):
         for i in range(size):
             for k in range(size + 1):
                 twist[i, k] = 0.0
         for j in range(maps.shape[1] - 1, -1, -1):
             repeats, first, row = plan[j, 0], plan[j, 1], plan[j, 2]
-            for i in range(size):
+            for i in range(size if row >= 0 else 0):
                 for k in range(size + 1):
-                    if row >= 0:
-                        at_rows[entry, row + 1, i, k] = twist[i, k] * looks_ahead[0]
-                        twist[i, k] = at_rows[entry, row + 1, i, k] + sites[entry, row, i, k]
-                    move[i, k] = (i == k) + (maps[entry, j, i, k] - (i == k)) / repeats
+                    at_rows[entry, row + 1, i, k] = twist[i, k] * looks_ahead[0]
+                    twist[i, k] = at_rows[entry, row + 1, i, k] + sites[entry, row, i, k]
             for repeat in range(repeats - 1, -1, -1):
+                late = repeat / repeats**2
+                early = 1 / repeats - late
+                for i in range(size):
+                    for k in range(size + 1):
+                        move[i, k] = (
+                            early * maps[entry, j, i, k] + late * later_maps[entry, j, i, k]
+                        )
+                    move[i, i] += 1 - 1 / repeats
+                    for k in range(size):
+                        noise[i, k] = early * noises[entry, j, i, k]
+                        noise[i, k] += late * later_noises[entry, j, i, k]
                 for i in range(size):
                     slope, pulled = twist[i, size], twist[i, size]
                     for k in range(size):
@@ -53,8 +64,8 @@ def _backward(
                         pulled -= twist[i, k] * move[k, size]
                         total = 0.0
                         for m in range(size):
-                            total += twist[i, m] * noises[entry, j, m, k]
-                        system[i, k], solved[i, k] = (i == k) + total / repeats, twist[i, k]
+                            total += twist[i, m] * noise[m, k]
+                        system[i, k], solved[i, k] = (i == k) + total, twist[i, k]
                         if first >= 0:
                             table[entry, first + repeat, (2 + i) * size + k] = twist[i, k]
                     solved[i, size] = pulled
@@ -81,13 +92,13 @@ def _backward(
                         total = 0.0
                         for m in range(size):
                             total += move[m, i] * solved[m, k]
-                        product[i, k] = total
+                        system[i, k] = total
                 for i in range(size):
-                    twist[i, size] = product[i, size]
+                    twist[i, size] = system[i, size]
                     for k in range(i + 1):
                         total = 0.0
                         for m in range(size):
-                            total += product[i, m] * move[m, k] + product[k, m] * move[m, i]
+                            total += system[i, m] * move[m, k] + system[k, m] * move[m, i]
                         twist[i, k] = twist[k, i] = total / 2
         for i in range(size):
             for k in range(size + 1):
@@ -123,6 +134,7 @@ def backward(
     sites: ndarray,
     looks_ahead: bool,
     table: ndarray,
+    later: tuple[ndarray, ndarray] | None = None,
 ) -> ndarray:
     """Write the twist after each planned move into `table`, and return the twists at the rows.
 
@@ -133,13 +145,16 @@ def backward(
             table, or -1; and the row of data at which the move ends, or -1.
         sites: `[H | F]` of each row's log-density, `(B, T, D, D + 1)`.
         table: `(B, rows, width)`, whose rows begin with the centre, the slope there, and `H`.
+        later: the maps and noises as they would be at each move's end, for its parts to blend.
 
     Returns:
         `[H | F]` at the start, and then at each row without its own site, `(B, T + 1, D, D + 1)`.
     """
     at_rows = np.zeros((len(sites), sites.shape[1] + 1, *sites.shape[2:]))
     work, flag = np.zeros((5, *sites.shape[2:])), np.array([float(looks_ahead)])
-    inputs = map(np.ascontiguousarray, (maps, noises, centres, plan, sites, flag))
+    inputs = map(
+        np.ascontiguousarray, (maps, noises, *(later or (maps, noises)), centres, plan, sites, flag)
+    )
     _run(_backward, *inputs, table, at_rows, work)
     return at_rows
 

@@ -43,6 +43,18 @@ class Tabulator:
         self._linear = functools.lru_cache(_FINER + 1)(functools.partial(_linearised, fit))
         self._made: dict[tuple[int, bool, bool], Tables] = {}
 
+    @np.errstate(all="ignore")
+    def shift(self) -> float:
+        """Measure how far halving the step would move the marginals, in standard deviations."""
+        fit, linear = self.fit, self._linear(self.level + 1)
+        finer, nodes = (
+            linear.smoothed(fit.sites + fit.exact_sites, *fit.start),
+            linear.about.moves.row_nodes,
+        )
+        unit = finer.spreads + 1e3 * finer.least_spreads(fit.view.resolution)
+        moved = ((finer.means - linear.about.means) / unit)[fit.settled][:, nodes]
+        return float(np.nan_to_num(np.sqrt((moved**2).mean(1))).max(initial=0.0))
+
     def tables(self, guide: Guide, level: int) -> Tables:
         problem = self.fit.view.problem
         numbers = problem.batch_size * guide.table_width(problem.dynamics)
@@ -90,10 +102,14 @@ class Guide(Steering):
 
 @np.errstate(all="ignore")
 def _linearised(fit: Fit, level: int) -> Linearisation:
-    """Linearise the moves of a level, once more about its own marginals if it is not the fit's."""
+    """Linearise the moves of a level, about the fit's marginals.
+
+    One set of marginals for all levels keeps their guides alike, and so their pairs close. Only a
+    far coarser level, whose path lies elsewhere, gets its own.
+    """
     about = fit.marginals.on(Moves.of(fit.view.problem.series, level))
     linear = Linearisation.of(fit.view, about)
-    if level == fit.marginals.moves.level:
+    if level >= fit.marginals.moves.level - 1:
         return linear
     own = linear.smoothed(fit.sites + fit.exact_sites, *fit.start)
     sound = fit.settled & np.isfinite(own.means.sum((1, 2)) + own.covs.sum((1, 2, 3)))
@@ -118,8 +134,9 @@ def _tabulated(fit: Fit, linear: Linearisation, guide: Guide, level: int, pins: 
         coming = _next_known(view.to_guide(targets))[:, moves.row]
         centres[..., : view.dim] = np.where(np.isnan(coming), centres[..., : view.dim], coming)
     plan, sites = linear.plan(np.where(is_step, parts, 1), first), fit.sites + fit.exact_sites
+    later = linear.at_ends() if parts > 1 else None
     at_rows = sweeps.backward(
-        linear.maps, linear.noises, centres, plan, sites, guide.looks_ahead, table
+        linear.maps, linear.noises, centres, plan, sites, guide.looks_ahead, table, later
     )
 
     ends = np.cumsum([size * (size + 2), len(curved), len(curved), len(exact), len(exact)])

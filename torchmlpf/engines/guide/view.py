@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -197,7 +198,9 @@ class View:
             found = method(dataclasses.replace(dynamics, params=params), times, *arguments)
             return [value[:, 0].unflatten(0, (batch, n)) for value in found]
 
-        with unchecked(), seeds.borrowed(0, self.dynamics.device):
+        # A model may draw random numbers of its own, but only in a batch of one.
+        seeded = seeds.borrowed(0, self.dynamics.device) if batch == 1 else nullcontext()
+        with unchecked(), seeded:
             try:
                 width = width if self._together or t.shape[1] == 1 else 1
                 parts = [call(slice(i, i + width)) for i in range(0, count, width)]
