@@ -225,6 +225,7 @@ CASES = {
     "maximal": call(ladder, Line(), coupling="maximal", ess_threshold=1),
     "sorted": call(ladder, Line(), coupling="sorted", ess_threshold=1),
     "hilbert": call(ladder, Plane(), partial(rows, values=PAIRS[:2]), coupling="sorted"),
+    "guided": call(ladder, Plane(), pairs, proposal="guided"),
     "events": call(ladder, Dosed(), subjects),
     "gradient with events": gradient(likelihood, Dosed, subjects, level=0),
     "rmse": call(ml.multilevel_filter, Line(), short, rmse=0.3, **TORCH),

@@ -13,7 +13,9 @@ import torch
 from torch.distributions import Distribution
 
 from ..sde.dynamics import start_of
+from ..sde.proposals.guided import Guided
 from . import quantiles
+from .guide.tables import LARGEST_TABLE
 from .motion import SPAN
 from .problem import Problem
 from .rung import Rung
@@ -36,6 +38,7 @@ def needed_bytes(
     kept += sum(_cloud_bytes(problem, piece) for piece in pieces)
     if problem.gradient and torch.is_grad_enabled():
         kept += sum(_graph_bytes(problem, rung) for rung in rungs)
+    kept += max(_table_bytes(problem, rung) for rung in rungs)
     return kept + max(_working_bytes(problem, piece, fused) for piece in pieces)
 
 
@@ -55,6 +58,16 @@ def _result_bytes(problem: Problem, rung: Rung) -> float:
 def _cloud_bytes(problem: Problem, rung: Rung) -> float:
     particle = problem.dynamics.dtype.itemsize * problem.dynamics.dim + 8
     return _clouds(problem, rung) * (rung.particles + _PADDING) * particle
+
+
+def _table_bytes(problem: Problem, rung: Rung) -> float:
+    """Count a guide's tables: those of both sides, with the copies that are made of them."""
+    if not isinstance(rung.step.proposal, Guided):
+        return 0.0
+    dynamics, steps = problem.dynamics, int(problem.series.grid.first_step(0)[-1])
+    size = dynamics.dim * (1 + (dynamics.potential is not None))
+    numbers = problem.batch_size * steps * 2.0 ** min(rung.level, 60) * size * (size + 4)
+    return 32 * min(numbers, LARGEST_TABLE * (4 if dynamics.exact else 1))
 
 
 def _graph_bytes(problem: Problem, rung: Rung) -> float:
@@ -84,6 +97,10 @@ def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
         shared = teams * rung.channels * (state + 56) + drawn * filters * 4 * state
         return rung.particles * (shared + _clouds(problem, rung) * history)
     motion = state * (14 + 2 * dynamics.noise_dim * dynamics.general + 16 * bool(dynamics.jump_dim))
+    if isinstance(rung.step.proposal, Guided):
+        motion += state * (
+            12 + 2 * dynamics.noise_dim * (2 + dynamics.noise_dim * dynamics.general)
+        )
     weighing = problem.weighing_bytes or 112 * problem.series.width
     particle = motion + weighing + history + 24 * problem.outputs + 64
     return _clouds(problem, rung) * rung.particles * particle

@@ -11,7 +11,7 @@ from ..engines.context import Context
 from ..engines.guide import doubts
 from ..engines.guide.scouting import coarsest_level, fitting_bytes, fitting_work
 from ..engines.rung import Rung
-from ..errors import warn
+from ..errors import BudgetError, warn
 from ..sde import seeds
 from .sampler import FilterSampler
 
@@ -48,9 +48,10 @@ def guided_instead(
 ) -> list[FilterSampler] | None:
     """Return the guided samplers that `make` gives, if a trial finds them sound and much cheaper.
 
-    `blind` is the bootstrap filter's sampler, whose pilot keeps what is measured here.
+    `blind` is the bootstrap filter's sampler, whose pilot keeps what is measured here. The trial
+    may take half of the budget.
     """
-    context, problem, rmse = blind.context, blind.problem, blind.request.rmse
+    context, problem = blind.context, blind.problem
     level, pilot = coarsest_level(problem), blind.pilot_levels(12)
     level = min(max(level, pilot.start), pilot[-1])
     least = fitting_work(problem, context.engine) / _TRIAL_SHARE
@@ -58,25 +59,39 @@ def guided_instead(
     for measured in dict.fromkeys((pilot.start, level)):
         if _expected_work(blind, measured, _finer_levels(blind, measured)) < least:
             return None
-    dear = 2**15 * blind.steps(level, False) > context.budget_left
-    if dear or fitting_bytes(problem, level) > context.memory / 2:
+    if fitting_bytes(problem, level) > context.memory / 2:
         return None
-    engine, fit = context.engine, context.guides.own.fit
+    engine, budget, chosen = (context.engine, context.engine_reason), context.budget, None
+    context.budget -= context.budget_left / 2 if budget < math.inf else 0
+    try:
+        chosen = _trial(blind, make, level)
+    except Exception as error:  # A fit calls the model at states that no particle would reach.
+        reason = "the budget" if isinstance(error, BudgetError) else f"a {type(error).__name__}"
+        context.declined = f"{reason} stopped its trial"
+    context.budget = budget
+    if context.engine != engine[0]:  # The guided step could not be fused.
+        (context.engine, context.engine_reason), chosen = engine, None
+    return chosen
+
+
+def _trial(
+    blind: FilterSampler, make: Callable[[], list[FilterSampler]], level: int
+) -> list[FilterSampler] | None:
+    """Fit the guide, check it, and compare its pair with the bootstrap filter's."""
+    context, fit = blind.context, blind.context.guides.own.fit
     if not fit.settled.all():
         context.declined = "its fit found no fixed point"
         return None
-    verdict = verdict_on(context, rmse)
-    samplers = make()
+    verdict, samplers = verdict_on(context, blind.request.rmse), make()
     looks_ahead = samplers[0].template.step.proposal.looks_ahead
-    if verdict.doubt or (verdict.filter_doubt and not looks_ahead):
-        context.declined = verdict.doubt or verdict.filter_doubt
+    context.declined = verdict.doubt or (None if looks_ahead else verdict.filter_doubt)
+    if context.declined:
         return None
-    level = min(max(context.guides.level, level), pilot[-1])
-    gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
-    slower = 30 if context.engine != engine else 1  # as when only the guided step is not fusable
+    level = min(max(context.guides.level, level), blind.pilot_levels(12)[-1])
     finer = _finer_levels(samplers[0], level)
     guided, usual = (_expected_work(sampler, level, finer) for sampler in (samplers[0], blind))
-    return samplers if gain * slower * guided < usual else None
+    gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
+    return samplers if gain * guided < usual else None
 
 
 def _finer_levels(sampler: FilterSampler, level: int) -> int:

@@ -85,7 +85,9 @@ class FilterSampler(Sampler):
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
         rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
-        return self._record(self._foreseen.pop(rung, None) or self._trial(rung))
+        return self._record(
+            self._foreseen.pop(rung) if rung in self._foreseen else self._trial(rung)
+        )
 
     def foresee(self, level: int) -> LevelStatistics:
         """Measure a pair ahead of the pilot, which will take the same run when it gets there."""

@@ -250,7 +250,7 @@ def _other_mode(
     problem = view.problem.select(np.zeros(len(starts), dtype=int))
     variances = (view.to_model(means + spreads) - view.to_model(means)) ** 2
     others = fit(
-        problem, view.form, guides.levels, starts, variances.repeat(len(starts), 0), view.low
+        problem, view.form, guides.levels, starts, variances.repeat(len(starts), 0), low=view.low
     )
     theirs, widths = (
         part[:, nodes, : view.dim] for part in (others.marginals.means, others.marginals.spreads)
@@ -276,13 +276,13 @@ def _stray_paths(blind: _Clouds, strays: ndarray, share: float, usual: ndarray) 
     parents = blind.flat_parents()
     flags, weights = strays.reshape(rows, -1), blind.weights.reshape(rows, -1)
     masses = np.zeros((rows, replicates))
-    for row in np.flatnonzero(flags.any(1)):
+    for row in np.flatnonzero(flags.any(1)).tolist():
         last, marked = min(row + _LAG, rows - 1), flags[row]
         for later in range(row + 1, last + 1):
             marked = marked[parents[later]]
         masses[row] = (weights[last] * marked).reshape(replicates, particles).sum(1)
     paths = []
-    for replicate in np.flatnonzero(masses.max(0) > share):
+    for replicate in np.flatnonzero(masses.max(0) > share).tolist():
         row = int(masses[:, replicate].argmax())
         marked, ancestors = strays[row, replicate], blind.ancestors[:, replicate]
         while row + 1 < rows:

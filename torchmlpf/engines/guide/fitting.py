@@ -68,6 +68,7 @@ def fit(
     levels: tuple[int, int],
     means: ndarray,
     variances: ndarray,
+    *,
     low: Tensor | None = None,
 ) -> Fit:
     """Fit a guide, from a rough idea of the state at each row, `(B, T, dim)`.
@@ -77,11 +78,7 @@ def fit(
         low: the floors of another fit, whose coordinates this one is to share.
     """
     view, moves = View(problem, form), Moves.of(problem.series, levels[1])
-    with torch.no_grad(), unchecked():
-        draws = view.dynamics.initial(
-            1 if not problem.dynamics.params else len(means), 1, _START_DRAWS, 0
-        )
-    draws = draws[:, 0].cpu().double().expand(len(means), -1, -1).numpy()
+    draws = _start_draws(view)
     means, variances = (
         _filled(np.concatenate([first[:, None], later], 1))
         for first, later in ((draws.mean(1), means), (draws.var(1), variances))
@@ -120,6 +117,15 @@ def fit(
     return Fit(
         view, best, flattened, exact, start, settled, is_heavy, linear.stiffness(change < 2 * _NEAR)
     )
+
+
+@torch.no_grad()
+def _start_draws(view: View) -> ndarray:
+    """Return many draws of each batch entry's start, `(B, draws, dim)`, always the same ones."""
+    dynamics, batch_size = view.dynamics, view.problem.batch_size
+    with unchecked():
+        draws = dynamics.initial(batch_size if dynamics.params else 1, 1, _START_DRAWS, 0)
+    return draws[:, 0].cpu().double().expand(batch_size, -1, -1).numpy()
 
 
 def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:

@@ -15,7 +15,7 @@ from ...resampling.weights import normalise
 from ...sde import seeds
 from ...sde.proposals.guided import Softened, Steering
 from ...sde.schemes import SCHEMES
-from ...sde.step import BOOTSTRAP, Step
+from ...sde.step import BOOTSTRAP, Proposal, Step
 from ..history import living_moments
 from ..problem import Problem
 from ..rung import Callback, History, Run, Rung
@@ -179,12 +179,10 @@ class Guides:
 
 def blind_rung(problem: Problem, level: int, particles: int, replicates: int = 1) -> Rung:
     """Make a bootstrap filter, to which an exact column has a third of its own typical change."""
-    proposal = BOOTSTRAP
+    proposal: Proposal = BOOTSTRAP
     if problem.dynamics.exact:
-        values = problem.series.values.detach()[
-            ..., [column for column, _ in problem.dynamics.exact]
-        ]
-        values = values.cpu().double().numpy()
+        columns = [column for column, _ in problem.dynamics.exact]
+        values = problem.series.values.detach()[..., columns].cpu().double().numpy()
         scales = np.ones_like(values)
         for entry, column in np.ndindex(len(values), values.shape[2]):
             known = values[entry, :, column][np.isfinite(values[entry, :, column])]

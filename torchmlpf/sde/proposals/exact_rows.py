@@ -22,7 +22,7 @@ def exact_components(dynamics: Dynamics, series: Series) -> tuple[tuple[int, int
         raise ValueError("An Exact observation needs data with values, but these are on 'meta'.")
     with unchecked():
         observed = dynamics.model.observation(times[-1, 0], x[0])
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for law, columns in laws_and_columns(observed, x.shape[1:3], series.width):
         if isinstance(law, Exact):
             whole = law.value.numel() == x[..., 0].numel() * (columns.stop - columns.start)
