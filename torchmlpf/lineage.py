@@ -7,13 +7,15 @@ computed from the old values stays as it was, so the call has to know of it.
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
+
+from .checks import tensors_in
 
 # These functions turn a tensor into plain numbers, which cannot be followed any further.
 _CONVERSIONS = frozenset({"item", "tolist", "numpy", "__array__", "__float__", "__int__"})
@@ -24,15 +26,6 @@ _LAYOUT_ONLY = frozenset(
 )
 # These take values from their first argument, and only the layout from the second.
 _FIRST_ONLY = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as"})
-
-
-def tensors_in(value: Any) -> Iterator[Tensor]:
-    """Yield the tensors in nested lists, tuples and dictionaries."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, (list, tuple, dict)):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(part)
 
 
 class Lineage(TorchFunctionMode):

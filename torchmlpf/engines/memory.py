@@ -70,6 +70,15 @@ def _table_bytes(problem: Problem, rung: Rung) -> float:
     return 32 * min(numbers, LARGEST_TABLE * (4 if dynamics.exact else 1))
 
 
+def fitting_bytes(problem: Problem, level: int) -> float:
+    """Estimate the memory of a fit, whose largest arrays are those two levels above its own."""
+    dynamics, grid = problem.dynamics, problem.series.grid
+    nodes = 4.0 * int(grid.first_step(level)[-1]) + problem.series.rows
+    size = dynamics.dim * (1 + (dynamics.potential is not None))
+    each = 24 * size * (size + 1) + 4 * size * dynamics.dim * dynamics.noise_dim * dynamics.general
+    return 8 * problem.batch_size * (nodes * each + problem.series.rows * (size + 4) ** 4)
+
+
 def _graph_bytes(problem: Problem, rung: Rung) -> float:
     """Count what autograd keeps of each row, and of the time steps."""
     dynamics, steps = problem.dynamics, rung.cost(problem)

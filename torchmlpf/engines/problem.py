@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -89,6 +90,13 @@ class Problem:
         if not self.reads_time or self.series.values.is_meta:
             return _STEADY
         return resolution(self.dynamics, self.series, points)
+
+    @property
+    def guide_level(self) -> int:
+        """The lowest level to fit a guide on: it has about 8 steps a row, and sees any forcing."""
+        steps = max(self.series.grid.steps.sum() / self.series.lengths.sum(), 1)
+        level, forcing = max(math.ceil(math.log2(8 / steps) - 0.25), 0), self.resolution(2**17)
+        return max(level, min(forcing.level, level + 4)) if forcing.reached else level
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""

@@ -25,6 +25,7 @@ from ..multilevel.telescope import (
     Term,
     log_mean_exp,
     over_series,
+    reconciled,
     replicate_weights,
     weighted,
 )
@@ -100,20 +101,6 @@ def increments_of(running: Tensor) -> Tensor:
     """Split the log-likelihood up to each row into each row's part; `-inf` once it is `-inf`."""
     increments = running.diff(dim=-1, prepend=torch.zeros_like(running[..., :1]))
     return torch.where(running > -torch.inf, increments, -torch.inf)
-
-
-def _reconciled(increments: Tensor, run: Run, total: Tensor) -> Tensor:
-    """Make pooled increments sum to a `total` that is better known. The noisiest move most."""
-    if run.totals is None:
-        return increments
-    each = run.side_increments.detach()
-    noise = (each - each.mean(1, keepdim=True)).square().mean(1) + 1e-12 * (
-        each.abs().amax(1) > 1e-6
-    )
-    gaps = (total - increments.sum(-1))[..., None] * (
-        noise / noise.sum(-1, keepdim=True)
-    ).nan_to_num(0.0)
-    return increments + gaps.nan_to_num(0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -283,13 +270,16 @@ class _Details:
             pooled = log_likelihood(run), *pooled_moments(run.mean, run.variance, shares)
             terms.append([part.term(run.rung.level) for part in pooled])
             running = normalise(run.side_increments.cumsum(-1), 1)[2] - math.log(first.replicates)
+            increments = increments_of(running)
+            if run.totals is not None:
+                increments = reconciled(increments, run.side_increments, pooled[0].value)
             level = layout.level(
                 run.rung,
                 layout.errors(*(term.stderr for term in terms[-1][:2])),
                 log_likelihood=pooled[0].value,
                 mean=pooled[1].value,
                 variance=pooled[2].value,
-                increments=_reconciled(increments_of(running), run, pooled[0].value),
+                increments=increments,
                 ess=run.ess.mean(1),
             )
             levels.append(level)

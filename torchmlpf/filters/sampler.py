@@ -30,6 +30,7 @@ from .ladder import Quantity, filter_mean
 Check = Callable[[Problem, Sequence[Run]], None]
 
 _SMALLEST_CLOUD = 32
+_TRIAL_SHARE = 0.25  # the most of a request's expected work that trying a guide may take
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +96,44 @@ class FilterSampler(Sampler):
         if rung not in self._foreseen:
             self._foreseen[rung] = self._trial(rung)
         return self._statistics(self._foreseen[rung])
+
+    def level_to_compare(self, wanted: int) -> int:
+        """Return the level nearest to `wanted` that the pilot may measure."""
+        levels = self.pilot_levels(12)
+        return min(max(wanted, levels.start), levels[-1])
+
+    def finer_levels(self, level: int) -> int:
+        """Guess from one pair's correction how many levels above it the request will need."""
+        found, request = self.foresee(level), self.request
+        if request.levels is not None:
+            return max(request.levels[-1] - level, 0)
+        ratio = np.nan_to_num(
+            np.sqrt(found.value**2 + found.variance).max() / request.rmse, nan=1e3
+        )
+        return math.ceil(math.log2(np.clip(ratio, 1, 1e3)))
+
+    def expected_work(self, level: int, finer: int) -> float:
+        """Guess the request's work from one pair: by a ladder from there, or one filter on top."""
+        found = self.foresee(level)
+        if not found.is_finite:
+            return math.inf
+        single = found.side_variances[0].max() * self.work(level, False)
+        pair = found.unit_variance.max() * self.work(level, True)
+        growth = 2.0 ** ((1 - self.table.variance_rate) / 2)
+        ladder = math.sqrt(single) + math.sqrt(pair) * sum(growth**k for k in range(1, finer + 1))
+        return 2 * min(ladder**2, single * 2**finer) / self.request.rmse**2
+
+    def is_worth_a_guide(self) -> bool:
+        """Tell whether the request will take far longer than it takes to fit and check a guide."""
+        problem, level = self.problem, self.problem.guide_level
+        nodes = (int(problem.series.grid.steps.max(0).sum()) << level) + problem.series.rows
+        # These are measured times, in the fused engine's steps of a scalar model.
+        fitting = 6e7 + 5e3 * problem.batch_size * nodes * problem.dynamics.dim**2
+        checking = min(problem.batch_size, 16) * (4e7 + 2e4 * nodes * problem.dynamics.dim)
+        least = (fitting + checking) / _TRIAL_SHARE / (1 if self.context.engine == "fused" else 4)
+        # The first pair may be unstable, so only the one on the guide's level can make the case.
+        levels = map(self.level_to_compare, (0, level))
+        return all(self.expected_work(n, self.finer_levels(n)) >= least for n in levels)
 
     def fails_on(self, level: int) -> np.ndarray:
         run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))

@@ -14,9 +14,7 @@ from ..engines.problem import Problem
 from ..engines.rung import Rung
 from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels
 from ..multilevel.controller import run_to_tolerance
-from ..multilevel.sampler import (
-    FEWEST_FOR_A_VARIANCE,
-)
+from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE
 from ..sde.proposals.guided import MYOPIC, Guided
 from . import diagnostics, guiding
 from .ladder import Ladder, Quantity, filter_mean
@@ -75,7 +73,8 @@ def run_ladder(
     if given is not None:
         context.require_affordable([templates[0].replace(level=given[-1])])
     chosen, is_guided = samplers(templates), isinstance(templates[0].step.proposal, Guided)
-    if may_guide and not is_guided and context.options.may_guide(problem):
+    is_open = may_guide and not is_guided and context.options.may_guide(problem)
+    if is_open and chosen[0].is_worth_a_guide():
         guided = dataclasses.replace(context.options, proposal="guided")
         chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
     sampler, pairs = run_to_tolerance(chosen)

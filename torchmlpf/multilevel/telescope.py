@@ -240,3 +240,15 @@ def replicate_weights(increments: Tensor, lag: int = 0) -> Tensor:
         recent, dead = (values[..., last.clamp(max=rows - 1)] for values in (running, dead))
     recent = recent - torch.nn.functional.pad(running, (WINDOW, 0))[..., :rows]
     return normalise(recent.masked_fill(dead, -torch.inf), 1)[1]
+
+
+def reconciled(increments: Tensor, each: Tensor, total: Tensor) -> Tensor:
+    """Shift pooled `increments` so that they sum to a `total` that is better known.
+
+    Each row moves in proportion to its variance over the replicates in `each`, `(B, R, sides, T)`.
+    """
+    each = each.detach()
+    noise = (each - each.mean(1, keepdim=True)).square().mean(1)
+    noise = noise + 1e-12 * (each.abs().amax(1) > 1e-6)  # for a single replicate
+    shares = (noise / noise.sum(-1, keepdim=True)).nan_to_num(0.0)
+    return increments + ((total - increments.sum(-1))[..., None] * shares).nan_to_num(0.0, 0.0, 0.0)

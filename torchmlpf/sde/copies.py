@@ -17,10 +17,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
-from ..checks import unchecked
+from ..checks import tensors_in, unchecked
 from ..data.series import Series
 from ..errors import warn
-from ..lineage import Derivation, Lineage, tensors_in
+from ..lineage import Derivation, Lineage
 from ..model import (
     SETTINGS,
     Diffusion,

@@ -187,9 +187,9 @@ def _inputs(
         fields["events"] = _array(series.events.to(dynamics.dtype))
         fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)
         fields["event_count"], fields["event_width"] = series.events.shape[1:]
-    first_step = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
     for side, names in enumerate(_TABLES[: rung.sides]):
         if (table := rung.step.table(dynamics, series, rung.level - side)) is not None:
+            first_step = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
             shift = table_shift(table, int(first_step[-1]))
             fields |= dict(zip(names, (_array(table), table.shape[1], shift), strict=False))
             fields |= {"first_step": first_step, "table_width": table.shape[2]}

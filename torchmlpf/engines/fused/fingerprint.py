@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...checks import QuietMode
-from .compiler.tracer import EXITS, FROM_LISTS, tensors_in
+from ...checks import QuietMode, tensors_in
+from .compiler.tracer import EXITS, FROM_LISTS
 
 
 def fingerprint(

@@ -17,6 +17,7 @@ from ...sde.proposals.guided import Softened, Steering
 from ...sde.schemes import SCHEMES
 from ...sde.step import BOOTSTRAP, Proposal, Step
 from ..history import living_moments
+from ..memory import fitting_bytes
 from ..problem import Problem
 from ..rung import Callback, History, Run, Rung
 from .fitting import Fit, fit
@@ -24,7 +25,6 @@ from .tables import Guide, Tabulator
 from .view import Form
 
 SCOUTS = 256  # the particles of the filter that a fit starts from
-_STEPS_PER_ROW = 8
 _STIFFEST = 4  # the most levels by which a fit goes up, while its steps are too long
 _STIFFNESS = 0.5  # the most that a step may be, times the fastest rate of the drift
 _SHIFT = 0.5  # the most that halving the step may move the marginals, in standard deviations
@@ -49,35 +49,6 @@ class Runner(Protocol):
     ) -> Run: ...
 
 
-def coarsest_level(problem: Problem) -> int:
-    """Return the lowest level that has enough steps between the rows to fit a guide on."""
-    series = problem.series
-    steps = max(series.grid.steps.sum() / series.lengths.sum(), 1)
-    level = max(math.ceil(math.log2(_STEPS_PER_ROW / steps) - 0.25), 0)
-    forcing = problem.resolution(2**15)
-    return max(level, min(forcing.level, level + _STIFFEST)) if forcing.reached else level
-
-
-def fitting_bytes(problem: Problem, level: int) -> float:
-    """Estimate the memory of a fit, whose largest arrays are those two levels above its own."""
-    dynamics, grid = problem.dynamics, problem.series.grid
-    nodes = 4.0 * int(grid.first_step(level)[-1]) + problem.series.rows
-    size = dynamics.dim * (1 + (dynamics.potential is not None))
-    each = 24 * size * (size + 1) + 4 * size * dynamics.dim * dynamics.noise_dim * dynamics.general
-    return 8 * problem.batch_size * (nodes * each + problem.series.rows * 4 * (size + 4) ** 4 / 4)
-
-
-def fitting_work(problem: Problem, engine: str) -> float:
-    """Estimate the time of a fit and its check, in the fused engine's steps of a scalar model.
-
-    A particle's step takes far longer on the tensor engine, and so a fit counts for less there.
-    """
-    nodes = int(problem.series.grid.first_step(coarsest_level(problem))[-1]) + problem.series.rows
-    checked = min(problem.batch_size, 16) * (4e7 + 2e4 * nodes * problem.dynamics.dim)
-    work = 6e7 + 5e3 * problem.batch_size * nodes * problem.dynamics.dim**2 + checked
-    return work if engine == "fused" else work / 4
-
-
 class Guides:
     """The guides of one call. That of its own problem is fitted once, for all levels."""
 
@@ -91,7 +62,7 @@ class Guides:
 
         They do not take the call's seed, so that a resumed chain finds the same level.
         """
-        problem, lowest = self.runner.problem, coarsest_level(self.runner.problem)
+        problem, lowest = self.runner.problem, self.runner.problem.guide_level
         self._require_room(problem, lowest)
         for level in range(lowest, self._finest + 1):
             run, moments = self._scout(problem, level, 0)
@@ -101,7 +72,7 @@ class Guides:
 
     @functools.cached_property
     def _finest(self) -> int:
-        problem, lowest = self.runner.problem, coarsest_level(self.runner.problem)
+        problem, lowest = self.runner.problem, self.runner.problem.guide_level
         levels = range(lowest, lowest + _STIFFEST + 1)
         return max([lowest, *(n for n in levels if fitting_bytes(problem, n) < self.runner.memory)])
 

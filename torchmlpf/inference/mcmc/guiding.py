@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...engines.guide import doubts
-from ...engines.guide.scouting import SCOUTS, coarsest_level, fitting_bytes
+from ...engines.guide.scouting import SCOUTS
+from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...errors import warn
 from ...sde import seeds
@@ -25,7 +26,7 @@ def is_open(target: Target, task: Task) -> bool:
     context, problem = target.context, target.problem
     if not task.variance or problem.dynamics.exact or not context.options.may_guide(problem):
         return False
-    return fitting_bytes(problem, coarsest_level(problem)) < context.memory / 4
+    return fitting_bytes(problem, problem.guide_level) < context.memory / 4
 
 
 def filter_work(target: Target, rung: Rung, particles: float) -> float:
@@ -34,7 +35,7 @@ def filter_work(target: Target, rung: Rung, particles: float) -> float:
     work = particles * rung.work(problem)
     if not isinstance(rung.step.proposal, Guided):
         return work
-    nodes = problem.batch_size * int(problem.series.grid.first_step(coarsest_level(problem))[-1])
+    nodes = problem.batch_size * int(problem.series.grid.first_step(problem.guide_level)[-1])
     fitting = 5e6 + nodes * problem.dynamics.dim * (SCOUTS + 5e3 * problem.dynamics.dim)
     return work + (fitting if target.context.engine == "fused" else fitting / 4)
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...engines.context import Context
-from ...engines.guide.scouting import fitting_bytes
+from ...engines.memory import fitting_bytes
 from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...model import Diffusion

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 
-from ....checks import QuietMode
+from ....checks import QuietMode, tensors_in
 from ....errors import NotFusable
 from .graph import MAX_NODES, Graph
 from .rules import PICKS, RULES, Call, each
@@ -37,14 +37,6 @@ EXITS = {
     **{name: f".{name}()" for name in "tolist data_ptr apply_ map_ map2_ __reduce_ex__".split()},
 }
 FROM_LISTS = ("tensor", "as_tensor", "asarray", "new_tensor")
-
-
-def tensors_in(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, (list, tuple)):
-        for part in value:
-            yield from tensors_in(part)
 
 
 def _dtype(dtype: torch.dtype) -> str:
