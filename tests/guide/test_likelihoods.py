@@ -46,7 +46,7 @@ def test_a_linear_models_guide_is_exact_on_every_side_however_sharp(engine, nois
             if side is not None:
                 exact = kalman(linear, values, level).log_likelihood
                 assert side.log_likelihood == pytest.approx(exact, abs=1e-3)
-    assert result.proposal == "guided" and "guided proposal" in repr(result)
+    assert result.proposal == "guided" and "proposal: guided" in repr(result)
 
 
 def test_general_noise_a_joint_law_with_gaps_and_a_random_start(engine):
@@ -255,6 +255,22 @@ def test_the_gradient_reaches_a_guided_start_and_the_previous_row():
     exact = 2 * (2.0 - 0.6) / (4 + 0.25 + 0.01)
     assert_within(centre.grad.mean(), exact, standard_error(centre.grad))
     assert standard_error(centre.grad) < 0.02
+
+
+def test_particles_that_are_lost_leave_the_gradient_finite():
+    class Rooted(ml.models.CIR):
+        def diffusion(self, t, x):
+            return self.sigma * x.sqrt()
+
+    sigma = torch.nn.Parameter(torch.tensor(0.8))
+    model = Rooted(sigma=sigma, mean=0.3, noise=0.05, x0=0.3)
+    with pytest.warns(ml.FilterWarning) as caught:
+        value = ml.Likelihood(model, 2, 500, proposal="guided", seed=0)(
+            ml.Observations([0.1, 0.05], dt=0.5)
+        )
+    assert any("turned NaN" in str(warning.message) for warning in caught)
+    value.backward()
+    assert sigma.grad.isfinite() and sigma.grad != 0
 
 
 def test_results_do_not_depend_on_the_other_entries_of_a_batch():

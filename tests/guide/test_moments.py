@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -87,10 +88,28 @@ def test_a_mode_of_the_filter_that_later_rows_refute_is_not_lost():
     model = cases.model_of(Normal(0.3, 1.0), drift, lambda x: 0.15, law)
     settings = {"start": start, "grid": np.linspace(-6, 6, 500), "dt": 1.0}
     exact = oracles.grid_filter(drift, lambda x: 0.15, log_density, values, 1, **settings)
-    result = guided(model, ml.Observations(values, dt=1.0), 1, 512, 32)
+    with warnings.catch_warnings():  # The second mode may be reported too.
+        warnings.filterwarnings("ignore", "The guide cannot be trusted")
+        result = guided(model, ml.Observations(values, dt=1.0), 1, 512, 32)
     cases.assert_value(result, exact.log_likelihood, 0.02)
     assert_within(result.mean, exact.mean, result.stderr.mean)
     assert exact.mean[0] < 0.4
+
+
+def test_clouds_that_are_too_small_for_the_moments_warn_when_those_are_read():
+    """The guide that looks ahead foresees the leap, and the other one cannot."""
+    values = np.array([0.9, 0.6, np.nan, 0.1, 9.0, 9.0])
+    result = guided(spring(0.3), ml.Observations(values, dt=0.5), 2, 128, 16)
+    exact = oracles.kalman_filter(spring_oracle(0.3), values, 2, dt=0.5)
+    cases.assert_value(result, exact.log_likelihood, 1e-3)
+    with pytest.warns(ml.FilterWarning, match="concerns the filter's moments"):
+        _ = result.mean
+
+
+def test_one_row_at_the_start_takes_no_step():
+    model, data = spring(0.5, start=(Normal(1.0, 1.0), 0.0)), ml.Observations([0.0], [0.0], t0=0.0)
+    result = ml.multilevel_filter(model, data, rmse=0.02, proposal="guided", seed=0)
+    assert_within(result.mean[0, 0], 0.2, result.stderr.mean[0, 0] + abs(result.bias.mean[0, 0]))
 
 
 def test_the_unbiased_filter_takes_a_guide():

@@ -1,5 +1,7 @@
 """The ways in which a guide could give a wrong number that looks right, and the open choice."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,7 @@ from tests.engines.parts import context_for, make_rung
 from tests.filters.paths.cases import Sensed
 from tests.guide import cases
 from tests.guide.cases import assert_value, drawn_from, guided, model_of, spring, spring_oracle
-from torchmlpf.engines.guide import sites
+from torchmlpf.engines.guide import doubts, sites
 from torchmlpf.engines.problem import validate
 from torchmlpf.sde.proposals.coordinates import LOG, PLAIN, ROOT
 from torchmlpf.sde.proposals.guided import GUIDED
@@ -29,11 +31,69 @@ def test_two_modes_make_a_forced_guide_warn(engine):
     assert result.log_likelihood < case.oracle(3).log_likelihood - 0.2, "the trap did not spring"
 
 
+def folded(start, noise, *more):
+    """A walk that is seen through its distance from zero, beside a sharp second signal."""
+
+    def law(x):
+        return Normal(x[..., 0].abs(), noise), Normal(x[..., 1], noise), *(f(x) for f in more)
+
+    return model_of((start, 0.0), lambda x: 0.0, lambda x: 0.3, law)
+
+
 def test_two_modes_make_an_open_choice_fall_back():
-    case = cases.two_wells()
-    result = ml.multilevel_filter(case.model, case.data, rmse=0.015, ess_threshold=0.5, seed=0)
+    """The path comes near zero once, where one in ten crosses it. The value is a sum over signs."""
+    values = np.array([[0.8, 0.2], [0.55, 0.1], [0.3, -0.1], [0.36, 0.0], [0.6, 0.15], [0.8, 0.1]])
+    data = ml.Observations(values.astype(np.float32), dt=1.0)
+    result = ml.multilevel_filter(folded(1.0, 0.04), data, rmse=0.004, seed=0)
+    walk = oracles.LinearSDE(np.zeros((2, 2)), 0.3, R=0.04**2, start=[1.0, 0.0])
+    each = [
+        oracles.kalman_filter(walk, values * np.c_[signs, np.ones(6)], 0, dt=1.0).log_likelihood
+        for signs in itertools.product((1, -1), repeat=6)
+    ]
     assert result.proposal == "bootstrap" and "no guide, as" in repr(result)
-    assert abs(result.log_likelihood - case.oracle(None).log_likelihood) < 3 * 0.015
+    assert abs(result.log_likelihood - np.logaddexp.reduce(each)) < 3 * 0.004
+    assert np.logaddexp.reduce(each) - each[0] > 0.1
+
+
+def test_modes_that_differ_only_in_a_combination_of_components_are_found():
+    """Both walkers share a wide current, so each by itself looks the same in either mode."""
+    model = model_of(
+        (0.0, 0.0), lambda x: 0.0, lambda x: x.new_tensor([[1.0, 0.05], [1.0, -0.05]]),
+        lambda x: Normal((x[..., 0] - x[..., 1]).abs(), 0.02), noise_type="general",
+    )  # fmt: skip
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+        guided(model, ml.Observations([0.17, 0.3, 0.36, 0.3, 0.42], dt=1.0), 3, 32, 4)
+
+
+def test_a_sharp_mode_that_a_later_row_refutes_is_found():
+    values = np.array(
+        [[0.45, 0.1, np.nan], [0.8, 0.3, np.nan], [0.9, 0.0, np.nan], [1.0, 0.2, 1.0]]
+    )
+    model = folded(0.0, 0.002, lambda x: Normal(x[..., 0], 0.3))
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+        guided(model, ml.Observations(values, dt=1.0), 3, 32, 4)
+
+
+def test_the_one_ambiguous_series_of_a_large_batch_is_found(monkeypatch):
+    monkeypatch.setattr(doubts, "MOST_ENTRIES", 2)
+    data = [ml.Observations([[1.0, 0], [low, 0], [1.0, 0]], dt=1.0) for low in (1.2, 0.02, 1.1)]
+    with pytest.warns(ml.FilterWarning, match=UNTRUSTED + r".*entry \[1\]"):
+        guided(folded(1.0, 0.05), data, 3, 256, 1)
+
+
+def test_a_second_mode_of_a_random_effect_is_found_behind_exact_rows():
+    model = model_of(
+        (0.0, Normal(0.6, 0.8)), lambda x: torch.stack([x[..., 1] ** 2, 0 * x[..., 1]], -1),
+        lambda x: x.new_tensor([0.3, 0.0]), lambda x: ml.Exact(x[..., 0]),
+    )  # fmt: skip
+    with pytest.warns(ml.FilterWarning, match="another mode"):
+        guided(model, ml.Observations([1.4, 2.5, 3.8, 4.9, 6.1, 7.3], dt=1.0), 3, 256, 1)
+
+
+def test_float32_does_not_bias_the_weights_of_a_million_tiny_steps():
+    values = oracles.simulate("ou", 8).astype(np.float32)
+    result = guided(ml.models.OrnsteinUhlenbeck(), ml.Observations(values, dt=0.5), 17, 16, 2)
+    assert_value(result, oracles.ou_filter(values, None).log_likelihood, 1e-4)
 
 
 def test_a_mirror_image_is_found_where_the_bootstrap_filter_collapses():
@@ -124,7 +184,7 @@ def test_an_open_choice_guides_sharp_rows_and_not_a_cheap_request():
     assert result.proposal == "guided" and abs(result.log_likelihood - exact) < 0.02
     data = ml.Observations(oracles.simulate("ou", 20), dt=0.5)
     cheap = ml.multilevel_filter(ml.models.OrnsteinUhlenbeck(), data, rmse=0.05, seed=0)
-    assert cheap.proposal == "bootstrap" and "bootstrap proposal" in repr(cheap)
+    assert cheap.proposal == "bootstrap" and "proposal: bootstrap" in repr(cheap)
 
 
 def test_a_guide_whose_sweep_overflows_leaves_a_blind_filter(monkeypatch):

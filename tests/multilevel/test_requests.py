@@ -123,9 +123,9 @@ def test_every_row_of_a_batch_meets_the_request():
 
 def test_a_refusal_names_an_error_that_is_within_reach():
     with pytest.raises(ml.BudgetError, match=r"would cost about .* budget is 1e\+08") as refusal:
-        ml.multilevel_filter(OU(), DATA, rmse=1e-4, budget=1e8, seed=0)
+        ml.multilevel_filter(OU(), DATA, rmse=1e-4, budget=1e8, proposal="bootstrap", seed=0)
     within = float(re.search(r"rmse=(\S+) is within reach", str(refusal.value))[1])
-    result = ml.multilevel_filter(OU(), DATA, rmse=within, budget=1e8, seed=0)
+    result = ml.multilevel_filter(OU(), DATA, rmse=within, budget=1e8, proposal="bootstrap", seed=0)
     assert 1e8 / 20 < result.cost <= 1e8
     assert_meets(result, LIMIT, within)
 

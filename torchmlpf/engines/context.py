@@ -55,11 +55,8 @@ def call_context(arguments: Mapping[str, Any], **overrides: Any) -> Iterator[Con
             ranks = stack.enter_context(ranks) if ranks.size > 1 else None
         stack.enter_context(ordinary_mode())
         context = Context(Options.of({**arguments, **overrides}), ranks)
-        if context.options.progress and context.is_first_rank:
-            # With `disable=None`, tqdm draws only on a terminal or in a notebook.
-            bar = tqdm(total=0, delay=2, unit=" steps", unit_scale=True, leave=False, disable=None)
-            context.bar = None if bar.disable else stack.enter_context(bar)
-        yield context
+        with context.showing_progress():
+            yield context
 
 
 class Context:
@@ -179,6 +176,18 @@ class Context:
         self.require_room(rungs, pieces)
         self.expect(sum(rung.cost(self.problem) for rung in rungs))
 
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        if not (self.options.progress and self.is_first_rank):
+            yield
+            return
+        # With `disable=None`, tqdm draws only on a terminal or in a notebook.
+        with tqdm(
+            total=0, delay=2, unit=" steps", unit_scale=True, leave=False, disable=None
+        ) as bar:
+            self.bar = None if bar.disable else bar
+            yield
+
     def expect(self, cost: float) -> None:
         """Tell the progress bar how many particle-steps are still to come."""
         if self.bar is not None:
@@ -244,7 +253,14 @@ class Context:
 
     @functools.cached_property
     def guides(self) -> Guides:
-        return Guides(self)
+        """The call's guides. Their pilot runs need no gradient, and so may be fused."""
+        if not self.problem.gradient:
+            return Guides(self)
+        plain, frozen = Context(self.options), self.problem.dynamics.frozen()
+        plain.use(
+            dataclasses.replace(self.problem, dynamics=frozen, gradient=False, recompute=False)
+        )
+        return Guides(plain)
 
     def supports(self, rung: Rung) -> bool:
         """Tell whether the engine has this rung's parts. Only a lattice can be lacking."""
@@ -265,7 +281,7 @@ class Context:
         """
         problem = problem or self.problem
         if isinstance(rung.step.proposal, Guided):
-            steered = self.guides.bind(rung, problem, seed)
+            steered = self.guides.bind(rung, None if problem is self.problem else problem, seed)
             return dataclasses.replace(self.run(steered, seed, problem, callback), rung=rung)
         if callback is None and (rung.lag or rung.quantiles):
             smoother = Smoother(problem, rung)

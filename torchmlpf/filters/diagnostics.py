@@ -17,7 +17,7 @@ from ..checks import unchecked
 from ..engines.problem import Problem
 from ..engines.rung import Run
 from ..errors import DivergenceError, warn
-from ..multilevel.telescope import Telescope
+from ..multilevel.telescope import WINDOW, Telescope, replicate_weights
 from .impoverishment import impoverished
 
 REMEDY = (
@@ -41,8 +41,12 @@ def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
     warn_once([few_values(problem, runs[0].states, runs[0].log_weights)])
 
 
-def diagnose_moments(problem: Problem, runs: Sequence[Run]) -> None:
-    """Apply the checks on moments, to the runs that a guided call makes for those alone."""
+def diagnose_moments(problem: Problem, runs: Sequence[Run], known: Tensor) -> None:
+    """Apply the checks on moments, to the runs that a guided call makes for those alone.
+
+    Args:
+        known: `(B, R, 1)`, the log-likelihoods that the first run found on the lowest rung.
+    """
 
     def about_moments(messages: Iterable[str | None]) -> None:
         warn_once(
@@ -54,8 +58,24 @@ def diagnose_moments(problem: Problem, runs: Sequence[Run]) -> None:
     about_moments(
         collapsed_ess(problem, level, run.ess, run.rung.particles) for level, run, _ in rungs
     )
+    about_moments([_lost_track(runs[0], known)])
     about_moments(_few_ancestors(problem, run) for run in runs)
     about_moments([few_values(problem, runs[0].states, runs[0].log_weights)])
+
+
+def _lost_track(run: Run, known: Tensor) -> str | None:
+    """Report clouds that are too small, by their recent likelihoods or a shortfall in the whole."""
+    increments, rows = run.side_increments.detach(), run.increments.shape[-1]
+    weights = replicate_weights(increments, run.rung.lag)
+    carried = run.rung.replicates >= 8 and bool((weights.amax(1) > 0.8).any())
+    shortfall = (known.detach() - run.side_totals.detach()).mean(1).nan_to_num(0.0, 0.0).max()
+    if not carried and shortfall * min(WINDOW / rows, 1) < 2 + 4 / run.rung.replicates:
+        return None
+    return (
+        f"Clouds of {run.rung.particles} particles are too small to follow the filter, so its "
+        "means and their error bars cannot be trusted, and its variances are too low. Use more "
+        "particles, or target='mean' with an rmse."
+    )
 
 
 def diagnose_states(problem: Problem, runs: Sequence[Run]) -> None:

@@ -16,6 +16,7 @@ from .sampler import FilterSampler
 # A guide must promise this many times less work, or this many more if a law has heavy tails.
 _GAIN, _GAIN_WITH_HEAVY_TAILS = 3.0, 30.0
 _SHARE_WITHOUT_RMSE = 0.02
+_FINEST = 16  # No pilot can foresee a guide's variance beyond this level, as its tables end.
 
 
 def verdict_on(context: Context, rmse: float | None, level: int | None = None) -> doubts.Verdict:
@@ -77,8 +78,16 @@ def _trial(
     context.declined = verdict.doubt or (None if looks_ahead else verdict.filter_doubt)
     if context.declined:
         return None
+    lowest = [
+        s.foresee(blind.level_to_compare(0)) for s in (samplers[0], blind) if s.request.levels
+    ]
+    if not all(pair.is_finite for pair in lowest):  # The caller's levels start too low.
+        return None
     level = blind.level_to_compare(context.guides.level)
     finer = samplers[0].finer_levels(level)
+    if level + finer > _FINEST:
+        context.declined = f"the request would take it beyond level {_FINEST}"
+        return None
     guided, usual = (sampler.expected_work(level, finer) for sampler in (samplers[0], blind))
     gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
     return samplers if gain * guided < usual else None

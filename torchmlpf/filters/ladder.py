@@ -224,8 +224,6 @@ class Ladder:
 
 def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) -> dict[str, Any]:
     """Return the fields of a `FilterResult` that say how it was made."""
-    remarks = [rung.step.noise.name] * rung.step.noise.quasi_random
-    remarks += [f"no guide, as {context.declined}"] if context.declined else []
     return {
         "cost": context.cost,
         "engine": context.engine,
@@ -237,7 +235,8 @@ def result_settings(context: Context, rung: Rung, has_pairs: bool, data: Any) ->
         **presentation(context.problem, data),
         "_functional": context.problem.dynamics.functional is not None,
         "_probabilities": rung.quantiles,
-        "_remarks": tuple(remarks),
+        "_remarks": (rung.step.noise.name,) * rung.step.noise.quasi_random,
+        "_declined": context.declined,
     }
 
 

@@ -31,6 +31,8 @@ from .ladder import Ladder, filter_mean
 from .sampler import FilterSampler
 
 _MOMENTS = ("mean", "variance")
+# The second run may take this many times the particle-steps of the first, or else this many.
+_DEARER, _CHEAP = 16, 2e9
 
 
 def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult:
@@ -45,7 +47,11 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
     @uncompiled
     def later() -> FilterResult:
         context.cost = 0.0
-        with ordinary_mode(), torch.set_grad_enabled(context.problem.gradient):
+        with (
+            ordinary_mode(),
+            context.showing_progress(),
+            torch.set_grad_enabled(context.problem.gradient),
+        ):
             return _second_run(ladder, asked, rmse).filter_result(first._data)
 
     def level(i: int, own: Level) -> Level:
@@ -59,7 +65,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
     if is_now:
         later()
     else:
-        context.problem, context.bar = context.problem.snapshot(), None
+        context.problem = context.problem.snapshot()
     return dataclasses.replace(
         first,
         stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),
@@ -117,7 +123,7 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
         seconds = context.run_whole(rungs, "moments")
     else:
         seconds = context.run_in_pieces(_enlarged(context, template, rungs, rmse))
-    diagnostics.diagnose_moments(problem, seconds[: len(runs)])
+    diagnostics.diagnose_moments(problem, seconds[: len(runs)], runs[0].side_totals)
     merged = [
         dataclasses.replace(
             second,
@@ -133,12 +139,20 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
 
 
 def _enlarged(context: Context, template: Rung, rungs: list[Rung], rmse: float) -> list[Rung]:
-    """Give the rungs the particles that keep their O(1/N) errors small, as the budget allows."""
+    """Give the rungs the particles that keep their O(1/N) errors small, if that is not too dear."""
     sampler = FilterSampler(context, template, Request(rmse), filter_mean, diagnostics.diagnose)
     level, sampler.pilot_size = min(rungs[0].level, context.guides.level) + 1, 128
-    if 4 * 16 * 128 * sampler.steps(level, True) < context.budget_left:
-        sampler.measure(level)
-        floors = [round_up(sampler.floor(level, coupled), 16) for coupled in (False, True)]
-        rungs = [r.replace(particles=max(r.particles, floors[r.coupled])) for r in rungs]
-    share = min(context.budget_left / context.charge(rungs), 1)
-    return [rung.replace(particles=max(int(share * rung.particles), 1)) for rung in rungs]
+    allowed = min(max(_DEARER * context.charge(rungs), _CHEAP), context.budget_left / 2)
+    if 4 * 16 * 128 * sampler.steps(level, True) > allowed:
+        return rungs
+    sampler.measure(level)
+    floors = [sampler.floor(level, coupled) for coupled in (False, True)]
+    wanted = [
+        rung.replace(particles=max(rung.particles, round_up(floors[rung.coupled], 16)))
+        for rung in rungs
+    ]
+    share = min(allowed / max(context.charge(wanted), 1.0), 1.0)
+    return [
+        old.replace(particles=max(int(share * new.particles), old.particles))
+        for old, new in zip(rungs, wanted, strict=True)
+    ]

@@ -110,7 +110,7 @@ class FilterSampler(Sampler):
         ratio = np.nan_to_num(
             np.sqrt(found.value**2 + found.variance).max() / request.rmse, nan=1e3
         )
-        return math.ceil(math.log2(np.clip(ratio, 1, 1e3)))
+        return math.ceil(math.log2(np.clip(ratio, 1, 1e12)))
 
     def expected_work(self, level: int, finer: int) -> float:
         """Guess the request's work from one pair: by a ladder from there, or one filter on top."""
@@ -129,7 +129,7 @@ class FilterSampler(Sampler):
         nodes = (int(problem.series.grid.steps.max(0).sum()) << level) + problem.series.rows
         # These are measured times, in the fused engine's steps of a scalar model.
         fitting = 6e7 + 5e3 * problem.batch_size * nodes * problem.dynamics.dim**2
-        checking = min(problem.batch_size, 16) * (4e7 + 2e4 * nodes * problem.dynamics.dim)
+        checking = problem.batch_size * (6e7 + 4e4 * nodes * problem.dynamics.dim)
         least = (fitting + checking) / _TRIAL_SHARE / (1 if self.context.engine == "fused" else 4)
         # The first pair may be unstable, so only the one on the guide's level can make the case.
         levels = map(self.level_to_compare, (0, level))

@@ -12,6 +12,7 @@ from ..engines.context import Context
 from ..engines.options import DEFAULT_PARTICLES, Options
 from ..engines.problem import Problem
 from ..engines.rung import Rung
+from ..errors import BudgetError
 from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels
 from ..multilevel.controller import run_to_tolerance
 from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE
@@ -77,7 +78,12 @@ def run_ladder(
     if is_open and chosen[0].is_worth_a_guide():
         guided = dataclasses.replace(context.options, proposal="guided")
         chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
-    sampler, pairs = run_to_tolerance(chosen)
+    try:
+        sampler, pairs = run_to_tolerance(chosen)
+    except BudgetError as error:
+        if context.declined is None:
+            raise
+        raise BudgetError(f"{error} No guide was used, as {context.declined}.") from None
     if is_guided:
         guiding.warn_if_doubtful(context, sampler.runs[0].rung, request.rmse)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)

@@ -203,6 +203,7 @@ class FilterResult(Deferrable):
     quantiles: Tensor | None
     _probabilities: tuple[float, ...]
     _remarks: tuple[str, ...]
+    _declined: str | None
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:
@@ -280,11 +281,15 @@ class FilterResult(Deferrable):
         sizes = {"particles": [f"{rung.particles:,}" for rung in self.levels]}
         least = {"least ESS": [f"{rung.fine.ess.min():,.0f}" for rung in self.levels]}
         lines.append(self._telescope.table(sizes, least))
-        settings = [count(self.copies, "replicate"), self.scheme, f"{self.proposal} proposal"]
+        settings = [count(self.copies, "replicate"), self.scheme]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
         settings += self._remarks
         settings += [f"lag {self.lag}"] if self.lag else []
         lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
+        lines.append(
+            f"proposal: {self.proposal}"
+            + f" (no guide, as {self._declined})" * bool(self._declined)
+        )
         lines.append(engine_line(self.engine, self.engine_reason))
         return "\n".join(lines)
 

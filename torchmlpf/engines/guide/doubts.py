@@ -11,24 +11,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from ...sde import seeds
 from ...sde.proposals.guided import GUIDED, MYOPIC
+from ...sde.step import Proposal
 from ..problem import Problem
-from ..rung import History, Rung
+from ..rung import Rung
+from .exploring import Clouds, Ellipsoids, outlying_paths, tempered
 from .fitting import Fit, fit
-from .scouting import Guides, blind_rung
+from .scouting import Guides, blind_rung, soft_scales
 from .tables import Tabulator
 
-MOST_ENTRIES = 16  # A larger batch is checked at this many entries, spread evenly.
-_REPLICATES = 8
-_BAND = 6.0  # A particle this many standard deviations from the guided cloud has strayed.
-_LAG = 5  # Strays count by the weight of their descendants this many rows later.
+MOST_ENTRIES = 64  # A larger batch is checked at so many entries, and at one for each series.
+_BAND = 6.0  # A guided cloud reaches at least this many standard deviations.
 _HEAVIEST_TAIL = 0.7
 _FEWEST = 10  # A blind filter with a smaller ESS has collapsed.
-_MOST_OUTSIDE = 0.02  # the share of the filter that may lie beyond the band at a row
+_MOST_OUTSIDE = 0.02  # the share of the filter that may lie beyond a guided cloud's reach
+_SURELY_MORE = 4.0  # An unbiased estimate exceeds e⁴ times its mean with a chance under 2%.
 _MOST_HELD = 2**23  # the most numbers in one kept history
 
 
@@ -42,49 +42,9 @@ class Verdict:
         blind_collapsed: whether the bootstrap filter collapsed, so that it is no way out either.
     """
 
-    doubt: str | None
-    filter_doubt: str | None
-    blind_collapsed: bool
-
-
-@dataclass(frozen=True)
-class _Clouds:
-    """The whole history of some replicates of one filter.
-
-    Attributes:
-        states: `(T, R, N, dim)`.
-        weights, ancestors: `(T, R, N)`. Each cloud's weights sum to 1, or are all 0.
-        log_likelihoods: `(R,)`.
-    """
-
-    states: ndarray
-    weights: ndarray
-    ancestors: ndarray
-    log_likelihoods: ndarray
-
-    @staticmethod
-    def of(guides: Guides, rung: Rung, problem: Problem, seed: int) -> _Clouds:
-        kept: list[History] = []
-        run = guides.watch(rung, seed, problem, kept.append)
-        states, log_weights, ancestors = (
-            torch.cat([getattr(part, name)[:, 0, :, 0] for part in kept]).cpu()
-            for name in ("states", "log_weights", "ancestors")
-        )
-        weights, totals = log_weights.softmax(-1).nan_to_num_(0.0), run.increments[0, :, 0].sum(-1)
-        return _Clouds(states.numpy(), weights.numpy(), ancestors.numpy(), totals.cpu().numpy())
-
-    @property
-    def log_likelihood(self) -> float:
-        return _log_mean(self.log_likelihoods)
-
-    def flat_parents(self) -> ndarray:
-        """Return each particle's ancestor in the row before, as an index into the flat cloud."""
-        offsets = np.arange(self.weights.shape[1])[:, None] * self.weights.shape[2]
-        return (self.ancestors + offsets).reshape(len(self.weights), -1)
-
-
-def _log_mean(logs: ndarray) -> float:
-    return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
+    doubt: str | None = None
+    filter_doubt: str | None = None
+    blind_collapsed: bool = False
 
 
 @np.errstate(all="ignore")
@@ -94,12 +54,10 @@ def check(guides: Guides, found: Fit, share: float, seed: int, level: int | None
     Args:
         level: the coarsest level that the call runs. By default it is taken to be a fine one.
     """
-    problem, verdict = found.view.problem, Verdict(None, None, False)
-    # A fit that found no fixed point is the likeliest to be wrong, so those entries come first.
-    spread = np.linspace(0, problem.batch_size - 1, MOST_ENTRIES).astype(int)
-    for entry in list(dict.fromkeys([*np.flatnonzero(~found.settled), *spread]))[:MOST_ENTRIES]:
-        own = found if problem.batch_size == 1 else found.select(np.array([entry]))
-        new = _check_entry(guides, own, share, seeds.derive(seed, "check", int(entry)), level)
+    problem, verdict = found.view.problem, Verdict()
+    for entry in _entries(found):
+        single = found if problem.batch_size == 1 else found.select(np.array([entry]))
+        new = _Check(guides, single, share, seeds.derive(seed, "check", entry)).verdict(level)
         where = problem.name_entry(entry, ",")
         verdict = Verdict(
             new.doubt and new.doubt + where,
@@ -120,193 +78,203 @@ def warning(problem: Problem, doubt: str, estimates: str = "estimates") -> str:
     )
 
 
-def _check_entry(guides: Guides, found: Fit, share: float, seed: int, used: int | None) -> Verdict:
-    problem, level = found.view.problem, found.marginals.moves.level
-    room = max(_MOST_HELD // (_REPLICATES * problem.series.rows * (problem.dynamics.dim + 3)), 32)
-    rung = blind_rung(problem, level, min(int(np.clip(5 / share, 512, 4096)), room), _REPLICATES)
-    request = rung.with_proposal(GUIDED).replace(particles=min(128, room))
-    guided = _Clouds.of(guides, guides.steered(request, Tabulator(found)), problem, seed)
-    blind = _Clouds.of(guides, rung, problem, seeds.derive(seed, "blind"))
-    myopic = guides.steered(request.with_proposal(MYOPIC), Tabulator(found))
-    filtered = _Clouds.of(guides, myopic, problem, seeds.derive(seed, "myopic"))
-    ess = np.nan_to_num(1 / (blind.weights**2).sum(-1), posinf=0).mean(1)
-    doubt = _missing_part(guides, found, request, guided, blind, share, seed)
-    heavy = _tail_shapes(guided) > _HEAVIEST_TAIL
-    if not doubt and heavy.any():
-        # One of many rows may be flagged by chance, or because the fit's own steps are coarse.
-        finer = level + 2 if used is None else min(used, level + 2)
-        again = request.replace(level=finer, particles=min(512, room))
-        again = guides.steered(again, Tabulator(found))
-        tails = heavy * _tail_shapes(
-            _Clouds.of(guides, again, problem, seeds.derive(seed, "tails"))
+def _entries(found: Fit) -> list[int]:
+    """Choose the batch entries to check. Those whose fit did not settle are likeliest to fail."""
+    values = found.view.problem.series.values.detach().cpu().numpy()
+    distinct = {rows.tobytes(): entry for entry, rows in enumerate(values)}
+    spread = np.linspace(0, len(values) - 1, MOST_ENTRIES).round().astype(int).tolist()
+    return list(
+        dict.fromkeys([*np.flatnonzero(~found.settled).tolist(), *spread, *distinct.values()])
+    )
+
+
+class _Reach:
+    """The region that a guided filter's particles cover at each row."""
+
+    def __init__(self, found: Fit, clouds: Clouds) -> None:
+        self.found, u = found, self._coordinates(found, clouds.states)
+        # A particle of next to no weight will leave no trace, wherever it is.
+        alive = (clouds.flat_weights * u.shape[1] > 0.02)[..., None] & np.isfinite(u).all(
+            -1, keepdims=True
         )
-        if tails.max() > _HEAVIEST_TAIL:
-            where = problem.when(0, int(tails.argmax()))
-            doubt = f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}"
-    return Verdict(
-        doubt,
-        _filter_doubt(found, filtered, blind, ess),
-        bool(problem.dynamics.exact or ess.min() < _FEWEST),
-    )
+        count = alive.sum(1).clip(min=1)
+        centres = np.where(alive, u, 0.0).sum(1) / count
+        offsets = np.where(alive, u - centres[:, None], 0.0)
+        least = 64 * np.finfo(clouds.states.dtype).eps * np.abs(centres) + _least_spreads(found)
+        self.shape = Ellipsoids.of(
+            centres, offsets.swapaxes(1, 2) @ offsets / count[..., None], least
+        )
+        # A cloud that is curved or skewed reaches farther than a Gaussian one.
+        farthest = (self.shape.distances(u) * alive[..., 0]).max(1)
+        self.radii = np.maximum(1.5 * farthest, _BAND + 0.3 * u.shape[-1])[:, None]
+
+    @staticmethod
+    def _coordinates(found: Fit, states: ndarray) -> ndarray:
+        """Return the guide's coordinates of states `(T, n, dim)`, with exact components at 0."""
+        u = found.view.to_guide(states[None].astype(float))[0]
+        u[..., [component for _, component in found.view.dynamics.exact]] = 0.0
+        return u
+
+    def misses(self, states: ndarray) -> ndarray:
+        """Flag the states `(T, n, dim)` that lie beyond it."""
+        return self.shape.distances(self._coordinates(self.found, states)) > self.radii
 
 
-def _filter_doubt(found: Fit, filtered: _Clouds, blind: _Clouds, ess: ndarray) -> str | None:
-    """Look for a part of the filter that later rows refute, which a guide has no cause to visit."""
-    outside = (blind.weights * _strays(found, filtered, blind)).sum(-1).mean(1)
-    recently = np.convolve(ess < _FEWEST, np.ones(2 * _LAG))[: len(ess)] > 0
-    outside = np.where(recently, 0.0, outside)
-    if outside.max() <= _MOST_OUTSIDE:
+def _least_spreads(found: Fit) -> ndarray:
+    view, marginals = found.view, found.marginals
+    return 10 * marginals.least_spreads(view.resolution)[0, marginals.moves.row_nodes, : view.dim]
+
+
+class _Check:
+    """The check of one batch entry's fit."""
+
+    def __init__(self, guides: Guides, found: Fit, share: float, seed: int) -> None:
+        self.guides, self.found, self.share, self.seed = guides, found, share, seed
+        self.problem = problem = found.view.problem
+        self.room = max(_MOST_HELD // (problem.series.rows * (2 * problem.dynamics.dim + 4)), 256)
+        particles = min(int(np.clip(40 / share, 4096, 16384)), self.room) // 2
+        self.rung = blind_rung(
+            problem, found.marginals.moves.level, particles, 2, np.ones(problem.series.rows)
+        )
+        (self.blind,) = Clouds.of(guides, self.rung, problem, seeds.derive(seed, "blind"))
+        self.tabulator = guides.own if found is guides.own.fit else Tabulator(found)
+        (self.guided,), (self.myopic,) = (
+            self._run(self.tabulator, p, 512) for p in (GUIDED, MYOPIC)
+        )
+        self.reach, self.myopic_reach = _Reach(found, self.guided), _Reach(found, self.myopic)
+
+    def _run(
+        self, tabulator: Tabulator, proposal: Proposal, particles: int, level: int | None = None
+    ) -> list[Clouds]:
+        level = self.rung.level if level is None else level
+        rung = Rung(
+            self.rung.step, level=level, particles=min(particles, self.room // 2), replicates=2
+        )
+        rung = self.guides.steered(rung.with_proposal(proposal), tabulator)
+        seed = seeds.derive(self.seed, proposal.looks_ahead, particles)
+        return Clouds.of(self.guides, rung, tabulator.fit.view.problem, seed)
+
+    def verdict(self, level: int | None) -> Verdict:
+        doubt = self._missed_likelihood() or self._heavy_tail(level) or self._other_mode()
+        collapsed = bool(self.problem.dynamics.exact or self.blind.ess.min() < _FEWEST)
+        return Verdict(doubt, self._missed_filter(), collapsed)
+
+    def _missed_likelihood(self) -> str | None:
+        """Estimate the likelihood of the blind paths that ever leave the guided cloud's reach.
+
+        The estimate is unbiased however poor the blind filter is, so it raises few false alarms.
+        """
+        blind, total = self.blind, self.guided.log_likelihoods[-1]
+        if self.problem.dynamics.exact or blind.log_likelihoods[-1] == -math.inf:
+            return None  # A blind filter has no likelihood for exact rows.
+        if (
+            blind.log_likelihoods[-1] > total + _SURELY_MORE + np.ptp(self.guided.running[-1])
+            or total == -math.inf
+        ):
+            return "a blind filter found a far higher likelihood"
+        outside, left = self.reach.misses(blind.states), np.zeros(blind.parents.shape[1], bool)
+        for parents, now in zip(blind.parents, outside, strict=True):
+            left = left[parents] | now
+        shares = (blind.weights[-1] * left.reshape(blind.weights.shape[1:])).sum(-1)
+        if not np.mean(shares * np.exp((blind.running[-1] - total).clip(max=50))) > self.share:
+            return None
+        where = self.problem.when(0, int((blind.flat_weights * outside).sum(1).argmax()))
+        return f"a blind filter found much of the likelihood where it does not go, as near {where}"
+
+    def _missed_filter(self) -> str | None:
+        """Look for a part of the filter that later rows refute, and that a guide so misses."""
+        outside = (self.blind.flat_weights * self.myopic_reach.misses(self.blind.states)).sum(1)
+        # After a collapse, the blind filter is itself astray for a while.
+        outside[np.convolve(self.blind.ess < _FEWEST, np.ones(10))[: len(outside)] > 0] = 0.0
+        if outside.max() <= _MOST_OUTSIDE:
+            return None
+        where = self.problem.when(0, int(outside.argmax()))
+        return f"it leaves out {outside.max():.0%} of the filter at {where}"
+
+    def _other_mode(self) -> str | None:
+        """Fit again from the outlying paths of a tempered filter, and try those that stay apart.
+
+        A path from the tail of the same mode leads back to the same fit. Another mode counts if a
+        filter under its fit finds a `share` of the likelihood: of all the rows, or of those up to
+        one where the two are apart.
+        """
+        found, view, nodes = self.found, self.found.view, self.found.marginals.moves.row_nodes
+        own, least = (0, nodes, slice(view.dim)), _least_spreads(found)
+        clouds, powers = tempered(self.guides, self.problem, self.rung, self.blind, self.seed)
+        wide = self.tabulator.linearised(self.rung.level).smoothed(
+            (found.sites + self._softened_sites()) * powers[:, None, None], *found.start
+        )
+        shape = Ellipsoids.of(wide.means[own], wide.covs[own][..., : view.dim], least)
+        distances = shape.distances(view.to_guide(clouds.states[None].astype(float))[0])
+        means, spreads = found.marginals.means[own][None], found.marginals.spreads[own][None]
+        starts = outlying_paths(clouds, distances, view.to_model(means)[0])
+        if not len(starts):
+            return None
+        variances = ((view.to_model(means + spreads) - view.to_model(means)) ** 2).repeat(
+            len(starts), 0
+        )
+        problem = self.problem.select(np.zeros(len(starts), dtype=int))
+        others = fit(problem, view.form, self.guides.levels, starts, variances, low=view.low)
+        theirs = others.view.to_model(others.marginals.means[:, nodes])
+        apart = np.flatnonzero(self.reach.misses(theirs.swapaxes(0, 1)).any(0))
+        if not len(apart):
+            return None
+        tabulator, bar = Tabulator(others.select(apart)), math.log(self.share)
+        for proposal, usual, reach in (
+            (GUIDED, self.guided, self.reach),
+            (MYOPIC, self.myopic, self.myopic_reach),
+        ):
+            for other in self._run(tabulator, proposal, 64):
+                away = (other.flat_weights * reach.misses(other.states)).sum(1) > 0.5
+                ratios = other.log_likelihoods - usual.log_likelihoods
+                counts = away & ((ratios[-1] if proposal.looks_ahead else ratios) > bar)
+                if counts.any():
+                    where = self.problem.when(0, int(counts.argmax()))
+                    return f"the hidden path has another mode at {where}"
         return None
-    where = found.view.problem.when(0, int(outside.argmax()))
-    return f"it leaves out {outside.max():.0%} of the filter at {where}"
+
+    def _softened_sites(self) -> ndarray:
+        """Return the sites of the exact columns, as wide as the blind filters take them."""
+        view, marginals, sites = (
+            self.found.view,
+            self.found.marginals,
+            self.found.exact_sites.copy(),
+        )
+        x, scales = (
+            view.to_model(marginals.means[:, marginals.moves.row_nodes]),
+            soft_scales(self.problem),
+        )
+        for i, (_, component) in enumerate(self.problem.dynamics.exact):
+            width = (view.to_guide(x + scales[..., i, None]) - view.to_guide(x))[..., component]
+            precision = sites[..., component, component].copy()
+            sites[..., component, :] *= np.where(precision > 0, width**-2 / precision, 0.0)[
+                ..., None
+            ]
+        return sites
+
+    def _heavy_tail(self, level: int | None) -> str | None:
+        """Look for a row whose weights have a heavy tail, in two runs.
+
+        One of many rows may be flagged by chance, or because the fit's own steps are coarse.
+        """
+        heavy = _tail_shapes(self.guided) > _HEAVIEST_TAIL
+        if not heavy.any():
+            return None
+        finer = self.rung.level + 2 if level is None else min(level, self.rung.level + 2)
+        tails = heavy * _tail_shapes(self._run(self.tabulator, GUIDED, 2048, finer)[0])
+        if tails.max() <= _HEAVIEST_TAIL:
+            return None
+        where = self.problem.when(0, int(tails.argmax()))
+        return f"its weights have a heavy tail (Pareto k = {tails.max():.2g}) at {where}"
 
 
-def _missing_part(
-    guides: Guides,
-    found: Fit,
-    request: Rung,
-    guided: _Clouds,
-    blind: _Clouds,
-    share: float,
-    seed: int,
-) -> str | None:
-    """Look for a part of the posterior that the guided particles never visit."""
-    problem = found.view.problem
-    if guided.log_likelihood == -math.inf:
-        lives = blind.log_likelihood > -math.inf
-        return "its particles all got weight zero, where blind ones did not" if lives else None
-    strays = _strays(found, guided, blind)
-    if strays.any():
-        missed = _missed_share(blind, strays, guided.log_likelihood)
-        if missed > share and not problem.dynamics.exact:
-            row = int((blind.weights * strays).sum((1, 2)).argmax())
-            return (
-                "blind filters found a good part of the likelihood where it does not go, as near "
-                + problem.when(0, row)
-            )
-        if (row := _other_mode(guides, found, request, guided, blind, strays, share, seed)) >= 0:
-            return f"the hidden path has another mode near {problem.when(0, row)}"
-    return None
-
-
-def _strays(found: Fit, guided: _Clouds, blind: _Clouds) -> ndarray:
-    """Flag the living blind particles `(T, R, N)` that lie far from all the guided ones."""
-    view, rows = found.view, len(blind.states)
-    u = view.to_guide(guided.states.reshape(1, rows, -1, view.dim).astype(float))[0]
-    alive = (guided.weights.reshape(rows, -1, 1) > 0) & np.isfinite(u)
-    centre = np.where(alive, u, 0.0).sum(1) / alive.sum(1)
-    spread = np.sqrt((np.where(alive, u - centre[:, None], 0.0) ** 2).sum(1) / alive.sum(1))
-    reach = _BAND * np.maximum(
-        spread, found.marginals.spreads[0, found.marginals.moves.row_nodes, : view.dim]
-    )
-    reach += 64 * np.finfo(blind.states.dtype).eps * np.abs(centre) + 1e-30
-    reach[:, [component for _, component in view.dynamics.exact]] = np.inf
-    low, high = (
-        view.to_model(edge[None])[0].astype(blind.states.dtype)
-        for edge in (centre - reach, centre + reach)
-    )
-    outside = np.zeros(blind.weights.shape, bool)
-    for i in range(view.dim):
-        x = blind.states[..., i]
-        outside |= (x < low[:, i, None, None]) | (x > high[:, i, None, None])
-    return outside & (blind.weights > 0)
-
-
-def _missed_share(blind: _Clouds, strays: ndarray, log_likelihood: float) -> float:
-    """Estimate the likelihood of the paths that ever stray, relative to the guided estimate.
-
-    The estimate is unbiased however poor the blind filter is, so it raises few false alarms.
-    """
-    parents, strayed = blind.flat_parents(), np.zeros(strays[0].size, bool)
-    for row, own in enumerate(strays):
-        strayed = strayed[parents[row]] | own.ravel()
-    shares = (blind.weights[-1] * strayed.reshape(strays[0].shape)).sum(-1)
-    return math.exp(min(_log_mean(blind.log_likelihoods + np.log(shares)) - log_likelihood, 50))
-
-
-def _other_mode(
-    guides: Guides,
-    found: Fit,
-    request: Rung,
-    guided: _Clouds,
-    blind: _Clouds,
-    strays: ndarray,
-    share: float,
-    seed: int,
-) -> int:
-    """Refit from each replicate's weightiest stray, and return a row at which a fit stays apart.
-
-    A stray of a collapsed filter, or one that later rows would refute, leads back to the same fit.
-    Another mode counts if its own guided filter finds a `share` of the likelihood. Without one,
-    the result is -1.
-    """
-    view, nodes = found.view, found.marginals.moves.row_nodes
-    means, spreads = (
-        part[:, nodes, : view.dim] for part in (found.marginals.means, found.marginals.spreads)
-    )
-    starts = _stray_paths(blind, strays, share, view.to_model(means)[0])
-    if not len(starts):
-        return -1
-    problem = view.problem.select(np.zeros(len(starts), dtype=int))
-    variances = (view.to_model(means + spreads) - view.to_model(means)) ** 2
-    others = fit(
-        problem, view.form, guides.levels, starts, variances.repeat(len(starts), 0), low=view.low
-    )
-    theirs, widths = (
-        part[:, nodes, : view.dim] for part in (others.marginals.means, others.marginals.spreads)
-    )
-    least = 1e3 * found.marginals.least_spreads(view.resolution)[:, nodes, : view.dim]
-    gaps = (np.abs(theirs - means) / (widths + spreads + least)).max(2)
-    apart = np.flatnonzero(gaps.max(1) > _BAND / 2)
-    if not len(apart):
-        return -1
-    others = others.select(apart)
-    rung = guides.steered(request.replace(particles=32), Tabulator(others))
-    run = guides.watch(rung, seeds.derive(seed, "modes"), others.view.problem)
-    for i, entry in enumerate(apart):
-        total = _log_mean(run.increments[i, :, 0].sum(-1).cpu().numpy())
-        if total > guided.log_likelihood + math.log(share):
-            return int(gaps[entry].argmax())
-    return -1
-
-
-def _stray_paths(blind: _Clouds, strays: ndarray, share: float, usual: ndarray) -> ndarray:
-    """Return paths `(K, T, dim)` that follow a stray's line while it lasts, then the `usual`."""
-    rows, replicates, particles = strays.shape
-    parents = blind.flat_parents()
-    flags, weights = strays.reshape(rows, -1), blind.weights.reshape(rows, -1)
-    masses = np.zeros((rows, replicates))
-    for row in np.flatnonzero(flags.any(1)).tolist():
-        last, marked = min(row + _LAG, rows - 1), flags[row]
-        for later in range(row + 1, last + 1):
-            marked = marked[parents[later]]
-        masses[row] = (weights[last] * marked).reshape(replicates, particles).sum(1)
-    paths = []
-    for replicate in np.flatnonzero(masses.max(0) > share).tolist():
-        row = int(masses[:, replicate].argmax())
-        marked, ancestors = strays[row, replicate], blind.ancestors[:, replicate]
-        while row + 1 < rows:
-            following = marked[ancestors[row + 1]] & (blind.weights[row + 1, replicate] > 0)
-            if not following.any():
-                break
-            row, marked = row + 1, following
-        index, path = int((blind.weights[row, replicate] * marked).argmax()), usual.copy()
-        for earlier in range(row, -1, -1):
-            path[earlier], index = (
-                blind.states[earlier, replicate, index],
-                ancestors[earlier, index],
-            )
-        paths.append(path)
-    return np.array(paths)
-
-
-def _tail_shapes(guided: _Clouds) -> ndarray:
+def _tail_shapes(guided: Clouds) -> ndarray:
     """Estimate Pareto's `k` for each row's weights, by Hill's estimator.
 
     Above 0.7 an importance sampler's error bars mean little: Vehtari, Simpson, Gelman, Yao and
     Gabry, "Pareto smoothed importance sampling".
     """
-    weights = guided.weights.reshape(len(guided.weights), -1)
+    weights = guided.flat_weights
     top = int(math.sqrt(weights.shape[1]))
     largest = np.log(np.partition(weights, -top - 1, 1)[:, -top - 1 :].astype(float))
     return np.nan_to_num(largest[:, 1:].mean(1) - largest[:, 0], nan=0.0, posinf=10.0)

@@ -11,11 +11,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from ...resampling.resampler import Resampler
 from ...resampling.weights import normalise
 from ...sde import seeds
 from ...sde.proposals.guided import Softened, Steering
 from ...sde.schemes import SCHEMES
-from ...sde.step import BOOTSTRAP, Proposal, Step
+from ...sde.step import Step
 from ..history import living_moments
 from ..memory import fitting_bytes
 from ..problem import Problem
@@ -120,12 +121,12 @@ class Guides:
             else Guide(*parts, tabulator=tabulator, is_euler=is_euler)
         )
 
-    def bind(self, rung: Rung, problem: Problem, seed: int) -> Rung:
-        is_own = problem is self.runner.problem
-        return self.steered(rung, self.own if is_own else Tabulator(self.fitted(problem, seed)))
+    def bind(self, rung: Rung, other: Problem | None, seed: int) -> Rung:
+        """Give a rung the guide of the call's own problem, or a new one for an `other`."""
+        return self.steered(rung, Tabulator(self.fitted(other, seed)) if other else self.own)
 
     @torch.no_grad()
-    def watch(
+    def pilot_run(
         self, rung: Rung, seed: int, problem: Problem, callback: Callback | None = None
     ) -> Run:
         """Run a rung that is no part of any estimate, within the call's budget."""
@@ -142,22 +143,36 @@ class Guides:
             weights = normalise(history.log_weights[:, :, 0, 0].double())[1]
             found.append(living_moments(weights, history.states[:, :, 0, 0]))
 
-        run = self.watch(blind_rung(problem, level, SCOUTS), seed, problem, keep)
+        run = self.pilot_run(blind_rung(problem, level, SCOUTS), seed, problem, keep)
         return run, [
             torch.cat(part).transpose(0, 1).cpu().numpy() for part in zip(*found, strict=True)
         ]
 
 
-def blind_rung(problem: Problem, level: int, particles: int, replicates: int = 1) -> Rung:
-    """Make a bootstrap filter, to which an exact column has a third of its own typical change."""
-    proposal: Proposal = BOOTSTRAP
-    if problem.dynamics.exact:
-        columns = [column for column, _ in problem.dynamics.exact]
-        values = problem.series.values.detach()[..., columns].cpu().double().numpy()
-        scales = np.ones_like(values)
-        for entry, column in np.ndindex(len(values), values.shape[2]):
-            known = values[entry, :, column][np.isfinite(values[entry, :, column])]
-            scales[entry, :, column] = (np.diff(known).std() / 3 if len(known) > 2 else 0) or 1.0
-        proposal = Softened(torch.from_numpy(scales))
-    step = Step(SCHEMES["euler"], proposal)
-    return Rung(step, level=level, particles=particles, replicates=replicates)
+def blind_rung(
+    problem: Problem, level: int, particles: int, replicates: int = 1, powers: ndarray | None = None
+) -> Rung:
+    """Make a bootstrap filter, to which an exact column has a little noise.
+
+    Args:
+        powers: `(T,)`, the powers to which to raise the rows' densities. The filter then resamples
+            at every row, so that its log-weights are those of the row alone.
+    """
+    sizes = {"level": level, "particles": particles, "replicates": replicates}
+    if powers is None and not problem.dynamics.exact:
+        return Rung(Step(SCHEMES["euler"])).replace(**sizes)
+    scales = soft_scales(problem)
+    column = np.broadcast_to(1.0 if powers is None else powers[:, None], (*scales.shape[:2], 1))
+    step = Step(SCHEMES["euler"], Softened(torch.from_numpy(np.concatenate([column, scales], -1))))
+    return Rung(step, Resampler(threshold=1.0)).replace(**sizes)
+
+
+def soft_scales(problem: Problem) -> ndarray:
+    """Return `(B, T, k)`: for each exact column, a third of its typical change between rows."""
+    columns = [column for column, _ in problem.dynamics.exact]
+    values = problem.series.values.detach().cpu().double().numpy()[..., columns]
+    scales = np.ones_like(values)
+    for entry, column in np.ndindex(len(values), len(columns)):
+        known = values[entry, :, column][np.isfinite(values[entry, :, column])]
+        scales[entry, :, column] = (np.diff(known).std() / 3 if len(known) > 2 else 0) or 1.0
+    return scales

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from ...checks import unchecked
-from ...gradients.cuts import Stacking
+from ...gradients.cuts import Stacking, learned_within
 from ...sde import seeds
 from ...sde.dynamics import Dynamics, start_of
 from ...sde.starts import laws_in
@@ -32,13 +32,13 @@ _SUPPORTS = (
 
 
 def _can_guide(law: Distribution) -> bool:
-    """Tell whether a law has a density to weigh by, on a support that no parameter moves."""
+    """Tell whether a law has a density to weigh by, on a support that no learned tensor moves."""
     if not (is_reparametrised(law) and all(is_torchs(type(layer)) for layer in layers(law))):
         return False
     support = law.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return any(support is fixed for fixed in _SUPPORTS)
+    return any(support is fixed for fixed in _SUPPORTS) or not learned_within(law)
 
 
 def guided_start(

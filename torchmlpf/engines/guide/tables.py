@@ -40,13 +40,13 @@ class Tabulator:
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.level = fit, fit.marginals.moves.level
-        self._linear = functools.lru_cache(_FINER + 1)(functools.partial(_linearised, fit))
+        self.linearised = functools.lru_cache(_FINER + 1)(functools.partial(_linearised, fit))
         self._made: dict[tuple[int, bool, bool], Tables] = {}
 
     @np.errstate(all="ignore")
     def shift(self) -> float:
         """Measure how far halving the step would move the marginals, in standard deviations."""
-        fit, linear = self.fit, self._linear(self.level + 1)
+        fit, linear = self.fit, self.linearised(self.level + 1)
         finer, nodes = (
             linear.smoothed(fit.sites + fit.exact_sites, *fit.start),
             linear.about.moves.row_nodes,
@@ -71,7 +71,7 @@ class Tabulator:
         key = own, guide.looks_ahead, guide.is_euler and own == level
         if key not in self._made:
             self._made = dict(list(self._made.items())[-1:])
-            linear = self._linear(min(own, self.level + _FINER))
+            linear = self.linearised(min(own, self.level + _FINER))
             self._made[key] = _tabulated(self.fit, linear, guide, own, pins=key[2])
         return self._made[key]
 

@@ -79,12 +79,16 @@ class UnbiasedResult(FilterResult):
             f"{self.estimator}, {count(self.copies, 'sample')} of "
             f"{self.levels[0].particles:,} particles",
             self.scheme,
-            f"{self.proposal} proposal",
             *([f"{self.coupling} coupling"] if self.coupling else []),
             f"{self.cost:.2g} particle-steps",
         ]
         return "\n".join(
-            [*lines, ", ".join(settings), engine_line(self.engine, self.engine_reason)]
+            [
+                *lines,
+                ", ".join(settings),
+                f"proposal: {self.proposal}",
+                engine_line(self.engine, self.engine_reason),
+            ]
         )
 
 

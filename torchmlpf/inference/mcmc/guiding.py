@@ -14,11 +14,12 @@ from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...errors import warn
 from ...sde import seeds
-from ...sde.proposals.guided import Guided
+from ...sde.proposals.guided import GUIDED, Guided
 from .chains import Task
-from .target import Target
+from .target import FINE, Target
 
 _MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes a posterior.
+_REPEATS = 24
 
 
 def is_open(target: Target, task: Task) -> bool:
@@ -41,10 +42,21 @@ def filter_work(target: Target, rung: Rung, particles: float) -> float:
 
 
 def doubt(target: Target, z: np.ndarray, seed: int) -> str | None:
-    """Fit guides at the points `z`, and say why they cannot be trusted, if they cannot."""
+    """Fit guides at the points `z`, and say why they cannot be trusted, if they cannot.
+
+    A fit that goes astray now and then would bend the posterior, as its chance depends on the
+    parameters. That shows in repeated estimates at one point.
+    """
     guides, problem = target.context.guides, target.problem_for(target.parameters(z)[0])
     seed = seeds.derive(seed, "guide")
-    return doubts.check(guides, guides.fitted(problem, seed), _MISSED_SHARE, seed).doubt
+    if found := doubts.check(guides, guides.fitted(problem, seed), _MISSED_SHARE, seed).doubt:
+        return found.partition(", in batch entry")[0]
+    rung = target.context.options.rung(problem).with_proposal(GUIDED)
+    rung = rung.replace(level=guides.level, particles=64)
+    logs = target(z[:, None].repeat(_REPEATS, 1), rung, seeds.derive(seed, "repeats"))[..., FINE]
+    logs = np.sort(logs.clip(min=-1e300), 1)
+    astray = (logs[:, -4] - logs[:, 0] > 5 + 12 * (logs[:, -1] - logs[:, -4])).any()
+    return "some of its fits go astray, and find a far lower likelihood" if astray else None
 
 
 def warn_if_doubtful(target: Target, z: np.ndarray, seed: int) -> None:
@@ -56,4 +68,4 @@ def warn_if_doubtful(target: Target, z: np.ndarray, seed: int) -> None:
     finally:
         context.cost, context.budget = cost, budget
     if found:
-        warn(doubts.warning(target.problem, found.partition(", in batch entry")[0]))
+        warn(doubts.warning(target.problem, found))

@@ -128,7 +128,8 @@ class Steering(Proposal):
             [size * (size + 2), curved, curved, exact, exact, exact], -1
         )
         centre, slope, curvature = _parts(twist, size)
-        mean, noise = _finite(x + dynamics.drift(t, x) * dt), _finite(dynamics.diffusion(t, x))
+        given = x + dynamics.drift(t, x) * dt, dynamics.diffusion(t, x)
+        mean, noise = map(_finite, given)
         u, stretch = self.coordinates.with_slope(mean, low, high)
         if exact:
             u, stretch = self._in_own_units(dynamics, u, stretch, noise, centre, assumed)
@@ -147,14 +148,20 @@ class Steering(Proposal):
             stiffness, pull = scale[..., None] * curvature * scale[..., None, :], scale * pull
         factor = _Factor(stiffness * dt[..., None])
         shift, h = factor.solve(pull) * dt, dt[..., 0].clamp(min=_TINY)
-        log_weight = factor.log_inverse_determinant()
+        log_weight = -factor.log_determinant()
         if exact:
             rows = [factor.solve(_noise_of(dynamics, noise, c)) for _, c in dynamics.exact]
             gaps = [targets[..., i] - mean[..., c] for i, (_, c) in enumerate(dynamics.exact)]
             shift, dw, log_density = _conditioned(shift, dw, h, rows, gaps, active > 0)
             log_weight = log_weight + log_density
-        steered = factor.solve_transposed(shift + dw)
-        return steered, log_weight + ((dw - steered) * (dw + steered)).sum(-1) * (0.5 / h)
+        steered, shrinkage = factor.solve_transposed(shift + dw)
+        log_weight = log_weight + ((shrinkage - shift) * (dw + steered)).sum(-1) * (0.5 / h)
+        if steered.requires_grad:  # The scheme multiplies it by a lost particle's NaN.
+            is_sound = given[1].isfinite().flatten(3).all(-1, keepdim=True) & x.isfinite().all(
+                -1, keepdim=True
+            )
+            steered = torch.where(is_sound, steered, steered.detach())
+        return steered, log_weight
 
     @staticmethod
     def _in_own_units(
@@ -183,13 +190,18 @@ class Steering(Proposal):
 
 @dataclass(frozen=True, repr=False)
 class Softened(Proposal):
-    """Blind moves, under which an exact column counts as Gaussian. A guide's fit starts from it."""
+    """Blind moves under flattened rows, by which a guide is started and checked.
+
+    Attributes:
+        scales: `(B, T, 1 + k)`: the power of each row's density, and then the standard deviations
+            that the `k` exact columns are given.
+    """
 
     scales: Tensor = field(compare=False)
     name = "softened"
 
     def row_width(self, dynamics: Dynamics) -> int:
-        return len(dynamics.exact)
+        return 1 + len(dynamics.exact)
 
     def row_table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
         return self.scales
@@ -207,23 +219,27 @@ class Softened(Proposal):
         log_weight = dynamics.log_weight(t, previous, x, y)
         for i, (column, component) in enumerate(dynamics.exact):
             value = y[:, column, None, None]
-            term = -0.5 * ((x[..., component] - value) / row[..., i]).square()
+            term = -0.5 * ((x[..., component] - value) / row[..., 1 + i]).square()
             log_weight = log_weight + torch.where(value.isnan(), 0.0, term)
-        return log_weight
+        return log_weight * row[..., 0]
 
 
 class _Factor:
     """The Cholesky factor `L` of `I + stiffness`, for matrices `(..., m, m)`.
 
     It is written out by columns, so that it broadcasts, and so that no particle can make it fail.
+    On a fine level `L` is so near `I` that float32 would round their difference the same way in
+    every step, and bias the weights. So the weights are computed from that difference itself.
     """
 
     def __init__(self, stiffness: Tensor) -> None:
+        self.excesses: list[Tensor] = []  # the squares of the diagonal, less 1
         self.reciprocals: list[Tensor] = []  # of the diagonal, each `(..., 1)`
         self.columns: list[Tensor] = []  # below the diagonal
         for _ in range(stiffness.shape[-1]):
             # A pivot is at least 1 but for rounding, and any factor leaves the weights exact.
-            self.reciprocals.append((1 + stiffness[..., :1, 0].clamp(min=0)).rsqrt())
+            self.excesses.append(stiffness[..., :1, 0].clamp(min=0))
+            self.reciprocals.append((1 + self.excesses[-1]).rsqrt())
             column = stiffness[..., 1:, 0] * self.reciprocals[-1]
             self.columns.append(column)
             if column.shape[-1]:
@@ -238,19 +254,22 @@ class _Factor:
                 vector = vector[..., 1:] - column * solved[-1]
         return torch.cat(torch.broadcast_tensors(*solved), -1)
 
-    def solve_transposed(self, vector: Tensor) -> Tensor:
-        """Return `L⁻ᵀ vector`."""
-        solved = vector[..., -1:] * self.reciprocals[-1]
-        for j in reversed(range(len(self.columns) - 1)):
-            rest = vector[..., j : j + 1] - (self.columns[j] * solved).sum(-1, keepdim=True)
-            solved = torch.cat([rest * self.reciprocals[j], solved], -1)
-        return solved
+    def solve_transposed(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `L⁻ᵀ vector`, and `vector` less that."""
+        solved: list[Tensor] = []
+        shrinkage: list[Tensor] = []
+        for j, reciprocal in reversed(list(enumerate(self.reciprocals))):
+            rest, loss = vector[..., j : j + 1], self.excesses[j] * reciprocal**2 / (1 + reciprocal)
+            coupling = (self.columns[j] * torch.cat(solved, -1)).sum(-1, True) if solved else 0.0
+            solved.insert(0, (rest - coupling) * reciprocal)
+            shrinkage.insert(0, (rest - coupling) * loss + coupling)
+        return torch.cat(solved, -1), torch.cat(shrinkage, -1)
 
-    def log_inverse_determinant(self) -> Tensor:
-        # Logarithms are dear, and the product of a few reciprocals cannot underflow.
-        groups = [self.reciprocals[i : i + 3] for i in range(0, len(self.reciprocals), 3)]
-        first, *others = (math.prod(group[1:], start=group[0]).log() for group in groups)
-        return sum(others, first)[..., 0]
+    def log_determinant(self) -> Tensor:
+        # Logarithms are dear, and the product of two pivots cannot overflow.
+        pairs = [self.excesses[i : i + 2] for i in range(0, len(self.excesses), 2)]
+        first, *others = ((p[0] + p[1] * (1 + p[0]) if p[1:] else p[0]).log1p() for p in pairs)
+        return 0.5 * sum(others, first)[..., 0]
 
 
 def _conditioned(
