@@ -334,7 +334,7 @@ class Context:
         if self.engine != "fused":
             return None
         if isinstance(rung.step.proposal, Guided):
-            rung = self.guides.steered(rung, None)
+            return self._compiled(self.guides.steered(rung, None))
         try:
             if self._fused is None:
                 from .fused.engine import FusedEngine  # It needs Numba, which is optional.

@@ -128,9 +128,12 @@ class FilterSampler(Sampler):
         problem, level = self.problem, self.problem.guide_level
         nodes = (int(problem.series.grid.steps.max(0).sum()) << level) + problem.series.rows
         # These are measured times, in the fused engine's steps of a scalar model.
-        fitting = 6e7 + 5e3 * problem.batch_size * nodes * problem.dynamics.dim**2
-        checking = problem.batch_size * (6e7 + 4e4 * nodes * problem.dynamics.dim)
-        least = (fitting + checking) / _TRIAL_SHARE / (1 if self.context.engine == "fused" else 4)
+        dim, entries = problem.dynamics.dim, problem.batch_size
+        fixed, by_step = 6e7 * (1 + entries), entries * nodes * dim * (4e4 + 5e3 * dim)
+        # A short series without a lattice takes far longer than its first pairs suggest, as their
+        # noise hides the bias and drives the pilot up the levels.
+        fixed /= 1 if self.template.step.noise.quasi_random else 16
+        least = (fixed + by_step) / _TRIAL_SHARE / (1 if self.context.engine == "fused" else 4)
         # The first pair may be unstable, so only the one on the guide's level can make the case.
         levels = map(self.level_to_compare, (0, level))
         return all(self.expected_work(n, self.finer_levels(n)) >= least for n in levels)

@@ -26,6 +26,7 @@ _MOST_ROUNDS = 24
 _SETTLED = 0.1  # the change of the marginals, in standard deviations, at which a fit ends
 _NEAR = 1.0  # A fit whose change never falls below this has found no fixed point.
 _SLOWEST = 0.05  # the share of its change below which a fit gives up
+_PATIENCE = 6  # A fit gives up too if its change has not fallen by a fifth in this many rounds.
 _EXACT = 1e8  # the precision of an exact row's site, relative to the noise of an interval
 _START_DRAWS = 2048
 
@@ -95,7 +96,7 @@ def fit(
     marginals = marginals.on(moves)
     found = np.zeros((*problem.series.values.shape[:2], view.size, view.size + 1))
     pace, before = np.ones(len(means)), np.full(len(means), np.inf)
-    best, best_sites, least = marginals, found, before
+    best, best_sites, least, record = marginals, found, before, [before] * _PATIENCE
     for turn in range(_MOST_ROUNDS):
         linear = Linearisation.of(view, marginals)
         if turn == 0:
@@ -107,7 +108,9 @@ def fit(
         best_sites, least = _blended(best_sites, found, is_best), np.where(is_best, change, least)
         best = between(best, marginals, is_best)
         pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
-        pace = np.where((change > _SETTLED) & (pace > _SLOWEST), pace, 0.0)
+        record.append(least)
+        goes_on = (change > _SETTLED) & (pace > _SLOWEST) & (least < 0.8 * record[-1 - _PATIENCE])
+        pace = np.where(goes_on, pace, 0.0)
         if not pace.any():
             break
         step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)

@@ -54,7 +54,7 @@ class Guides:
     """The guides of one call. That of its own problem is fitted once, for all levels."""
 
     def __init__(self, runner: Runner) -> None:
-        self.runner, self.form = runner, Form.of(runner.problem)
+        self.runner = runner
         self.verdict: Any = None  # what `doubts.check` found of the call's own guide
 
     @functools.cached_property
@@ -72,6 +72,10 @@ class Guides:
         return lowest, self._scout(problem, lowest, 0)[1]
 
     @functools.cached_property
+    def form(self) -> Form:
+        return Form.of(self.runner.problem, *self._scouted[1])
+
+    @functools.cached_property
     def _finest(self) -> int:
         problem, lowest = self.runner.problem, self.runner.problem.guide_level
         levels = range(lowest, lowest + _STIFFEST + 1)
@@ -84,7 +88,7 @@ class Guides:
         level = first
         while True:
             found = Tabulator(fit(problem, self.form, (first, level), *moments))
-            if level == self._finest:
+            if level == self._finest or not found.fit.settled.any():
                 return found
             excess = max(found.fit.stiffness / _STIFFNESS, found.shift() / _SHIFT)
             if excess <= 1:

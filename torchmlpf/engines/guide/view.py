@@ -40,27 +40,47 @@ class Form:
 
     @staticmethod
     @torch.no_grad()
-    def of(problem: Problem) -> Form:
-        """Find out by trial what the first batch entry's diffusion and potential depend on."""
+    def of(problem: Problem, means: ndarray, variances: ndarray) -> Form:
+        """Find out by trial what the first batch entry's diffusion and potential depend on.
+
+        The potential is tried at scattered states, and near the filter's `means` at a few rows,
+        since a floor may hide what it reads everywhere else.
+        """
         series, single = problem.series, problem.dynamics.of_entry(0)
-        t = series.sample_times(single.dtype)[-1, :1]
-        x, other = (probing.scattered_states(single, 1, name) for name in ("here", "there"))
-        x, other = (torch.cat([part, part.abs()], 1) for part in (x, other))
-        y = series.values.flatten(0, 1).nanmedian(0).values[None].to(x.dtype)
-        swaps = torch.eye(single.dim, dtype=torch.bool, device=x.device)[:, None, None]
-        varied = torch.cat([x, torch.where(swaps, other, x)]).flatten(0, 1)[None]
-        fixed = x.repeat(1, single.dim + 1, 1, 1)
+        times = series.sample_times(single.dtype)[:, :1]
+        here, there = (probing.scattered_states(single, 1, name) for name in ("here", "there"))
+        x, other = (torch.cat([part, part.abs()], 1) for part in (here, there))
+        usual = series.values.flatten(0, 1).nanmedian(0).values[None]
+        trials = [(times[-1], x / 2, other / 2, x, other, usual)]
+        seen = np.flatnonzero(~series.values[0].isnan().all(-1).cpu().numpy())
+        z = np.random.default_rng(0).standard_normal((4, 1, 1, 8, single.dim))
+        for row in seen[:: 1 + len(seen) // 3]:
+            rows = [max(row - 1, 0)] * 2 + [row] * 2
+            spreads = np.sqrt(variances[0, rows]) + 1e-3 * np.abs(means[0, rows])
+            near = means[0, rows, None, None, None] + spreads[:, None, None, None] * z
+            t = times.new_full((1,), series.times[0, row + 1])
+            trials.append((t, *torch.from_numpy(near).to(x), series.values[:1, row]))
+        remembered, read = np.any([_reads(single, *trial) for trial in trials], 0)
+        further = range(single.dim, single.dim + remembered.sum())
+        kept, own = (np.flatnonzero(flags).tolist() for flags in (remembered, read))
+        return Form(find_coordinates(single, times[-1]), (*kept,), (*own, *further))
 
-        def read(previous: Tensor, now: Tensor) -> list[int]:
-            with unchecked(), seeds.borrowed(0, x.device):
-                weights = single.log_weight(t, previous, now, y).view(single.dim + 1, -1)
-            weights = weights.nan_to_num(-math.inf)
-            return (weights[1:] != weights[0]).any(1).nonzero()[:, 0].tolist()
 
-        before = fixed / 2
-        remembered = read(varied / 2, fixed) if single.potential is not None else []
-        further = range(single.dim, single.dim + len(remembered))
-        return Form(find_coordinates(single, t), (*remembered,), (*read(before, varied), *further))
+def _reads(dynamics: Dynamics, t: Tensor, *points: Tensor) -> ndarray:
+    """Tell which components of the previous state, and of the present one, change a row's weight.
+
+    Args:
+        points: two sets of previous states, two of present ones, and the row.
+    """
+    before, other_before, x, other, y = points
+    dim = dynamics.dim
+    swaps = torch.cat([torch.zeros(1, 2 * dim), torch.eye(2 * dim)]).to(x.device)[:, None, None] > 0
+    mixed = torch.where(swaps, torch.cat([other_before, other], -1), torch.cat([before, x], -1))
+    previous, now = (part.contiguous() for part in mixed.flatten(0, 1)[None].chunk(2, -1))
+    with unchecked(), seeds.borrowed(0, x.device):
+        weights = dynamics.log_weight(t, previous, now, y.to(x.dtype)).reshape(2 * dim + 1, -1)
+    changed = (weights[1:].nan_to_num(-math.inf) != weights[0].nan_to_num(-math.inf)).any(1)
+    return changed.view(2, dim).cpu().numpy() & [[dynamics.potential is not None], [True]]
 
 
 class View:
@@ -180,6 +200,7 @@ class View:
     ) -> list[ndarray]:
         """Call a method at each of the times `(B, n)`, or for all states at one time `(B, 1)`."""
         batch, count = states[0].shape[:2]
+        timeless = row is None and not self.problem.reads_time
         width = max(_CHUNK // max(states[0][:, :1].size, 1), 1)
 
         def placed(array: ndarray, dtype: torch.dtype = self.dynamics.dtype) -> Tensor:
@@ -188,6 +209,10 @@ class View:
         def call(part: slice) -> list[Tensor]:
             clouds, dynamics = [placed(x[:, part]) for x in states], self.dynamics
             n, t_dtype = clouds[0].shape[1], self.problem.series.time_dtype(dynamics.dtype)
+            if timeless and not dynamics.params:  # Then nothing tells the batch entries apart.
+                found = method(dynamics, placed(t[:1, 0], t_dtype), clouds[0].flatten(0, 1)[None])
+                whole = (value[0].expand(batch * n, *value.shape[2:]) for value in found)
+                return [value.unflatten(0, (batch, n)) for value in whole]
             if t.shape[1] == 1 and row is None:
                 found = method(dynamics, placed(t[:, 0], t_dtype), *clouds)
                 return [value.expand(batch, n, *value.shape[2:]) for value in found]
