@@ -195,8 +195,8 @@ class _Check:
         """Fit again from the outlying paths of a tempered filter, and try those that stay apart.
 
         A path from the tail of the same mode leads back to the same fit. Another mode counts if a
-        filter under its fit finds a `share` of the likelihood: of all the rows, or of those up to
-        one where the two are apart.
+        filter under its fit finds a tenth of `share` of the likelihood, as it is seldom the only
+        one: of all the rows, or of those up to one where the two are apart.
         """
         found, view, nodes = self.found, self.found.view, self.found.marginals.moves.row_nodes
         own, least = (0, nodes, slice(view.dim)), _least_spreads(found)
@@ -219,7 +219,7 @@ class _Check:
         apart = np.flatnonzero(self.reach.misses(theirs.swapaxes(0, 1)).any(0))
         if not len(apart):
             return None
-        tabulator, bar = Tabulator(others.select(apart)), math.log(self.share)
+        tabulator, bar = Tabulator(others.select(apart)), math.log(self.share / 10)
         for proposal, usual, reach in (
             (GUIDED, self.guided, self.reach),
             (MYOPIC, self.myopic, self.myopic_reach),

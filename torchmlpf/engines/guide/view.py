@@ -51,7 +51,7 @@ class Form:
         here, there = (probing.scattered_states(single, 1, name) for name in ("here", "there"))
         x, other = (torch.cat([part, part.abs()], 1) for part in (here, there))
         usual = series.values.flatten(0, 1).nanmedian(0).values[None]
-        trials = [(times[-1], x / 2, other / 2, x, other, usual)]
+        trials: list[tuple[Tensor, ...]] = [(times[-1], x / 2, other / 2, x, other, usual)]
         seen = np.flatnonzero(~series.values[0].isnan().all(-1).cpu().numpy())
         z = np.random.default_rng(0).standard_normal((4, 1, 1, 8, single.dim))
         for row in seen[:: 1 + len(seen) // 3]:
