@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal
+from torch.distributions import Bernoulli, Dirichlet, LogNormal, MultivariateNormal, Normal, Uniform
 
 import torchmlpf as ml
 from tests import oracles
@@ -164,6 +164,21 @@ def test_a_random_effect_comes_almost_free_beside_known_and_discrete_components(
     exact = math.log(prior @ (0.7 * given[0] + 0.3 * given[1]))
     result = guided(model, ml.Observations(values, dt=0.5), 3, 64, 64)
     assert_value(result, exact, 0.01)  # The bootstrap filter's error is 0.08.
+
+
+@pytest.mark.parametrize(
+    ("start", "density", "most_stderr"),
+    [
+        (Uniform(-50.0, 50.0), stats.uniform(-50, 100).pdf, 0.01),
+        (Dirichlet(torch.tensor([2.0, 3.0])), stats.beta(2, 3).pdf, 0.03),
+    ],
+    ids=["interval", "simplex"],
+)
+def test_a_start_on_an_interval_is_guided_and_one_on_a_simplex_is_left(start, density, most_stderr):
+    model = model_of(start, lambda x: 0.0, lambda x: 0.0, lambda x: Normal(x[..., 0], 0.1))
+    x = np.linspace(-1, 2, 3001)
+    exact = math.log(density(x) @ stats.norm.pdf(0.6, x, 0.1) * (x[1] - x[0]))
+    assert_value(guided(model, ml.Observations([0.6], dt=1.0), 0, 128, 64), exact, most_stderr)
 
 
 @pytest.mark.parametrize("coupled", [False, True])

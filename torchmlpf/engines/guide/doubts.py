@@ -235,21 +235,14 @@ class _Check:
 
     def _softened_sites(self) -> ndarray:
         """Return the sites of the exact columns, as wide as the blind filters take them."""
-        view, marginals, sites = (
-            self.found.view,
-            self.found.marginals,
-            self.found.exact_sites.copy(),
-        )
-        x, scales = (
-            view.to_model(marginals.means[:, marginals.moves.row_nodes]),
-            soft_scales(self.problem),
-        )
+        view, marginals = self.found.view, self.found.marginals
+        sites, scales = self.found.exact_sites.copy(), soft_scales(self.problem)
+        x = view.to_model(marginals.means[:, marginals.moves.row_nodes])
         for i, (_, component) in enumerate(self.problem.dynamics.exact):
             width = (view.to_guide(x + scales[..., i, None]) - view.to_guide(x))[..., component]
-            precision = sites[..., component, component].copy()
-            sites[..., component, :] *= np.where(precision > 0, width**-2 / precision, 0.0)[
-                ..., None
-            ]
+            precision = sites[..., component, component]
+            factor = np.where(precision > 0, width**-2 / precision, 0.0)
+            sites[..., component, :] *= factor[..., None]
         return sites
 
     def _heavy_tail(self, level: int | None) -> str | None:

@@ -38,7 +38,13 @@ def _can_guide(law: Distribution) -> bool:
     support = law.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return any(support is fixed for fixed in _SUPPORTS) or not learned_within(law)
+    if not all(
+        step.bijective for layer in layers(law) for step in getattr(layer, "transforms", ())
+    ):
+        return False
+    # A law on a simplex or a sphere has no density beside a Gaussian's.
+    is_interval = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    return any(support is fixed for fixed in _SUPPORTS) or (is_interval and not learned_within(law))
 
 
 def guided_start(
