@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import uncompiled
-from ..lineage import tensors_in
+from ..checks import tensors_in, uncompiled
 from . import dates, reading
 
 

@@ -11,10 +11,9 @@ import numpy as np
 from ...engines.guide import doubts
 from ...engines.guide.scouting import SCOUTS
 from ...engines.memory import fitting_bytes
-from ...engines.rung import Rung
 from ...errors import warn
 from ...sde import seeds
-from ...sde.proposals.guided import GUIDED, Guided
+from ...sde.proposals.guided import GUIDED
 from .chains import Task
 from .target import FINE, Target
 
@@ -30,15 +29,12 @@ def is_open(target: Target, task: Task) -> bool:
     return fitting_bytes(problem, problem.guide_level) < context.memory / 4
 
 
-def filter_work(target: Target, rung: Rung, particles: float) -> float:
-    """Estimate the time of one filter, with its share of fitting the guides of a sweep."""
-    problem = target.problem
-    work = particles * rung.work(problem)
-    if not isinstance(rung.step.proposal, Guided):
-        return work
-    nodes = problem.batch_size * int(problem.series.grid.first_step(problem.guide_level)[-1])
-    fitting = 5e6 + nodes * problem.dynamics.dim * (SCOUTS + 5e3 * problem.dynamics.dim)
-    return work + (fitting if target.context.engine == "fused" else fitting / 4)
+def fitting_work(target: Target, level: int) -> float:
+    """Estimate the time of fitting one filter's guide on a level, in the units of `Rung.work`."""
+    problem, dim = target.problem, target.problem.dynamics.dim
+    nodes = problem.batch_size * int(problem.series.grid.first_step(level)[-1])
+    work = 5e6 + nodes * dim * (SCOUTS + 5e3 * dim)
+    return work if target.context.engine == "fused" else work / 4
 
 
 def doubt(target: Target, z: np.ndarray, seed: int) -> str | None:

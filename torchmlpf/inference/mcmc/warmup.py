@@ -36,7 +36,7 @@ def first_particles(problem: Problem, rung: Rung) -> int:
 
 def extra_filters(task: Task) -> float:
     """Estimate the filters that finding a start and tuning take, beyond one for each iteration."""
-    return _SEARCH * task.warmup * task.chains + 220
+    return _SEARCH * task.warmup * task.chains + 220 + 192 * bool(task.variance)
 
 
 def _round_up(particles: float) -> int:
@@ -208,10 +208,14 @@ def _chosen_proposal(
 
     def work(trial: Chains) -> float:
         needed = trial.particles * _variance(target, task, trial, z, name) / wanted
-        return guiding.filter_work(target, trial.rung(task), max(needed, _FEWEST_PARTICLES))
+        return max(needed, _FEWEST_PARTICLES) * trial.rung(task).work(target.problem)
 
     usual = work(blind)
-    if usual < 2 * guiding.filter_work(target, guided.rung(task), 0) or usual < 2 * work(guided):
+    # Each test is dearer than the one before: the second fits one guide, and the third many.
+    if usual < 2 * guiding.fitting_work(target, target.problem.guide_level):
+        return blind
+    fitting = guiding.fitting_work(target, target.context.guides.level)
+    if usual < 2 * fitting or usual < 2 * (fitting + work(guided)):
         return blind
     if guiding.doubt(target, z[:: max(len(z) - 1, 1)], seeds.derive(task.seed, name)):
         return blind
