@@ -38,6 +38,7 @@ def study(problem: Problem, target: str, rmse: float, seeds: int) -> list[str]:
                 problem.model,
                 problem.data,
                 rmse=rmse,
+                proposal="bootstrap",
                 target=target,
                 functional=problem.functional,
                 seed=seed,
@@ -61,7 +62,9 @@ def study(problem: Problem, target: str, rmse: float, seeds: int) -> list[str]:
 def long_run() -> None:
     problem = load("nlm")
     start = time.perf_counter()
-    result = ml.multilevel_filter(problem.model, problem.data, rmse=0.003, seed=0, progress=False)
+    result = ml.multilevel_filter(
+        problem.model, problem.data, rmse=0.003, proposal="bootstrap", seed=0, progress=False
+    )
     error = float(result.log_likelihood) - problem.limit.log_likelihood
     print(
         f"nlm at rmse 0.003: {time.perf_counter() - start:.0f} s, error {error:+.4f}, "

@@ -34,11 +34,13 @@ TIMED_ROWS = 20
 
 def multilevel(problem: Problem, rmse: float, seeds: range) -> tuple[float, float]:
     """The mean seconds of a call, and the mean square error that the calls had."""
-    ml.multilevel_filter(problem.model, problem.data, rmse=0.3, seed=0, progress=False)
+    ml.multilevel_filter(
+        problem.model, problem.data, rmse=0.3, proposal="bootstrap", seed=0, progress=False
+    )
     start = time.perf_counter()
     values = [
         ml.multilevel_filter(
-            problem.model, problem.data, rmse=rmse, seed=seed, progress=False
+            problem.model, problem.data, rmse=rmse, proposal="bootstrap", seed=seed, progress=False
         ).log_likelihood
         for seed in seeds
     ]

@@ -44,7 +44,14 @@ def accuracy() -> None:
         problem = load(name)
 
         def run(rmse: float, seed: int, problem=problem) -> None:
-            ml.multilevel_filter(problem.model, problem.data, rmse=rmse, seed=seed, progress=False)
+            ml.multilevel_filter(
+                problem.model,
+                problem.data,
+                rmse=rmse,
+                proposal="bootstrap",
+                seed=seed,
+                progress=False,
+            )
 
         run(0.1, 0)
         requests = (0.04, 0.02, 0.01, 0.005)

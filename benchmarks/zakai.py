@@ -145,7 +145,7 @@ def at_equal_error(quick=False):
             for method in ("coupled_sum", "single_term")
         ]
         error = float(results[0].stderr.log_likelihood)
-        cost = ml.multilevel_filter(model, data, rmse=error, **options).cost
+        cost = ml.multilevel_filter(model, data, rmse=error, proposal="bootstrap", **options).cost
         ratios = [r.cost * float(r.stderr.log_likelihood / error) ** 2 / cost for r in results]
         rows.append([name, f"{error:.2g}", f"{cost:.2g}", *(f"{ratio:.1f}" for ratio in ratios)])
     return rows
