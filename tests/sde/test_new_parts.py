@@ -130,7 +130,7 @@ def test_a_requested_error_is_met_on_fewer_levels_than_eulers(engine, device):
     data, limit = observations(VALUES, device, dt=0.5), oracles.ou_filter(VALUES, None)
     options = {"rmse": 0.01, "proposal": "shift", "engine": engine, "seed": 0}
     heun, euler = (ml.multilevel_filter(OU(), data, scheme=s, **options) for s in ("heun", "euler"))
-    assert heun.engine == engine and "heun" in str(heun) and "shift proposal" in str(heun)
+    assert heun.engine == engine and "heun" in str(heun) and heun.proposal == "shift"
     assert heun.stderr.log_likelihood.hypot(heun.bias.log_likelihood) <= 0.0105
     assert_within(heun.log_likelihood, limit.log_likelihood, 0.01, sigmas=3.5)
     assert heun.levels[-1].level < euler.levels[-1].level
