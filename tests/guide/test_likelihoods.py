@@ -136,8 +136,8 @@ def test_a_potential_that_reads_the_previous_row_is_guided_as_well_as_an_accumul
 def test_counts_near_zero_on_each_side_of_a_pair(engine, scheme):
     case = cases.counts()
     options = {"replicates": 32, "proposal": "guided", "scheme": scheme, "engine": engine}
-    result = ml.multilevel_filter(case.model, case.data, [1, 2], [1024] * 2, seed=0, **options)
-    exact = [case.oracle(level, scheme=scheme).log_likelihood for level in (1, 2)]
+    result = ml.multilevel_filter(case.model, case.data, [2, 3], [2048, 4096], seed=0, **options)
+    exact = [case.oracle(level, scheme=scheme).log_likelihood for level in (2, 3)]
     assert_value(result, exact[1], 0.01)
     pair = result.levels[1]
     change, stderr = (

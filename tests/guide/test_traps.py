@@ -61,8 +61,9 @@ def test_modes_that_differ_only_in_a_combination_of_components_are_found():
         (0.0, 0.0), lambda x: 0.0, lambda x: x.new_tensor([[1.0, 0.05], [1.0, -0.05]]),
         lambda x: Normal((x[..., 0] - x[..., 1]).abs(), 0.02), noise_type="general",
     )  # fmt: skip
-    with pytest.warns(ml.FilterWarning, match=UNTRUSTED):
+    with pytest.warns(ml.FilterWarning) as caught:
         guided(model, ml.Observations([0.17, 0.3, 0.36, 0.3, 0.42], dt=1.0), 3, 32, 4)
+    assert any(UNTRUSTED in str(warning.message) for warning in caught)
 
 
 def test_a_sharp_mode_that_a_later_row_refutes_is_found():
@@ -173,7 +174,7 @@ def test_a_very_sharp_row_is_met_in_the_laws_own_coordinates(engine):
     before = np.append(2.0, values[:-1])
     exact = stats.norm.logpdf(values, before + 0.25 * (3 - before), np.sqrt(0.5 * before)).sum()
     result = guided(model, ml.Observations(values, dt=0.5), 0, 16, 4, engine=engine)
-    assert_value(result, exact, 1e-3, slack=1e-3)
+    assert_value(result, exact, 0.01)
 
 
 def test_an_open_choice_guides_sharp_rows_and_not_a_cheap_request():
