@@ -14,7 +14,7 @@ from typing import Any
 
 import torch
 
-from ..checks import ordinary_mode, uncompiled
+from ..checks import ordinary_mode, uncompiled, use_default_device
 from ..engines.context import Context
 from ..engines.guide import doubts
 from ..engines.rung import Rung
@@ -52,6 +52,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
             context.showing_progress(),
             torch.set_grad_enabled(context.problem.gradient),
         ):
+            use_default_device(context.problem.dynamics.device)
             return _second_run(ladder, asked, rmse).filter_result(first._data)
 
     def level(i: int, own: Level) -> Level:
