@@ -70,4 +70,7 @@ def _has_tangent(value: Any) -> bool:
     # What `vmap` has wrapped cannot be unpacked, and was seen before it was wrapped.
     if torch._C._functorch.is_functorch_wrapped_tensor(value):
         return False
+    # Nor can what a dispatch mode passes on below autograd, which was seen on its way there.
+    if torch._C._dispatch_tls_is_dispatch_key_excluded(torch._C.DispatchKey.ADInplaceOrView):
+        return False
     return forward_ad.unpack_dual(value).tangent is not None

@@ -54,9 +54,10 @@ class Events:
         else:
             self.times, self._precision = reading.read_times(times)
             reading.require_ordered(self.times)
+        self._values = _read(values)  # A forward-mode tangent stays, so that a call refuses it.
         if any(part.requires_grad for part in tensors_in(values)):
-            self._learned = values  # A copy would miss the steps of an optimiser.
-        self._values = _read(values).detach()
+            # A copy would miss the steps of an optimiser.
+            self._learned, self._values = values, self._values.detach()
 
     @property
     def values(self) -> Tensor:
