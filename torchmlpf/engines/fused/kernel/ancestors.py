@@ -14,7 +14,6 @@ from .block import draw, summary_of
 from .layout import BLOCK, DRAWN
 from .native import Job, call, clear, f64, i32, i64, inner, running_maximum
 
-_STREAM = 2**24 - 1  # No block uses this random stream.
 _FROM_START = np.int64(0)  # A plain 0 would make Numba compile its callee a second time.
 _ONE = 2.0**32  # Offspring are counted in fixed point, as integers add in a third of the time.
 
@@ -169,11 +168,10 @@ def _sorted(job: Job, cloud: int, side: int, offset: float, flat: int, out: int)
 
 
 @inner
-def draw_offsets(job: Job) -> float:
-    """Draw the uniforms that all blocks share: store the lattice's, and return resampling's."""
-    f64(job.scalars)[at.STREAM], f64(job.scalars)[at.DRAW] = _STREAM, 0
+def draw_offset(job: Job) -> float:
+    """Draw the uniform number of systematic resampling, which all blocks share."""
+    f64(job.scalars)[at.STREAM], f64(job.scalars)[at.DRAW] = at.RESAMPLING_STREAM, 0
     draw(job, job.draw_doubles, job.sides, job.tile)
-    f64(job.scalars)[at.OFFSET] = f64(job.tile)[1]
     return f64(job.tile)[0]
 
 

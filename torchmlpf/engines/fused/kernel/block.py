@@ -9,9 +9,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from . import layout as at
 from .layout import BLOCK, DRAWN, NOISE
 from .native import Job, call, clear, copy, f64, fetch, i32, i64, inner
+
+_ZERO, _ONE = np.int64(0), np.int64(1)  # Plain numbers would make Numba compile a callee again.
 
 
 @inner
@@ -43,6 +47,25 @@ def _step(job: Job, cloud: int, count: int, side: int, entry: int, number: int, 
 
 
 @inner
+def _draw_shifts(job: Job, segment: int) -> None:
+    """Draw a shift for each axis of a segment's lattice, from a stream that all blocks share."""
+    scalars = f64(job.scalars)
+    stream, drawn = scalars[at.STREAM], scalars[at.DRAW]
+    scalars[at.STREAM], scalars[at.DRAW] = at.LATTICE_STREAM, segment
+    draw(job, job.draw_doubles, job.sides, job.shifts)
+    scalars[at.STREAM], scalars[at.DRAW] = stream, drawn
+
+
+@inner
+def _from_lattice(job: Job, count: int, axis: int, steps: int, target: int) -> None:
+    """Write each particle's sum of normals over some steps, from one axis of the lattice."""
+    scalars = f64(job.scalars)
+    scalars[at.OFFSET], scalars[at.GENERATOR] = f64(job.shifts)[axis], f64(job.generators)[axis]
+    scalars[at.LEFT] = steps
+    call(job.lattice, count, job.scalars, target, 0, 0, 0, 0, 0)
+
+
+@inner
 def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
     """Move both sides across a segment. A coarse increment is the sum of two fine ones."""
     scalars, row, stride = f64(job.scalars), count * job.real, job.stride
@@ -53,10 +76,13 @@ def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
     clock = job.tile + job.sides * (1 + job.dim) * row
     noise, size = clock + job.clock * row, job.noise_dim * count
     clear(clock, job.clock * row)
-    scalars[at.ROOT], scalars[at.LEFT] = math.sqrt(h), steps
-    if job.lattice:
-        call(job.lattice, count, job.scalars, clock, 0, 0, 0, 0, 0)
+    scalars[at.ROOT] = math.sqrt(h)
     k = z = left = 0
+    # The single steps come from the lattice too, if the cloud is large enough to gain by that.
+    on_lattice = job.lattice != 0 and steps <= at.AXES and job.particles >= BLOCK
+    if job.lattice:
+        _draw_shifts(job, segment)
+        _from_lattice(job, count, _ZERO, steps, clock)
     while k < steps and not fetch(job.control, at.HALT):
         if job.jump:
             # A path is weighed at every grid point, so there the particles wait for each other.
@@ -73,7 +99,11 @@ def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
             continue
         if left == 0:
             z, left = noise, min(2 * max(NOISE // (2 * size), 1), steps - k)
-            draw(job, job.draw_normals, left * size, noise)
+            draw(job, job.draw_normals, 0 if on_lattice else left * size, noise)
+        if on_lattice and k + 1 < steps:  # The bridge's last step has no freedom left.
+            _from_lattice(job, count, k + 1, _ONE, z)
+        elif on_lattice:
+            clear(z, row)
         scalars[at.LEFT] = steps - k
         if job.lattice:
             call(job.bridge, count, job.scalars, clock, 0, z, 0, 0, 0)
@@ -161,7 +191,6 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
     for side in range(job.sides):
         clear(job.tile + side * each_side, size)
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
-    offset = scalars[at.OFFSET]
     first_segment, end = i64(job.first_segment)[interval], i64(job.first_segment)[interval + 1]
     for side in range(job.sides if job.restart and 0 < interval < i64(job.lengths)[entry] else 0):
         call(job.restart, count, job.scalars, cloud + side * job.dim * row, job.stride, 0, 0, 0, 0)
@@ -169,12 +198,7 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
         if job.event:
             _apply_event(job, cloud, count, entry, segment)
         if i64(job.counts)[entry * job.segments + segment]:
-            # A lattice keeps each particle's law only if every segment has a shift of its own.
-            if job.lattice and segment > first_segment:
-                draw(job, job.draw_doubles, job.sides, job.tile + job.sides * each_side)
-                scalars[at.OFFSET] = f64(job.tile + job.sides * each_side)[0]
             _move(job, cloud, count, entry, segment)
-    scalars[at.OFFSET] = offset  # The next block starts from the shift that all blocks share.
     if job.weigh and interval < i64(job.lengths)[entry]:
         scalars[at.TIME] = f64(job.knots)[entry * (job.segments + 1) + end]
         y = job.values + 8 * job.width * (entry * job.intervals + interval)

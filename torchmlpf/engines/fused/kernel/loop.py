@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from . import layout as at
-from .ancestors import block_factor, draw_ancestors, draw_offsets
+from .ancestors import block_factor, draw_ancestors, draw_offset
 from .block import advance, summary_of, update_weights
 from .layout import BLOCK
 from .native import Job, clear, copy, f64, fetch_add, i32, i64, inner, wait_for_team
@@ -114,7 +114,7 @@ def run_filters(jobs: np.ndarray) -> None:
         for interval in range(job.first, job.last):
             scalars[at.INTERVAL] = interval
             resampled = _prepare_weights(job, 0 < interval < i64(job.lengths)[entry])
-            offset = draw_offsets(job) if resampled or job.lattice else 0.0
+            offset = draw_offset(job) if resampled else 0.0
             if resampled:
                 draw_ancestors(job, cloud, offset)
             if not wait_for_team(job):

@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import math
 
+import numpy as np
+
 from ....resampling.hilbert import curve_shape, hilbert_index
 from ..compiler import functions
-from ..compiler.emit import Program, build, largest, summed
+from ..compiler.emit import LANES, Program, build, largest, summed
 from ..compiler.graph import Graph, Value
 from ..compiler.operations import POINTWISE
 from . import generator
@@ -39,19 +41,33 @@ def draw_uniforms(real: str) -> Program:
 
 
 @functools.cache
+def generators() -> np.ndarray:
+    """Return a lattice's generators: the golden ratio, and then the square roots of primes.
+
+    No whole numbers combine these to 0, so any few axes are filled evenly.
+    """
+    primes = [n for n in range(2, 400) if all(n % d for d in range(2, n)) and n != 5]
+    return np.array([(5**0.5 - 1) / 2, *np.sqrt(primes[: at.AXES - 1]) % 1])
+
+
+@functools.cache
 def lattice(real: str) -> Program:
     """Build the program that draws each particle's sum of normals over `LEFT` steps, in array 0.
 
-    The quantiles are the multiples of the golden ratio, under one uniform shift. Each particle's
+    The quantiles are the multiples of a `GENERATOR`, under one uniform shift. Each particle's
     sum has the right law, and neighbours' sums cover that law evenly. Along a sorted cloud this is
     the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
     for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
     """
     graph = Graph()
     place = graph.scalar(at.FIRST).to("i32") + graph.position()
-    word = place * (0x9E3779B9 - 2**32) + (graph.scalar(at.OFFSET) * 2.0**32).to("i64").to("i32")
+    stride, shift = (
+        (graph.scalar(s) * 2.0**32).to("i64").to("i32") for s in (at.GENERATOR, at.OFFSET)
+    )
+    word = place * stride + shift
     root = functions.sqrt(graph.scalar(at.LEFT)).to(real)
-    return build(graph, {(0, 0): generator.normal_quantile(word).to(real) * root})
+    # Two vectors at once hide the quantile's latency. The second may spill into unused noise.
+    return build(graph, {(0, 0): generator.normal_quantile(word).to(real) * root}, lanes=2 * LANES)
 
 
 @functools.cache
