@@ -4,7 +4,7 @@ import torch
 
 from tests import oracles
 from torchmlpf.multilevel.allocation import as_levels, as_sizes, optimal
-from torchmlpf.multilevel.rates import Order, Tail, fit_rate, is_falling, is_growing
+from torchmlpf.multilevel.rates import Bias, Order, Tail, fit_rate, is_falling, is_growing
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,8 @@ def test_a_slower_order_leaves_more_and_the_last_level_of_a_path_nothing():
     corrections = 2.0 ** (-0.5 * np.arange(4))
     exact = -corrections[-1] / (2**0.5 - 1)
     assert float(tail(corrections, alpha=0.5).bias(4)[0]) == pytest.approx(exact, rel=0.05)
-    assert float(tail(corrections, erratic=True, finest=4).reported(4)) == 0
+    bias = Bias(torch.tensor(corrections), torch.zeros(4), 4, Order(erratic=True, finest=4))
+    assert float(bias.reported(4, [1.0], None)) == 0
 
 
 def test_falling_and_growing_allow_for_noise():

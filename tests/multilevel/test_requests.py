@@ -75,7 +75,10 @@ def test_one_filter_runs_where_the_step_has_no_bias():
 def test_the_pilot_picks_what_is_open_and_keeps_what_is_not():
     data = ml.Observations(oracles.simulate("nlm", 30).tolist(), dt=0.5)
     free = ml.multilevel_filter(ml.models.NLM(), data, rmse=0.02, seed=0)
-    assert free.coupling == "sorted" and len(free.levels) > 2 and free.pilot_cost < free.cost / 3
+    assert free.scheme == "platen" and free.pilot_cost < free.cost / 3
+    plain = ml.multilevel_filter(ml.models.NLM(), data, rmse=0.02, ess_threshold=1, seed=0)
+    assert (plain.scheme, plain.coupling) == ("milstein", "sorted") and len(plain.levels) > 2
+    assert {rung.weight for rung in plain.levels} == {1}
     bound = ml.multilevel_filter(
         ml.models.NLM(),
         data,

@@ -27,7 +27,7 @@ class Heun(Scheme):
     """The drift is averaged over the two ends of an Euler step."""
 
     name = "heun"
-    cost = 1.6
+    cost = 1.4
     weak_order = 2.0
     strong_order = additive_strong_order = 1.0
 
@@ -128,7 +128,7 @@ def test_a_shift_without_its_weight_is_told_from_kalman(engine, device):
 
 def test_a_requested_error_is_met_on_fewer_levels_than_eulers(engine, device):
     data, limit = observations(VALUES, device, dt=0.5), oracles.ou_filter(VALUES, None)
-    options = {"rmse": 0.01, "proposal": "shift", "engine": engine, "seed": 0}
+    options = {"rmse": 0.01, "proposal": "shift", "ess_threshold": 0.5, "engine": engine, "seed": 0}
     heun, euler = (ml.multilevel_filter(OU(), data, scheme=s, **options) for s in ("heun", "euler"))
     assert heun.engine == engine and "heun" in str(heun) and heun.proposal == "shift"
     assert heun.stderr.log_likelihood.hypot(heun.bias.log_likelihood) <= 0.0105

@@ -78,6 +78,7 @@ class Context:
         self.options, self.ranks = options, ranks
         self.budget, self.cost = options.budget or DEFAULT_BUDGET, 0.0
         self.bar: Any = None
+        self._is_announced = False
         self.declined: str | None = None
         self._streams = itertools.count(1)
 
@@ -145,6 +146,17 @@ class Context:
                 f"{self.budget:.3g}. Use {remedy}, or raise budget=."
             )
 
+    @contextmanager
+    def trial(self, budget: float, is_charged: bool = True) -> Iterator[None]:
+        """Let some work spend only this `budget`, and then take back any change of the engine."""
+        before = self.budget, self.engine, self.engine_reason
+        cost, self.budget = self.cost, self.cost + budget
+        try:
+            yield
+        finally:
+            self.budget, self.engine, self.engine_reason = before
+            self.cost = self.cost if is_charged else cost
+
     def require_memory(self, need: float, remedy: str = "fewer particles or replicates") -> None:
         if need > self.memory:
             raise BudgetError(
@@ -187,11 +199,22 @@ class Context:
         ) as bar:
             self.bar = None if bar.disable else bar
             yield
+            bar.total = self.cost
 
     def expect(self, cost: float) -> None:
-        """Tell the progress bar how many particle-steps are still to come."""
-        if self.bar is not None:
+        """Tell the progress bar of the work that comes next, unless a plan has told it of all."""
+        if self.bar is not None and not self._is_announced:
             self.bar.total = self.cost + cost
+
+    def announce(self, cost: float | None) -> None:
+        """Give the bar a plan's remaining cost. Until then, it counts steps and foretells nothing.
+
+        A plan's later parts leave the total as it is, unless they outgrow it.
+        """
+        bar, self._is_announced = self.bar, True
+        if bar is not None:
+            bar.set_description_str("pilot" * (cost is None), refresh=False)
+            bar.total = None if cost is None else max(bar.total or 0, self.cost + cost)
 
     @contextmanager
     def spending(self, cost: float) -> Iterator[Report]:
@@ -200,7 +223,7 @@ class Context:
 
         def report(share: float) -> None:
             if bar is not None:
-                bar.total = max(bar.total, before + cost)
+                bar.total = None if bar.total is None else max(bar.total, before + cost)
                 bar.update(before + share * cost - bar.n)
 
         yield report

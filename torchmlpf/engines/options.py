@@ -98,6 +98,12 @@ class Options:
             return False
         return not problem.series.is_path and dynamics.noise_dim <= _LARGEST_OPEN
 
+    @property
+    def is_repeatable(self) -> bool:
+        """Tell whether a request is to choose only what a stream of the same sizes would run."""
+        is_given = self.resampling is not None or self.ess_threshold is not None
+        return is_given and self.proposal != "guided"
+
     def couplings(self, problem: Problem) -> list[Method]:
         """List the couplings that the options allow, the likeliest to keep a pair close first."""
         if self.coupling is not None:
@@ -105,36 +111,45 @@ class Options:
         # Sorting loses its edge as the dimension grows.
         return [SORTED, MAXIMAL] if problem.dynamics.dim <= 2 else [MAXIMAL, SORTED]
 
-    def schemes(self, problem: Problem) -> list[Scheme]:
-        """List the schemes that the options allow, those of the highest orders first.
+    def schemes(self, problem: Problem, weak_order: float = 1.0) -> list[Scheme]:
+        """List the best scheme that the options allow, and then Euler's if that is another.
 
-        An open choice leaves out a scheme that does not hold, or is no better than a cheaper one.
+        The best is the cheapest of those with the highest orders, up to this `weak_order`, that
+        hold for the problem.
         """
         if self.scheme is not None:
             return [SCHEMES[self.scheme]]
-        found: list[Scheme] = []
-        best = (0.0, 0.0)
-        for scheme in sorted(SCHEMES.values(), key=lambda scheme: scheme.cost):
-            orders = scheme.weak_order, Rung(Step(scheme)).strong_rate(problem)
-            if orders > best and not scheme.obstacle(problem.dynamics, problem.series):
-                found, best = [scheme, *found], orders
-        return found
 
-    def candidates(self, problem: Problem, supports: Callable[[Rung], bool]) -> list[Rung]:
+        def merit(scheme: Scheme) -> tuple[float, ...]:
+            return scheme.weak_order, Rung(Step(scheme)).strong_rate(problem), -scheme.cost
+
+        allowed = (scheme for scheme in SCHEMES.values() if scheme.weak_order <= weak_order)
+        ranked = sorted(allowed, key=merit, reverse=True)
+        best = next(s for s in ranked if not s.obstacle(problem.dynamics, problem.series))
+        return list(dict.fromkeys([best, SCHEMES["euler"]]))
+
+    def candidates(
+        self, problem: Problem, supports: Callable[[Rung], bool], has_open_levels: bool
+    ) -> list[Rung]:
         """List the rungs that a pilot run may choose among, the likeliest best first.
 
         Each of the others differs from the first in one part.
 
         Args:
             supports: a function that tells whether the engine can run a rung's parts.
+            has_open_levels: whether the levels are open. Given ones keep their first-order values.
         """
         plain = self.rung(problem)
-        scheme, *other_schemes = self.schemes(problem)
+        is_guided = isinstance(plain.step.proposal, Guided)
+        # A guide is fitted to Euler's steps, and a path is weighed to the first order. What a grid
+        # can see of the model's variation in time is judged at the starts of its steps.
+        first_order = is_guided or problem.series.is_path or problem.reads_time
+        first_order |= self.is_repeatable or not has_open_levels
+        scheme, *other_schemes = self.schemes(problem, 1 if first_order else 2)
         coupling, *other_couplings = self.couplings(problem)
         step = dataclasses.replace(plain.step, scheme=scheme)
         resampler = dataclasses.replace(plain.resampler, coupling=coupling)
-        may_sort = coupling is SORTED and self.resampling is None and self.ess_threshold is None
-        may_sort &= not isinstance(step.proposal, Guided)
+        may_sort = coupling is SORTED and not is_guided and not self.is_repeatable
         if may_sort and not LATTICE.obstacle(problem.dynamics, problem.series):
             on_lattice = dataclasses.replace(step, noise=LATTICE), Resampler(SORTED, SORTED, 1.0)
             if supports(Rung(*on_lattice)):

@@ -46,6 +46,7 @@ from .forcing import Resolution, resolution
 from .own_params import require_own_covariates, with_own_params
 from .timing import require_one_clock, with_stops
 
+GUIDE_RISE = 4  # the most levels by which a guide's fit goes up, while its steps are too long
 _STEADY = Resolution()
 
 
@@ -96,7 +97,7 @@ class Problem:
         """The lowest level to fit a guide on: it has about 8 steps a row, and sees any forcing."""
         steps = max(self.series.grid.steps.sum() / self.series.lengths.sum(), 1)
         level, forcing = max(math.ceil(math.log2(8 / steps) - 0.25), 0), self.resolution(2**17)
-        return max(level, min(forcing.level, level + 4)) if forcing.reached else level
+        return max(level, min(forcing.level, level + GUIDE_RISE)) if forcing.reached else level
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""

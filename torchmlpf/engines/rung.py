@@ -76,7 +76,8 @@ class Rung:
         room for a pilot there, it starts from 0, and the result's diagnostics will warn.
         """
         order, forcing = self.bias_order(problem), problem.resolution(2**17)
-        order = dataclasses.replace(order, erratic=order.erratic or forcing.jumps)
+        if forcing.jumps:
+            order = dataclasses.replace(order, erratic=True, expands=False)
         pilot = _LEAST_PILOT * self.replace(level=forcing.level, coupled=False).steps(problem)
         lowest = forcing.level if forcing.reached and 3 * pilot <= budget else 0
         return LevelTable(order, self.variance_rate(problem), lowest)
@@ -117,7 +118,8 @@ class Rung:
         order = min(
             order, self.step.noise.order(dynamics, series), 1.0 if series.is_path else order
         )
-        return Order(order, series.is_path, series.max_level, self.step.proposal.looks_ahead)
+        padded, expands = self.step.proposal.looks_ahead, not (series.is_path or dynamics.jump_dim)
+        return Order(order, series.is_path, series.max_level, padded, expands)
 
     def strong_rate(self, problem: Problem) -> float:
         """Return the power of the step at which the scheme's mean square error falls."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 from ..engines.context import Context
@@ -19,25 +18,30 @@ _SHARE_WITHOUT_RMSE = 0.02
 _FINEST = 16  # No pilot can foresee a guide's variance beyond this level, as its tables end.
 
 
-def verdict_on(context: Context, rmse: float | None, level: int | None = None) -> doubts.Verdict:
-    """Check the call's guide, once. A third of `rmse` is the share of likelihood it may miss.
-
-    Args:
-        level: the coarsest level that is run, if it is known.
-    """
+def verdict_on(
+    context: Context, rmse: float | None, level: int | None = None, of_moments: bool = False
+) -> doubts.Verdict:
+    """Run `doubts.check` on the call's guide, once. It may miss a third of `rmse`, as a share."""
     guides = context.guides
-    if guides.verdict is None:
+    if of_moments not in guides.verdicts:
         share = _SHARE_WITHOUT_RMSE if rmse is None else min(rmse / 3, 0.1)
         seed = seeds.derive(context.seed, "guide")
-        guides.verdict = doubts.check(guides, guides.own.fit, share, seed, level)
-    return guides.verdict
+        found = doubts.check(guides, guides.own.fit, share, seed, level, of_moments=of_moments)
+        guides.verdicts[of_moments] = found
+    return guides.verdicts[of_moments]
+
+
+def _doubt(context: Context, rung: Rung, rmse: float | None, level: int | None) -> str | None:
+    """Say why a rung's guide cannot be trusted. One that stops at the next row has two checks."""
+    doubt = verdict_on(context, rmse, level).doubt
+    if doubt or rung.step.proposal.looks_ahead:
+        return doubt
+    return verdict_on(context, rmse, of_moments=True).doubt
 
 
 def warn_if_doubtful(context: Context, rung: Rung, rmse: float | None = None) -> None:
     """Warn of a guide that ran because it was asked for, but that its check found wanting."""
-    verdict = verdict_on(context, rmse, rung.level)
-    looks_ahead = rung.step.proposal.looks_ahead
-    if doubt := verdict.doubt or (None if looks_ahead else verdict.filter_doubt):
+    if doubt := _doubt(context, rung, rmse, rung.level):
         warn(doubts.warning(context.problem, doubt))
 
 
@@ -52,17 +56,15 @@ def guided_instead(
     context, problem = blind.context, blind.problem
     if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
         return None
-    engine, budget, chosen = (context.engine, context.engine_reason), context.budget, None
-    context.budget -= context.budget_left / 2 if budget < math.inf else 0
-    try:
-        chosen = _trial(blind, make)
-    except Exception as error:  # A fit calls the model at states that no particle would reach.
-        reason = "the budget" if isinstance(error, BudgetError) else f"a {type(error).__name__}"
-        context.declined = f"{reason} stopped its trial"
-    context.budget = budget
-    if context.engine != engine[0]:  # The guided step could not be fused.
-        (context.engine, context.engine_reason), chosen = engine, None
-    return chosen
+    engine = context.engine
+    with context.trial(context.budget_left / 2):
+        try:
+            chosen = _trial(blind, make)
+        except Exception as error:  # A fit calls the model at states that no particle would reach.
+            is_budget = isinstance(error, BudgetError)
+            reason = "the budget" if is_budget else f"a {type(error).__name__}"
+            context.declined, chosen = f"{reason} stopped its trial", None
+        return chosen if context.engine == engine else None  # Else its step could not be fused.
 
 
 def _trial(
@@ -73,9 +75,8 @@ def _trial(
     if not fit.settled.all():
         context.declined = "its fit found no fixed point"
         return None
-    verdict, samplers = verdict_on(context, blind.request.rmse), make()
-    looks_ahead = samplers[0].template.step.proposal.looks_ahead
-    context.declined = verdict.doubt or (None if looks_ahead else verdict.filter_doubt)
+    samplers = make()
+    context.declined = _doubt(context, samplers[0].template, blind.request.rmse, None)
     if context.declined:
         return None
     lowest = [

@@ -57,6 +57,11 @@ def target_quantity(target: str, data: Any) -> Quantity:
     return log_likelihood
 
 
+def terms_of(quantity: Quantity, runs: Sequence[Run], weights: Sequence[float]) -> list[Term]:
+    """Return each run's weighted term in the sum of a quantity."""
+    return [quantity(run).term(run.rung.level, w) for run, w in zip(runs, weights, strict=True)]
+
+
 def total_errors(likelihood: Telescope, batch: tuple[int, ...], data: Any) -> Total | None:
     """Return the errors of the log-likelihood summed over independent series, if there is a list.
 
@@ -129,6 +134,7 @@ class Layout:
         self,
         rung: Rung,
         stderr: Errors | None,
+        weight: float = 1.0,
         *,
         log_likelihood: Tensor,
         mean: Tensor,
@@ -139,7 +145,9 @@ class Layout:
         """Describe a rung by the pooled estimates `(B, sides, ...)` that each `Side` holds."""
         parts = log_likelihood, mean.to(self.dtype), variance.to(self.dtype), increments, ess
         fine, *coarse = (Side(*(self.shaped(p[:, i]) for p in parts)) for i in range(rung.sides))
-        return Level(rung.level, rung.particles, fine, coarse[0] if coarse else None, stderr)
+        return Level(
+            rung.level, rung.particles, fine, coarse[0] if coarse else None, stderr, weight
+        )
 
     def cloud(self, rungs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Cloud:
         """Lay the last particles of all replicates side by side.
@@ -169,16 +177,18 @@ class Ladder:
         runs: the runs that make the estimate, lowest level first.
         pairs: the coupled runs on consecutive levels from which the bias is estimated. Some may
             come from the pilot.
+        weights: what the term of each of the `runs` is multiplied by.
     """
 
     context: Context
     runs: list[Run]
     pairs: list[Run]
+    weights: list[float]
     pilot_cost: float = 0.0
 
     def telescope(self, quantity: Quantity, terms: Sequence[Term] | None = None) -> Telescope:
         """Sum one quantity over the rungs. `terms` are the runs' own, if they are at hand."""
-        terms = terms or [quantity(run).term(run.rung.level) for run in self.runs]
+        terms = terms or terms_of(quantity, self.runs, self.weights)
         known = {id(run): term for run, term in zip(self.runs, terms, strict=True)}
         corrections = [known.get(id(r)) or quantity(r).term(r.rung.level) for r in self.pairs]
         return sum_of_rungs(self.context.problem, self.runs[0].rung, terms, corrections)
@@ -201,13 +211,21 @@ class Ladder:
             _telescope=total,
         )
 
-    def filter_result(self, data: Any) -> FilterResult:
-        """Make the result of a particle filter."""
+    def filter_result(self, data: Any, has_means: bool = True) -> FilterResult:
+        """Make the result of a particle filter.
+
+        Args:
+            has_means: whether the runs' means are the filter's. If not, the caller is to replace
+                them, and their bias is not worked out.
+        """
         context, problem, rung = self.context, self.context.problem, self.runs[0].rung
         lengths = torch.as_tensor(problem.series.lengths, device=problem.dynamics.device)
-        details = _Details(tuple(self.runs), Layout.of(problem), lengths)
+        details = _Details(tuple(self.runs), tuple(self.weights), Layout.of(problem), lengths)
         estimates, likelihoods, means = details.estimates()
-        totals = self.telescope(log_likelihood, likelihoods), self.telescope(filter_mean, means)
+        of_means = (
+            self.telescope(filter_mean, means) if has_means else Telescope(means, (), Order(), None)
+        )
+        totals = self.telescope(log_likelihood, likelihoods), of_means
         estimates["_telescope"] = totals[0]  # which, unlike the plain sum, knows the bias
         result = FilterResult(
             **estimates,
@@ -245,11 +263,13 @@ class _Details:
     """The runs behind a `FilterResult`, from which its costly parts are computed on demand.
 
     Attributes:
+        factors: the weight of each run's term in the sums.
         lengths: the number of rows in each batch entry before its padding, `(B,)`.
         pooled: the pooled result, or `None` if the replicates already form a batch axis.
     """
 
     runs: tuple[Run, ...]
+    factors: tuple[float, ...]
     layout: Layout
     lengths: Tensor
     pooled: FilterResult | None = None
@@ -265,9 +285,9 @@ class _Details:
         layout, first = self.layout, self.runs[0].rung
         levels, terms = [], []
         weights = [self.weights(run, first.lag) for run in self.runs]
-        for run, shares in zip(self.runs, weights, strict=True):
+        for run, shares, factor in zip(self.runs, weights, self.factors, strict=True):
             pooled = log_likelihood(run), *pooled_moments(run.mean, run.variance, shares)
-            terms.append([part.term(run.rung.level) for part in pooled])
+            terms.append([part.term(run.rung.level, factor) for part in pooled])
             running = normalise(run.side_increments.cumsum(-1), 1)[2] - math.log(first.replicates)
             increments = increments_of(running)
             if run.totals is not None:
@@ -275,6 +295,7 @@ class _Details:
             level = layout.level(
                 run.rung,
                 layout.errors(*(term.stderr for term in terms[-1][:2])),
+                factor,
                 log_likelihood=pooled[0].value,
                 mean=pooled[1].value,
                 variance=pooled[2].value,
@@ -288,6 +309,7 @@ class _Details:
         found = None
         if first.quantiles:
             sketches = [run.sketch for run in self.runs if run.sketch is not None]
+            weights = [factor * own for factor, own in zip(self.factors, weights, strict=True)]
             found = layout.shaped(quantiles.telescoped(sketches, weights, first.quantiles))
         fields = {
             "log_likelihood": layout.shaped(total_log_likelihood(likelihood)),
@@ -313,8 +335,9 @@ class _Details:
     def _signed_sum(self, terms: list[Signed]) -> Signed:
         """Average each run's `(B, R, sides, ...)` over its replicates, and add fine less coarse."""
         parts = []
-        for term in terms:
-            pooled = signed.total(Signed(term.sign, term.log_abs - math.log(term.sign.shape[1])), 1)
+        for term, factor in zip(terms, self.factors, strict=True):
+            share = math.log(factor / term.sign.shape[1])
+            pooled = signed.total(Signed(term.sign, term.log_abs + share), 1)
             for side in range(pooled.sign.shape[1]):
                 parts.append(Signed(pooled.sign[:, side] * (1 - 2 * side), pooled.log_abs[:, side]))
         total = signed.total(signed.stack(parts))
@@ -342,6 +365,7 @@ class _Details:
         copies = self.runs[0].rung.replicates
         apart = _Details(
             tuple(run.replicates_as_batch() for run in self.runs),
+            self.factors,
             Layout((copies, *self.layout.batch), self.layout.dtype),
             self.lengths.repeat(copies),
         )

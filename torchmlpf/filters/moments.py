@@ -40,7 +40,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
 
     The second run has a budget of its own. It cannot wait if it needs a gradient or other ranks.
     """
-    context, first = ladder.context, ladder.filter_result(data)
+    context, first = ladder.context, ladder.filter_result(data, has_means=False)
     asked, is_now = context.options.rung(context.problem), context.problem.gradient or context.ranks
 
     @functools.cache
@@ -66,7 +66,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
     if is_now:
         later()
     else:
-        context.problem = context.problem.snapshot()
+        context.problem = context.guides.own.fit.view.problem = context.problem.snapshot()
     return dataclasses.replace(
         first,
         stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),
@@ -109,11 +109,11 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
     """Run the rungs again, and with them the pairs that the bias of the mean is judged by."""
     context, problem, runs = ladder.context, ladder.context.problem, ladder.runs
     summaries = {"lag": asked.lag, "quantiles": asked.quantiles}
-    template, verdict = runs[0].rung.replace(**summaries), verdict_on(context, rmse)
-    is_blind = verdict.filter_doubt and not verdict.blind_collapsed
-    template = template.with_proposal(BOOTSTRAP if is_blind else MYOPIC)
-    if verdict.filter_doubt and verdict.blind_collapsed and not verdict.doubt:
-        warn(doubts.warning(problem, verdict.filter_doubt, "filter's moments"))
+    verdict = verdict_on(context, rmse, of_moments=True)
+    is_blind = verdict.doubt and not verdict.blind_collapsed
+    template = runs[0].rung.replace(**summaries).with_proposal(BOOTSTRAP if is_blind else MYOPIC)
+    if verdict.doubt and verdict.blind_collapsed and not verdict_on(context, rmse).doubt:
+        warn(doubts.warning(problem, verdict.doubt, "filter's moments"))
 
     lowest = min(ladder.pairs[-1].rung.level - 3, runs[-1].rung.level + 1) if ladder.pairs else 0
     wanted = [run for run in ladder.pairs if run.rung.level >= lowest or rmse is None]
@@ -136,7 +136,7 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
     ]
     by_level = {run.rung.level: run for run in merged[1:]}
     pairs = [by_level[run.rung.level] for run in wanted]
-    return Ladder(context, merged[: len(runs)], pairs, ladder.pilot_cost)
+    return Ladder(context, merged[: len(runs)], pairs, ladder.weights, ladder.pilot_cost)
 
 
 def _enlarged(context: Context, template: Rung, rungs: list[Rung], rmse: float) -> list[Rung]:

@@ -63,7 +63,7 @@ def particle_filter(
         coupling: accepted so that both filters take the same options; one filter has no pairs.
         resampling: `"systematic"`, `"stratified"` or `"multinomial"`.
         ess_threshold: resample when ESS / N is at or below it: 0 never, 1 always.
-        scheme: `"euler"` or `"milstein"`.
+        scheme: `"euler"`, `"milstein"` or `"platen"`.
         proposal: `"bootstrap"` moves the particles by the model's own law, and `"guided"` steers
             them towards the data. The default is the first, unless an observation is `Exact`.
         engine: `"auto"`, `"torch"` or `"fused"`.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,11 +26,13 @@ from ..multilevel.sampler import (
     sample_variance,
 )
 from ..multilevel.telescope import WINDOW
-from .ladder import Quantity, filter_mean
+from .ladder import Quantity, filter_mean, terms_of
 
 Check = Callable[[Problem, Sequence[Run]], None]
 
 _SMALLEST_CLOUD = 32
+_DEEPEST = 2  # Each further term that weights cancel multiplies the finest correction's noise.
+_LATTICE_GAIN = 0.3  # Measured gains lie between this and twice as much.
 _TRIAL_SHARE = 0.25  # the most of a request's expected work that trying a guide may take
 
 
@@ -38,13 +41,11 @@ class FilterStatistics(LevelStatistics):
     """The statistics of a level, with those that show how many particles it needs.
 
     Attributes:
-        particles: the size of the clouds that ran.
         log_weight_variance: `(sides,)`, the variance of the log-likelihood that pools replicates.
         least_ess: `(sides,)`, the effective sample size at the worst row.
         resampled: the share of rows at which the filters resampled.
     """
 
-    particles: int
     log_weight_variance: np.ndarray
     least_ess: np.ndarray
     resampled: float
@@ -54,7 +55,7 @@ class FilterSampler(Sampler):
     """Runs the particle filter for the multilevel controller. One sample is one particle.
 
     Attributes:
-        runs: the rungs of the estimate so far.
+        runs, weights: the rungs of the estimate so far, and the weights of their terms.
     """
 
     largest_pilot, largest_size, size_multiple, replicates = 4096, 2**19, 16, 30
@@ -68,8 +69,18 @@ class FilterSampler(Sampler):
         )
         self.context, self.template, self.quantity, self.check = context, template, quantity, check
         self.runs: list[Run] = []
-        self._foreseen: dict[Rung, Run] = {}
-        if template.step.proposal.name == "guided" and request.levels is None:
+        self.weights: list[float] = []
+        self._foreseen: dict[Rung, LevelStatistics] = {}
+        self._steps = functools.cache(
+            lambda *rung: template.replace(level=rung[0], coupled=rung[1]).steps(problem)
+        )
+        self._works: dict[tuple[int, bool, float], float] = {}
+        self._floors: dict[tuple[int, bool], float] = {}
+        is_guided = template.step.proposal.name == "guided"
+        self.deepest = _DEEPEST if is_guided or not context.options.is_repeatable else 0
+        if template.step.noise.quasi_random and request.sizes is request.replicates is None:
+            self.table.size_gain, self.replicates = _LATTICE_GAIN, 24
+        if is_guided and request.levels is None:
             # The finest levels take nearly all the work, and a guide may fail far below its own.
             self.lowest = self.table.lowest = max(self.lowest, context.guides.level - 1)
         self.dearest_pilot = 1e10 * problem.batch_size
@@ -78,6 +89,8 @@ class FilterSampler(Sampler):
         rows = problem.series.rows
         size = min(max(800 / rows, 8, rows / 16), 128)
         self.smallest = 16 if template.step.proposal.looks_ahead else _SMALLEST_CLOUD
+        if request.sizes is None:
+            self.fewest_samples = self.smallest * (request.replicates or self.fewest_replicates)
         size = 1 if template.step.proposal.looks_ahead else size
         # The first three levels must leave most of a small budget for the estimate.
         first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
@@ -86,16 +99,16 @@ class FilterSampler(Sampler):
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
         rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
-        return self._record(
-            self._foreseen.pop(rung) if rung in self._foreseen else self._trial(rung)
-        )
+        if rung in self._foreseen:
+            return self._record(self._foreseen.pop(rung))
+        return self._record(self._statistics(self._trial(rung)))
 
     def foresee(self, level: int) -> LevelStatistics:
         """Measure a pair ahead of the pilot, which will take the same run when it gets there."""
         rung = self._rung(level, True, self.pilot_size, self.pilot_replicates)
         if rung not in self._foreseen:
-            self._foreseen[rung] = self._trial(rung)
-        return self._statistics(self._foreseen[rung])
+            self._foreseen[rung] = self._statistics(self._trial(rung))
+        return self._foreseen[rung]
 
     def level_to_compare(self, wanted: int) -> int:
         """Return the level nearest to `wanted` that the pilot may measure."""
@@ -147,39 +160,44 @@ class FilterSampler(Sampler):
         if not self.runs and self.request.replicates is None:
             part = max(plan.replicates * 2 // 3, self.fewest_replicates)
             plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
-        context, kept = self.context, self._kept(plan)
-        if kept and kept[0].rung.replicates > plan.replicates:
-            plan = dataclasses.replace(plan, replicates=kept[0].rung.replicates)
-        whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
+        context, whole = (
+            self.context,
+            self.template.ladder(plan.levels, plan.sizes, plan.replicates),
+        )
         context.require_room(whole, [context.largest_piece(rung) for rung in whole])
-        runs, lacking = {run.rung.level: run for run in kept}, self._lacking_rungs(plan)
+        runs, lacking = {run.rung.level: run for run in self._kept(plan)}, self._lacking_rungs(plan)
         for run in context.run_in_pieces(lacking) if lacking else []:
             level = run.rung.level
             runs[level] = runs[level].joined(run) if level in runs else run
-        self.runs = list(runs.values())
-        if plan.replicates >= FEWEST_FOR_A_VARIANCE:
-            for run in self.runs:
-                self._record(run)
-        return self.outcome(plan, [self.quantity(run).term(run.rung.level) for run in self.runs])
+            if plan.replicates >= FEWEST_FOR_A_VARIANCE:
+                self._record(self._statistics(runs[level]))
+        self.runs = [runs[level] for level in plan.levels]
+        self.weights = self.table.weights(len(runs), plan.depth).tolist()
+        return self.outcome(plan, terms_of(self.quantity, self.runs, self.weights))
 
     def diagnose(self) -> None:
         self.check(self.problem, self.runs)
 
     def steps(self, level: int, coupled: bool) -> float:
-        return self._rung(level, coupled).steps(self.problem)
+        return self._steps(level, coupled)
 
     def work(self, level: int, coupled: bool) -> float:
         if not (self.table.pairs or self.table.singles):
             return self._rung(level, coupled).work(self.problem)
         highest = self.table.top + 3  # far enough up for the steps to be all that counts
-        resampled = self.table.single(level)[0].resampled
-        work = self._rung(min(level, highest), coupled).work(self.problem, resampled)
-        return work * 2.0 ** max(level - highest, 0)
+        key = min(level, highest), coupled, self.table.single(level)[0].resampled
+        if key not in self._works:
+            self._works[key] = self._rung(*key[:2]).work(self.problem, key[2])
+        return self._works[key] * 2.0 ** max(level - highest, 0)
+
+    def at_hand(self, level: int, coupled: bool) -> tuple[int, int] | None:
+        run = self._run_of(level, coupled)
+        return None if run is None else (run.rung.particles, run.rung.replicates)
 
     def lacking(self, plan: Plan) -> np.ndarray:
         samples = plan.samples
-        for i, run in enumerate(self._kept(plan)):
-            samples[i] = max(samples[i] - run.rung.particles * run.rung.replicates, 0)
+        for run in self._kept(plan):
+            samples[run.rung.level - plan.levels[0]] -= run.rung.particles * run.rung.replicates
         return samples
 
     def cost(self, plan: Plan) -> float:
@@ -189,7 +207,7 @@ class FilterSampler(Sampler):
         floors = np.array([self.floor(level, level > levels[0]) for level in levels])
         if self.template.step.noise.quasi_random:
             # A lattice gains less in a cloud that is smaller than the measured one.
-            measured = self.table.single(levels[0])[0].particles
+            measured = self.table.single(levels[0])[0].size
             floors[0] = max(floors[0], min(math.sqrt(wanted[0] * measured), measured))
             # One differing ancestor parts a pair by O(1/N) for good, on any level. With a lattice
             # that is most of a small pair's variance: about a tenth of one filter's, over N. This
@@ -202,15 +220,16 @@ class FilterSampler(Sampler):
 
         Those of a pair mostly cancel, so its log-likelihoods may vary more than the lowest rung's.
         """
+        if (level, coupled) in self._floors:
+            return self._floors[level, coupled]
         sides = [self.table.single(level - i) for i in range(1 + coupled)]
         needs = [self.smallest]
         for found, side in sides:
-            needs.append(
-                found.particles * found.log_weight_variance[side] / (1.2 if coupled else 0.3)
-            )
-            needs.append(5 * found.particles / max(found.least_ess[side], 1))
+            needs.append(found.size * found.log_weight_variance[side] / (1.2 if coupled else 0.3))
+            needs.append(5 * found.size / max(found.least_ess[side], 1))
         # An outlier can make the likelihood noisy whatever the size; the result then says so.
-        return float(min(max(needs), 64 * max(found.particles for found, _ in sides), 2**17))
+        most = min(64 * max(found.size for found, _ in sides), 2**17)
+        return self._floors.setdefault((level, coupled), float(min(max(needs), most)))
 
     def _rung(self, level: int, coupled: bool, particles: int = 1, replicates: int = 1) -> Rung:
         return self.template.replace(
@@ -223,11 +242,23 @@ class FilterSampler(Sampler):
         self.context.require_budget(self.context.charge([rung]), PILOT_REMEDY)
         return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
 
+    def _run_of(self, level: int, coupled: bool) -> Run | None:
+        """Return a rung's run in the estimate, or else the pilot's if that lacks nothing."""
+        for run in self.runs:
+            if (run.rung.level, run.rung.coupled) == (level, coupled):
+                return run
+        found = (self.table.pairs if coupled else self.table.singles).get(level)
+        is_whole = not (self.problem.gradient or self.template.quantiles)
+        return found.source if found and is_whole else None
+
     def _kept(self, plan: Plan) -> list[Run]:
-        """Return the runs so far if the plan extends them, and otherwise none."""
-        have = [(run.rung.level, run.rung.particles) for run in self.runs]
-        fits = have == list(zip(plan.levels, plan.sizes, strict=True))[: len(have)]
-        return self.runs if fits else []
+        """Return the runs that are at hand, and that the plan has or extends."""
+        runs = zip((self._run_of(*rung) for rung in plan.rungs), plan.sizes, strict=True)
+        return [
+            run
+            for run, size in runs
+            if run and run.rung.particles == size and run.rung.replicates <= plan.replicates
+        ]
 
     def _lacking_rungs(self, plan: Plan) -> list[Rung]:
         have = {run.rung.level: run.rung.replicates for run in self._kept(plan)}
@@ -237,10 +268,10 @@ class FilterSampler(Sampler):
             if have.get(rung.level, 0) < plan.replicates
         ]
 
-    def _record(self, run: Run) -> LevelStatistics:
-        """Add a run's level statistics to the table, and return them."""
-        found = self._statistics(run)
+    def _record(self, found: LevelStatistics) -> LevelStatistics:
+        """Add a level's statistics to the table, and return them."""
         self.table.add(found)
+        self._floors.clear()
         return found
 
     def _statistics(self, run: Run) -> LevelStatistics:
@@ -266,7 +297,6 @@ class FilterSampler(Sampler):
             diverged=diverged,
             starved=bool(starved),
             source=run,
-            particles=rung.particles,
             log_weight_variance=variance,
             least_ess=ess.mean(1).amin((0, 2)).cpu().numpy(),
             resampled=float(due[..., :-1].sum() / due.numel()),

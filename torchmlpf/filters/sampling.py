@@ -47,7 +47,7 @@ def run_ladder(
         check(problem, runs)
         if isinstance(template.step.proposal, Guided):
             guiding.warn_if_doubtful(context, rungs[0])
-        done = Ladder(context, runs, runs[1:])
+        done = Ladder(context, runs, runs[1:], [1.0] * len(runs))
         if len(runs) > 3:
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
         return done
@@ -61,7 +61,9 @@ def run_ladder(
 
     def candidates(options: Options) -> list[Rung]:
         found = options.candidates(
-            problem, lambda lattice: not (few and small) and context.supports(lattice)
+            problem,
+            lambda lattice: not (few and small) and context.supports(lattice),
+            given is None,
         )
         return [_suited(rung, quantity) for rung in found]
 
@@ -73,6 +75,7 @@ def run_ladder(
     request = as_request(rmse, levels, particles, replicates, decay)
     if given is not None:
         context.require_affordable([templates[0].replace(level=given[-1])])
+    context.announce(None)
     chosen, is_guided = samplers(templates), isinstance(templates[0].step.proposal, Guided)
     is_open = may_guide and not is_guided and context.options.may_guide(problem)
     if is_open and chosen[0].is_worth_a_guide():
@@ -87,7 +90,7 @@ def run_ladder(
     if is_guided:
         guiding.warn_if_doubtful(context, sampler.runs[0].rung, request.rmse)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)
-    return Ladder(context, sampler.runs, pairs, pilot_cost=max(context.cost - useful, 0.0))
+    return Ladder(context, sampler.runs, pairs, sampler.weights, max(context.cost - useful, 0.0))
 
 
 def _suited(rung: Rung, quantity: Quantity) -> Rung:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from .sampler import Plan, Request, Sampler, rungs_of
 FEWEST_PARTICLES = 100  # With fewer particles on a fine rung, the O(1/N) bias outweighs the step's.
 BIAS_SHARE = 0.5  # the most of the mean square error that all biases together may take
 MARGIN = 0.85  # A run stops when its estimated variance is low, which biases that estimate.
+_HOPED_NOISE = 0.3  # the standard error of a plan's finest correction, as a share of the error
+_KEPT_CAUTION = 1.3  # A rung is kept when its variance looks low, which is partly luck.
 _FINEST = 60
 
 
@@ -96,93 +99,163 @@ class Planner:
     """Makes plans from a sampler's statistics, as they stand when the planner is made.
 
     Args:
-        extrapolate: whether the corrections can be trusted beyond the finest measured level.
+        extrapolate: whether the corrections fall, so that they tell the bias of any plain sum.
         rmse: an error to plan for in place of the one that was asked for.
+        is_hopeful: whether a plan with pairs may count on them to narrow its bias down. If they do
+            not, a level is added afterwards, which is cheaper than to plan for the pilot's doubt.
     """
 
-    def __init__(self, sampler: Sampler, extrapolate: bool, rmse: float | None = None) -> None:
+    def __init__(
+        self,
+        sampler: Sampler,
+        extrapolate: bool,
+        rmse: float | None = None,
+        is_hopeful: bool = False,
+    ) -> None:
         self.sampler, self.table, self.request = sampler, sampler.table, sampler.request
         self.extrapolate, self.rmse = extrapolate, rmse or sampler.request.rmse
-        self._tail = self.table.tail()
+        self._hoped_noise = _HOPED_NOISE * self.rmse if is_hopeful else math.inf
         self._most_size_bias = sampler.size_bias_share * self.rmse
         self._most_step_bias = math.sqrt(BIAS_SHARE) * self.rmse - self._most_size_bias
-        self.step_bias = functools.cache(self._step_bias)
-        self._work = functools.cache(sampler.work)
+        self._work, self._at_hand = functools.cache(sampler.work), functools.cache(sampler.at_hand)
+        self._variances: dict[tuple[int, bool], np.ndarray] = {}
+        self._cheapest: dict[float, Plan] = {}
 
-    def _step_bias(self, level: int) -> np.ndarray:
-        """Bound the size of each quantity's bias on a level, by adding one standard error."""
-        if self._tail is None or level < self.table.usable.start - 1:
-            return np.zeros(1)
-        return self._tail.bound(level).numpy()
+    def will_do(self, level: int, depth: int = 0, has_pairs: bool = True) -> bool:
+        """Tell whether the bias of a sum that ends on this level is within its share."""
+        bias = self.table.step_bias(level, depth, self._hoped_noise if has_pairs else math.inf)
+        return bool(bias.max() <= self._most_step_bias)
 
-    def allowed_variance(self, level: int) -> np.ndarray:
+    def allowed_variance(self, levels: range, depth: int = 0) -> np.ndarray:
         """Return the variance that the biases leave room for. Each counts up to its share."""
-        bias = np.minimum(self.step_bias(level), self._most_step_bias) + self._most_size_bias
-        return MARGIN * (self.rmse**2 - bias**2)
+        noise = self._hoped_noise if len(levels) > 1 else math.inf
+        bias = np.minimum(self.table.step_bias(levels[-1], depth, noise), self._most_step_bias)
+        return MARGIN * (self.rmse**2 - (bias + self._most_size_bias) ** 2)
 
-    def finest_levels(self, lowest: int) -> list[int]:
-        """List the first few levels from `lowest` on whose bias is within its share."""
+    def finest_levels(self, lowest: int, has_pairs: bool = True) -> list[int]:
+        """List the first few levels from `lowest` on whose plain sums have a small enough bias."""
         if self.request.levels is not None:
             return [self.request.levels[-1]]
         if not self.extrapolate:
             return [max(lowest, self.table.top)]
         last = _FINEST if self.table.order.finest is None else self.table.order.finest
-
-        def will_do(level: int) -> bool:
-            return bool(self.step_bias(level).max() <= self._most_step_bias)
-
+        will_do = functools.partial(self.will_do, has_pairs=has_pairs)
         first = next(filter(will_do, range(lowest, last)), last)
         later = range(first + 1, min(max(first + 2, self.table.top), last) + 1)
         return [first, *filter(will_do, later)]
+
+    @property
+    def _lowest(self) -> int:
+        table = self.table
+        return max(table.usable.start - 1 if table.pairs else table.top, self.sampler.lowest)
+
+    @property
+    def depths(self) -> range:
+        """The depths that a sum may have. Each needs two further corrections, to be judged by."""
+        may_weigh = self.request.levels is None and self.table.order.expands
+        return range(1, may_weigh * min(self.sampler.deepest, len(self.table.usable) - 2) + 1)
+
+    def _weighted_ends(self) -> list[tuple[int, int]]:
+        """List the finest levels and the depths of those weighted sums that are worth sizing.
+
+        Unless the corrections are seen to fall, they stay near the levels that have been measured.
+        """
+        table, ends = self.table, list[tuple[int, int]]()
+        for depth in self.depths:
+            last = self.finest_levels(self._lowest)[0] if self.extrapolate else table.top + 2
+            levels = range(max(self._lowest + depth, table.top - 3), min(last, table.top + 8) + 1)
+            found = (level for level in levels if self.will_do(level, depth))
+            ends += [(level, depth) for level in itertools.islice(found, 2)]
+        return ends
 
     def work(self, plan: Plan) -> float:
         """Return the running time that the plan would still take."""
         return float(self.sampler.lacking(plan) @ [self._work(*rung) for rung in plan.rungs])
 
     def cheapest(self, caution: float = 1.0) -> Plan:
-        """Return the plan of least work, over all coarsest and finest levels. It may be one filter.
+        """Return the plan of least work, over all levels and weights. It may be one filter.
 
         Args:
             caution: the share of the allowed variance to plan for.
         """
         if self.request.levels is not None:
             return self.sized(self.request.levels, caution)
-        table, sampler = self.table, self.sampler
-        lowest = max(table.usable.start - 1 if table.pairs else table.top, sampler.lowest)
-        plans = [
-            self.sized(range(coarsest, finest + 1), caution)
-            for finest in self.finest_levels(lowest)
-            for coarsest in range(lowest, finest + 1)
-            if coarsest == finest or (coarsest <= table.top and not sampler.single_level)
-        ]
+        if caution in self._cheapest:
+            return self._cheapest[caution]
+        lowest, ends = self._lowest, self._weighted_ends()
+        sampler, top, choices = self.sampler, self.table.top, list[tuple[range, int]]()
+        if self.extrapolate or not ends:
+            ends = [(level, 0) for level in self.finest_levels(lowest)] + ends
+            choices = [(range(n, n + 1), 0) for n in self.finest_levels(lowest, has_pairs=False)]
+        for finest, depth in [] if sampler.single_level else ends:
+            starts = range(lowest, min(finest - max(depth, 1), top) + 1)
+            choices += [(range(coarsest, finest + 1), depth) for coarsest in starts]
+        works: dict[Plan, float] = {}
+        for levels, depth in sorted(choices, key=lambda choice: choice[0][-1]):
+            # The fewest samples of the finest rung may alone take longer than a whole other plan.
+            least = sampler.fewest_samples * self._work(levels[-1], False)
+            if levels[-1] <= top or least < min(works.values(), default=math.inf) or not works:
+                plan = self.sized(levels, caution, depth)
+                works[plan] = self.work(plan)
         # Of the plans whose samples have all been drawn already, the most accurate is taken.
-        drawn = [plan for plan in plans if self.work(plan) == 0]
-        return min(drawn, key=self._square_error) if drawn else min(plans, key=self.work)
+        drawn = [plan for plan, work in works.items() if work == 0]
+        best = min(drawn, key=self._square_error) if drawn else min(works, key=works.__getitem__)
+        return self._cheapest.setdefault(caution, best)
 
     def _square_error(self, plan: Plan) -> float:
-        return float((self.step_bias(plan.levels[-1]) ** 2 + self.table.variance(plan)).max())
+        bias = self.table.step_bias(plan.levels[-1], plan.depth)
+        return float((bias**2 + self.table.variance(plan)).max())
 
-    def sized(self, levels: range, caution: float = 1.0) -> Plan:
+    def _unit_variance(self, rung: tuple[int, bool]) -> np.ndarray:
+        if rung not in self._variances:
+            found = self.table.unit_variance(*rung)
+            self._variances[rung] = np.where(found < 1e100, found, 1e100)
+        return self._variances[rung]
+
+    def sized(self, levels: range, caution: float = 1.0, depth: int = 0) -> Plan:
         """Choose the sizes and the replicates that the caller left open, for these levels."""
-        sampler, request = self.sampler, self.request
-        rungs = rungs_of(levels)
-        variances = np.stack([self.table.unit_variance(*rung) for rung in rungs])
-        variances = np.nan_to_num(variances, nan=1e100, posinf=1e100)
-        allowed = caution * self.allowed_variance(levels[-1])
+        sampler, request, rungs = self.sampler, self.request, rungs_of(levels)
+        variances = np.array([self._unit_variance(rung) for rung in rungs])
+        variances *= self.table.weights(len(rungs), depth)[:, None] ** 2
+        allowed = caution * self.allowed_variance(levels, depth)
         if request.sizes is not None:
             given = as_sizes("particles", request.sizes, len(levels), request.decay)
             wanted = ((variances / np.array(given, float)[:, None]).sum(0) / allowed).max()
             replicates = request.replicates or max(math.ceil(wanted), sampler.fewest_replicates)
-            return Plan(levels, tuple(given), replicates)
+            return Plan(levels, tuple(given), replicates, depth)
 
-        totals = optimal(variances, [self._work(*rung) for rung in rungs], allowed)
+        costs = np.array([self._work(*rung) for rung in rungs])
+        totals = optimal(variances, costs, allowed)
+        for _ in range(2 if self.table.size_gain else 0):
+            size = min(totals[0] / sampler.replicates, sampler.largest_size)
+            variances[0] = np.fmin(self.table.unit_variance(*rungs[0], size), 1e100)
+            totals = optimal(variances, costs, allowed)
         replicates = max(sampler.replicates, math.ceil(totals.max() / sampler.largest_size))
         replicates = request.replicates or round_up(replicates, sampler.replicate_multiple)
         floors = sampler.floors(levels, totals / replicates)
         sizes = np.maximum(totals / replicates, floors)
         if request.replicates is None and (totals / replicates < floors).all():
             replicates = max(sampler.fewest_replicates, math.ceil((totals / floors).max()))
-        return Plan(levels, tuple(round_up(n, sampler.size_multiple) for n in sizes), replicates)
+        options = [(sizes, replicates)]
+
+        # Rungs that have run may be kept as they are, if the others can make up for them.
+        have, counts = np.array([self._at_hand(*rung) or (0, 0) for rung in rungs]).T
+        for count in [request.replicates] if request.replicates else set(counts[counts > 0]):
+            kept = (counts <= count) & (have >= floors) & (2 * have * count >= totals)
+            if not kept.any() or totals.max() > count * sampler.largest_size:
+                continue
+            left = allowed - _KEPT_CAUTION * (variances[kept] / have[kept, None]).sum(0) / count
+            if (left > 0).all():
+                sizes = have.astype(float)
+                if not kept.all():
+                    rest = optimal(variances[~kept], costs[~kept], left) / count
+                    sizes[~kept] = np.maximum(rest, floors[~kept])
+                options.append((sizes, int(count)))
+        plans = [
+            Plan(levels, tuple(round_up(n, sampler.size_multiple) for n in sizes), count, depth)
+            for sizes, count in options
+        ]
+        return min(plans, key=self.work) if len(plans) > 1 else plans[0]
 
 
 def round_up(number: float, multiple: int) -> int:

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import BudgetError, DivergenceError, warn
+from ..errors import DivergenceError, warn
+from . import shortfalls
 from .allocation import Planner, as_sizes, round_up
 from .sampler import FEWEST_FOR_A_VARIANCE, LevelStatistics, Outcome, Plan, Sampler
 
@@ -21,6 +22,7 @@ S = TypeVar("S", bound=Sampler)
 _HIGHEST = 12  # the level up to which a pilot adds levels
 _HIGHEST_DIVERGING = 9  # the level beyond which no finer step is expected to cure a divergence
 _PILOT_GROWTH = 64  # the factor by which a pilot grows while its replicates are too small
+_QUICK = 3e7  # So many particle-steps take a fraction of a second.
 _PILOT_SHARE = 0.12  # the share of the planned work that may go into a better pilot
 _ROUNDS = 20
 
@@ -36,6 +38,7 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
         its bias can be judged by.
     """
     pilot = Pilot(candidates[0])
+    pilot.account.announce(None)
     pilot.add_levels()
     sampler, table = candidates[0], candidates[0].table
     if not _can_plan(pilot):  # One more run shows the caller where it fails.
@@ -48,16 +51,23 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
         sampler.diagnose()
         warn(f"The pilot found no usable estimates up to level {table.top}, so rmse is not met.")
         return sampler, []
-    pilot = _improve(pilot, candidates[1:])
+    least_cost, pilot = pilot.account.cost, _improve(pilot, candidates[1:])
     plan = pilot.planner().cheapest()
-    _require_budget(pilot, plan)
+    if not pilot.sampler.cost(plan) <= pilot.account.budget_left:
+        raise shortfalls.refusal(pilot.planner(), plan, least_cost)
     outcome, variance = _carry_out(pilot, plan)
     chosen: Any = pilot.sampler
     chosen.diagnose()
-    if message := _verdict(pilot, outcome, variance):
-        warn(message)
-    trusted = chosen.table.usable if pilot.knows_bias else ()
-    return chosen, [chosen.table.pairs[level].source for level in trusted]
+    plan, table = outcome.plan, chosen.table
+    knows_bias = pilot.knows_bias or plan.depth > 0
+    errors = table.step_bias(plan.levels[-1], plan.depth), outcome.size_bias, np.sqrt(variance)
+    if not (
+        knows_bias
+        and np.hypot(errors[0] + errors[1], errors[2]).max() <= 1.05 * chosen.request.rmse
+    ):
+        warn(shortfalls.warning(chosen, plan.levels[-1], knows_bias, *errors))
+    trusted = table.usable if knows_bias else ()
+    return chosen, [table.pairs[level].source for level in trusted]
 
 
 class Pilot:
@@ -73,9 +83,21 @@ class Pilot:
         self.account, self.knows_bias, self.work = sampler.account, False, 0.0
         self._first_size = sampler.pilot_size
         self._fail_when_fine: np.ndarray | None = None
+        self._planner: Planner | None = None
+        # Only a run with enough replicates adds to what is known of the corrections.
+        measures = (self.request.replicates or math.inf) >= FEWEST_FOR_A_VARIANCE
+        self._is_hopeful = bool(sampler.deepest) and measures and self.request.levels is None
 
-    def planner(self, rmse: float | None = None) -> Planner:
-        return Planner(self.sampler, self.knows_bias, rmse)
+    def planner(self) -> Planner:
+        """Return a planner for the statistics as they stand, which keeps the plans it has made."""
+        if self._planner is None or self._planner.extrapolate != self.knows_bias:
+            self._planner = Planner(self.sampler, self.knows_bias, is_hopeful=self._is_hopeful)
+        return self._planner
+
+    def run(self, plan: Plan) -> Outcome:
+        self._planner, self._is_hopeful = None, False
+        self.account.announce(self.sampler.cost(plan))
+        return self.sampler.run(plan)
 
     def add_levels(self, lowest: int = 1) -> None:
         """Go up the levels from `lowest`, with larger replicates wherever they are starved."""
@@ -92,7 +114,7 @@ class Pilot:
                 sampler.pilot_size *= 4
                 found = self.measure(level)
             failures = failures + 1 if found.lifeless else 0
-            if table.is_conclusive(request.rmse) and self._is_within_reach():
+            if self._is_high_enough():
                 break
             covers_given = request.levels is not None and level >= request.levels[-1]
             if covers_given and table.is_decaying(request.rmse):  # Finer ones would only add noise.
@@ -131,7 +153,7 @@ class Pilot:
         return True
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
-        found = self.sampler.measure(level, coupled)
+        found, self._planner = self.sampler.measure(level, coupled), None
         self.work += found.samples * self.sampler.work(level, coupled)
         return found
 
@@ -144,13 +166,32 @@ class Pilot:
         small = self.sampler.pilot_size < _PILOT_GROWTH * self._first_size
         return small and self._is_affordable(level, growth=4)
 
-    def _is_within_reach(self) -> bool:
-        """Tell whether the plan stays near enough to the measured levels, or is refused anyway."""
-        if self.sampler.reach == math.inf:
+    def _is_high_enough(self) -> bool:
+        """Tell whether the bias is known, and a finer pair is not worth measuring before a plan."""
+        sampler, table = self.sampler, self.table
+        is_conclusive = table.is_conclusive(self.request.rmse)
+        planner = Planner(sampler, is_conclusive, is_hopeful=self._is_hopeful and is_conclusive)
+        if any(planner.will_do(table.top, depth) for depth in planner.depths):
             return True
-        plan = Planner(self.sampler, extrapolate=True).cheapest()
-        near = plan.levels[-1] <= self.table.top + self.sampler.reach
-        return near or self.sampler.cost(plan) > self.account.budget_left
+        if not is_conclusive:
+            return False
+        if not planner.depths and sampler.reach == math.inf:
+            return True
+        # One more correction may show that weights will do in place of several finer levels. If no
+        # plan could have fewer samples there, and they are quick to draw, nothing is lost by it.
+        samples = sampler.pilot_size * sampler.pilot_replicates
+        is_free = samples <= sampler.fewest_samples
+        if planner.depths and is_free and samples * sampler.steps(table.top + 1, True) < _QUICK:
+            return planner.will_do(table.top)
+        plan, left = planner.cheapest(), self.account.budget_left
+        if plan.levels[-1] > table.top + sampler.reach:
+            return sampler.cost(plan) > left
+        if plan.levels[-1] <= table.top or not planner.depths:
+            return True
+        spare = planner.work(plan) * (1.0 if is_free else _PILOT_SHARE)
+        return (
+            samples * sampler.work(table.top + 1, True) > spare or sampler.cost(plan) > 1e3 * left
+        )
 
     def _set_aside_hopeless(self, found: LevelStatistics) -> bool:
         """Stop serving the batch entries that no level will cure, and tell whether there were any.
@@ -173,7 +214,7 @@ class Pilot:
         hopeless = found.failed & self._fail_when_fine
         if hopeless.any():
             sampler.served, sampler.pilot_size = sampler.served & ~hopeless, self._first_size
-            self.table.pairs.clear()
+            self.table.drop_pairs()
         return bool(hopeless.any())
 
 
@@ -241,38 +282,17 @@ def _enlarged(pilot: Pilot, wasted: float, share: float) -> tuple[Plan, float]:
     return plan, work
 
 
-def _require_budget(pilot: Pilot, plan: Plan) -> None:
-    """Refuse a plan that is beyond the budget, and name an error that is within it."""
-    sampler, account, rmse = pilot.sampler, pilot.account, pilot.request.rmse
-    cost = sampler.cost(plan)
-    if cost <= pilot.account.budget_left:
-        return
-    reach = 0.6 * (account.budget_left - account.cost)  # with room for a pilot that misjudges
-    advice, looser, wanted = "Raise", rmse, cost
-    for _ in range(40 if reach > 0 else 0):
-        # No method's cost falls faster than this as the error grows, so no answer is skipped.
-        looser = float(f"{looser * max((wanted / reach) ** 0.25, 1.5):.1g}")
-        wanted = sampler.cost(pilot.planner(looser).cheapest())
-        if wanted <= reach:
-            advice = f"rmse={looser:g} is within reach; ask for that, or raise"
-            if looser > 1e6 * rmse and pilot.request.levels is not None:
-                advice = "The variance is vast, as on an unstable level: start higher, or raise"
-            break
-    raise BudgetError(
-        f"rmse={rmse:g} would cost about {cost + account.cost:.2g} particle-steps, but the budget "
-        f"is {account.budget:.2g}. {advice} budget=."
-    )
-
-
 def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
     """Run the plan, and then whatever more its own errors call for. Also return its variance."""
     sampler, table = pilot.sampler, pilot.table
     foreseen: dict[tuple[int, bool], np.ndarray] = {}  # the unit variances from before the run
     for _ in range(_ROUNDS):
-        foreseen = {rung: foreseen.get(rung, table.unit_variance(*rung)) for rung in plan.rungs}
-        outcome = sampler.run(plan)
+        unit_variances = zip(plan.rungs, table.unit_variances(plan), strict=True)
+        foreseen = {rung: foreseen.get(rung, now) for rung, now in unit_variances}
+        outcome = pilot.run(plan)
         done, planner = outcome.plan, pilot.planner()
-        variance = _believed_variance(outcome, [foreseen[rung] for rung in done.rungs])
+        expected = table.variance(done, [foreseen[rung] for rung in done.rungs])
+        variance = _believed_variance(outcome, expected)
         if done.levels[0] < sampler.lowest:  # The run has shown that level to be unstable.
             plan = planner.cheapest()
         elif not np.isfinite(variance).all():
@@ -288,12 +308,12 @@ def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
     return outcome, variance
 
 
-def _believed_variance(outcome: Outcome, unit_variances: Sequence[np.ndarray]) -> np.ndarray:
+def _believed_variance(outcome: Outcome, foreseen: np.ndarray) -> np.ndarray:
     """Blend the measured variance with the foreseen one, for as long as the draws are few.
 
     Stopping when a noisy variance happens to be low would overstate the accuracy.
     """
-    foreseen, measured = (1 / outcome.plan.samples) @ np.stack(unit_variances), outcome.variance
+    measured = outcome.variance
     if not np.isfinite(measured).all():
         return measured
     if outcome.draws < FEWEST_FOR_A_VARIANCE:
@@ -308,18 +328,23 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     Returns `None` if the error is met, or if the caller's sizes leave nothing to add.
     """
     sampler, request = planner.sampler, planner.request
-    finest = planner.finest_levels(done.levels[-1])[0] if planner.extrapolate else done.levels[-1]
+    finest, depth = done.levels[-1], done.depth
+    if depth and not planner.will_do(finest, depth):  # The run has put the weights in doubt.
+        fresh = planner.cheapest()
+        return None if fresh == done else (fresh, True)
+    if planner.extrapolate and not depth:
+        finest = planner.finest_levels(finest)[0]
     levels = request.levels or range(done.levels[0], finest + 1)
     if sampler.single_level and len(levels) > 1:
         return planner.cheapest(), True
-    allowed = planner.allowed_variance(levels[-1])
+    allowed = planner.allowed_variance(levels, depth)
     excess = float((variance / allowed).max())
     if excess <= 1 and levels == done.levels:
         return None
     # Replicates are added a part at a time, since each part makes the variance better known.
     more = round_up(max(0.7 * done.replicates * (excess - 1), 0), sampler.replicate_multiple)
-    sizes = done.sizes + planner.sized(levels).sizes[len(done.sizes) :]
-    extended = Plan(levels, sizes, done.replicates + more)
+    sizes = done.sizes + planner.sized(levels, depth=depth).sizes[len(done.sizes) :]
+    extended = Plan(levels, sizes, done.replicates + more, depth)
     pinned = request.replicates is not None and more > 0
     if pinned and request.sizes is not None:
         return None
@@ -329,41 +354,6 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     if pinned:
         return planner.cheapest(0.85 * caution), True
     fresh = planner.cheapest(caution)
-    return (fresh, True) if 0 < planner.work(fresh) < planner.work(extended) else (extended, False)
-
-
-def _verdict(pilot: Pilot, outcome: Outcome, variance: np.ndarray) -> str | None:
-    """Say how the estimate falls short of the request, if it does."""
-    rmse, table, level = pilot.request.rmse, pilot.table, outcome.plan.levels[-1]
-    if not np.isfinite(variance).all():
-        return (
-            "The error cannot be estimated, as some estimates are not finite, so rmse is not met."
-        )
-    if not pilot.knows_bias and len(table.usable) < 3 and pilot.request.levels is not None:
-        return (
-            f"The bias of level {level} is unknown, as the levels are too few to tell it, so "
-            f"rmse={rmse:g} may not be met. Add levels, or leave them open."
-        )
-    if not pilot.knows_bias:
-        return (
-            f"The corrections had not begun to decay by level {table.top}, so the bias is unknown "
-            "and the error bars cannot be trusted. The model may be stiff, chaotic or "
-            "discontinuous: give the data a smaller step, or raise budget=."
-        )
-    step, size, noise = np.broadcast_arrays(
-        pilot.planner().step_bias(level), outcome.size_bias, np.sqrt(variance)
-    )
-    error = np.hypot(step + size, noise)
-    if error.max() <= 1.05 * rmse:
-        return None
-    causes = {
-        f"the bias of level {level}, where the time step is too coarse: use a higher level": step,
-        "the ensemble's size, whose bias replicates cannot offset: use more particles": size,
-        f"noise: use {pilot.sampler.against_noise}": noise,
-    }
-    cause = max(causes, key=lambda name: causes[name][error.argmax()])
-    found = f"about {error.max():.2g}" if error.max() < math.inf else "unknown"
-    return (
-        f"The error is {found}, where rmse={rmse:g} was asked for. Most of it arises because of "
-        f"{cause}, or leave that choice open and raise budget= if need be."
-    )
+    is_new = planner.work(fresh) > 0 or (fresh.levels, fresh.depth) != (done.levels, depth)
+    is_better = is_new and planner.work(fresh) < planner.work(extended)
+    return (fresh, True) if is_better else (extended, False)

@@ -1,19 +1,26 @@
-"""These tools fit how the corrections fall with the level, and extrapolate the bias from that."""
+"""Fits how the corrections fall with the level, and estimates the time step's bias from that."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 _FITTED = 4  # The tail is fitted to this many of the finest corrections.
 _STEEP = 5.0  # Where a correction falls this many times faster than 2^α, the expansion fails.
 _SLOWER = 0.8  # A measured order is believed where it is clearly below this share of theory's.
 _SLOWEST = 0.2  # No measured order counts as lower, or the bias would have no bound.
+_EXPANDED = 5  # The series is fitted to this many of the finest corrections.
+_TERMS, _SCALES, _CHUNK = 8, 32, 1024
+_RATIOS = 2.0 ** -np.arange(1, 8)  # the finest step, over that at which all terms are equally large
+_LEAST_NOISE = 1e-3  # No correction counts as known to a smaller share of itself than this.
 
 
 @dataclass(frozen=True)
@@ -26,12 +33,14 @@ class Order:
         finest: the last level that exists, if the data set one.
         padded: whether to report the bias with a margin for its own error, which matters where the
             estimate has next to no noise.
+        expands: whether it is a series in the step, if the model is smooth.
     """
 
     alpha: float = 1.0
     erratic: bool = False
     finest: int | None = None
     padded: bool = False
+    expands: bool = False
 
 
 class Tail:
@@ -56,22 +65,8 @@ class Tail:
         self._corrections, self._variances = corrections[:count], variances[:count]
         self._fit()
 
-    def _fitted(self) -> int:
-        """Count the finest corrections that lie where the expansion holds."""
-        size, noise = (part.flip(0) for part in _sizes(self._corrections, self._variances))
-        shrink = 2.0 ** (-self.order.alpha * torch.arange(len(size)).to(size))
-        finer = ((size + 2 * noise) * shrink).cummax(0).values
-        steep = (
-            ((size - 2 * noise) * shrink)[1:_FITTED]
-            > _STEEP * finer[: _FITTED - 1][: len(size) - 1]
-        ).tolist()
-        # One steep fall at the top may be a change of sign, which the fit should see.
-        if self.order.erratic or True not in steep[1:]:
-            return _FITTED
-        return 1 if all(steep[:2]) else steep.index(True, 1) + 1
-
     def _fit(self) -> None:
-        count = self._fitted()
+        count = _count_fitted(self._corrections, self._variances, self.order, _FITTED)
         finest = [v[-count:].flip(0).movedim(0, -1) for v in (self._corrections, self._variances)]
         below = torch.arange(finest[0].shape[-1]).to(finest[0])
         shrink = 2.0 ** (-self.order.alpha * below)
@@ -110,23 +105,164 @@ class Tail:
         rest = self._size * rest + self._corrections[measured].sum(0)
         return -rest, self._size.square() * variance + self._variances[measured].sum(0)
 
-    def bound(self, level: int) -> Tensor:
-        """Return the size of the bias plus one standard error, which is what a plan allows for."""
-        bias, variance = self.bias(level)
-        return bias.abs() + variance.sqrt()
 
-    def reported(self, level: int, stderr: Tensor | None = None) -> Tensor:
+def _families(alpha: float) -> list[tuple[float, float, float, float]]:
+    """List the forms that the error may have, the one of theory first.
+
+    Each has a prior probability, a first power, the spacing of its powers, and the size of a part
+    that changes erratically between levels. A kink in a coefficient leaves order 1, and a
+    discontinuity or an absorbing boundary order 1/2.
+    """
+    others = [(0.05, alpha, 0.5, 0.0), (0.05, 1.0, 1.0, 0.2), (0.05, 0.5, 0.5, 0.0)]
+    return [(0.85, alpha, 1.0, 0.0), *others, *[(0.15, 1.0, 1.0, 0.0)] * (alpha > 1)]
+
+
+class Expansion:
+    """The posterior of the series in `h`, given some noisy corrections.
+
+    Each coefficient is normal, and they fall by a common ratio. That ratio, their scale and the
+    series' family are averaged over, so the bias that is left after extrapolation is small only if
+    the corrections rule out every slower family. The approach is that of Oates, Karvonen,
+    Teckentrup, Strocchi and Niederer, "Probabilistic Richardson extrapolation".
+
+    Args:
+        corrections, variances: `(n, Q)`, on consecutive levels that end at `top`.
+    """
+
+    def __init__(self, corrections: ndarray, variances: ndarray, top: int, alpha: float) -> None:
+        self._known = np.isfinite(corrections + variances).all(0)
+        values, noise = (np.where(self._known, part, 0.0) for part in (corrections, variances))
+        noise = np.sqrt(1.2 * noise + (_LEAST_NOISE * values) ** 2)  # A variance is an estimate.
+        # All quantities take one profile of noise over the levels, and so share one decomposition.
+        profile = (noise / noise.max(0).clip(min=1e-150)).mean(1).clip(min=1e-9)
+        self._unit = (noise / profile[:, None]).max(0).clip(min=1e-150)
+        self.top, self._levels = top, np.arange(top - len(values), top + 1)
+
+        rows = np.repeat(_families(alpha), len(_RATIOS), 0)
+        prior, self._first, spacing, self._erratic = rows.T
+        higher = spacing[:, None] * np.arange(_TERMS)
+        self._powers = self._first[:, None] + higher
+        self._sizes = np.resize(_RATIOS, len(rows))[:, None] ** higher
+        design = np.diff(self._errors(self._levels), axis=1) / profile[:, None]
+        left, singular, self._right = np.linalg.svd(design)
+        whitened = values / profile[:, None] / self._unit
+        self._data = (left.swapaxes(1, 2) @ whitened).swapaxes(1, 2)
+
+        steps = 2.0 ** (top - self._levels[1:])
+        least = 0.3 * (profile / steps**alpha).min()
+        most = 4 * ((np.abs(whitened).max(1) + 1) * profile / steps**0.5).max()
+        self._squares = np.geomspace(least, most, _SCALES) ** 2
+        self._spreads = 1 + singular[..., None] ** 2 * self._squares
+        self._gains = singular[..., None] * self._squares / self._spreads
+        self._log_prior = np.log(prior)[:, None] - 0.5 * np.log(self._spreads).sum(1)
+        self._posterior = functools.lru_cache(1)(self._posterior_from)
+
+    def _posterior_from(self, first: int) -> ndarray:
+        """Return `(hypotheses, quantities, scales)`: their probabilities, for some quantities."""
+        squares = self._data[:, first : first + _CHUNK] ** 2
+        logs = self._log_prior[:, None] - 0.5 * squares @ (1 / self._spreads)
+        posterior = np.exp((logs - logs.max((0, 2), keepdims=True)).clip(min=-100))
+        return posterior / posterior.sum((0, 2), keepdims=True)
+
+    def _errors(self, levels: ndarray) -> ndarray:
+        """Return `(hypotheses, levels, coefficients)`: each coefficient's part in the errors."""
+        steps = 2.0 ** (self.top - levels)[:, None]
+        own = (levels[:, None] == self._levels) * steps
+        series = self._sizes[:, None] * steps ** self._powers[:, None]
+        return np.concatenate([series, self._erratic[:, None, None] * own], -1)
+
+    def bias(self, level: int, weights: Sequence[float]) -> tuple[ndarray, ndarray]:
+        """Estimate a weighted sum less the limit, `(Q,)`, and return the variance of that too.
+
+        Args:
+            weights: those of the sum's terms, of which the last is on `level`.
+        """
+        by_level = -np.diff(weights, append=0.0)
+        levels = np.arange(level + 1 - len(weights), level + 1)[by_level != 0]
+        by_level = by_level[by_level != 0]
+        wanted = (self._right @ (by_level @ self._errors(levels))[..., None])[..., 0]
+        seen, unseen = np.split(wanted, [self._spreads.shape[1]], 1)
+        is_beyond = (levels > self.top) | (levels < self._levels[0])
+        beyond = (by_level * 2.0 ** (self.top - levels))[is_beyond]
+        free = (unseen**2).sum(1) + self._erratic**2 * (beyond @ beyond)
+        doubts = self._squares * (free[:, None] + (seen[..., None] ** 2 / self._spreads).sum(1))
+        moments = []
+        for first in range(0, len(self._unit), _CHUNK):
+            means = (self._data[:, first : first + _CHUNK] * seen[:, None]) @ self._gains
+            both = np.stack([means, means**2 + doubts[:, None]])
+            moments.append(np.einsum("khqs,hqs->kq", both, self._posterior(first)))
+        mean, square = np.where(self._known, np.concatenate(moments, 1), np.nan)
+        return self._unit * mean, self._unit**2 * (square - mean**2).clip(min=0)
+
+
+class Bias:
+    """Estimates the time step's bias in any sum of levels, from the corrections of several.
+
+    A plain sum of the first order is judged by its `Tail`. One that relies on a higher order is
+    judged by its `Expansion`, which takes no order on trust.
+
+    Args:
+        corrections: `(n, ...)`, fine less coarse on consecutive levels that end at `top`.
+        variances: the variances of those estimates, or 0 where they are not known.
+    """
+
+    def __init__(self, corrections: Tensor, variances: Tensor, top: int, order: Order) -> None:
+        self._measured, self.top, self.order = (corrections, variances), top, order
+
+    @functools.cached_property
+    def _tail(self) -> Tail:
+        return Tail(*self._measured, self.top, self.order)
+
+    @functools.cached_property
+    def _expansion(self) -> Expansion:
+        count = _count_fitted(*self._measured, self.order, _EXPANDED)
+        parts = (part[-count:].detach().double().cpu().numpy() for part in self._measured)
+        values, variances = (part.reshape(len(part), -1) for part in parts)
+        return Expansion(values, variances, self.top, self.order.alpha)
+
+    def _needs_expansion(self, weights: Sequence[float]) -> bool:
+        variances = self._measured[1]
+        if any(weight != 1 for weight in weights):
+            return True
+        is_high = self.order.expands and self.order.alpha > 1 and len(variances) > 2
+        return is_high and not variances.is_meta and bool(variances.any())
+
+    def moments(self, level: int, weights: Sequence[float]) -> tuple[Tensor, Tensor]:
+        """Estimate a sum less the limit, and return the variance of that too.
+
+        Args:
+            weights: those of the sum's terms, of which the last is on `level`.
+        """
+        if not self._needs_expansion(weights):
+            return self._tail.bias(level)
+        like, found = self._measured[0][0], self._expansion.bias(level, weights)
+        mean, variance = (torch.from_numpy(v).to(like.device).view(like.shape) for v in found)
+        return mean, variance
+
+    def reported(self, level: int, weights: Sequence[float], stderr: Tensor | None) -> Tensor:
         """Return the bias to report. An erratic one is given its root mean square size.
 
         A padded one grows until, with two of the estimate's `stderr`, it covers its own error.
         """
-        bias, variance = self.bias(level)
+        bias, variance = self.moments(level, weights)
         if self.order.erratic:
             return (bias.square() + variance).sqrt().copysign(bias)
-        if not self.order.padded or stderr is None:
+        if stderr is None or not (self.order.padded or self._needs_expansion(weights)):
             return bias
         noise = stderr.detach()
         return bias + (2 * ((noise.square() + variance).sqrt() - noise)).copysign(bias)
+
+
+def _count_fitted(corrections: Tensor, variances: Tensor, order: Order, most: int) -> int:
+    """Count the finest corrections, up to `most`, that lie where the expansion holds."""
+    size, noise = (part.flip(0) for part in _sizes(corrections, variances))
+    shrink = 2.0 ** (-order.alpha * torch.arange(len(size)).to(size))
+    finer = ((size + 2 * noise) * shrink).cummax(0).values[: most - 1][: len(size) - 1]
+    steep = (((size - 2 * noise) * shrink)[1:most] > _STEEP * finer).tolist()
+    # One steep fall at the top may be a change of sign, which the fit should see.
+    if order.erratic or True not in steep[1:]:
+        return most
+    return 1 if all(steep[:2]) else steep.index(True, 1) + 1
 
 
 def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,7 +306,9 @@ def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
     if not order.erratic and size[-2] > _STEEP * 2**order.alpha * (size[-1] + 3 * noise[-1]):
         return False
     earlier = size[-3:-1].max() if order.erratic else size[-2]
-    return bool(size[-1] <= torch.maximum(2 ** (-0.4 * order.alpha) * earlier, 2.5 * noise[-1]))
+    return bool(
+        size[-1] <= torch.maximum(2 ** (-0.4 * min(order.alpha, 1)) * earlier, 2.5 * noise[-1])
+    )
 
 
 def is_resolved(corrections: Tensor, variances: Tensor, order: Order) -> bool:
@@ -186,7 +324,7 @@ def is_growing(corrections: Tensor, variances: Tensor) -> bool:
     return len(size) > 2 and bool(size[-1] - 3 * noise[-1] > 0.9 * (size + noise)[-3:-1].max())
 
 
-def fit_rate(levels: np.ndarray, values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+def fit_rate(levels: ndarray, values: ndarray, errors: ndarray) -> tuple[float, float]:
     """Fit the `rate` in `values ∝ 2^(-rate level)`, and return it with its standard error.
 
     The error allows for the values' own `errors`, and for their scatter about a straight line.

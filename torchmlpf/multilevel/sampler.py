@@ -7,6 +7,7 @@ which are all the numbers that the requested error bounds, in every batch entry.
 
 from __future__ import annotations
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .rates import Order, Tail, is_falling, is_resolved
-from .telescope import Pooled, Term, difference
+from .rates import Bias, Order, is_falling, is_resolved
+from .telescope import Pooled, Term, difference, richardson_weights
 
 FEWEST_FOR_A_VARIANCE = 8  # A variance needs at least this many replicates.
 PILOT_REMEDY = "less data or a longer step, as the pilot that rmse= needs does not fit"
@@ -47,11 +48,16 @@ def rungs_of(levels: range) -> list[tuple[int, bool]]:
 
 @dataclass(frozen=True)
 class Plan:
-    """So many independent replicates of a telescoping sum, with `sizes` samples on its levels."""
+    """So many independent replicates of a telescoping sum, with `sizes` samples on its levels.
+
+    Attributes:
+        depth: how many terms of the bias the sum's weights cancel.
+    """
 
     levels: range
     sizes: tuple[int, ...]
     replicates: int
+    depth: int = 0
 
     @property
     def rungs(self) -> list[tuple[int, bool]]:
@@ -84,7 +90,7 @@ class LevelStatistics:
     """What some samples say about a single filter, or about a coupled pair.
 
     Attributes:
-        samples: how many there were, over all replicates.
+        samples, size: how many there were over all replicates, and in each of them.
         value, variance: `(Q,)`, the level's term in the telescoping sum, and its variance.
         unit_variance: `(Q,)`, the variance that the term would have with one sample.
         side_variances: `(sides, Q)`, the same for each side by itself.
@@ -97,6 +103,7 @@ class LevelStatistics:
 
     level: int
     samples: int
+    size: int = 1
     value: np.ndarray
     variance: np.ndarray
     unit_variance: np.ndarray
@@ -121,6 +128,7 @@ class LevelStatistics:
         return cls(
             level=level,
             samples=size * replicates,
+            size=size,
             value=value,
             variance=np.full_like(value, math.nan)
             if term.variance is None
@@ -132,7 +140,7 @@ class LevelStatistics:
             **more,
         )
 
-    @property
+    @functools.cached_property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.unit_variance).all() and np.isfinite(self.value).all())
 
@@ -148,13 +156,22 @@ class LevelTable:
     Args:
         variance_rate: the fastest that theory lets the variance of a pair fall.
         lowest: the coarsest level whose steps see how the model varies in time.
+
+    Attributes:
+        usable: the levels of the unbroken run of finite pairs that ends at the top.
+        size_gain: the power of its size at which a single filter's unit variance is taken to fall.
     """
+
+    size_gain = 0.0
 
     def __init__(self, order: Order, variance_rate: float, lowest: int = 0) -> None:
         self.lowest = lowest if order.finest is None else min(lowest, order.finest)
         self.order, self.variance_rate = order, variance_rate
         self.pairs: dict[int, Any] = {}
         self.singles: dict[int, Any] = {}
+        self.usable = range(0)
+        self._bias: Bias | None = None
+        self._biases: dict[tuple[int, int], list[np.ndarray]] = {}
 
     def add(self, new: LevelStatistics) -> None:
         """Keep the statistics, unless those of more samples are known or these are not finite."""
@@ -162,21 +179,41 @@ class LevelTable:
         old = known.get(new.level)
         if old is None or (new.is_finite and new.samples >= old.samples):
             known[new.level] = new
+            lowest = self.top + 1
+            while lowest - 1 in self.pairs and self.pairs[lowest - 1].is_finite:
+                lowest -= 1
+            self.usable = range(lowest, self.top + 1)
+            if known is self.pairs:
+                self._bias, self._biases = None, {}
+
+    def drop_pairs(self) -> None:
+        self.pairs, self.usable = {}, range(0)
 
     @property
     def top(self) -> int:
         return max(self.pairs or self.singles)
 
-    @property
-    def usable(self) -> range:
-        """The levels of the unbroken run of finite pairs that ends at the top."""
-        lowest = self.top + 1
-        while lowest - 1 in self.pairs and self.pairs[lowest - 1].is_finite:
-            lowest -= 1
-        return range(lowest, self.top + 1)
+    def weights(self, rungs: int, depth: int) -> np.ndarray:
+        """Return the weights of a sum's terms, which cancel `depth` terms of its bias."""
+        return np.array(richardson_weights(rungs, depth, self.order.alpha))
 
-    def tail(self) -> Tail | None:
-        return Tail(*self._corrections(), self.top, self.order) if self.usable else None
+    def step_bias(self, level: int, depth: int = 0, noise: float = math.inf) -> np.ndarray:
+        """Bound each quantity's bias in a sum that ends on a level, by adding its standard error.
+
+        Args:
+            noise: the standard error to which the level's correction is about to be measured.
+        """
+        if not self.usable or level < self.usable.start - 1:
+            return np.zeros(1)
+        if (level, depth) not in self._biases:
+            self._bias = self._bias or Bias(*self._corrections(), self.top, self.order)
+            weights = richardson_weights(depth + 1, depth, self.order.alpha)
+            self._biases[level, depth] = [v.numpy() for v in self._bias.moments(level, weights)]
+        bias, variance = self._biases[level, depth]
+        if noise < math.inf and level >= self.usable.start:
+            so_far = self.pairs[min(level, self.top)].variance
+            variance = variance * noise**2 / np.fmax(so_far, noise**2)
+        return np.abs(bias) + np.sqrt(variance)
 
     def is_decaying(self, rmse: float) -> bool:
         """Tell whether the corrections can be extrapolated, or are far too small to matter."""
@@ -203,11 +240,15 @@ class LevelTable:
         sides = [(self.pairs[level + i], i) for i in (0, 1) if level + i in self.pairs]
         return max(sides, key=lambda pair: pair[0].samples)
 
-    def unit_variance(self, level: int, coupled: bool) -> np.ndarray:
-        """Predict a term's variance with one sample. Above the top level, extrapolate it."""
+    def unit_variance(self, level: int, coupled: bool, size: float = 0) -> np.ndarray:
+        """Predict a term's variance times its samples, in replicates of about this `size`.
+
+        Above the top level, it is extrapolated.
+        """
         if not coupled:
             statistics, side = self.single(level)
-            return statistics.side_variances[side]
+            growth = min(max(size / statistics.size, 1), 64)
+            return statistics.side_variances[side] * growth**-self.size_gain
         if level <= self.top:
             return self.pairs[level].unit_variance
         recent = [max(self.pairs[i].unit_variance.mean(), 1e-300) for i in self.usable[-3:]]
@@ -215,9 +256,15 @@ class LevelTable:
         rate = min(max(rate, 0.0), 0.9 * self.variance_rate)
         return self.pairs[self.top].unit_variance * 2.0 ** (-rate * (level - self.top))
 
-    def variance(self, plan: Plan) -> np.ndarray:
-        """Predict the variance of a plan's estimate, `(Q,)`."""
-        return (1 / plan.samples) @ np.stack([self.unit_variance(*rung) for rung in plan.rungs])
+    def unit_variances(self, plan: Plan) -> list[np.ndarray]:
+        return [
+            self.unit_variance(*rung, n) for rung, n in zip(plan.rungs, plan.sizes, strict=True)
+        ]
+
+    def variance(self, plan: Plan, unit_variances: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """Predict the variance of a plan's estimate, `(Q,)`, by default from the table's own."""
+        shares = self.weights(len(plan.levels), plan.depth) ** 2 / plan.samples
+        return shares @ np.stack(unit_variances or self.unit_variances(plan))
 
     def _corrections(self) -> tuple[Tensor, Tensor]:
         pairs = [self.pairs[level] for level in self.usable]
@@ -241,6 +288,9 @@ class Account(Protocol):
     @property
     def budget_left(self) -> float: ...
 
+    def announce(self, cost: float | None) -> None:
+        """Say how much of the call is still to come, or with `None` that this is not yet known."""
+
 
 class Sampler(ABC):
     """A method, as the controller sees it. It adds all that it learns of a level to `table`.
@@ -253,9 +303,11 @@ class Sampler(ABC):
         dearest_pilot: the most particle-steps that one more level of a pilot may take.
         reach: how many levels beyond the pilot's finest a plan may go.
         replicates, fewest_replicates: how many a plan has if it can, and at the least.
+        fewest_samples: a number of samples that every rung of every plan has.
         largest_size: the size of a replicate beyond which a plan has more replicates instead.
         size_multiple, replicate_multiple: what a plan's sizes and replicates are rounded up to.
         size_bias_share: the share of the error that is set aside for `Outcome.size_bias`.
+        deepest: the most terms of the bias that a plan with open levels may cancel by weights.
         single_level: whether a plan must have only one level.
         against_noise: what a warning tells the caller to use when noise is the trouble.
     """
@@ -266,9 +318,11 @@ class Sampler(ABC):
     dearest_pilot = math.inf
     reach = math.inf
     replicates, fewest_replicates = 16, 16
+    fewest_samples = 1
     largest_size = math.inf
     size_multiple, replicate_multiple = 1, 1
     size_bias_share = 0.0
+    deepest = 0
     single_level = False
     against_noise = "more particles or replicates"
 
@@ -305,6 +359,10 @@ class Sampler(ABC):
         """Return what `run` would take of the budget."""
         return float(self.lacking(plan) @ [self.steps(*rung) for rung in plan.rungs])
 
+    def at_hand(self, level: int, coupled: bool) -> tuple[int, int] | None:
+        """Return the size and the number of a rung's replicates that a plan would get for free."""
+        return None
+
     def pilot_levels(self, highest: int) -> range:
         """Return the levels whose pairs a pilot may measure, in order.
 
@@ -327,7 +385,7 @@ class Sampler(ABC):
 
     def outcome(self, plan: Plan, terms: Sequence[Term], **more: Any) -> Outcome:
         """Describe a run by its independent terms. A hopeless batch entry has a variance of 0."""
-        variance = sum(0 * t.value if t.variance is None else t.variance for t in terms)
+        variance = sum(0 * t.value if t.stderr is None else t.stderr**2 for t in terms)
         rows = (
             torch.as_tensor(variance).detach().double().cpu().numpy().reshape(len(self.served), -1)
         )

@@ -5,23 +5,38 @@ The replicates of each side of a rung are pooled first, and the rungs are combin
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..resampling.weights import normalise
 from ..tables import table, with_error
-from .rates import Order, Tail, is_growing
+from .rates import Bias, Order, is_growing
 
 # Replicates' means are weighted by their likelihood over this many rows. Equal weights would keep
 # each filter's O(1/N) bias however many replicates there are, and the likelihood of a whole long
 # series would put all the weight on one of them. The bias arises in the recent steps.
 WINDOW = 20
+
+
+@functools.cache
+def richardson_weights(rungs: int, depth: int, alpha: float) -> tuple[float, ...]:
+    """Return the weight of each rung's term. Only the finest `depth` differ from 1.
+
+    For a smooth diffusion, a level's error is a series in its step, with the powers `alpha`,
+    `alpha + 1` and so on. These weights cancel its first `depth` terms. They are those of Lemaire
+    and Pagès, "Multilevel Richardson–Romberg extrapolation".
+    """
+    by_level = np.ones(1)
+    for power in alpha + np.arange(depth):
+        by_level = np.convolve(by_level, [-1, 2.0**power]) / (2.0**power - 1)
+    return (1.0,) * (rungs - depth) + tuple(by_level[::-1].cumsum()[::-1][1:].tolist())
 
 
 @dataclass(frozen=True)
@@ -67,7 +82,7 @@ class Telescope:
     level: int | None
     joint_variance: Tensor | None = None
 
-    @cached_property
+    @functools.cached_property
     def contributions(self) -> Tensor:
         """What each level adds to the sum, along a new first axis."""
         return torch.stack([term.weight * term.value for term in self.terms])
@@ -93,8 +108,14 @@ class Telescope:
             return torch.zeros_like(self.terms[0].value.detach())
         if len(self.corrections) < 2 or self.corrections[0].level > self.level + 1:
             return None
-        tail = Tail(*_stacked(self.corrections), self.corrections[-1].level, self.order)
-        return tail.reported(self.level, self.stderr).where(self.value.isfinite(), torch.nan)
+        bias = Bias(*_stacked(self.corrections), self.corrections[-1].level, self.order)
+        found = bias.reported(self.level, [term.weight for term in self.terms], self.stderr)
+        return found.where(self.value.isfinite(), torch.nan)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether weights on the finest terms cancel a part of the bias."""
+        return self.level is not None and any(term.weight != 1 for term in self.terms)
 
     @property
     def is_growing(self) -> bool:
@@ -127,9 +148,13 @@ class Telescope:
                 added.append(with_error(value, term.stderr, signed=i > 0))
             else:
                 added.append(f"{float(value.min()):{sign}.4g} to {float(value.max()):{sign}.4g}")
+        weights = (
+            {"weight": [f"{term.weight:.3g}" for term in self.terms]} if self.is_weighted else {}
+        )
         columns = {
             "level": [term.level for term in self.terms],
             **before,
+            **weights,
             name: added,
             **(after or {}),
         }
@@ -156,13 +181,13 @@ class Pooled:
     each: Tensor
     shifts: Tensor
 
-    def term(self, level: int) -> Term:
+    def term(self, level: int, weight: float = 1.0) -> Term:
         """Return the rung's term in a telescoping sum, with its variance by the jackknife."""
         replicates, variance = self.each.shape[1], None
         if replicates > 1:
             shifts = difference(self.shifts, 2)
             variance = (shifts - shifts.mean(1, keepdim=True)).square().mean(1) * (replicates - 1)
-        return Term(level, difference(self.value, 1), variance)
+        return Term(level, difference(self.value, 1), variance, weight)
 
 
 def over_series(values: Tensor, series: int) -> Tensor:
@@ -186,9 +211,9 @@ class Summed(Pooled):
         value, each, shifts = (_spread(v, series) for v in (parts.value, parts.each, parts.shifts))
         return Summed(value, each, shifts, parts, series)
 
-    def term(self, level: int) -> Term:
+    def term(self, level: int, weight: float = 1.0) -> Term:
         """Add the series' own variances, which is steadier than a jackknife of their sum."""
-        return self.parts.term(level).mapped(lambda values: _spread(values, self.series))
+        return self.parts.term(level, weight).mapped(lambda values: _spread(values, self.series))
 
 
 def _spread(values: Tensor, series: int) -> Tensor:

@@ -89,7 +89,9 @@ class Level:
 
     Attributes:
         particles: the number of particles in each replicate.
-        stderr: the standard errors of this rung's terms, or `None` with one replicate.
+        stderr: the standard errors of what this rung adds, or `None` with one replicate.
+        weight: what fine less coarse is multiplied by. It differs from 1 on the finest rungs of a
+            request that extrapolates.
     """
 
     level: int
@@ -97,6 +99,7 @@ class Level:
     fine: Side
     coarse: Side | None
     stderr: Errors | None = None
+    weight: float = 1.0
 
     def _at(self, entry: Entry) -> Level:
         coarse = None if self.coarse is None else self.coarse._at(entry)
@@ -207,7 +210,7 @@ class FilterResult(Deferrable):
 
     @cached_property
     def unbiased_likelihood(self) -> Signed:
-        """The telescoping sum of the likelihoods: unbiased for the finest level, but signed."""
+        """The telescoping sum of the likelihoods, under the rungs' weights: unbiased but signed."""
         return self._details.unbiased_likelihood()
 
     @cached_property

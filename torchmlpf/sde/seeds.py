@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import hashlib
 import threading
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -38,15 +37,15 @@ def generator(seed: int, device: torch.device) -> torch.Generator | None:
     return None if device.type == "meta" else _seeded(torch.Generator(device), seed)
 
 
-def borrowed(seed: int, device: torch.device) -> AbstractContextManager[Any]:
+def borrowed(seed: int, device: torch.device) -> Redirected:
     """Give this thread's draws a private stream, as `Distribution.sample` takes no generator.
 
     Each device has a stream of its own, whether or not it is the run's `device`.
     """
-    return _Redirected(seed)
+    return Redirected(seed)
 
 
-class _Redirected(QuietMode):
+class Redirected(QuietMode):
     """This mode hands a private generator to each operation that would use a global one.
 
     Seeding a global generator instead would mix the draws of all threads.
@@ -56,6 +55,10 @@ class _Redirected(QuietMode):
         super().__init__()
         self.seed = seed
         self.generators: dict[torch.device, torch.Generator | None] = {}
+
+    @property
+    def has_drawn(self) -> bool:
+        return bool(self.generators)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

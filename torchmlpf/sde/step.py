@@ -15,12 +15,14 @@ is `(B, R, N, m)`, with variance `dt`.
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..data.series import Series
+from . import probing
 from .dynamics import Dynamics
 from .levy import jumps
 
@@ -57,6 +59,30 @@ class Scheme(Part):
         raise NotImplementedError
 
 
+class DiagonalScheme(Scheme):
+    """A scheme that holds where each component's diffusion depends on that component alone.
+
+    No Lévy areas enter a step then, so its higher terms follow from the increment itself.
+    """
+
+    def obstacle(self, dynamics: Dynamics, series: Series) -> str | None:
+        if dynamics.exact:
+            return "cannot be steered onto an Exact observation, as it is not linear in the noise"
+        times = series.sample_times(dynamics.dtype)
+        if dynamics.jump_dim:
+            reason = "it has jumps"
+        elif dynamics.general:
+            reason = 'its noise_type is "general"'
+        elif not times.is_meta and probing.diffusion_dependence(dynamics, times)[1]:
+            reason = "the diffusion of one component depends on another"
+        else:
+            return None
+        return (
+            "needs diagonal noise in which each component's diffusion depends on that component "
+            f"alone, and does not hold for this model: {reason}"
+        )
+
+
 class Proposal(Part):
     """A change to the law of the particles, with the weights that make up for it.
 
@@ -69,6 +95,14 @@ class Proposal(Part):
 
     name = "bootstrap"
     looks_ahead = False
+
+    @property
+    def form(self) -> Hashable | None:
+        """Describe all that `steer` and `weigh` do, besides calling the model; or return `None`.
+
+        With a form, a compiled step is recognised by the model's own operations, which is quicker.
+        """
+        return None
 
     @property
     def remembers(self) -> bool:
@@ -132,6 +166,10 @@ class Proposal(Part):
 
 class Bootstrap(Proposal):
     """The model's own law, under which no particle would ever hit an exact observation."""
+
+    @property
+    def form(self) -> Hashable:
+        return type(self).__qualname__
 
     def obstacle(self, dynamics: Dynamics, series: Series) -> str | None:
         return "cannot hit an Exact observation" if dynamics.exact else None

@@ -48,7 +48,8 @@ class FusedEngine:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._compiled: dict[Hashable, dict[str, Program]] = {}
-        self._model = functools.cache(lambda *widths: ModelPrograms(problem, *widths))
+        digests: dict[Hashable, bytes | None] = {}
+        self._model = functools.cache(functools.partial(ModelPrograms, problem, digests=digests))
 
     def compile(self, rung: Rung) -> dict[str, Program]:
         """Return the programs that the rung calls, by their names in the kernel's job.
@@ -107,8 +108,6 @@ class FusedEngine:
         filters, stride, window = len(clouds), clouds.shape[-1], rows
         if callback is not None:
             window = min(rows, max(1, _HISTORY_BYTES // clouds.nbytes))
-            results["history"] = np.empty((window, *clouds.shape), clouds.dtype)
-            results["lineage"] = np.empty((window, filters, rung.sides, stride), np.int32)
         fields = {**_inputs(problem, rung, schedule), **results, "stride": stride}
         fields |= {name: program.address for name, program in code.items()}
         fields["remembers"] = "weigh" in code and 1 in code["weigh"].reads
@@ -125,11 +124,14 @@ class FusedEngine:
                 report((first + done / filters) / rows)
 
             fields |= {"first": first, "last": last}
+            if callback is not None:  # It may keep what it is given, so each part has new arrays.
+                history = fields["history"] = np.empty((last - first, *clouds.shape), clouds.dtype)
+                shape = (last - first, filters, rung.sides, stride)
+                lineage = fields["lineage"] = np.empty(shape, np.int32)
             _launch(fields, seeds.derive(seed, "fused"), work * (last - first) / rows, progress)
             if callback is not None:
-                seen = _unpack(results["history"][: last - first].copy(), problem, rung)
-                lineage = results["lineage"][: last - first, ..., : rung.particles].astype(np.int64)
-                callback(History(first, *seen, _by_entry(lineage, problem, 1)))
+                ancestors = _by_entry(lineage[..., : rung.particles].astype(np.int64), problem, 1)
+                callback(History(first, *_unpack(history, problem, rung), ancestors))
                 progress(filters * (last - first))
 
         mean, variance = _by_entry(results["moments"], problem).chunk(2, -1)
@@ -181,6 +183,8 @@ def _inputs(
         "constants": constants,
         "constants_width": constants.shape[1],
     }
+    if source.quasi_random:
+        fields["generators"] = standard.generators()
     if not series.is_path:
         fields["values"] = _array(series.values.to(dynamics.dtype))
     if series.events is not None:
@@ -344,5 +348,6 @@ def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
         "scalars": _aligned(int(scalars), np.float64),
         "totals": _aligned(9, np.float64),
         "counters": _aligned(2 * 2**12 if job["method"] == at.SORTED else 0, np.int32),
+        "shifts": _aligned(at.AXES, np.float64),
         "axes": _aligned(3 * 24, np.float64),
     }

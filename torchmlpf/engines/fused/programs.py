@@ -66,14 +66,22 @@ class ModelPrograms:
 
     Args:
         table_width, row_width: how many numbers are read from tables, in a step and at a row.
+        digests: the fingerprints of the model's own methods, shared between all widths.
     """
 
-    def __init__(self, problem: Problem, table_width: int, row_width: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        table_width: int,
+        row_width: int,
+        digests: dict[Hashable, bytes | None],
+    ) -> None:
         dynamics, self._series = problem.dynamics, problem.series
         self._dtype, self._t_dtype = dynamics.dtype, self._series.time_dtype(dynamics.dtype)
         self._table_width, self._row_width = table_width, row_width
         self._inputs: dict[int, tuple[Tensor, _Input]] = {}
         self._tracer: Tracer | None = None
+        self._digests = digests
         shapes = {n: v.shape[n in dynamics.params :] for n, v in arguments(dynamics).items()}
         size = sum(shape.numel() for shape in shapes.values())
         if size > MAX_NODES // 8:
@@ -87,6 +95,12 @@ class ModelPrograms:
         self._dynamics = dataclasses.replace(dynamics, model=model, params={})
         self._scale_slot = slot + size
         self._jumps_slot = self._scale_slot + self._series.is_path * self._series.width
+        # This is all that a proposal reads of the problem, and that places a program's inputs.
+        self._layout = (
+            (self._dtype, self._t_dtype, self._series.width, self._event_width),
+            (table_width, row_width, tuple(shapes.items())),
+            (dynamics.dim, dynamics.noise_dim, dynamics.general, tuple(dynamics.exact)),
+        )
         self.step, self.jump = functools.cache(self._step), functools.cache(self._jump)
         self.weigh = functools.cache(self._weigh)
 
@@ -115,7 +129,12 @@ class ModelPrograms:
             places = [*((0, i) for i in range(dynamics.dim)), (2, 0)]
             return build(graph, dict(zip(places, rows, strict=False)))
 
-        return self._program(("step", dynamics.dim), function, finish)
+        def own() -> list[Tensor]:
+            return [step.scheme.advance(dynamics, t, x, dt, z), dynamics.diffusion(t, x)]
+
+        if step.proposal.form is None or series.is_path:
+            return self._program(("step", dynamics.dim), function, finish)
+        return self._program(("step", step.scheme), function, finish, (step.proposal.form, own))
 
     def _jump(self, step: Step, sides: int) -> Program:
         """Move the states in array 0 and the clocks in 1 to the next event, by the noise in 2."""
@@ -158,9 +177,11 @@ class ModelPrograms:
         def finish(graph: Graph, rows: list[Value]) -> Program:
             return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
 
-        return self._program(
-            "weigh", lambda: [proposal.weigh(dynamics, t, previous, x, y, row)], finish
-        )
+        def function() -> list[Tensor]:
+            return [proposal.weigh(dynamics, t, previous, x, y, row)]
+
+        shortcut = proposal.form, lambda: [dynamics.log_weight(t, previous, x, y)]
+        return self._program("weigh", function, finish, shortcut if proposal.form else None)
 
     @functools.cached_property
     def event(self) -> Program:
@@ -196,21 +217,31 @@ class ModelPrograms:
         role: Hashable,
         function: Callable[[], Sequence[Tensor]],
         finish: Callable[[Graph, list[Value]], Program],
+        shortcut: tuple[Hashable, Callable[[], Sequence[Tensor]]] | None = None,
     ) -> Program:
         """Trace `function`, unless it does just what one in the same `role` did before.
 
         `finish` gets the first particle's part of its results, `(1, 1, 2)` or `(1, 1, 2, rows)`.
+
+        Args:
+            shortcut: a proposal's form, and a function that makes the same calls to the model.
         """
         with torch.no_grad(), unchecked():
-            digest = fingerprint(function, self._stands_for)
-            known = _TRACED.get((role, self._dtype, digest))
+            if shortcut is None:
+                key: Hashable = role, self._dtype
+                digest = fingerprint(function, self._stands_for)
+            else:
+                if role not in self._digests:
+                    self._digests[role] = fingerprint(shortcut[1], self._stands_for)
+                digest, key = self._digests[role], (role, (shortcut[0], self._layout))
+            known = _TRACED.get((key, digest))
             if known is None:
                 try:
                     known = finish(*self._trace(function))
                 except NotFusable as error:
                     known = str(error)
                 if digest is not None:
-                    _TRACED.put((role, self._dtype, digest), known)
+                    _TRACED.put((key, digest), known)
         if isinstance(known, str):
             raise NotFusable(known)
         return known

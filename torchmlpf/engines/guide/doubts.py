@@ -7,6 +7,7 @@ own spread, so it is compared with blind filters here, on the level of its fit.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -19,12 +20,14 @@ from ...sde.step import Proposal
 from ..problem import Problem
 from ..rung import Rung
 from .exploring import Clouds, Ellipsoids, outlying_paths, tempered
-from .fitting import Fit, fit
+from .fitting import Fit, fit_elsewhere
+from .linear import Marginals
 from .scouting import Guides, blind_rung, soft_scales
 from .tables import Tabulator
 
 MOST_ENTRIES = 64  # A larger batch is checked at so many entries, and at one for each series.
 _BAND = 6.0  # A guided cloud reaches at least this many standard deviations.
+_NEAR = 0.3  # A fit that comes within this share of that reach has led back to the guide's own.
 _HEAVIEST_TAIL = 0.7
 _FEWEST = 10  # A blind filter with a smaller ESS has collapsed.
 _MOST_OUTSIDE = 0.02  # the share of the filter that may lie beyond a guided cloud's reach
@@ -38,35 +41,40 @@ class Verdict:
 
     Attributes:
         doubt: why the guide cannot be trusted, if it cannot.
-        filter_doubt: why it cannot be for the filter's moments, when it stops at the next row.
         blind_collapsed: whether the bootstrap filter collapsed, so that it is no way out either.
     """
 
     doubt: str | None = None
-    filter_doubt: str | None = None
     blind_collapsed: bool = False
 
 
 @np.errstate(all="ignore")
-def check(guides: Guides, found: Fit, share: float, seed: int, level: int | None = None) -> Verdict:
+def check(
+    guides: Guides,
+    found: Fit,
+    share: float,
+    seed: int,
+    level: int | None = None,
+    *,
+    of_moments: bool = False,
+) -> Verdict:
     """Check a fit, for a call in which a lost `share` of the likelihood would matter.
 
     Args:
         level: the coarsest level that the call runs. By default it is taken to be a fine one.
+        of_moments: look instead for what only the filter's moments would miss, under a guide that
+            stops at the next row.
     """
-    problem, verdict = found.view.problem, Verdict()
+    problem, doubt, collapsed = found.view.problem, None, False
     for entry in _entries(found):
         single = found if problem.batch_size == 1 else found.select(np.array([entry]))
-        new = _Check(guides, single, share, seeds.derive(seed, "check", entry)).verdict(level)
-        where = problem.name_entry(entry, ",")
-        verdict = Verdict(
-            new.doubt and new.doubt + where,
-            verdict.filter_doubt or (new.filter_doubt and new.filter_doubt + where),
-            verdict.blind_collapsed or new.blind_collapsed,
-        )
-        if verdict.doubt:
+        own = _Check(guides, single, share, seeds.derive(seed, "check", entry))
+        collapsed |= bool(problem.dynamics.exact or own.blind.ess.min() < _FEWEST)
+        if new := own.missed_filter() if of_moments else own.doubt(level):
+            doubt = doubt or new + problem.name_entry(entry, ",")
+        if doubt and (collapsed or not of_moments):
             break
-    return verdict
+    return Verdict(doubt, collapsed)
 
 
 def warning(problem: Problem, doubt: str, estimates: str = "estimates") -> str:
@@ -92,32 +100,31 @@ class _Reach:
     """The region that a guided filter's particles cover at each row."""
 
     def __init__(self, found: Fit, clouds: Clouds) -> None:
-        self.found, u = found, self._coordinates(found, clouds.states)
+        self.view = found.view
+        u = self._coordinates(clouds.states).swapaxes(1, 2).astype(float)
         # A particle of next to no weight will leave no trace, wherever it is.
-        alive = (clouds.flat_weights * u.shape[1] > 0.02)[..., None] & np.isfinite(u).all(
-            -1, keepdims=True
-        )
-        count = alive.sum(1).clip(min=1)
-        centres = np.where(alive, u, 0.0).sum(1) / count
-        offsets = np.where(alive, u - centres[:, None], 0.0)
+        alive = ((clouds.flat_weights * u.shape[2] > 0.02) & np.isfinite(u.sum(1)))[:, None]
+        count = alive.sum(2).clip(min=1)
+        centres = np.where(alive, u, 0.0).sum(2) / count
+        offsets = np.where(alive, u - centres[..., None], 0.0)
         least = 64 * np.finfo(clouds.states.dtype).eps * np.abs(centres) + _least_spreads(found)
-        self.shape = Ellipsoids.of(
-            centres, offsets.swapaxes(1, 2) @ offsets / count[..., None], least
-        )
+        covs = offsets @ offsets.swapaxes(1, 2) / count[..., None]
+        self.shape = Ellipsoids.of(centres, covs, least)
         # A cloud that is curved or skewed reaches farther than a Gaussian one.
-        farthest = (self.shape.distances(u) * alive[..., 0]).max(1)
-        self.radii = np.maximum(1.5 * farthest, _BAND + 0.3 * u.shape[-1])[:, None]
+        farthest = (self.shape.distances(clouds.states, self._coordinates) * alive[:, 0]).max(1)
+        self.radii = np.maximum(1.5 * farthest, _BAND + 0.3 * u.shape[1])[:, None]
 
-    @staticmethod
-    def _coordinates(found: Fit, states: ndarray) -> ndarray:
+    def _coordinates(self, states: ndarray) -> ndarray:
         """Return the guide's coordinates of states `(T, n, dim)`, with exact components at 0."""
-        u = found.view.to_guide(states[None].astype(float))[0]
-        u[..., [component for _, component in found.view.dynamics.exact]] = 0.0
+        u = self.view.to_guide(states[None])[0]
+        if exact := [component for _, component in self.view.dynamics.exact]:
+            u = u.copy(order="K")
+            u[..., exact] = 0.0
         return u
 
-    def misses(self, states: ndarray) -> ndarray:
-        """Flag the states `(T, n, dim)` that lie beyond it."""
-        return self.shape.distances(self._coordinates(self.found, states)) > self.radii
+    def misses(self, states: ndarray, share: float = 1.0) -> ndarray:
+        """Flag the states `(T, n, dim)` that lie beyond it, or beyond this `share` of it."""
+        return self.shape.distances(states, self._coordinates) > share * self.radii
 
 
 def _least_spreads(found: Fit) -> ndarray:
@@ -138,10 +145,22 @@ class _Check:
         )
         (self.blind,) = Clouds.of(guides, self.rung, problem, seeds.derive(seed, "blind"))
         self.tabulator = guides.own if found is guides.own.fit else Tabulator(found)
-        (self.guided,), (self.myopic,) = (
-            self._run(self.tabulator, p, 512) for p in (GUIDED, MYOPIC)
-        )
-        self.reach, self.myopic_reach = _Reach(found, self.guided), _Reach(found, self.myopic)
+
+    @functools.cached_property
+    def guided(self) -> Clouds:
+        return self._run(self.tabulator, GUIDED, 512)[0]
+
+    @functools.cached_property
+    def myopic(self) -> Clouds:
+        return self._run(self.tabulator, MYOPIC, 512)[0]
+
+    @functools.cached_property
+    def reach(self) -> _Reach:
+        return _Reach(self.found, self.guided)
+
+    @functools.cached_property
+    def myopic_reach(self) -> _Reach:
+        return _Reach(self.found, self.myopic)
 
     def _run(
         self, tabulator: Tabulator, proposal: Proposal, particles: int, level: int | None = None
@@ -154,10 +173,8 @@ class _Check:
         seed = seeds.derive(self.seed, proposal.looks_ahead, particles)
         return Clouds.of(self.guides, rung, tabulator.fit.view.problem, seed)
 
-    def verdict(self, level: int | None) -> Verdict:
-        doubt = self._missed_likelihood() or self._heavy_tail(level) or self._other_mode()
-        collapsed = bool(self.problem.dynamics.exact or self.blind.ess.min() < _FEWEST)
-        return Verdict(doubt, self._missed_filter(), collapsed)
+    def doubt(self, level: int | None) -> str | None:
+        return self._missed_likelihood() or self._heavy_tail(level) or self._other_mode()
 
     def _missed_likelihood(self) -> str | None:
         """Estimate the likelihood of the blind paths that ever leave the guided cloud's reach.
@@ -174,14 +191,14 @@ class _Check:
             return "a blind filter found a far higher likelihood"
         outside, left = self.reach.misses(blind.states), np.zeros(blind.parents.shape[1], bool)
         for parents, now in zip(blind.parents, outside, strict=True):
-            left = left[parents] | now
+            left = left.take(parents) | now
         shares = (blind.weights[-1] * left.reshape(blind.weights.shape[1:])).sum(-1)
         if not np.mean(shares * np.exp((blind.running[-1] - total).clip(max=50))) > self.share:
             return None
         where = self.problem.when(0, int((blind.flat_weights * outside).sum(1).argmax()))
         return f"a blind filter found much of the likelihood where it does not go, as near {where}"
 
-    def _missed_filter(self) -> str | None:
+    def missed_filter(self) -> str | None:
         """Look for a part of the filter that later rows refute, and that a guide so misses."""
         outside = (self.blind.flat_weights * self.myopic_reach.misses(self.blind.states)).sum(1)
         # After a collapse, the blind filter is itself astray for a while.
@@ -205,7 +222,7 @@ class _Check:
             (found.sites + self._softened_sites()) * powers[:, None, None], *found.start
         )
         shape = Ellipsoids.of(wide.means[own], wide.covs[own][..., : view.dim], least)
-        distances = shape.distances(view.to_guide(clouds.states[None].astype(float))[0])
+        distances = shape.distances(clouds.states, lambda x: view.to_guide(x[None])[0])
         means, spreads = found.marginals.means[own][None], found.marginals.spreads[own][None]
         starts = outlying_paths(clouds, distances, view.to_model(means)[0])
         if not len(starts):
@@ -213,10 +230,16 @@ class _Check:
         variances = ((view.to_model(means + spreads) - view.to_model(means)) ** 2).repeat(
             len(starts), 0
         )
-        problem = self.problem.select(np.zeros(len(starts), dtype=int))
-        others = fit(problem, view.form, self.guides.levels, starts, variances, low=view.low)
-        theirs = others.view.to_model(others.marginals.means[:, nodes])
-        apart = np.flatnonzero(self.reach.misses(theirs.swapaxes(0, 1)).any(0))
+
+        def is_apart(marginals: Marginals, share: float = 1.0) -> ndarray:
+            path = view.to_model(marginals.means[None, :, nodes])[0].swapaxes(0, 1)
+            return self.reach.misses(path, share).sum(0) > 0
+
+        def is_near(marginals: Marginals) -> ndarray:
+            return ~is_apart(marginals, _NEAR) & np.isfinite(marginals.means.sum((1, 2)))
+
+        others = fit_elsewhere(found, self.guides.levels[0], starts, variances, is_near)
+        apart = np.flatnonzero(is_apart(others.marginals))
         if not len(apart):
             return None
         tabulator, bar = Tabulator(others.select(apart)), math.log(self.share / 10)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from .scouting import Guides, blind_rung
 
 # A row whose ESS is below the first share of the particles is tempered to the second.
 _LOW_ESS, _WANTED_ESS = 0.03, 0.25
+_AT_ONCE = 2**16
 _LAG = 3  # A particle counts by the weight of its descendants this many rows later.
 _FAR = 5.0  # A particle this many standard deviations from the fit may belong to another mode.
 
@@ -27,7 +29,7 @@ class Clouds:
     """The whole history of some replicates of one filter, whose particles are laid side by side.
 
     Attributes:
-        states: `(T, R N, dim)`.
+        states: `(T, R N, dim)`, with each component's numbers next to each other in memory.
         log_weights, weights: `(T, R, N)`. Each cloud's weights sum to 1, or are all 0.
         parents: `(T, R N)`, each particle's index in the row before.
         running: `(T, R)`, the log-likelihood up to each row.
@@ -45,14 +47,20 @@ class Clouds:
         kept: list[History] = []
         run = guides.pilot_run(rung, seed, problem, kept.append)
         states, logs, ancestors = (
-            torch.cat([getattr(part, name)[:, :, :, 0] for part in kept]).cpu().transpose(0, 1)
+            np.concatenate([getattr(part, name)[:, :, :, 0].cpu().numpy() for part in kept])
+            if len(kept) > 1
+            else getattr(kept[0], name)[:, :, :, 0].cpu().numpy()
             for name in ("states", "log_weights", "ancestors")
         )
-        first = rung.particles * torch.arange(rung.replicates, device="cpu")[:, None]
-        running = run.increments[:, :, 0].cumsum(-1).mT.cpu()
-        weights, parents = logs.softmax(-1).nan_to_num_(0.0), (ancestors + first).flatten(2)
-        entries = zip(states.flatten(2, 3), logs, weights, parents, running, strict=True)
-        return [Clouds(*(part.numpy() for part in entry)) for entry in entries]
+        first, rows = rung.particles * np.arange(rung.replicates)[:, None], len(states)
+        found = []
+        for entry, running in enumerate(run.increments[:, :, 0].cumsum(-1).mT.cpu().numpy()):
+            by_component = np.moveaxis(states[:, entry], -1, 1).reshape(rows, states.shape[-1], -1)
+            weights = torch.from_numpy(logs[:, entry]).softmax(-1).nan_to_num_(0.0).numpy()
+            parents = (ancestors[:, entry] + first).reshape(rows, -1)
+            own = by_component.swapaxes(1, 2), logs[:, entry], weights, parents, running
+            found.append(Clouds(*own))
+        return found
 
     @property
     def log_likelihoods(self) -> ndarray:
@@ -63,10 +71,12 @@ class Clouds:
     def flat_weights(self) -> ndarray:
         return self.weights.reshape(len(self.weights), -1) / self.weights.shape[1]
 
-    @property
+    @functools.cached_property
     def ess(self) -> ndarray:
         """The replicates' average effective sample size at each row."""
-        return np.nan_to_num(1 / (self.weights**2).sum(-1), posinf=0.0).mean(1)
+        return np.nan_to_num(
+            1 / np.einsum("trn,trn->tr", self.weights, self.weights), posinf=0.0
+        ).mean(1)
 
 
 @dataclass(frozen=True)
@@ -81,12 +91,24 @@ class Ellipsoids:
         """Make those of some covariances, no thinner than `least` or a 300th of their width."""
         least = least + np.sqrt(np.einsum("tii->ti", covs).clip(min=0)) / 300
         covs = np.nan_to_num(covs) + least[..., None] ** 2 * np.eye(covs.shape[-1])
-        return Ellipsoids(centres, inverse(square_roots(covs, 0 * least)).swapaxes(1, 2))
+        return Ellipsoids(centres, inverse(square_roots(covs, 0 * least)))
 
-    def distances(self, points: ndarray) -> ndarray:
-        """Return the Mahalanobis distances of points `(T, n, d)`; 0 for one that is not finite."""
-        whitened = (points - self.centres[:, None]) @ self.whitening
-        return np.nan_to_num(np.sqrt(np.einsum("tni,tni->tn", whitened, whitened)), posinf=0.0)
+    def distances(self, states: ndarray, coordinates: Callable[[ndarray], ndarray]) -> ndarray:
+        """Return the Mahalanobis distances of states `(T, n, d)`; 0 for one that is not finite.
+
+        It takes a few rows at a time, which then stay in the processor's cache.
+        """
+        found, width = np.empty(states.shape[:2], states.dtype), 1 + _AT_ONCE // states[0].size
+        centres, whitening = (part.astype(states.dtype) for part in (self.centres, self.whitening))
+        for first in range(0, len(states), width):
+            rows = slice(first, first + width)
+            offsets = coordinates(states[rows]).swapaxes(1, 2) - centres[rows, :, None]
+            whitened = (
+                whitening[rows] @ offsets if len(offsets[0]) > 1 else whitening[rows] * offsets
+            )
+            np.sqrt(np.einsum("tin,tin->tn", whitened, whitened), out=found[rows])
+        found[~np.isfinite(found)] = 0.0
+        return found
 
 
 def tempered(
@@ -128,30 +150,28 @@ def outlying_paths(clouds: Clouds, distances: ndarray, usual: ndarray) -> ndarra
     line that dies out goes on as the `usual` path.
     """
     weights, rows = clouds.flat_weights, len(distances)
-    later = weights
-    for _ in range(_LAG):
-        moved = [
-            np.bincount(p, w, len(w)) for p, w in zip(clouds.parents[1:], later[1:], strict=True)
-        ]
-        later = np.stack([*moved, weights[-1]])
     # A mode of the filter counts too, even if the next row refutes it.
-    mass = np.where(
-        distances > _FAR, np.maximum(later, weights * (weights * weights.shape[1] > 0.5)), 0.0
-    )
+    mass, later = np.zeros_like(weights), [weights[-1]] * (_LAG + 1)
+    for row in range(rows - 1, -1, -1):
+        if row + 1 < rows:
+            children = (np.bincount(clouds.parents[row + 1], w, len(w)) for w in later[:-1])
+            later = [weights[row], *children]
+        far = np.flatnonzero(distances[row] > _FAR)
+        own = weights[row, far]
+        mass[row, far] = np.maximum(later[-1][far], own * (own * weights.shape[1] > 0.5))
     if not mass.any():
         return np.empty((0, *usual.shape))
     picks = set()
     for part in np.array_split(np.arange(rows), min(3, rows)):
-        for scores in (
-            mass[part] * mass[part].sum(1, keepdims=True),
-            (mass[part] > 0) * distances[part],
-        ):
-            if scores.any():
-                row, index = divmod(int(scores.argmax()), scores.shape[1])
-                picks.add(_last_descendant(clouds, distances, int(part[row]), index))
-    excess = np.zeros(weights.shape[1])
+        some, first = slice(part[0], part[-1] + 1), int(part[0])
+        if mass[some].any():
+            row = first + int((mass[some].max(1) * mass[some].sum(1)).argmax())
+            picks.add(_last_descendant(clouds, distances, row, int(mass[row].argmax())))
+            row, index = divmod(int(((mass[some] > 0) * distances[some]).argmax()), mass.shape[1])
+            picks.add(_last_descendant(clouds, distances, first + row, index))
+    excess = np.zeros_like(distances[0])
     for parents, own in zip(clouds.parents, distances, strict=True):
-        excess = excess[parents] + (own - _FAR).clip(0, _FAR)
+        excess = excess.take(parents) + np.minimum(np.maximum(own - _FAR, 0), _FAR)
     picks.add((rows - 1, int((excess * (weights[-1] > 0)).argmax())))
     paths = np.repeat(usual[None], len(picks), 0)
     for path, (last, index) in zip(paths, sorted(picks), strict=True):

@@ -7,12 +7,12 @@ and its own end, so its guide does not depend on the others.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from ...checks import unchecked
 from ...sde.proposals.coordinates import ROOT
@@ -54,8 +54,8 @@ class Fit:
 
     def select(self, index: ndarray) -> Fit:
         """Return the fit of the batch entries at `index`."""
-        view, old = View(self.view.problem.select(index), self.view.form), self.marginals
-        view.low, moves = self.view.low[index], Moves.of(view.problem.series, old.moves.level)
+        view, old = self.view.select(index), self.marginals
+        moves = Moves.of(view.problem.series, old.moves.level)
         marginals = Marginals(old.moves, old.means[index], old.covs[index]).on(moves)
         start = self.start[0][index], self.start[1][index]
         own = {name: getattr(self, name)[index] for name in ("sites", "exact_sites", "settled")}
@@ -64,38 +64,59 @@ class Fit:
 
 @np.errstate(all="ignore")
 def fit(
-    problem: Problem,
-    form: Form,
-    levels: tuple[int, int],
-    means: ndarray,
-    variances: ndarray,
-    *,
-    low: Tensor | None = None,
+    problem: Problem, form: Form, levels: tuple[int, int], means: ndarray, variances: ndarray
 ) -> Fit:
     """Fit a guide, from a rough idea of the state at each row, `(B, T, dim)`.
 
     Args:
         levels: the level on which the first marginals are filled in, and that of the fit.
-        low: the floors of another fit, whose coordinates this one is to share.
     """
     view, moves = View(problem, form), Moves.of(problem.series, levels[1])
     draws = _start_draws(view)
-    means, variances = (
-        _filled(np.concatenate([first[:, None], later], 1))
-        for first, later in ((draws.mean(1), means), (draws.var(1), variances))
-    )
-    if low is not None:
-        view.low = low.expand_as(view.low).contiguous()
-    elif form.coordinates.curved:
+    means, variances = _from_the_start(draws, means, variances)
+    if form.coordinates.curved:
         _set_floors(view, moves, means)
     draws = view.with_remembered(view.to_guide(draws))
     centred = draws - draws[:, :1]
     centred = centred - centred.mean(1, keepdims=True)
     start = draws.mean(1), centred.swapaxes(1, 2) @ centred / _START_DRAWS
     marginals = _first_marginals(view, Moves.of(problem.series, levels[0]), means, variances)
-    marginals = marginals.on(moves)
-    found = np.zeros((*problem.series.values.shape[:2], view.size, view.size + 1))
-    pace, before = np.ones(len(means)), np.full(len(means), np.inf)
+    return _iterated(view, marginals.on(moves), start)
+
+
+@np.errstate(all="ignore")
+def fit_elsewhere(
+    known: Fit,
+    level: int,
+    means: ndarray,
+    variances: ndarray,
+    is_near: Callable[[Marginals], ndarray],
+) -> Fit:
+    """Fit one series again from each of several other paths, in the coordinates of a `known` fit.
+
+    Args:
+        level: the level on which the first marginals are filled in.
+        is_near: a function that flags the entries that have led back to the known fit, and so may
+            stop. If all of them have, the result is of no use as a guide.
+    """
+    first = np.zeros(len(means), int)
+    view, moves = known.view.select(first), known.marginals.moves
+    means, variances = _from_the_start(_start_draws(known.view)[first], means, variances)
+    marginals = _first_marginals(view, Moves.of(view.problem.series, level), means, variances)
+    marginals = marginals.on(Moves.of(view.problem.series, moves.level))
+    return _iterated(view, marginals, (known.start[0][first], known.start[1][first]), is_near)
+
+
+def _iterated(
+    view: View,
+    marginals: Marginals,
+    start: tuple[ndarray, ndarray],
+    is_near: Callable[[Marginals], ndarray] | None = None,
+) -> Fit:
+    """Run the rounds of a fit, from its first marginals."""
+    found = np.zeros((*view.problem.series.values.shape[:2], view.size, view.size + 1))
+    pace, before = np.ones(len(found)), np.full(len(found), np.inf)
+    returned = np.zeros(len(found), bool)
     best, best_sites, least, record = marginals, found, before, [before] * _PATIENCE
     for turn in range(_MOST_ROUNDS):
         linear = Linearisation.of(view, marginals)
@@ -110,11 +131,16 @@ def fit(
         pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
         record.append(least)
         goes_on = (change > _SETTLED) & (pace > _SLOWEST) & (least < 0.8 * record[-1 - _PATIENCE])
-        pace = np.where(goes_on, pace, 0.0)
+        if is_near is not None:
+            is_back = is_near(proposed) & (pace > 0) & ~returned
+            best, returned = between(best, proposed, is_back.astype(float)), returned | is_back
+        pace = np.where(goes_on & ~returned, pace, 0.0)
         if not pace.any():
             break
         step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
         marginals, before = between(marginals, proposed, step), change
+    if returned.all():
+        return Fit(view, best, best_sites, exact, start, returned, False, 0.0)
     flattened, tempers = sites.tempered(view, best, best_sites)
     settled, is_heavy = least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
     return Fit(
@@ -129,6 +155,14 @@ def _start_draws(view: View) -> ndarray:
     with unchecked():
         draws = dynamics.initial(batch_size if dynamics.params else 1, 1, _START_DRAWS, 0)
     return draws[:, 0].cpu().double().expand(batch_size, -1, -1).numpy()
+
+
+def _from_the_start(draws: ndarray, means: ndarray, variances: ndarray) -> list[ndarray]:
+    """Put the start's moments before those of the rows, and fill in any that are not finite."""
+    return [
+        _filled(np.concatenate([first[:, None], later], 1))
+        for first, later in ((draws.mean(1), means), (draws.var(1), variances))
+    ]
 
 
 def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:

@@ -19,14 +19,13 @@ from ...sde.schemes import SCHEMES
 from ...sde.step import Step
 from ..history import living_moments
 from ..memory import fitting_bytes
-from ..problem import Problem
+from ..problem import GUIDE_RISE, Problem
 from ..rung import Callback, History, Run, Rung
 from .fitting import Fit, fit
 from .tables import Guide, Tabulator
 from .view import Form
 
 SCOUTS = 256  # the particles of the filter that a fit starts from
-_STIFFEST = 4  # the most levels by which a fit goes up, while its steps are too long
 _STIFFNESS = 0.5  # the most that a step may be, times the fastest rate of the drift
 _SHIFT = 0.5  # the most that halving the step may move the marginals, in standard deviations
 
@@ -53,7 +52,7 @@ class Guides:
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.verdict: Any = None  # what `doubts.check` found of the call's own guide
+        self.verdicts: dict[bool, Any] = {}  # of the call's own guide, by `check`'s `of_moments`
 
     @functools.cached_property
     def _scouted(self) -> tuple[int, list[ndarray]]:
@@ -76,7 +75,7 @@ class Guides:
     @functools.cached_property
     def _finest(self) -> int:
         problem, lowest = self.runner.problem, self.runner.problem.guide_level
-        levels = range(lowest, lowest + _STIFFEST + 1)
+        levels = range(lowest, lowest + GUIDE_RISE + 1)
         return max([lowest, *(n for n in levels if fitting_bytes(problem, n) < self.runner.memory)])
 
     @functools.cached_property

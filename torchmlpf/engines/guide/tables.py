@@ -36,7 +36,7 @@ class Tables:
 
 
 class Tabulator:
-    """Makes the tables of a fit, and keeps those of the two latest requests."""
+    """Makes the tables of a fit, and keeps the latest: two, or as many as `LARGEST_TABLE` holds."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.level = fit, fit.marginals.moves.level
@@ -70,7 +70,10 @@ class Tabulator:
         own = level if problem.dynamics.exact else min(level, finest)
         key = own, guide.looks_ahead, guide.is_euler and own == level
         if key not in self._made:
-            self._made = dict(list(self._made.items())[-1:])
+            for old in list(self._made)[:-1]:
+                held = sum(made.steps.numel() for made in self._made.values())
+                if held + (numbers << own) > LARGEST_TABLE:
+                    del self._made[old]
             linear = self.linearised(min(own, self.level + _FINER))
             self._made[key] = _tabulated(self.fit, linear, guide, own, pins=key[2])
         return self._made[key]

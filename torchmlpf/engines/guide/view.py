@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -98,22 +99,41 @@ class View:
             problem.batch_size, len(form.coordinates.curved), device="cpu"
         ).double()
         self.dynamics, self.resolution, self._together = own.in_float64(), 1e-9, True
+        self._draws = True
         try:
-            with torch.no_grad(), unchecked(), seeds.borrowed(0, own.device):
+            with torch.no_grad(), unchecked(), seeds.borrowed(0, own.device) as stream:
                 single, series = self.dynamics.of_entry(0), problem.series
                 x, t = probing.probe_states(single), series.sample_times(torch.float64)[0, :1]
                 single.coefficients(t, x), single.log_weight(t, x, x, series.values[:1, 0].double())
                 if series.events is not None:
                     single.event(t, x, series.events[:1, 0])
+            self._draws = stream.has_drawn or problem.reads_time
         except RuntimeError:  # The model calls float32 layers or matrices that are not its own.
             self.dynamics, self.resolution = own, 1e-4
 
+    def select(self, index: ndarray) -> View:
+        """Return the view of the batch entries at `index`, which may repeat."""
+        other = copy.copy(self)
+        other.problem, other.low = self.problem.select(index), self.low[index]
+        at = torch.as_tensor(index, device=self.dynamics.device)
+        params = {name: rows[at] for name, rows in self.dynamics.params.items()}
+        other.dynamics = dataclasses.replace(self.dynamics, params=params)
+        return other
+
     def to_guide(self, x: ndarray) -> ndarray:
         """Return the coordinates of states `(B, ..., dim)`."""
-        return self.form.coordinates(torch.from_numpy(x), self._low(x)).numpy()
+        coordinates = self.form.coordinates
+        if not coordinates.curved:
+            return x
+        u = torch.from_numpy(x.copy(order="K"))
+        for i, low in zip(coordinates.curved, self._low(x).to(u).unbind(-1), strict=True):
+            u[..., i] = coordinates.of_component(i, u[..., i], low)[0]
+        return u.numpy()
 
     def to_model(self, u: ndarray) -> ndarray:
         """Return the states whose coordinates are the first `dim` components of `u`."""
+        if not self.form.coordinates.curved:
+            return u[..., : self.dim]
         own = torch.from_numpy(u)[..., : self.dim]
         return self.form.coordinates.inverse(own, self._low(u)).numpy()
 
@@ -224,13 +244,17 @@ class View:
             return [value[:, 0].unflatten(0, (batch, n)) for value in found]
 
         # A model may draw random numbers of its own, but only in a batch of one.
-        seeded = seeds.borrowed(0, self.dynamics.device) if batch == 1 else nullcontext()
+        seeded = (
+            seeds.borrowed(0, self.dynamics.device) if batch == 1 and self._draws else nullcontext()
+        )
         with unchecked(), seeded:
             try:
                 width = width if self._together or t.shape[1] == 1 else 1
                 parts = [call(slice(i, i + width)) for i in range(0, count, width)]
             except (ValueError, RuntimeError, TypeError):  # vmap refuses an `if` on the time.
                 self._together, parts = False, [call(slice(i, i + 1)) for i in range(count)]
+        if len(parts) == 1:
+            return [value.cpu().numpy().astype(float) for value in parts[0]]
         # A coefficient may be constant over the points at some times only.
         shapes = [
             torch.broadcast_shapes(*(v.shape[2:] for v in of)) for of in zip(*parts, strict=True)

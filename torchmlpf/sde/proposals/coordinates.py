@@ -43,13 +43,18 @@ class Coordinates:
             return x, None
         values, slopes = list(x.unbind(-1)), [torch.ones_like(x[..., 0])] * len(self.kinds)
         for place, i in enumerate(self.curved):
-            at = values[i].maximum(low[..., place])
-            at = at if high is None else at.minimum(high[..., place])
-            curve = at.sqrt() if self.kinds[i] == ROOT else at
-            slopes[i] = curve.reciprocal()
-            height = 2 * curve if self.kinds[i] == ROOT else at.log()
-            values[i] = height + slopes[i] * (values[i] - at)
+            top = None if high is None else high[..., place]
+            values[i], slopes[i] = self.of_component(i, values[i], low[..., place], top)
         return torch.stack(values, -1), torch.stack(slopes, -1)
+
+    def of_component(
+        self, i: int, x: Tensor, low: Tensor, high: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the coordinate of one curved component, and its derivative."""
+        at = x.maximum(low) if high is None else x.maximum(low).minimum(high)
+        curve = at.sqrt() if self.kinds[i] == ROOT else at
+        slope, height = curve.reciprocal(), 2 * curve if self.kinds[i] == ROOT else at.log()
+        return height + slope * (x - at), slope
 
     def inverse(self, u: Tensor, low: Tensor) -> Tensor:
         """Return the states whose coordinates are `u`."""

@@ -10,6 +10,7 @@ Heng, Bishop, Deligiannidis and Doucet, "Controlled sequential Monte Carlo".
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import torch
@@ -71,13 +72,13 @@ class Steering(Proposal):
 
     # Tables are arguments of a compiled step, so all guides of one form share their programs.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Steering) and self._form == other._form
+        return isinstance(other, Steering) and self.form == other.form
 
     def __hash__(self) -> int:
-        return hash(self._form)
+        return hash(self.form)
 
     @property
-    def _form(self) -> tuple[object, ...]:
+    def form(self) -> Hashable:
         return self.coordinates, self.remembered, self.looks_ahead
 
     @property
@@ -199,6 +200,10 @@ class Softened(Proposal):
 
     scales: Tensor = field(compare=False)
     name = "softened"
+
+    @property
+    def form(self) -> Hashable:
+        return type(self).__qualname__
 
     def row_width(self, dynamics: Dynamics) -> int:
         return 1 + len(dynamics.exact)

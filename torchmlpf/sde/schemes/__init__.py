@@ -3,5 +3,6 @@
 from ..step import Scheme
 from .euler import Euler
 from .milstein import Milstein
+from .platen import Platen
 
-SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Euler(), Milstein())}
+SCHEMES: dict[str, Scheme] = {scheme.name: scheme for scheme in (Euler(), Milstein(), Platen())}

@@ -10,14 +10,13 @@ from ...data.series import Series
 from .. import probing
 from ..densities import FILLER
 from ..dynamics import Dynamics, replace_unusable
-from ..step import Scheme
+from ..step import DiagonalScheme
 
 
-class Milstein(Scheme):
+class Milstein(DiagonalScheme):
     """Euler's scheme with the further term `σ σ' (dw² − dt) / 2`, for the diffusion `σ`.
 
-    It holds where each component's diffusion depends on that component alone. The Jacobian is then
-    diagonal, and one backward pass gives all of it.
+    Where it holds, the diffusion's Jacobian is diagonal, and one backward pass gives all of it.
     """
 
     name = "milstein"
@@ -34,13 +33,10 @@ class Milstein(Scheme):
         return x + change
 
     def obstacle(self, dynamics: Dynamics, series: Series) -> str | None:
-        if dynamics.exact:
-            return "cannot be steered onto an Exact observation, as it is not linear in the noise"
-        reason = _why_it_fails(dynamics, series.sample_times(dynamics.dtype))
-        return reason and (
-            "needs diagonal noise in which each component's diffusion depends on that component "
-            f"alone, and does not hold for this model: {reason}"
-        )
+        if reason := super().obstacle(dynamics, series):
+            return reason
+        reason = _why_no_slope(dynamics, series.sample_times(dynamics.dtype))
+        return reason and f"needs the slope of the diffusion, but {reason}"
 
 
 def _diffusion_and_slope(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -67,17 +63,8 @@ def _diffusion_and_slope(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tens
     return scale, torch.where(smooth, slope, 0.0)
 
 
-def _why_it_fails(dynamics: Dynamics, times: Tensor) -> str | None:
-    if dynamics.jump_dim:
-        return "it has jumps"
-    if dynamics.general:
-        return 'its noise_type is "general"'
-    if dynamics.device.type == "meta":
-        return None
-    varies, crossed = probing.diffusion_dependence(dynamics, times)
-    if crossed:
-        return "the diffusion of one component depends on another"
-    if not varies:
+def _why_no_slope(dynamics: Dynamics, times: Tensor) -> str | None:
+    if dynamics.device.type == "meta" or not probing.diffusion_dependence(dynamics, times)[0]:
         return None
     x = probing.scattered_states(dynamics, times.shape[1], "here")
     with torch.no_grad(), unchecked():
