@@ -1,4 +1,4 @@
-"""What a guide gains and what it costs, on series that are simulated from the built-in models.
+"""What a guide gains and what it costs, on simulated series.
 
 python -m benchmarks.guides
 
@@ -12,27 +12,18 @@ import warnings
 import numpy as np
 
 import torchmlpf as ml
+from benchmarks.field import STUDIES, Study
 from torchmlpf.engines.context import Context
 from torchmlpf.engines.guide.doubts import check
 from torchmlpf.engines.options import Options
 from torchmlpf.sde.proposals.guided import GUIDED
 from torchmlpf.tables import table
 
-# name: the model, its number of rows, their spacing, and the time step of level 0.
-MODELS = {
-    "predator and prey": (ml.models.LotkaVolterra(), 20, 1.0, 1.0),
-    "epidemic": (ml.models.SIR(), 20, 1.0, 1.0),
-    "neuron": (ml.models.FitzHughNagumo(), 100, 0.1, 0.1),
-    "Lorenz-63": (ml.models.Lorenz63(sigma=2.0, noise=1.0), 50, 0.1, 0.05),
-    "interest rate": (ml.models.CIR(), 200, 0.25, 0.25),
-    "NLM": (ml.models.NLM(), 100, 0.5, 0.5),
-}
-
-
-def prepared(name):
-    model, rows, gap, step = MODELS[name]
-    values = ml.simulate(model, gap * np.arange(1, rows + 1), 8, seed=0).observations
-    return model, ml.Observations(values, dt=gap, step=step)
+MODELS = [
+    *STUDIES.values(),
+    Study("interest rate", ml.models.CIR(), 200, 0.25),
+    Study("NLM", ml.models.NLM(), 100, 0.5),
+]
 
 
 def new_context(model, data):
@@ -82,7 +73,8 @@ def main():
     warnings.simplefilter("ignore", ml.FilterWarning)
     header = ["", "bootstrap: variance", "rate", "guided: variance", "rate", "step / bootstrap's"]
     header += ["fit, ms", "check, ms", "fit / 100,000 particles"]
-    print(table(header, [[n, *gains(*prepared(n)), *costs(*prepared(n))] for n in MODELS]))
+    cases = {study.title: (study.model, study.simulated()) for study in MODELS}
+    print(table(header, [[title, *gains(*case), *costs(*case)] for title, case in cases.items()]))
 
 
 if __name__ == "__main__":

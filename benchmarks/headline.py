@@ -1,215 +1,201 @@
-"""Wall time to a given error in the log-likelihood, against the exact continuous-time value.
+"""Wall time to a given error in the continuous-time log-likelihood, beside every baseline.
 
-python -m benchmarks.headline [--quick] [--plot FILE]
+python -m benchmarks.headline [--series 3] [--seeds 18] [--cache FOLDER] [--no-peers]
 
-Ours is `multilevel_filter(rmse=...)`, pilot included, run in full. Every single-level filter is
-*given* its best level, particle count and ESS threshold, from the exact bias and its measured
-variance. Those would run for minutes, so their times are scaled up from their measured speed.
+Ours is a whole warm call of `multilevel_filter(rmse=...)`, with its pilot and its guide. Its true
+error is taken against an exact filter, or against the reference of `benchmarks.field`. Every
+baseline is one filter that is told its best level and size, as in `benchmarks.baselines`.
 
-The bias of a level depends much on the data, so the simulated models get five series each, and
-times are geometric means over them.
+The bias of a level depends much on the data, so each model gets several simulated series, and
+times are geometric means over them. The T-bill series is real.
 """
 
 from __future__ import annotations
 
 import argparse
-import functools
 import math
+import sys
 import time
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import torchmlpf as ml
-from benchmarks.peers import run_peer
-from benchmarks.problems import Problem, load
-from torchmlpf.tables import table
+from benchmarks import dacca, field
+from benchmarks.baselines import SCALARS, Cache, Case, Single, case
+from benchmarks.peers import ask
 
-MODELS = {"ou": "ou", "nlm": "nlm", "tbill": "cir"}  # and their names among the peers
-REQUESTS = (0.03, 0.01)
-SINGLES = ("particles", "jax.random", "jax", "ours, Euler", "ours, Milstein")
-TARGETS = {"particles": 80, "jax.random": 40, "jax": 40, "ours, Euler": 5, "ours, Milstein": 5}
-TIMED_ROWS = 20
-
-
-def multilevel(problem: Problem, rmse: float, seeds: range) -> tuple[float, float]:
-    """The mean seconds of a call, and the mean square error that the calls had."""
-    ml.multilevel_filter(
-        problem.model, problem.data, rmse=0.3, proposal="bootstrap", seed=0, progress=False
-    )
-    start = time.perf_counter()
-    values = [
-        ml.multilevel_filter(
-            problem.model, problem.data, rmse=rmse, proposal="bootstrap", seed=seed, progress=False
-        ).log_likelihood
-        for seed in seeds
-    ]
-    seconds = (time.perf_counter() - start) / len(seeds)
-    return seconds, np.mean((np.array(values) - problem.limit.log_likelihood) ** 2)
+TITLES = {name: study.title for name, study in field.STUDIES.items()} | SCALARS
+PEERS = {"particles": "`particles`", "jax": "tuned JAX"}
+YARDSTICK, BEST_SCHEME, GUIDED = "our bootstrap filter", "with its best scheme", "one guided filter"
+IMAGE = Path(__file__).parents[1] / "docs" / "images" / "headline.png"
 
 
-class Singles:
-    """What one filter needs. All the libraries run the same one, so they share its variance."""
+@dataclass(frozen=True)
+class Row:
+    """What was measured on one model.
 
-    def __init__(self, problem: Problem, replicates: int, like: Singles | None = None) -> None:
-        self.problem, self.replicates = problem, replicates
-        self.bias, self.variance, self.speed = map(
-            functools.cache, (self._bias, self._variance, self._speed)
-        )
-        if like is not None:  # the speed does not depend on the data
-            self.speed = like.speed
+    Attributes:
+        ours, levels: for each series, our mean seconds and the level of the bootstrap filter.
+        baselines: each baseline's seconds on each series.
+        errors, covered: for each of our calls, its error, and whether `2 stderr + |bias|` held it.
+    """
 
-    def _bias(self, scheme: str, level: int) -> float:
-        if level > 6:  # where it halves with the step, and the grid filter is slow
-            return self.bias(scheme, level - 1) / 2
-        options = {"scheme": scheme} if scheme == "milstein" else {}
-        return (
-            self.problem.exact(level, **options).log_likelihood - self.problem.limit.log_likelihood
-        )
+    ours: np.ndarray
+    levels: list[int]
+    baselines: dict[str, np.ndarray]
+    errors: np.ndarray
+    covered: np.ndarray
 
-    def _variance(self, threshold: float) -> float:
-        """Times the particles. Above level 3 it no longer changes."""
-        result = ml.particle_filter(
-            self.problem.model, self.problem.data, 3, 2000, replicates=self.replicates,
-            ess_threshold=threshold, seed=0, progress=False,
-        )  # fmt: skip
-        return 2000 * float(result.replicates.log_likelihood.var())
-
-    def _speed(self, name: str, level: int, threshold: float) -> float:
-        """Seconds for one particle through the whole series, in the fastest of two shapes."""
-        problem, best = self.problem, math.inf
-        values = problem.values[:TIMED_ROWS]
-        for particles in (2**12, 2**21 >> max(level, 4)):
-            sizes = {
-                "level": level,
-                "particles": particles,
-                "replicates": 2,
-                "ess_threshold": threshold,
-            }
-            if name.startswith("ours"):
-                data = ml.Observations(values.tolist(), dt=problem.data.step)
-                sizes["replicates"], seconds = 16, []
-                for _ in range(3):
-                    start = time.perf_counter()
-                    ml.particle_filter(
-                        problem.model, data, scheme=_scheme(name), progress=False, **sizes
-                    )
-                    seconds.append(time.perf_counter() - start)
-            else:
-                seconds = run_peer(name, MODELS[problem.name], values, repeats=2, **sizes)[
-                    "seconds"
-                ]
-            best = min(best, min(seconds) / (particles * sizes["replicates"]))
-        return best * len(problem.values) / TIMED_ROWS
-
-    def seconds(self, name: str, rmse: float) -> tuple[float, int, float]:
-        """With the best level and its particles. The choice counts resampling as four steps."""
-        needs = {
-            (level, threshold): self.variance(threshold)
-            / (rmse**2 - self.bias(_scheme(name), level) ** 2)
-            for level in range(12)
-            for threshold in (0.5, 1.0)
-            if abs(self.bias(_scheme(name), level)) < rmse
-        }
-        level, threshold = min(needs, key=lambda k: needs[k] * (2 ** k[0] + 3 + 4 * k[1] ** 2))
-        return (
-            needs[level, threshold] * self.speed(name, level, threshold),
-            level,
-            needs[level, threshold],
-        )
+    def gains(self, baseline: str) -> np.ndarray:
+        return self.baselines[baseline] / self.ours
 
 
-def _scheme(name: str) -> str:
-    return "milstein" if name.endswith("Milstein") else "euler"
-
-
-def plot(curves: dict[str, dict[str, list[tuple[float, float]]]], path: Path) -> None:
-    from matplotlib import pyplot
-
-    labels = {
-        "particles": "particles 0.4 (scaled)",
-        "jax.random": "JAX (scaled)",
-        "jax": "JAX, hand-written generator (scaled)",
-        "ours, Euler": "torchmlpf, one level (scaled)",
-        "multilevel": "torchmlpf, rmse= (measured)",
-    }
-    figure, panels = pyplot.subplots(
-        1, len(curves), figsize=(9, 3.4), sharey=True, layout="constrained", squeeze=False
-    )
-    for panel, (model, by_name) in zip(panels[0], curves.items(), strict=True):
-        for name, label in labels.items():
-            style = "o-k" if name == "multilevel" else "o--"
-            panel.loglog(*zip(*by_name[name], strict=True), style, markersize=4, label=label)
-        panel.set(title={"tbill": "T-bill"}.get(model, model.upper()), xlabel="seconds")
-        panel.set_yticks(REQUESTS, map(str, REQUESTS))
-        panel.tick_params("y", which="minor", labelleft=False)
-        panel.grid(alpha=0.25)
-    panels[0, 0].set_ylabel("RMSE of the log-likelihood")
-    figure.legend(
-        *panels[0, 0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
-    figure.savefig(path, dpi=110)
-
-
-def geometric_mean(values: np.ndarray) -> float:
+def geometric_mean(values: np.ndarray | list[float]) -> float:
     return float(np.exp(np.log(values).mean()))
 
 
-def compare(
-    problems: list[Problem], seeds: int, replicates: int
-) -> dict[str, list[tuple[float, float]]]:
-    """Print a table for each request. Returns each method's `(seconds, error)` points."""
-    model, first = problems[0].name, Singles(problems[0], replicates)
-    singles = [first, *(Singles(problem, replicates, first) for problem in problems[1:])]
-    curves: dict[str, list[tuple[float, float]]] = {}
-    for rmse in REQUESTS:
-        ours, squares = np.array(
-            [multilevel(p, rmse, range(i * seeds, (i + 1) * seeds)) for i, p in enumerate(problems)]
-        ).T
-        typical, error = geometric_mean(ours), math.sqrt(squares.mean())
-        curves.setdefault("multilevel", []).append((typical, error))
-        rows = []
-        for name in SINGLES[: -1 if model == "ou" else None]:  # for OU the schemes are one
-            seconds, levels, _ = np.array([one.seconds(name, rmse) for one in singles]).T
-            curves.setdefault(name, []).append((geometric_mean(seconds), rmse))
-            ratios, target = (
-                seconds / ours,
-                TARGETS[name] if rmse == 0.01 and model != "tbill" else 1,
-            )
-            rows.append(
-                [
-                    name,
-                    " ".join(f"{level:.0f}" for level in levels),
-                    f"{geometric_mean(seconds):.3g}",
-                    f"{geometric_mean(ratios):.1f}x",
-                    f"{ratios.min():.1f} to {ratios.max():.1f}",
-                    f"{target}x",
-                ]
-            )
-        print(f"\n{model}, rmse={rmse}: {typical:.2f} s, true RMSE {error:.4f}")
-        header = ["one filter", "levels", "s (scaled)", "we are faster by", "by series", "target"]
-        print(table(header, rows), flush=True)
-    return curves
+def requests(one: Case, rmse: float, seeds: range) -> np.ndarray:
+    """Return the seconds, the error and the error bar `(3, seeds)` of calls after a first one."""
+    found = []
+    for seed in [seeds[0], *seeds]:
+        start = time.perf_counter()
+        result = ml.multilevel_filter(one.model, one.data, rmse=rmse, seed=seed, progress=False)
+        error, seconds = float(result.log_likelihood) - one.limit, time.perf_counter() - start
+        bar = 2 * result.stderr.log_likelihood + abs(result.bias.log_likelihood)
+        found.append((seconds, error, float(bar)))
+    return np.array(found[1:]).T
+
+
+def measure(cases: list[Case], rmse: float, seeds: int, known: Cache, peers: Cache | None) -> Row:
+    count, speeds = math.ceil(seeds / len(cases)), Cache(None)
+    calls = [requests(one, rmse, range(i * count, (i + 1) * count)) for i, one in enumerate(cases)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ml.FilterWarning)  # The first clouds are too small.
+        blind = [{s: Single(one, rmse, s, "bootstrap", known) for s in one.biases} for one in cases]
+        euler = [singles["euler"] for singles in blind]
+        baselines = {
+            title: [one.scaled(peer, peers) for one in euler]
+            for peer, title in PEERS.items()
+            if peers is not None
+        }
+        baselines |= {
+            YARDSTICK: [one.scaled("ours", speeds) for one in euler],
+            BEST_SCHEME: [min(one.scaled("ours", speeds) for one in by.values()) for by in blind],
+            GUIDED: [Single(one, rmse, "euler", "guided", known).measured() for one in cases],
+        }
+    seconds, errors, bars = np.stack(calls, 1)
+    levels, times = [one.level for one in euler], {k: np.array(v) for k, v in baselines.items()}
+    return Row(seconds.mean(1), levels, times, errors.ravel(), (abs(errors) <= bars).ravel())
+
+
+def rounded(value: float) -> str:
+    """Keep two digits, which is all that the variances are good for."""
+    return f"{float(f'{value:.2g}'):,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = ["| " + " | ".join(row) + " |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+def report(rows: dict[str, Row]) -> str:
+    """Return a table of our calls and their gains, and one of the bootstrap filter's needs."""
+    names = list(next(iter(rows.values())).baselines)
+    gains, needs = [], []
+    for model, row in rows.items():
+        error, each = math.sqrt(np.mean(row.errors**2)), row.gains(YARDSTICK)
+        own = [rounded(geometric_mean(row.ours)), f"{error:.2g}", f"{row.covered.mean():.0%}"]
+        gains.append([TITLES[model], *own, *(rounded(geometric_mean(row.gains(n))) for n in names)])
+        by_series = (
+            row.levels,
+            *(map(rounded, v) for v in (row.baselines[YARDSTICK], row.ours, each)),
+        )
+        needs.append([TITLES[model], *(" / ".join(map(str, values)) for values in by_series)])
+    if studied := [row for model, row in rows.items() if model in field.STUDIES]:
+        means = [geometric_mean([geometric_mean(row.gains(n)) for row in studied]) for n in names]
+        label = f"**geometric mean of these {len(studied)}**"
+        gains.insert(len(studied), [label, "", "", "", *(f"**{rounded(m)}**" for m in means)])
+    header = ["", "seconds", "true RMSE", "covered", f"× sooner than {names[0]}", *names[1:]]
+    by_series = ["by series", f"{YARDSTICK}: level", "its seconds", "our seconds", "× sooner"]
+    return markdown(header, gains) + "\n\n" + markdown(by_series, needs)
+
+
+def plot(rows: dict[str, Row], rmse: float, path: Path) -> None:
+    from matplotlib import pyplot
+
+    figure, panel = pyplot.subplots(figsize=(8.5, 4.2), layout="constrained")
+    places = -np.arange(len(rows)) - 0.4 * np.array([model in SCALARS for model in rows])
+    styles = {
+        PEERS["particles"]: ("v", "tab:gray", "particles (scaled up)"),
+        PEERS["jax"]: ("^", "tab:orange", "tuned JAX (scaled up)"),
+        YARDSTICK: ("s", "tab:red", "our bootstrap filter (scaled up)"),
+        BEST_SCHEME: ("x", "tab:purple", "the same with its best scheme (scaled up)"),
+        GUIDED: ("D", "tab:blue", "one guided filter"),
+    }
+    for name in next(iter(rows.values())).baselines:
+        marker, colour, label = styles[name]
+        seconds = [geometric_mean(row.baselines[name]) for row in rows.values()]
+        panel.plot(seconds, places, marker, color=colour, markerfacecolor="none", label=label)
+    ours = [geometric_mean(row.ours) for row in rows.values()]
+    panel.plot(ours, places, "ok", label=f"multilevel_filter(rmse={rmse})")
+    panel.set(xscale="log", title=f"Time to an RMSE of {rmse} in the log-likelihood")
+    panel.set_yticks(places, [TITLES[model] for model in rows])
+    limits = panel.get_xlim()
+    panel.set_xticks(
+        [0.1, 1, 10, 60, 600, 3600], ["0.1 s", "1 s", "10 s", "1 min", "10 min", "1 h"]
+    )
+    panel.set_xlim(limits)
+    panel.minorticks_off()
+    panel.grid(alpha=0.25)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one series, and few seeds")
-    parser.add_argument("--only", nargs="+", choices=list(MODELS))
-    parser.add_argument("--plot", type=Path)
-    parser.add_argument("--data", type=Path, help="a folder of other series, as <model>.txt")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rmse", type=float, default=0.01)
+    parser.add_argument("--series", type=int, default=3, help="simulated series for each model")
+    parser.add_argument("--seeds", type=int, default=18, help="our calls for each model, in all")
+    parser.add_argument("--only", nargs="+", choices=[*TITLES, "dacca"])
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument(
+        "--plot", type=Path, help=f"by default {IMAGE.name}, if nothing is left out"
+    )
+    parser.add_argument(
+        "--cache", type=Path,
+        help="a folder that keeps the references and variances in statistics.json, and the peers' "
+        "times in peers.json. Delete that one if the machine or its load has changed",
+    )  # fmt: skip
     options = parser.parse_args()
-    curves = {}
-    for model in options.only or MODELS:
-        count = 1 if options.quick or options.data or model == "tbill" else 5
-        problems = [load(model, options.data, seed) for seed in range(count)]
-        sizes = (2, 100) if options.quick else (6 if count > 1 else 16, 600)
-        curves[model] = compare(problems, *sizes)
-    if options.plot:
-        plot(curves, options.plot)
+    known, peers = (
+        Cache(options.cache and options.cache / f"{n}.json") for n in ("statistics", "peers")
+    )
+    chosen, rmse, rows = options.only or [*TITLES, "dacca"], options.rmse, {}
+    for model in [name for name in TITLES if name in chosen]:
+        start, count = time.perf_counter(), 1 if model == "tbill" else options.series
+        cases = [case(model, seed, rmse, known) for seed in range(count)]
+        rows[model] = measure(
+            cases, rmse, options.seeds, known, None if options.no_peers else peers
+        )
+        error, spent = max(one.stderr for one in cases), time.perf_counter() - start
+        print(f"{model}: {spent:.0f} s; the limits are good to {error:.2g}", file=sys.stderr)
+
+    threads = torch.get_num_threads()
+    if rows:
+        print(
+            f"rmse={rmse}, {threads} threads, {options.seeds} seeds.\n\n{report(rows)}\n",
+            flush=True,
+        )
+        is_whole = not (options.only or options.no_peers) and rmse == parser.get_default("rmse")
+        if options.plot or is_whole:
+            plot(rows, rmse, options.plot or IMAGE)
+    if "dacca" in chosen and not options.no_peers:
+        theirs = peers.get(lambda: ask("pypomp", particles=1000), "pypomp", threads)
+        print(markdown(dacca.HEADER, [dacca.compare(*dacca.load(), 1000, theirs)]))
 
 
 if __name__ == "__main__":

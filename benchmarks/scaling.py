@@ -1,24 +1,33 @@
 """How the time grows with the accuracy, the sizes and the ranks, and how long a start takes.
 
-python -m benchmarks.scaling [--only accuracy|sizes|start|ranks]
+python -m benchmarks.scaling [--only accuracy|rows|sizes|start|ranks]
 """
 
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
 import torchmlpf as ml
+from benchmarks.field import STUDIES, Study
 from benchmarks.problems import load
+from benchmarks.speed import peak_megabytes
 from tests import oracles
+
+OU = Study("OU", ml.models.OrnsteinUhlenbeck(), 100, 0.5)
+# For each proposal: a model, and the particles on its lowest level.
+LADDERS = {"guided": (STUDIES["neuron"], 256), "bootstrap": (OU, 2048)}
+REPLICATES = 16
 
 START = """
 import time, torch
@@ -40,29 +49,58 @@ def seconds(call: Callable[[int], object], repeats: int = 3) -> list[float]:
 
 
 def accuracy() -> None:
-    for name in ("ou", "nlm"):
-        problem = load(name)
+    requests = (0.008, 0.004, 0.002)
+    for study in (STUDIES["lynx_hare"], STUDIES["neuron"], OU):
+        data = study.simulated()
 
-        def run(rmse: float, seed: int, problem=problem) -> None:
-            ml.multilevel_filter(
-                problem.model,
-                problem.data,
-                rmse=rmse,
-                proposal="bootstrap",
-                seed=seed,
-                progress=False,
-            )
+        def run(rmse: float, seed: int, model=study.model, data=data) -> ml.FilterResult:
+            return ml.multilevel_filter(model, data, rmse=rmse, seed=seed, progress=False)
 
-        run(0.1, 0)
-        requests = (0.04, 0.02, 0.01, 0.005)
-        times = np.array(
-            [np.mean(seconds(lambda seed, r=r, run=run: run(r, seed), 6)) for r in requests]
-        )
-        growth = 2 ** np.polyfit(np.arange(len(times)), np.log2(times), 1)[0]
+        proposal = run(requests[0], 0).proposal
+        times = np.array([np.mean(seconds(functools.partial(run, r), 4)) for r in requests])
         print(
-            f"{name}: {np.round(times, 2)} s at rmse {requests}. Halving it costs "
-            f"{np.round(times[1:] / times[:-1], 1)}, or {growth:.1f} times on average (target: 4.6)"
+            f"{study.title}, {proposal}: {np.round(times, 2)} s at rmse {requests}. Halving it "
+            f"costs {np.round(times[1:] / times[:-1], 1)} times (target: at most 4.4)"
         )
+
+
+def ladder(proposal: str, count: int) -> Callable[[int], object]:
+    """Return a warm call from a seed, which runs given levels on `count` rows."""
+    study, particles = LADDERS[proposal]
+    data = study.simulated(rows=count)
+    options = {"replicates": REPLICATES, "proposal": proposal, "progress": False}
+
+    def run(seed: int, data: ml.Observations = data) -> object:
+        return ml.multilevel_filter(study.model, data, range(3, 7), particles, seed=seed, **options)
+
+    run(0, study.simulated(rows=5))
+    return run
+
+
+def peak_growth(proposal: str, count: int) -> float:
+    """Return the megabytes that a call adds to this process at its peak. It needs Linux."""
+    run = ladder(proposal, count)
+    Path("/proc/self/clear_refs").write_text("5")  # This forgets the peak so far.
+    before = peak_megabytes()
+    run(0)
+    return peak_megabytes() - before
+
+
+def rows() -> None:
+    # Left alone, malloc would serve the call from what the warm-up has freed.
+    exact = os.environ | {"MALLOC_MMAP_THRESHOLD_": "4096", "MALLOC_TRIM_THRESHOLD_": "0"}
+    for proposal, (study, _) in LADDERS.items():
+        times, memory = [], []
+        for count in (100, 1000):
+            times.append(1e3 * min(seconds(ladder(proposal, count))) / REPLICATES)
+            code = f"import benchmarks.scaling as s; print(s.peak_growth({proposal!r}, {count}))"
+            added = subprocess.check_output([sys.executable, "-c", code], env=exact)
+            memory.append(float(added) / REPLICATES)
+        for unit, (short, long) in {"ms": times, "MB at the peak": memory}.items():
+            print(
+                f"{study.title}, {proposal}, per replicate: {short:.3g} {unit} for 100 rows and "
+                f"{long:.3g} for 1,000, or {long / short:.1f} times (target: at most 12)"
+            )
 
 
 def sizes() -> None:
@@ -156,7 +194,7 @@ def ranks() -> None:
 def main() -> None:
     if "LOCAL_RANK" in os.environ:
         return as_rank()
-    parts = {part.__name__: part for part in (accuracy, sizes, start, ranks)}
+    parts = {part.__name__: part for part in (accuracy, rows, sizes, start, ranks)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts))
     for name in parser.parse_args().only or parts:

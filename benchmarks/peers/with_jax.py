@@ -1,8 +1,8 @@
-"""A bootstrap filter in float32 under one `jit`, with replicates under `vmap`.
+"""A bootstrap filter in float32, compiled as a whole, whose replicates share the cores.
 
 On the CPU most of the time goes to the normal draws, so the filter comes with two generators.
-Of JAX's own, Threefry is about three times as fast as "rbg" and "unsafe_rbg". Faster still is the
-same Threefry written out, with Box-Muller on polynomials, which XLA can vectorise.
+Of JAX's own, Threefry is about three times as fast as "rbg" and "unsafe_rbg". Much faster still is
+a keyed hash of the particle's index, with Box-Muller on polynomials, which XLA can vectorise.
 """
 
 import math
@@ -13,16 +13,11 @@ import numpy as np
 from jax import lax
 
 
-def threefry(key, a, b):
-    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw), of the counters `a` and `b`."""
-    keys = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
-    a, b = a + keys[0], b + keys[1]
-    for i in range(1, 6):
-        for shift in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + keys[i % 3], b + keys[(i + 1) % 3] + jnp.uint32(i)
-    return a, b
+def mixed(word):
+    """Scramble a word by the finaliser of Appleby's MurmurHash3."""
+    word = (word ^ (word >> 16)) * jnp.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * jnp.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
 
 
 def box_muller(a, b):
@@ -36,41 +31,48 @@ def box_muller(a, b):
     return jnp.where(b & 1, radius, -radius) * cosine, radius * sine * angle
 
 
+def normal_pair(index, keys):
+    """Draw two normals for each particle, from three random words that all particles share."""
+    inner = mixed(index + keys[0])
+    return box_muller(mixed(inner ^ keys[1]), mixed(inner + keys[2]))
+
+
 def systematic(x, weights, uniform):
     """Systematic resampling in O(N), by counting: several times as fast as `searchsorted`."""
-    n, cumulative = len(x), jnp.cumsum(weights)
+    n, cumulative = len(weights), jnp.cumsum(weights)
     ends = jnp.ceil(cumulative * (n / cumulative[-1]) - uniform).astype(jnp.int32)
     ancestors = jnp.cumsum(jnp.zeros(n, jnp.int32).at[ends].add(1, mode="drop"))
-    return x.at[ancestors].get(mode="clip")
+    return tuple(part.at[ancestors].get(mode="clip") for part in x)
 
 
 def warm_filter(model, values, *, level, particles, replicates, ess_threshold, own_generator):
     """A compiled function from a seed to a list of log-likelihoods, one for each replicate."""
-    steps, values = 2**level, jnp.asarray(values, jnp.float32)
-    h = model.dt / steps
+    steps, values = model.steps * 2**level, jnp.asarray(values, jnp.float32)
+    h, shape = model.dt / steps, (model.noises, particles)
 
-    def move(x, normal):
-        return model.move(jnp, x, normal * (model.sigma * math.sqrt(h)), h)
+    def move(x, normals):
+        return model.move(jnp, x, [z * (model.sigma * math.sqrt(h)) for z in normals], h)
 
     def propagate(x, key):
         if own_generator:
-            words, index = jax.random.key_data(key), jnp.arange(particles, dtype=jnp.uint32)
+            words = jax.random.bits(key, (max(1, steps // 2), model.noises, 3))
+            index = jnp.arange(particles, dtype=jnp.uint32)
 
             def two_steps(i, x):
-                first, second = box_muller(*threefry(words, index, jnp.uint32(i)))
+                first, second = zip(*(normal_pair(index, keys) for keys in words[i]), strict=True)
                 return move(move(x, first), second) if steps > 1 else move(x, first)
 
-            return lax.fori_loop(0, max(1, steps // 2), two_steps, x)
+            return lax.fori_loop(0, len(words), two_steps, x)
         # One draw for the whole gap pays only for small clouds.
         if particles * steps <= 2**14:
-            normals = jax.random.normal(key, (steps, particles))
+            normals = jax.random.normal(key, (steps, *shape))
             return lax.fori_loop(0, steps, lambda i, x: move(x, normals[i]), x)
         keys = jax.random.split(key, steps)
-        return lax.fori_loop(0, steps, lambda i, x: move(x, jax.random.normal(keys[i], x.shape)), x)
+        return lax.fori_loop(0, steps, lambda i, x: move(x, jax.random.normal(keys[i], shape)), x)
 
     def assimilate(cloud, inputs):
         (x, carried), (key, uniform, y) = cloud, inputs
-        x = propagate(x, key)
+        x = propagate(model.restarted(jnp, x), key)
         log_weights = carried + model.log_density(jnp, y, x)
         top = log_weights.max()
         weights = jnp.exp(log_weights - top)
@@ -80,27 +82,28 @@ def warm_filter(model, values, *, level, particles, replicates, ess_threshold, o
             return (systematic(x, weights, uniform), carried), increment
         cloud = lax.cond(
             total**2 <= ess_threshold * particles * (weights**2).sum(),
-            lambda: (systematic(x, weights, uniform), jnp.zeros_like(x)),
+            lambda: (systematic(x, weights, uniform), jnp.zeros_like(weights)),
             lambda: (x, log_weights - increment),
         )
         return cloud, increment
 
-    def increments(key, values):
+    def increments(key):
         keys = jax.random.split(key, len(values) + 1)
-        x = jnp.full(particles, model.start, jnp.float32)
-        cloud = (x, jnp.float32(0) if ess_threshold >= 1 else jnp.zeros_like(x))
-        inputs = (keys[1:], jax.random.uniform(keys[0], values.shape), values)
+        x = tuple(jnp.full(particles, value, jnp.float32) for value in model.start)
+        cloud = (x, jnp.float32(0) if ess_threshold >= 1 else jnp.zeros_like(x[0]))
+        inputs = (keys[1:], jax.random.uniform(keys[0], (len(values),)), values)
         return lax.scan(assimilate, cloud, inputs)[1]
 
-    @jax.jit
-    def batch(seed, values):
-        keys = jax.random.split(jax.random.key(seed), replicates)
-        if replicates == 1:
-            return increments(keys[0], values)[None]
-        return jax.vmap(increments, (0, None))(keys, values)
+    cores = math.gcd(replicates, jax.device_count())
+
+    @jax.pmap
+    def batch(seed):
+        keys = jax.random.split(jax.random.key(seed), replicates // cores)
+        return increments(keys[0])[None] if len(keys) == 1 else jax.vmap(increments)(keys)
 
     def run(seed):
-        return np.asarray(batch(seed, values)).sum(axis=1, dtype=np.float64).tolist()
+        found = np.asarray(batch(seed * cores + np.arange(cores)))
+        return found.sum(axis=-1, dtype=np.float64).ravel().tolist()
 
     run(0)
     return run

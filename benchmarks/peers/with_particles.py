@@ -16,25 +16,36 @@ from particles import SMC, FeynmanKac, distributions, mcmc
 
 
 class Bootstrap(FeynmanKac):
+    """A scalar state has the shape `(N,)`, which resamples faster, and any other `(N, dim)`."""
+
     def __init__(self, ssm, data, level, rng):
         super().__init__(len(data))
-        self.model, self.data, self.steps, self.rng = ssm, data, 2**level, rng
+        self.model, self.data, self.steps, self.rng = ssm, data, ssm.steps * 2**level, rng
 
     def M0(self, N):
-        return self.M(0, np.full(N, self.model.start, np.float32))
+        return self.M(0, _joined([np.full(N, value, np.float32) for value in self.model.start]))
 
     def M(self, t, xp):
-        x, h = xp, self.model.dt / self.steps
+        model, h, shape = self.model, self.model.dt / self.steps, (self.model.noises, len(xp))
+        x = model.restarted(np, _components(xp))
         # Draw for as many steps at once as stay in the cache.
-        rows, sd = max(1, 2**16 // len(x)), self.model.sigma * math.sqrt(h)
+        rows, sd = max(1, 2**16 // math.prod(shape)), model.sigma * math.sqrt(h)
         for done in range(0, self.steps, rows):
-            noises = _normals(self.rng, min(rows, self.steps - done) * len(x), sd)
-            for noise in noises.reshape(-1, len(x)):
-                x = self.model.move(np, x, noise, h)
-        return x
+            noises = _normals(self.rng, min(rows, self.steps - done) * math.prod(shape), sd)
+            for noise in noises.reshape(-1, *shape):
+                x = model.move(np, x, noise, h)
+        return _joined(x)
 
     def logG(self, t, xp, x):
-        return self.model.log_density(np, self.data[t], x).astype(np.float64)
+        return self.model.log_density(np, self.data[t], _components(x)).astype(np.float64)
+
+
+def _joined(x):
+    return x[0] if len(x) == 1 else np.stack(x).T
+
+
+def _components(x):
+    return (x,) if x.ndim == 1 else tuple(np.ascontiguousarray(x.T))
 
 
 def _normals(rng, count, sd):
@@ -83,7 +94,7 @@ def _chain(model_class, values, level, particles, ess_threshold, iterations, see
 
 def _warm_map(jobs, warm_up):
     """A `map` over as many processes as can be used, each of which has called `warm_up`."""
-    workers = min(jobs, os.cpu_count())
+    workers = min(jobs, int(os.environ["PEER_CORES"]))
     warm_up(0)
     if workers == 1:
         return lambda function, seeds: list(map(function, seeds))
