@@ -10,8 +10,8 @@ import torch
 from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
 from ...sde import seeds
-from ...sde.proposals.guided import Guided
 from . import guiding
+from .anchors import Anchors
 from .diagnostics import diagnose
 from .estimates import RungEstimate, Sum, standard_deviation
 from .posterior import Posterior, PosteriorLevel, by_name
@@ -41,9 +41,10 @@ def posterior(
     with np.errstate(invalid="ignore", divide="ignore"):
         ess = np.where(sd == 0, total.terms[0].count, np.square(sd) / total.variance)
     diagnose(target, total, sd)
-    guided = [trace for trace in traces if isinstance(trace.rung.step.proposal, Guided)]
-    if guided and not interrupted:
-        guiding.warn_if_doubtful(target, guided[0].points, seed)
+    proposals = {trace.rung.step.proposal: trace.points for trace in traces}
+    for proposal, points in proposals.items():
+        if isinstance(proposal, Anchors) and not interrupted:
+            guiding.warn_if_doubtful(target, proposal, points[:, -50:].reshape(-1, points.shape[2]))
     return Posterior(
         mean=by_name(shapes, telescope.value.numpy()),
         stderr=by_name(shapes, stderr.numpy()),
@@ -56,7 +57,7 @@ def posterior(
         cost=context.cost,
         engine=context.engine,
         engine_reason=context.engine_reason,
-        proposal=(guided or traces)[0].rung.step.proposal.name,
+        proposal=traces[0].rung.step.proposal.name,
         interrupted=interrupted,
         _measure=measure,
     )
@@ -68,8 +69,9 @@ def _level(target: Target, term: RungEstimate) -> PosteriorLevel:
         level=trace.rung.level,
         particles=trace.rung.particles,
         samples=trace.draws.shape[1],
-        correction=by_name(target.shapes, term.value),
-        stderr=by_name(target.shapes, np.sqrt(term.variance)),
+        correction=by_name(target.shapes, trace.weight * term.value),
+        stderr=by_name(target.shapes, abs(trace.weight) * np.sqrt(term.variance)),
+        weight=trace.weight,
         acceptance=None if trace.accepted is None else torch.from_numpy(trace.accepted.mean(1)),
         weights_ess=float(term.relative_ess.min() * term.count),
         draws=by_name(target.shapes, trace.draws[:, :, 0]),

@@ -76,8 +76,8 @@ def pmmh(
         functional: `(params, path) -> tensor or dict of tensors`, whose posterior is wanted too.
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
-        proposal: with `"guided"`, each filter has a guide that is fitted to its own parameters. If
-            this and `particles` are left open, warm-up takes whichever proposal is faster.
+        proposal: with `"guided"`, warm-up fits guides across the posterior, and each filter's is
+            interpolated between them. If this and `particles` are left open, it takes the faster.
     """
     # Here `functional` is a function of the parameters and the path, which no filter sees.
     with call_context(locals(), functional=None) as context, torch.no_grad():
@@ -85,7 +85,7 @@ def pmmh(
         samples = whole_number("samples", samples, FEWEST_DRAWS)
         particles = None if particles is None else whole_number("particles", particles, 1)
         target = Target(context, model, data, prior, functional)
-        design = _design(target, "coupled", None, particles, chains, warmup)
+        design = _design(target, "coupled", None, particles, chains, warmup, is_multilevel=False)
         return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
 
@@ -147,7 +147,7 @@ def multilevel_pmmh(
                 "rmse chooses the samples, but both were given. Leave one of them out."
             )
         target = Target(context, model, data, prior, functional)
-        design = _design(target, method, coupling, particles, chains, warmup)
+        design = _design(target, method, coupling, particles, chains, warmup, is_multilevel=True)
         return _sample(target, design, ladder, samples, rmse, checkpoint)
 
 
@@ -158,6 +158,7 @@ def _design(
     particles: Any,
     chains: int,
     warmup: int | None,
+    is_multilevel: bool,
 ) -> Design:
     """Validate the settings of the chains, and fill in the defaults."""
     options, problem = target.context.options, target.problem
@@ -172,7 +173,13 @@ def _design(
     warmup = 300 + 100 * target.prior.dim if warmup is None else whole_number("warmup", warmup, 0)
     chains = whole_number("chains", chains, 1)
     return Design(
-        template.replace(resampler=resampler), method, coupling, tuple(sizes), chains, warmup
+        template.replace(resampler=resampler),
+        method,
+        coupling,
+        tuple(sizes),
+        chains,
+        warmup,
+        is_multilevel,
     )
 
 

@@ -25,6 +25,7 @@ from ...sde import seeds
 from ...sde.dynamics import start_of
 from ...sde.levy import jumps as levy
 from ...sde.starts import JointStart
+from .anchors import Anchors
 from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
 from .target import Target
@@ -150,7 +151,7 @@ def _stored(array: np.ndarray) -> Tensor:
 
 
 def _encode(chains: Chains) -> dict[str, Any]:
-    proposal, defensive = chains.proposal, chains.defensive
+    proposal, defensive, anchors = chains.proposal, chains.defensive, chains.anchors
 
     def law(student: Student) -> list[Tensor]:
         return [_stored(student.centre), _stored(student.root)]
@@ -165,27 +166,38 @@ def _encode(chains: Chains) -> dict[str, Any]:
         "search": chains.search,
         "reviews": chains.tunings,
         "noise": chains.noise,
-        "guided": chains.guided,
+        "power": chains.power,
+        "freedom": proposal.independence.df,
+        "anchors": anchors
+        and [_stored(anchors.points), _stored(anchors.root), anchors.seed, anchors.is_checked],
         "cushion": defensive and [*law(defensive.law), defensive.log_height],
     }
 
 
 def _decode(saved: dict[str, Any]) -> Chains:
-    def law(parts: list[Tensor]) -> Student:
-        return Student(parts[0].numpy(), parts[1].numpy())
+    def law(parts: list[Tensor], df: float = Student.df) -> Student:
+        return Student(parts[0].numpy(), parts[1].numpy(), df)
 
-    table, defensive = saved["table"].numpy(), saved["cushion"]
+    def guide(points: Tensor, root: Tensor, seed: int, is_checked: bool) -> Anchors:
+        return Anchors(points=points.numpy(), root=root.numpy(), seed=seed, is_checked=is_checked)
+
+    table, defensive, anchors = saved["table"].numpy(), saved["cushion"], saved.get("anchors")
     return Chains(
         current=saved["current"].numpy(),
         table=table,
         count=table.shape[1],
-        proposal=Proposal(saved["spread"].numpy(), law(saved["leap"]), saved["leaps"]),
+        proposal=Proposal(
+            saved["spread"].numpy(),
+            law(saved["leap"], saved.get("freedom", Student.df)),
+            saved["leaps"],
+        ),
         defensive=defensive and DefensiveComponent(law(defensive), defensive[2]),
         particles=saved["particles"],
         search=saved["search"],
         tunings=saved["reviews"],
         noise=saved["noise"],
-        guided=saved.get("guided", False),
+        power=saved.get("power", 1.0),
+        anchors=anchors and guide(*anchors),
     )
 
 

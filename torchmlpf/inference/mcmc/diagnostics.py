@@ -12,7 +12,7 @@ from ...errors import warn
 from ...filters.diagnostics import REMEDY, check_steps, warn_once
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .mixing import effective_size
-from .posterior import by_name, labels
+from .posterior import labels
 from .target import Target
 
 
@@ -42,14 +42,10 @@ def diagnose(target: Target, total: Sum, sd: np.ndarray) -> None:
 
 def _one_filter(target: Target, term: RungEstimate) -> tuple[Problem, Run]:
     """Run one filter on the rung's fine level, at the draw with the largest weight."""
-    trace, dynamics = term.trace, target.problem.dynamics
-    best = term.side(0)[0][trace.log_weights[..., 0].argmax()]
-    values = by_name(target.shapes, best[None])
-    params = target.prior.rounded(values, dynamics.dtype)
-    problem = target.problem_for(
-        {name: value.to(dynamics.device) for name, value in params.items()}
-    )
-    return problem, target.context.run(trace.rung.replace(coupled=False), 0, problem)
+    trace = term.trace
+    z = trace.points.reshape(term.count, -1)[trace.log_weights[..., 0].argmax(), None]
+    problem = target.problem_for(target.parameters(z)[0])
+    return problem, target.run(z, problem, trace.rung.replace(coupled=False), 0)
 
 
 def _stuck(term: RungEstimate) -> str | None:

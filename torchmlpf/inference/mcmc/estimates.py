@@ -51,9 +51,8 @@ class RungEstimate:
             self.errors = self.signs @ self._errors
 
     def term(self) -> Term:
-        return Term(
-            self.trace.rung.level, torch.from_numpy(self.value), torch.from_numpy(self.variance)
-        )
+        value, variance = torch.from_numpy(self.value), torch.from_numpy(self.variance)
+        return Term(self.trace.rung.level, value, variance, self.trace.weight)
 
     def _variance(self, errors: np.ndarray) -> np.ndarray:
         accepted = self.trace.accepted
@@ -95,7 +94,7 @@ class Sum:
 
     def __init__(self, traces: Sequence[Trace]) -> None:
         self.terms = [RungEstimate(trace) for trace in traces]
-        self.mean = np.sum([term.value for term in self.terms], 0)
+        self.mean = np.sum([term.trace.weight * term.value for term in self.terms], 0)
         self.chains = [term for term in self.terms if term.trace.indices is None]
 
     @cached_property
@@ -106,14 +105,15 @@ class Sum:
         """
         lowest = self.terms[0]
         if len(self.chains) == len(self.terms) or np.isinf(lowest.variance).all():
-            return np.sum([term.variance for term in self.terms], 0)
+            return np.sum([term.trace.weight**2 * term.variance for term in self.terms], 0)
         # Add up the errors over blocks of the lowest chains that hold draws of every rung.
         chains, length, size = lowest.errors.shape
         blocks = min(term.errors.shape[1] for term in self.terms)
         totals = np.zeros((chains, blocks, size))
         for term in self.terms:
             indices = np.arange(length) if term.trace.indices is None else term.trace.indices
-            np.add.at(totals.swapaxes(0, 1), indices * blocks // length, term.errors.swapaxes(0, 1))
+            errors = term.trace.weight * term.errors.swapaxes(0, 1)
+            np.add.at(totals.swapaxes(0, 1), indices * blocks // length, errors)
         return variance_of_mean(totals * chains * blocks)
 
     def measure(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +125,7 @@ class Sum:
         """
         terms, size = self.terms, len(self.mean)
         draws = np.concatenate([term.trace.draws.reshape(-1, size) for term in terms])
-        signed = np.concatenate([(term.weights * term.signs).ravel() for term in terms])
+        signed = np.concatenate([(t.trace.weight * t.signs * t.weights).ravel() for t in terms])
         finest_only, summed = np.zeros_like(signed), np.ones(size, bool)
         if len(terms) > 1:
             finest = terms[-1]

@@ -1,24 +1,22 @@
-"""Checks and prices the guides of a chain's filters.
-
-Each filter's guide is fitted afresh from its own parameters and its own random numbers. So the law
-of the estimate at a point does not depend on where the chain has been, and the posterior is exact.
-"""
+"""Places, prices and checks the anchors of a chain's guide."""
 
 from __future__ import annotations
+
+import dataclasses
 
 import numpy as np
 
 from ...engines.guide import doubts
-from ...engines.guide.scouting import SCOUTS
 from ...engines.memory import fitting_bytes
 from ...errors import warn
 from ...sde import seeds
-from ...sde.proposals.guided import GUIDED
-from .chains import Task
+from .anchors import Anchors, distances, farthest, whitened
+from .chains import Chains, Task
 from .target import FINE, Target
 
 _MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes a posterior.
-_REPEATS = 24
+_SURELY_MORE = 8.0  # An unbiased estimate exceeds e⁸ times its mean with a chance under 0.04%.
+_IN_A_BATCH = 0.1  # the time of each fit in a batch, relative to that of a fit and its check
 
 
 def is_open(target: Target, task: Task) -> bool:
@@ -26,42 +24,83 @@ def is_open(target: Target, task: Task) -> bool:
     context, problem = target.context, target.problem
     if not task.variance or problem.dynamics.exact or not context.options.may_guide(problem):
         return False
-    return fitting_bytes(problem, problem.guide_level) < context.memory / 4
+    return _room(target, problem.guide_level) > target.prior.dim
 
 
-def fitting_work(target: Target, level: int) -> float:
-    """Estimate the time of fitting one filter's guide on a level, in the units of `Rung.work`."""
-    problem, dim = target.problem, target.problem.dynamics.dim
+def _room(target: Target, level: int) -> int:
+    """Count the anchors whose fits on a level take a quarter of the memory."""
+    return int(min(target.context.memory / 4 / fitting_bytes(target.problem, level), 1e9))
+
+
+def _anchor_count(target: Target, level: int) -> int:
+    return max(min(3 * target.prior.dim + 2, _room(target, level)), 1)
+
+
+def setup_work(target: Target) -> float:
+    """Estimate the time of fitting and checking a guide, in the units of `Rung.work`."""
+    problem, dim, level = target.problem, target.problem.dynamics.dim, target.problem.guide_level
     nodes = problem.batch_size * int(problem.series.grid.first_step(level)[-1])
-    work = 5e6 + nodes * dim * (SCOUTS + 5e3 * dim)
+    work = 6e7 * (1 + problem.batch_size) + nodes * dim * (4e4 + 5e3 * dim)
+    work *= 2 + _IN_A_BATCH * _anchor_count(target, level)
     return work if target.context.engine == "fused" else work / 4
 
 
-def doubt(target: Target, z: np.ndarray, seed: int) -> str | None:
-    """Fit guides at the points `z`, and say why they cannot be trusted, if they cannot.
+def placed(target: Target, z: np.ndarray, root: np.ndarray, seed: int) -> Anchors:
+    """Spread anchors over the points `z`, whose covariance has about the Cholesky factor `root`.
 
-    A fit that goes astray now and then would bend the posterior, as its chance depends on the
-    parameters. That shows in repeated estimates at one point.
+    Points around them are candidates too, as a short history may not span every direction.
     """
-    guides, problem = target.context.guides, target.problem_for(target.parameters(z)[0])
-    seed = seeds.derive(seed, "guide")
-    if found := doubts.check(guides, guides.fitted(problem, seed), _MISSED_SHARE, seed).doubt:
+    count, rng = _anchor_count(target, target.problem.guide_level), np.random.default_rng(seed)
+    around = z[rng.integers(len(z), size=count)]
+    around = around + 0.5 * rng.standard_normal(around.shape) @ root.T
+    pool = np.concatenate([z, around[target.parameters(around)[1] > -np.inf]])
+    white = whitened(z, root)
+    centre = z[distances(white, white.mean(0, keepdims=True)).argmin(), None]
+    points = np.concatenate([centre, farthest(pool, centre, root, count - 1)])
+    return Anchors(points=points, root=root, seed=seed)
+
+
+def anchored(target: Target, task: Task, chains: Chains, z: np.ndarray, name: str) -> Chains:
+    """Return the chains with a new guide, whose anchors are spread over the points `z`."""
+    seed = seeds.derive(task.seed, chains.count, "anchors", name)
+    return dataclasses.replace(chains, anchors=placed(target, z, chains.proposal.spread, seed))
+
+
+def doubt(target: Target, anchors: Anchors) -> str | None:
+    """Say why the fits at the anchors cannot be trusted, if they cannot.
+
+    The most central fit and the one farthest from it are checked as any guide is. A fit that went
+    astray elsewhere would dent the posterior there, and shows beside the other anchors' guide.
+    """
+    guides = target.guides(anchors)
+    tabulator = guides.own
+    seed, used, count = (
+        seeds.derive(anchors.seed, "guide"),
+        anchors.used(tabulator),
+        len(anchors.points),
+    )
+    entries = np.arange(len(tabulator.fit.settled)).reshape(count, -1)[used[:2]].ravel()
+    if found := doubts.check(guides, tabulator.fit.select(entries), _MISSED_SHARE, seed).doubt:
         return found.partition(", in batch entry")[0]
-    rung = target.context.options.rung(problem).with_proposal(GUIDED)
-    rung = rung.replace(level=guides.level, particles=64)
-    logs = target(z[:, None].repeat(_REPEATS, 1), rung, seeds.derive(seed, "repeats"))[..., FINE]
-    logs = np.sort(logs.clip(min=-1e300), 1)
-    astray = (logs[:, -4] - logs[:, 0] > 5 + 12 * (logs[:, -1] - logs[:, -4])).any()
+    if len(used) < 2:
+        return None
+    rung = target.context.options.rung(target.problem).replace(level=guides.level, particles=64)
+    z = anchors.points[used, None].repeat(2, 1)
+    logs = np.stack(
+        [
+            target(z, rung.with_proposal(dataclasses.replace(anchors, half=i)), seed)[..., FINE]
+            for i in range(2)
+        ]
+    )
+    index = np.arange(len(used))
+    own, other = logs[index % 2, index], logs[1 - index % 2, index]
+    astray = (other.max(1) > own.max(1) + _SURELY_MORE).any()
     return "some of its fits go astray, and find a far lower likelihood" if astray else None
 
 
-def warn_if_doubtful(target: Target, z: np.ndarray, seed: int) -> None:
-    """Check the guides at two of the last draws `z`, without charging the chains for it."""
-    context = target.context
-    cost, budget, context.budget = context.cost, context.budget, np.inf
-    try:
-        found = doubt(target, z[:2], seed)
-    finally:
-        context.cost, context.budget = cost, budget
-    if found:
+def warn_if_doubtful(target: Target, anchors: Anchors, z: np.ndarray) -> None:
+    """Check the guide of the draws `z`, unless warm-up has done so."""
+    if anchors.covers(z).mean() < 0.9:  # Then what holds at the anchors says little of the draws.
+        anchors = placed(target, z, anchors.root, seeds.derive(anchors.seed, "draws"))
+    if not anchors.is_checked and (found := doubt(target, anchors)):
         warn(doubts.warning(target.problem, found))

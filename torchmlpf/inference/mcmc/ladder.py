@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,12 +10,16 @@ import numpy as np
 
 from ...engines.rung import Rung
 from ...sde import seeds
-from . import warmup
+from . import tuning, warmup
 from .chains import Task
 from .runner import ChainRunner, Trace, Workload, admit
 from .target import Target
 
 DRAWS_FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
+_FEWER_DRAWS = 48  # These are enough where the draws are nearly independent.
+_SETTLING = 16  # the warm-up of chains that start tuned, and from nearly their own posterior
+# A run is expected to take this many times its warm-up, and one with pairs this much more again.
+_OUTLOOK, _MULTILEVEL_OUTLOOK = 3.0, 5.0
 # The particle count is tuned to this variance of the log-likelihood estimate. A correction's weight
 # is a ratio of two estimates, so each of them needs a smaller variance.
 _VARIANCE = {"coupled": 0.8, "corrected": 0.4}
@@ -32,6 +35,7 @@ class Design:
     particles: tuple[int, ...]
     chains: int
     warmup: int
+    is_multilevel: bool
 
     def tasks(self, target: Target, levels: range, samples: Sequence[int], seed: int) -> list[Task]:
         """Return a task for each rung. With `"corrected"`, only the lowest one runs chains."""
@@ -41,7 +45,7 @@ class Design:
             rung = dataclasses.replace(
                 self.template,
                 level=level,
-                particles=given or warmup.first_particles(target.problem, self.template),
+                particles=given or tuning.first_particles(target.problem, self.template),
                 coupled=i > 0,
             )
             name = f"level {level}" + f" above {levels[0]}" * (i > 0)
@@ -57,6 +61,8 @@ class Design:
                     seeds.derive(seed, name),
                     variance=None if given else _VARIANCE[self.method],
                     defensive=self.method == "corrected" and len(levels) > 1,
+                    outlook=_OUTLOOK * (_MULTILEVEL_OUTLOOK if self.is_multilevel else 1),
+                    antithetic=self.is_multilevel and not i,
                 )
             )
         return tasks
@@ -68,6 +74,7 @@ class GrowingLadder:
     def __init__(self, design: Design, runner: ChainRunner) -> None:
         self.design, self.runner, self.target = design, runner, runner.target
         self.tasks: list[Task] = []
+        self.weights: list[float] = []  # those of the terms, if the latest run was given any
         self._asked: dict[str, int] = {}  # The number of draws in use, by task name.
         self._indices: dict[str, dict[str, np.ndarray]] = {}
 
@@ -89,7 +96,18 @@ class GrowingLadder:
         return self._asked.get(task.name, 0)
 
     def _tasks(self, levels: range, samples: Sequence[int]) -> list[Task]:
-        return self.design.tasks(self.target, levels, samples, self.runner.seed)
+        """Make the tasks. Once a pair's two levels are close, the pairs above it need no tuning."""
+        tasks = self.design.tasks(self.target, levels, samples, self.runner.seed)
+        for i in range(2, len(tasks)):
+            if tasks[i - 1].inherits or self.runner.is_close_pair(tasks[i - 1]):
+                settling = min(tasks[i].warmup, _SETTLING)
+                tasks[i] = dataclasses.replace(tasks[i], warmup=settling, inherits=True)
+        return tasks
+
+    def floors(self, levels: range) -> list[int]:
+        """Return the fewest draws of each chain from which each rung's error can be estimated."""
+        is_swift = bool(self.tasks) and self.runner.is_nearly_exact(self.tasks[0])
+        return [2 * DRAWS_FLOOR] + [_FEWER_DRAWS if is_swift else DRAWS_FLOOR] * (len(levels) - 1)
 
     def loads(self, levels: range, samples: Sequence[int], stored: bool = False) -> list[Workload]:
         """Count the filters that these samples take on each rung.
@@ -105,7 +123,7 @@ class GrowingLadder:
             done = max(done, self.runner.iterations(task)) if stored else done
             lacking = float(task.chains) * max(total - done, 0)
             if not done and not self._corrects(task):
-                lacking += warmup.extra_filters(task)
+                lacking += warmup.extra_filters(task, self.target.prior.dim)
             rung = (
                 self._rung(task, tasks[0])
                 if drawn or stored or not self.tasks
@@ -122,20 +140,24 @@ class GrowingLadder:
             particles = given[min(level - lowest.rung.level, len(given) - 1)]
         return self.runner.rung(lowest).replace(level=level, coupled=coupled, particles=particles)
 
-    def run(self, levels: range, samples: Sequence[int]) -> None:
-        """Bring each rung up to its number of samples."""
+    def run(self, levels: range, samples: Sequence[int], weights: Sequence[float] = ()) -> None:
+        """Bring each rung up to its number of samples. The `weights` count once all have them."""
+        self.weights = []
         admit(self.target, self.loads(levels, samples, stored=True))
         self.tasks = tasks = self._tasks(levels, samples)
         self.runner.sample(tasks[0])
         self._asked[tasks[0].name] = tasks[0].samples
         # Warm-up may have chosen more particles.
         admit(self.target, self.loads(levels, samples, stored=True))
-        for below, task in itertools.pairwise(tasks):
+        for i in range(1, len(tasks)):
+            self.tasks = tasks = self._tasks(levels, samples)
+            below, task = tasks[i - 1 : i + 1]
             if self._corrects(task):
                 self._correct(task, tasks[0])
             else:
                 self.runner.sample(task, below)
                 self._asked[task.name] = task.samples
+        self.weights = list(weights)
 
     def _correct(self, task: Task, lowest: Task) -> None:
         """Run the corrections that a rung still lacks, at evenly spaced draws of the lowest."""
@@ -149,7 +171,7 @@ class GrowingLadder:
     def traces(self) -> list[Trace]:
         """Return the traces from the lowest rung up to the last one that has draws."""
         traces = []
-        for task in self.tasks:
+        for task, weight in zip(self.tasks, self.weights or [1.0] * len(self.tasks), strict=True):
             if self._corrects(task):
                 rung = self._rung(task, self.tasks[0])
                 trace = self.runner.corrections(rung, self._indices.get(task.name, {}))
@@ -157,5 +179,5 @@ class GrowingLadder:
                 trace = self.runner.trace(task)
             if trace is None:
                 break
-            traces.append(trace)
+            traces.append(dataclasses.replace(trace, weight=weight))
         return traces

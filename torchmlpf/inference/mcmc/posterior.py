@@ -52,6 +52,7 @@ class PosteriorLevel:
     Attributes:
         samples: the number of draws of each chain.
         correction, stderr: what the rung adds to each mean, and the standard error of that.
+        weight: the factor in `correction` by which `rmse=` extrapolates across open levels, or 1.
         acceptance: each chain's acceptance rate, `(chains,)`. It is `None` for a rung that
             corrects the lowest rung's draws.
         weights_ess: the effective sample size of the importance weights, out of
@@ -69,6 +70,7 @@ class PosteriorLevel:
     weights_ess: float
     draws: dict[str, Tensor] = field(repr=False)
     log_weights: Tensor = field(repr=False)
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,7 +110,7 @@ class Summary:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Posterior:
-    """The posterior on the finest level.
+    """The posterior on the finest level, or beyond it if the rungs have weights that extrapolate.
 
     Its dictionaries have an entry for each parameter with a prior and each functional result.
 
@@ -120,7 +122,7 @@ class Posterior:
         draws: `(chains, samples, ...)`. With several levels they are the finest rung's, resampled
             by their weights; `mean` uses all rungs, and so do `sd` and `quantile` where it helps.
         cost: the number of particle-steps, warm-up included.
-        proposal: `"guided"` if any rung's filters were, and otherwise `"bootstrap"`.
+        proposal: `"guided"` or `"bootstrap"`.
         interrupted: whether Ctrl-C cut the run short.
     """
 
@@ -170,7 +172,8 @@ class Posterior:
             for rung in self.levels
         ]
         chains = len(self.levels[0].log_weights)
-        title = f"Posterior on level {self.levels[-1].level}{' (interrupted)' * self.interrupted}: "
+        title = f"Posterior on level {self.levels[-1].level}{' (interrupted)' * self.interrupted}"
+        title += ", extrapolated: " if any(rung.weight != 1 for rung in self.levels) else ": "
         title += f"{chains} chain{'s' * (chains > 1)}, {self.cost:.3g} particle-steps, "
         title += f"{self.proposal} proposal, {self.engine} engine" + (
             f" ({self.engine_reason})" if self.engine_reason else ""

@@ -8,13 +8,14 @@ share one batch.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-_MOST_STEPS = 7  # The most independence steps that follow one random-walk step.
-_DF = 4.0  # The degrees of freedom of the t law.
+MOST_STEPS = 63  # The most independence steps that follow one random-walk step.
+_LIGHT_TAILS = 12.0  # the degrees of freedom of the t law, where the posterior is nearly normal
+_LARGEST_WEIGHT = 8.0  # A chain stays about as long at a point as its relative weight is large.
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Student:
 
     centre: np.ndarray
     root: np.ndarray
+    df: float = 4.0
 
     @property
     def _cutoff(self) -> float:
@@ -35,7 +37,7 @@ class Student:
     def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         z = np.full((*shape, len(self.centre)), np.inf)
         while (far := np.square(z).sum(-1) > self._cutoff).any():
-            scale = np.sqrt(_DF / rng.chisquare(_DF, (far.sum(), 1)))
+            scale = np.sqrt(self.df / rng.chisquare(self.df, (far.sum(), 1)))
             z[far] = scale * rng.standard_normal((len(scale), len(self.centre)))
         return self.centre + z @ self.root.T
 
@@ -46,7 +48,7 @@ class Student:
     def log_kernel(self, z: np.ndarray) -> np.ndarray:
         """Return the log-density at `z`, less its value at the centre."""
         distance = np.square((z - self.centre) @ self._whitening).sum(-1)
-        kernel = -0.5 * (_DF + len(self.centre)) * np.log1p(distance / _DF)
+        kernel = -0.5 * (self.df + len(self.centre)) * np.log1p(distance / self.df)
         return np.where(distance <= self._cutoff * (1 + 1e-6), kernel, -np.inf)
 
 
@@ -92,11 +94,21 @@ class Proposal:
         )
         trust = moves / (moves + 5 + 3 * dim)
         within = trust * within + (1 - trust) * self.spread @ self.spread.T
-        independence = Student(means.mean(0), _cholesky(within + between))
-        return Proposal(_cholesky(within), independence, independence_steps)
+        independence = Student(means.mean(0), cholesky(within + between))
+        return Proposal(cholesky(within), independence, independence_steps)
+
+    def sharpened(self, z: np.ndarray, log_densities: np.ndarray) -> Proposal:
+        """Take lighter tails and few steps of the walk, if none of the draws `z` would then stick.
+
+        That takes a nearly exact likelihood, and a posterior that is not far from normal.
+        """
+        law = replace(self.independence, df=_LIGHT_TAILS)
+        log_weights = log_densities - law.log_kernel(z)
+        is_close = log_weights.max() < np.median(log_weights) + math.log(_LARGEST_WEIGHT)
+        return Proposal(self.spread, law, MOST_STEPS) if is_close else self
 
 
-def _cholesky(covariance: np.ndarray) -> np.ndarray:
+def cholesky(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-200))
 
 
@@ -106,4 +118,6 @@ def choose_independence_steps(independence_acceptance: float, walk_acceptance: f
     An accepted one goes farther than the walk, but a poor fit has regions where chains stick.
     """
     ratio = independence_acceptance / max(walk_acceptance, 1e-9)
-    return _MOST_STEPS if ratio >= 0.8 else 3 if ratio >= 0.4 else int(ratio >= 0.1)
+    if ratio >= 0.8 and independence_acceptance >= 0.55:
+        return 15
+    return 7 if ratio >= 0.8 else 3 if ratio >= 0.4 else int(ratio >= 0.1)

@@ -19,10 +19,11 @@ from ...sde import seeds
 from . import warmup
 from .chains import Chains, Task
 from .checkpoint import Checkpoint
-from .target import ACCEPTED, DENSITY, FINE, LOST, Target
+from .target import ACCEPTED, COARSE, DENSITY, FILTER_OVERHEAD, FINE, INDEPENDENT, LOST, Target
 
 FEWEST_DRAWS = 4  # Each half of a split chain needs two draws to have a variance.
-FILTER_OVERHEAD = 2e4  # The cost of starting a filter, in particle-steps.
+_JUDGED = 80  # A shorter warm-up says too little of how its chains mix.
+_CLOSE = 1.0  # the standard deviation of the log-ratio of two likelihoods that are much alike
 _BATCH = 256  # The number of corrections that run together.
 
 
@@ -36,11 +37,12 @@ class Trace:
         draws: the quantities at each draw, `(chains, n, sides, K)`.
         means: the same as `draws`, but with the functional averaged over the filter's paths.
         log_weights: `(chains, n, sides)`, which turn the draws into each side's posterior.
-        points: the unconstrained parameters of the last draw of each chain, `(chains, dim)`.
+        points: the unconstrained parameters of the draws, `(chains, n, dim)`.
         accepted: whether each proposal was accepted, `(chains, n)`; `None` for corrections.
         lost: whether particles turned NaN or infinite in each filter, `(chains, n)`.
         indices: the positions `(n,)` of the lowest rung's draws at which corrections were made.
         noise: the standard deviation of the log-likelihood estimate in the chains' target.
+        weight: what the rung's term is multiplied by in the sum.
     """
 
     rung: Rung
@@ -52,6 +54,7 @@ class Trace:
     lost: np.ndarray
     indices: np.ndarray | None = None
     noise: float = 0.0
+    weight: float = 1.0
 
 
 class ChainRunner:
@@ -123,6 +126,26 @@ class ChainRunner:
         chains = self._chains.get(task.name)
         return task.rung if chains is None else chains.rung(task)
 
+    def _warm_rows(self, task: Task) -> np.ndarray | None:
+        """Return the last rows of a guided warm-up that is over, which later draws never change."""
+        chains = self._chains.get(task.name)
+        if chains is None or chains.anchors is None or not _JUDGED <= task.warmup <= chains.count:
+            return None
+        return chains.table[:, task.warmup - _JUDGED // 2 : task.warmup]
+
+    def is_nearly_exact(self, task: Task) -> bool:
+        """Tell whether a task's guided chains accept most of their independence proposals."""
+        rows = self._warm_rows(task)
+        return rows is not None and (rows[..., ACCEPTED] * rows[..., INDEPENDENT]).mean() > 0.5
+
+    def is_close_pair(self, task: Task) -> bool:
+        """Tell whether such chains also find their two levels' posteriors much alike."""
+        rows = self._warm_rows(task)
+        if rows is None or not self.is_nearly_exact(task):
+            return False
+        with np.errstate(invalid="ignore"):  # A side of no weight makes this NaN, and so false.
+            return bool((rows[..., FINE] - rows[..., COARSE]).std() < _CLOSE)
+
     def _kept(self, task: Task) -> np.ndarray:
         chains = self._chains[task.name]
         return chains.table[:, task.warmup : min(chains.count, task.warmup + task.samples)]
@@ -180,7 +203,7 @@ def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
     )
     log_weights = rows[..., FINE : FINE + rung.sides] - rows[..., DENSITY, None]
     return Trace(
-        rung, draws, means, log_weights, rows[:, -1, target.point], None, rows[..., LOST] > 0
+        rung, draws, means, log_weights, rows[..., target.point], None, rows[..., LOST] > 0
     )
 
 

@@ -6,6 +6,7 @@ proposal is one copy, and the history of a chain is one table.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from typing import Any
@@ -15,12 +16,12 @@ import torch
 from torch import Tensor
 
 from ...engines.context import Context
-from ...engines.memory import fitting_bytes
+from ...engines.guide.scouting import Guides, blind_rung
 from ...engines.problem import Problem
-from ...engines.rung import History, Rung
+from ...engines.rung import Callback, History, Run, Rung
 from ...model import Diffusion
 from ...sde import seeds
-from ...sde.proposals.guided import Guided
+from .anchors import Anchors
 from .paths import Functional, PathFunction
 from .prior import Prior
 
@@ -31,6 +32,7 @@ from .prior import Prior
 # at POINT, and the functional's `(sides, 2, k)` values follow it.
 DENSITY, FINE, COARSE, ACCEPTED, INDEPENDENT, LOST, POINT = range(7)
 
+FILTER_OVERHEAD = 2e4  # The cost of starting a filter, in particle-steps.
 _PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
 
 
@@ -62,6 +64,7 @@ class Target:
         example = self.prior.rounded(example, torch.float32)
         self.problem = context.prepare(model, data, params=example)
         self._batches: dict[int, Problem] = {}
+        self._guides: dict[Anchors, Guides] = {}
         self.function = None if functional is None else self._wrap_functional(functional)
         self.shapes = self.prior.shapes | (self.function.shapes if self.function else {})
         self.outputs = len(self.function.example) if self.function else 0
@@ -92,8 +95,9 @@ class Target:
         if self.function and self.function.reads_path:
             each = intervals * (each + 1) + self.outputs
         held = self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
-        if isinstance(rung.step.proposal, Guided):  # A fit may take more, as it has no copies made.
-            held += int(fitting_bytes(self.problem, self.context.guides.level) / 128)
+        if isinstance(rung.step.proposal, Anchors):
+            dim = self.problem.dynamics.dim
+            held += int(rung.steps(self.problem)) * dim * (dim + 2)
         return held
 
     def problem_for(self, params: dict[str, Tensor]) -> Problem:
@@ -117,6 +121,33 @@ class Target:
             log_prior[~np.isfinite(value.numpy().reshape(len(z), -1)).all(1)] = -math.inf
         return {name: value.to(dynamics.device) for name, value in params.items()}, log_prior
 
+    def guides(self, anchors: Anchors) -> Guides:
+        """Return the guides whose own problem is the batch of the anchors.
+
+        Their pilot runs stay out of the call's cost, as a resumed run makes them again.
+        """
+        if (key := dataclasses.replace(anchors, half=None)) not in self._guides:
+            aside = copy.copy(self.context)
+            aside.problem = self.problem_for(self.parameters(anchors.points)[0])
+            aside.budget, aside.bar = math.inf, None
+            self._guides = dict([*self._guides.items()][-1:]) | {key: Guides(aside)}
+        return self._guides[key]
+
+    def run(
+        self,
+        z: np.ndarray,
+        problem: Problem,
+        rung: Rung,
+        seed: int,
+        callback: Callback | None = None,
+    ) -> Run:
+        """Run a rung on the `problem` of the points `z`."""
+        if isinstance(anchors := rung.step.proposal, Anchors):
+            rung = anchors.bind(rung, self.guides(anchors).own, z)
+        elif problem.dynamics.exact:  # Only the search is blind, and to it the rows have noise.
+            rung = rung.replace(step=blind_rung(problem, rung.level, rung.particles).step)
+        return self.context.run(rung, seed, problem, callback)
+
     def __call__(self, z: np.ndarray, rung: Rung, seed: int) -> np.ndarray:
         """Return the rows of points `(..., dim)`. No filter runs outside the prior's support."""
         shape, z = z.shape[:-1], np.ascontiguousarray(z).reshape(-1, self.prior.dim)
@@ -134,7 +165,9 @@ class Target:
             first = job[0]
             index = inside[first : first + size]
             some = params if len(index) == len(z) else {n: v[index] for n, v in params.items()}
-            log_likelihoods, lost, values = self._filter(some, rung, seeds.derive(seed, first))
+            log_likelihoods, lost, values = self._filter(
+                z[index], some, rung, seeds.derive(seed, first)
+            )
             fine, coarse = log_likelihoods[:, 0], log_likelihoods[:, rung.sides - 1]
             # The chain of Jasra, Kamatani, Law and Zhou targets the likelihood of the potential
             # max(g, g'). That is no density, so it grows wherever the sides differ, and can
@@ -153,13 +186,13 @@ class Target:
         return rows.reshape(*shape, -1)
 
     def _filter(
-        self, params: dict[str, Tensor], rung: Rung, seed: int
+        self, z: np.ndarray, params: dict[str, Tensor], rung: Rung, seed: int
     ) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
         """Return the log-likelihoods, whether particles were lost, and the functional's values."""
         function, values = self.function, None
         histories: list[History] = []
         callback = histories.append if function and function.reads_path else None
-        run = self.context.run(rung, seed, self.problem_for(params), callback)
+        run = self.run(z, self.problem_for(params), rung, seed, callback)
         totals = run.increments.cpu().numpy().sum(-1)
         totals = totals.reshape(-1, self.problem.batch_size, rung.channels).sum(1)
         if function and function.reads_path:

@@ -6,11 +6,13 @@ import numpy as np
 
 from ...errors import DivergenceError
 from ...multilevel.sampler import LevelStatistics, Outcome, Plan, Request, Sampler
+from . import guiding
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
 from .ladder import DRAWS_FLOOR, GrowingLadder
-from .runner import FILTER_OVERHEAD
+from .target import FILTER_OVERHEAD
 
 _POOR_WEIGHTS = 0.15  # The lowest level is raised if its pair has a smaller relative ESS.
+_DEEPEST = 2  # the most terms of the bias that weights may cancel, where the pairs are guided
 _GROWTH_PER_ROUND = 5  # A rung grows by at most this factor a round, as early variances are rough.
 
 
@@ -31,6 +33,12 @@ class ChainSampler(Sampler):
     def __init__(self, ladder: GrowingLadder, rmse: np.ndarray, levels: range | None) -> None:
         self.ladder, self.target = ladder, ladder.target
         table = ladder.design.template.level_table(self.target.problem, self.target.context.budget)
+        if levels is None:
+            # Weighing a row takes as long as a few steps, so a still coarser level saves little,
+            # and its posterior may lie so far off that the chains would have to start again.
+            lowest = max(table.lowest, self.target.problem.guide_level - 1)
+            finest = table.order.finest
+            table.lowest = lowest if finest is None else max(min(lowest, finest - 3), table.lowest)
         request = Request(float(rmse.min()), levels, replicates=1)
         super().__init__(request, self.target.context, table, entries=1)
         self._bounded = np.isfinite(rmse)
@@ -65,8 +73,9 @@ class ChainSampler(Sampler):
         if self.request.levels is None:  # a level is added only once the others have their draws
             finest = self.table.top + bool((sizes >= plan.sizes).all())
             levels = levels[: max(finest + 1 - levels[0], 1)]
-        done = Plan(levels, tuple(sizes[: len(levels)].tolist()), 1)
-        self.ladder.run(levels, done.sizes)
+        depth = min(plan.depth, len(levels) - 1)
+        done = Plan(levels, tuple(sizes[: len(levels)].tolist()), 1, depth)
+        self.ladder.run(levels, done.sizes, self.table.weights(len(levels), depth).tolist())
         total = Sum(self.ladder.traces())
         self._note(total)
         return Outcome(done, total.variance[self._bounded] * self._scale**2, draws=np.inf)
@@ -81,20 +90,22 @@ class ChainSampler(Sampler):
 
     def lacking(self, plan: Plan) -> np.ndarray:
         loads = self.ladder.loads(plan.levels, plan.sizes)
-        return np.array([load.lacking for load in loads]) / self.ladder.design.chains
+        lacking = np.array([load.lacking for load in loads]) / self.ladder.design.chains
+        if self.deepest and not self.ladder.drawn(plan.levels)[0]:  # It would need another guide.
+            lacking[0] += guiding.setup_work(self.target) / self.work(plan.levels[0], False)
+        return lacking
 
     def cost(self, plan: Plan) -> float:
         loads = self.ladder.loads(plan.levels, plan.sizes, stored=True)
         return sum(load.charge(self.target) for load in loads)
 
     def floors(self, levels: range, wanted: np.ndarray | None = None) -> np.ndarray:
-        return np.maximum(
-            self.ladder.drawn(levels), [2 * DRAWS_FLOOR] + [DRAWS_FLOOR] * (len(levels) - 1)
-        )
+        return np.maximum(self.ladder.drawn(levels), self.ladder.floors(levels))
 
     def _note(self, total: Sum) -> list[LevelStatistics]:
         """Add each rung's level statistics to the table, and return them."""
         lowest, scale = total.terms[0], self._scale
+        self.deepest = _DEEPEST * lowest.trace.rung.step.proposal.looks_ahead
 
         def unit_variance(rung: RungEstimate) -> np.ndarray:
             return rung.trace.draws.shape[1] * rung.variance[self._bounded] * scale**2
