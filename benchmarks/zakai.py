@@ -10,7 +10,8 @@ level `L`, the sizes grow as the theory asks for an MSE of order `2**-L`. The er
 the level, so the MSE is averaged over paths. Costs are particle-steps, not times.
 
 Two more rows have the sorted coupling, with the sizes and the probabilities that suit it. A last
-table compares the library's own defaults at equal error.
+table compares the library's own defaults at equal error. `benchmarks.zakai_levels` explains the
+slopes.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from tests.oracles.paths import grid_path_filter
 from torchmlpf.tables import table
 
 HORIZON, GRID_LEVEL = 50, 10
+SPACING = 2.0**-GRID_LEVEL
 METHODS = ("filter", "multilevel", "single_term", "coupled_sum")
 METHODS += ("multilevel, sorted", "coupled_sum, sorted")
 PARTICLES, SAMPLES = 32, 2  # times 2**L
@@ -52,6 +54,18 @@ class Example:
     grid: np.ndarray
     sensor: object = np.positive
 
+    @property
+    def cloud(self):
+        """The particles of each filter of an unbiased estimator."""
+        return 100 if self.constant else 200
+
+    def exact(self, values, level):
+        """Return `log γ(1)` and the filter's mean at the end of each path."""
+        return grid_path_filter(
+            self.drift, self.diffusion, values, level, dt=SPACING, start=0.0, grid=self.grid,
+            sensor=self.sensor,
+        )  # fmt: skip
+
 
 EXAMPLES = {
     "OU": Example(
@@ -73,6 +87,21 @@ EXAMPLES = {
 }  # fmt: skip
 
 
+def brownian_paths(count, horizon):
+    """Return the values of the paths, and the same as data."""
+    shape = count, horizon << GRID_LEVEL
+    changes = np.random.default_rng(0).normal(0, math.sqrt(SPACING), shape)
+    values = np.pad(changes.cumsum(1), ((0, 0), (1, 0))).astype(np.float32)
+    return values, [ml.ObservedPath(torch.from_numpy(path), SPACING) for path in values]
+
+
+def multilevel_sizes(level, full_rate):
+    """Return the paper's sizes for pairs whose variance falls as the step, or else as its root."""
+    steps = 2.0 ** -np.arange(level + 1)
+    shares = level * steps if full_rate else steps[-1] ** -0.25 * steps**0.75
+    return np.ceil(PARTICLES * 2**level * shares).astype(int)
+
+
 def estimates(example, method, data, level, runs):
     """`(paths, runs)` independent estimates of `γ(φ)` at the end, and the cost of one."""
     model, size = example.model, PARTICLES * 2**level
@@ -82,16 +111,14 @@ def estimates(example, method, data, level, runs):
     if method == "filter":
         results = [ml.particle_filter(model, data, level, size, **options)]
     elif method == "multilevel":
-        steps = 2.0 ** -np.arange(level + 1)
-        shares = level * steps if example.constant or ordered else steps[-1] ** -0.25 * steps**0.75
-        sizes = np.ceil(size * shares).astype(int).tolist()
+        sizes = multilevel_sizes(level, example.constant or ordered).tolist()
         results = [ml.multilevel_filter(model, data, level, sizes, **options)]
     else:
         # The paths of one call would share their levels, so each gets a call of its own.
         results = [
             ml.unbiased_filter(
                 model, [path], method, samples=runs * SAMPLES * 2**level, max_level=level,
-                particles=100 if example.constant else 200, seed=level * len(data) + i,
+                particles=example.cloud, seed=level * len(data) + i,
                 probabilities=None if ordered else "paper", **settings,
             )
             for i, path in enumerate(data)
@@ -104,21 +131,16 @@ def estimates(example, method, data, level, runs):
 def measure(quick=False):
     """`{model: {method: Curve}}`; a curve's points are its `cost` and its `mse`."""
     levels, paths, runs = (np.arange(1, 4), 3, 2) if quick else (np.arange(1, 7), 16, 3)
-    horizon, dt = 10 if quick else HORIZON, 2.0**-GRID_LEVEL
-    changes = np.random.default_rng(0).normal(0, math.sqrt(dt), (paths, horizon << GRID_LEVEL))
-    values = np.pad(changes.cumsum(1), ((0, 0), (1, 0))).astype(np.float32)
-    data = [ml.ObservedPath(torch.from_numpy(path), dt) for path in values]
+    values, data = brownian_paths(paths, 10 if quick else HORIZON)
     curves = {}
     for name, example in EXAMPLES.items():
-        log_mass, mean = grid_path_filter(
-            example.drift, example.diffusion, values, GRID_LEVEL, dt=dt, start=0.0,
-            grid=example.grid, sensor=example.sensor,
-        )  # fmt: skip
+        log_mass, mean = example.exact(values, GRID_LEVEL)
         curves[name] = {}
         for method in METHODS:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ml.FilterWarning)  # the least sizes are rough
-                found = [estimates(example, method, data, int(level), runs) for level in levels]
+                count = runs if method.startswith(("single_term", "coupled_sum")) else 4 * runs
+                found = [estimates(example, method, data, int(level), count) for level in levels]
             moments, cost = map(np.array, zip(*found, strict=True))
             errors = moments / np.exp(log_mass)[:, None] - mean[:, None]
             curves[name][method] = Curve(cost, (errors**2).mean(2))  # a path is a trial
