@@ -85,3 +85,17 @@ def test_a_model_that_diverges_on_every_level_is_reported_with_its_time():
 
     with pytest.raises(ml.DivergenceError, match=r"time 0.5 \(row 0\)"):
         ml.multilevel_enkf(Exploding(), observations(SHORT), rmse=0.05, seed=0, progress=False)
+
+
+@pytest.mark.tolerates("The replicates")
+def test_an_entry_that_is_finite_only_on_an_unstable_level_is_reported():
+    data, rows = ml.Observations([0.1, 0.2], dt=0.5), {"theta": torch.tensor([1.0, 1e7])}
+    with pytest.warns(ml.FilterWarning, match=r"diverged.* in batch entry \[1\]"):
+        ml.multilevel_enkf(OU(), data, rmse=0.05, params=rows, seed=0, budget=1e8)
+
+
+def test_float32_keeps_the_analysis_of_a_forecast_that_is_very_wide():
+    """The forecast's spread is 3e7, so the analysis has the law of the observation's noise."""
+    result = ml.enkf(OU(sigma=3e7), ml.Observations([0.1], dt=1.0), 0, 4000, seed=0)
+    assert float(result.mean) == pytest.approx(0.1, abs=1e-3)
+    assert float(result.variance) == pytest.approx(0.2, abs=4 * 0.2 * (2 / 4000) ** 0.5)

@@ -80,7 +80,8 @@ def analyse(
         # Centred perturbations leave the covariance as it is, and add no noise to the mean.
         perturbed = y[:, None] + noise.colour(normal - normal.mean(-2, keepdim=True))
         shift = gain.times((perturbed[:, :, None] - forecast.predicted).flatten(2, 3))
-        members.append(forecast.members + shift.to(forecast.members).view_as(forecast.members))
+        # The sum is rounded last, as the shift nearly cancels a forecast that is very wide.
+        members.append((forecast.members + shift.view_as(forecast.members)).to(forecast.members))
     constant = math.log(2 * math.pi) * seen.sum(-1, dtype=torch.float64)
     return members, -0.5 * (gain.misfit + gain.log_determinant + constant), gain.misfit
 

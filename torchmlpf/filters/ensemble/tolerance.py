@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ...engines.rung import Rung
+from ...errors import warn
 from ...multilevel.allocation import round_up
 from ...multilevel.sampler import (
     FEWEST_FOR_A_VARIANCE,
@@ -22,6 +23,7 @@ from ...multilevel.sampler import (
     Request,
     Sampler,
 )
+from ..diagnostics import REMEDY
 from .failures import diagnose
 from .passes import PARTS, Passes
 from .run import EnsembleRun
@@ -86,6 +88,14 @@ class EnsembleSampler(Sampler):
 
     def diagnose(self) -> None:
         diagnose(self.problem, self.estimate)
+        # An analysis can pull an unstable level back to the data before anything overflows.
+        unmet = np.flatnonzero(~self.served & ~self.estimate.failed.cpu().numpy())
+        if len(unmet):
+            warn(
+                f"The pilot's ensembles diverged{self.problem.name_entry(int(unmet[0]), '')}, even "
+                f"on a fine level. In {len(unmet)} of {len(self.served)} batch entries the results "
+                f"are finite all the same, but rmse is not met and they cannot be trusted. {REMEDY}"
+            )
 
     def steps(self, level: int, coupled: bool) -> float:
         return self.template.replace(level=level, coupled=coupled).steps(self.problem)
