@@ -20,6 +20,11 @@ from .observations import Observations, ObservedPath
 Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedPath]
 
 
+def parts_of(data: Any) -> list[Any]:
+    """List the series in the `data` of a call, without validating them."""
+    return list(data) if isinstance(data, (list, tuple)) else [data]
+
+
 @dataclass(frozen=True)
 class Series:
     """A batch of `B` series of `T` rows. A shorter series is padded with rows that have no data.
@@ -51,7 +56,7 @@ class Series:
     @staticmethod
     def of(data: Any) -> Series:
         """Lay out the `data` of a call: one series, or a list of series of one kind."""
-        parts = list(data) if isinstance(data, (list, tuple)) else [data]
+        parts = parts_of(data)
         kind = ObservedPath if parts and isinstance(parts[0], ObservedPath) else Observations
         if not parts or not all(isinstance(part, kind) for part in parts):
             found = next((type(p).__name__ for p in parts if not isinstance(p, kind)), "nothing")

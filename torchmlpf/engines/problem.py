@@ -23,7 +23,7 @@ from ..checks import (
     use_default_device,
 )
 from ..data.observations import Observations, ObservedPath
-from ..data.series import Series
+from ..data.series import Series, parts_of
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..gradients.switches import learned_in_switches
@@ -175,7 +175,7 @@ def validate(
     values for some of its tensors. `first_row` is as in `Problem`. The other arguments are the
     options of `particle_filter`.
     """
-    for part in _parts(data)[:1]:
+    for part in parts_of(data)[:1]:
         if isinstance(part, (Observations, ObservedPath)):
             require_float64(part.values.device)
     series = Series.of(data)
@@ -188,7 +188,7 @@ def validate(
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
     probing.require_model(model, dtype)
-    used, parts = with_values(model, replaced or {}), _parts(data)
+    used, parts = with_values(model, replaced or {}), parts_of(data)
     if any(part.params for part in parts):
         taken = [*(params if isinstance(params, Mapping) else ()), *(replaced or ())]
         used, series = with_own_params(used, series, parts, taken, dtype)
@@ -261,10 +261,6 @@ def validate(
     )
 
 
-def _parts(data: Any) -> list[Any]:
-    return list(data) if isinstance(data, (list, tuple)) else [data]
-
-
 def _require_honoured(dynamics: Dynamics, series: Series) -> None:
     """Refuse events and accumulators that this model or these data cannot act on."""
     name = type(dynamics.model).__name__
@@ -281,7 +277,7 @@ def _require_honoured(dynamics: Dynamics, series: Series) -> None:
 
 
 def _path_dtype(data: Any) -> torch.dtype:
-    return functools.reduce(torch.promote_types, (path.values.dtype for path in _parts(data)))
+    return functools.reduce(torch.promote_types, (path.values.dtype for path in parts_of(data)))
 
 
 def _flat_batch(

@@ -16,7 +16,7 @@ from torch.distributions import Distribution
 
 from ..checks import unchecked, uncompiled
 from ..sde.dynamics import Dynamics, replace_unusable, start_of
-from ..sde.starts import laws_in
+from ..sde.starts import laws_in, log_density_of
 from ..sde.subclasses import is_reparametrised
 from .cuts import Cuts, Refusal, Stacking, learned_within
 
@@ -138,18 +138,10 @@ def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
             laws = laws_in(start_of(dynamics.model_of(entry)))
         return [part for part in laws if not is_reparametrised(part[0]) and learned_within(part[0])]
 
-    def density(laws: list[tuple[Distribution, slice]], x: Tensor) -> Tensor:
-        total = x.new_zeros(x.shape[:3])
-        for law, columns in laws:
-            draws = x[..., columns].reshape(*x.shape[:3], *law.batch_shape, *law.event_shape)
-            terms = law.log_prob(draws.to(learned_within(law)[0].device))
-            total = total + terms.reshape(*x.shape[:3], -1).sum(-1).to(x.device)
-        return total
-
     if not (first := scored(0)):
         return None
     each = [first, *map(scored, range(1, len(states) if dynamics.params else 1))]
-    return torch.cat(list(map(density, each, states.detach().chunk(len(each)))))
+    return log_density_of(each, states.detach()).to(states.dtype)
 
 
 def learned_in_measure(dynamics: Dynamics) -> list[Tensor]:

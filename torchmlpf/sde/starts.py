@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .subclasses import draw, is_reparametrised
+from ..checks import unchecked
+from .subclasses import draw, is_reparametrised, layers
+from .supports import precise_log_prob
 
 
 class JointStart(Distribution):
@@ -63,6 +65,26 @@ def laws_in(start: Any) -> list[tuple[Distribution, slice]]:
     joint = isinstance(start, JointStart)
     pairs = zip(start.parts, start.columns, strict=True) if joint else [(start, slice(None))]
     return [(part, columns) for part, columns in pairs if isinstance(part, Distribution)]
+
+
+def log_density_of(laws: list[list[tuple[Distribution, slice]]], x: Tensor) -> Tensor:
+    """Return the log-density `(B, R, N)` of the states `x` in float64, under some of `laws_in`.
+
+    Args:
+        laws: a list for each batch entry, or one list for them all.
+    """
+    found = []
+    for own, states in zip(laws, x.chunk(len(laws)), strict=True):
+        total = states.new_zeros(states.shape[:3], dtype=torch.float64)
+        for law, columns in own:
+            values = states[..., columns].reshape(*total.shape, *law.batch_shape, *law.event_shape)
+            held = (v for layer in layers(law) for v in vars(layer).values())
+            device = next((v.device for v in held if isinstance(v, Tensor)), x.device)
+            with unchecked():
+                terms = precise_log_prob(law, values.to(device))
+            total = total + terms.reshape(*total.shape, -1).sum(-1).to(x.device)
+        found.append(total)
+    return torch.cat(found)
 
 
 def _known(part: Any) -> Tensor:

@@ -15,9 +15,8 @@ from ...checks import unchecked
 from ...gradients.cuts import Stacking, learned_within
 from ...sde import seeds
 from ...sde.dynamics import Dynamics, start_of
-from ...sde.starts import laws_in
+from ...sde.starts import laws_in, log_density_of
 from ...sde.subclasses import is_reparametrised, is_torchs, layers
-from ...sde.supports import precise_log_prob
 from .linear import inverse, square_roots
 from .view import View
 
@@ -87,7 +86,7 @@ def guided_start(
     states = x.clone()
     states[..., chosen] = drawn
     # A draw outside the support has weight zero, and the model never sees it.
-    inside = _log_density(laws, states.detach()).detach() > -math.inf
+    inside = log_density_of(laws, states.detach()).detach() > -math.inf
     states[..., chosen] = torch.where(inside[..., None], drawn, own)
 
     u, slopes = coordinates.with_slope(states.detach().double(), low)
@@ -95,25 +94,9 @@ def guided_start(
     log_normal += back.diagonal(0, 2, 3).log().sum(-1, keepdim=True)
     log_normal += 0 if slopes is None else slopes[..., chosen].log().sum(-1)
     log_normal -= len(chosen) / 2 * math.log(2 * math.pi)
-    log_own, share = _log_density(laws, states.detach()), kept / x.shape[2]
+    log_own, share = log_density_of(laws, states.detach()), kept / x.shape[2]
     log_mixture = torch.logaddexp(
         log_normal + math.log1p(-share), log_own.detach() + (math.log(share) if kept else -math.inf)
     )
     log_ratio = log_own - torch.where(is_usable, log_mixture, log_own.detach())
     return states, torch.where(inside, log_ratio, -math.inf)
-
-
-def _log_density(laws: list[list[tuple[Distribution, slice]]], x: Tensor) -> Tensor:
-    """Return the log-density `(B, R, N)` under the laws of each batch entry, or of all at once."""
-    found = []
-    for own, states in zip(laws, x.chunk(len(laws)), strict=True):
-        total = states.new_zeros(states.shape[:3], dtype=torch.float64)
-        for law, columns in own:
-            values = states[..., columns].reshape(*total.shape, *law.batch_shape, *law.event_shape)
-            held = (v for layer in layers(law) for v in vars(layer).values())
-            device = next(v.device for v in held if isinstance(v, Tensor))
-            with unchecked():
-                terms = precise_log_prob(law, values.to(device))
-            total = total + terms.reshape(*total.shape, -1).sum(-1).to(x.device)
-        found.append(total)
-    return torch.cat(found)

@@ -12,7 +12,6 @@ from torch import Tensor
 from ...checks import one_of, unchecked
 from ...engines.context import Context
 from ...engines.options import Options
-from ...engines.problem import Problem
 from ...engines.rung import History, Rung
 from ...errors import BudgetError
 from ...sde import seeds
@@ -64,18 +63,15 @@ def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guid
         )
     with context.spending(cost):
         rows = [
-            pilot.learn(_batch_entry(problem, entry), contract, rung, seeds.derive(seed, entry))
+            pilot.learn(
+                problem.select(np.array([entry])), contract, rung, seeds.derive(seed, entry)
+            )
             for entry in range(problem.batch_size)
         ]
     return Guide(
         np.stack(rows),
         lambda row, x: pilot.piecewise_linear(row, contract.coordinate(contract.price(x))),
     )
-
-
-def _batch_entry(problem: Problem, index: int) -> Problem:
-    params = {name: rows[index : index + 1] for name, rows in problem.dynamics.params.items()}
-    return problem.with_params(params) if params else problem
 
 
 def _require_positive(
