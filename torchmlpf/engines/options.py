@@ -141,11 +141,10 @@ class Options:
         """
         plain = self.rung(problem)
         is_guided = isinstance(plain.step.proposal, Guided)
-        # A guide is fitted to Euler's steps, and a path is weighed to the first order. What a grid
-        # can see of the model's variation in time is judged at the starts of its steps.
-        first_order = is_guided or problem.series.is_path or problem.reads_time
-        first_order |= self.is_repeatable or not has_open_levels
-        scheme, *other_schemes = self.schemes(problem, 1 if first_order else 2)
+        # A guide is fitted to Euler's steps, and a path is weighed to the first order.
+        first_order = is_guided or problem.series.is_path or self.is_repeatable
+        may_be_higher = has_open_levels and not first_order and problem.is_smooth
+        scheme, *other_schemes = self.schemes(problem, 2 if may_be_higher else 1)
         coupling, *other_couplings = self.couplings(problem)
         step = dataclasses.replace(plain.step, scheme=scheme)
         resampler = dataclasses.replace(plain.resampler, coupling=coupling)

@@ -86,6 +86,12 @@ class Problem:
         times = self.series.sample_times(self.dynamics.dtype)
         return probing.diffusion_dependence(self.dynamics, times)[0]
 
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        """Tell whether theory's weak orders hold, as the coefficients have no kink or jump."""
+        t = self.series.sample_times(self.dynamics.dtype)[0]
+        return not self.reads_time and probing.is_smooth(self.dynamics, t)
+
     def resolution(self, points: int) -> Resolution:
         """Find the level that follows the model's variation in time, by trying so many times."""
         if not self.reads_time or self.series.values.is_meta:

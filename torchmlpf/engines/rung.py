@@ -119,7 +119,8 @@ class Rung:
             order, self.step.noise.order(dynamics, series), 1.0 if series.is_path else order
         )
         padded, expands = self.step.proposal.looks_ahead, not (series.is_path or dynamics.jump_dim)
-        return Order(order, series.is_path, series.max_level, padded, expands)
+        smooth = expands and problem.is_smooth
+        return Order(order, series.is_path, series.max_level, padded, expands, smooth)
 
     def strong_rate(self, problem: Problem) -> float:
         """Return the power of the step at which the scheme's mean square error falls."""

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import torch
+
 from ..engines.context import Context
 from ..engines.guide import doubts
+from ..engines.guide.scouting import guide_work
 from ..engines.memory import fitting_bytes
 from ..engines.rung import Rung
 from ..errors import BudgetError, warn
@@ -31,9 +34,19 @@ def verdict_on(
     return guides.verdicts[of_moments]
 
 
+def _rounding(context: Context, rmse: float | None) -> str | None:
+    """Say if rounding would exceed the request. A guide can leave less noise than that."""
+    problem = context.problem
+    least = 4 * torch.finfo(problem.dynamics.dtype).eps * problem.series.rows**0.5
+    if rmse is None or rmse >= least:
+        return None
+    remedy = "; dtype=torch.float64 has less" * (problem.dynamics.dtype != torch.float64)
+    return f"rounding may leave an error of {least:.1g}{remedy}"
+
+
 def _doubt(context: Context, rung: Rung, rmse: float | None, level: int | None) -> str | None:
     """Say why a rung's guide cannot be trusted. One that stops at the next row has two checks."""
-    doubt = verdict_on(context, rmse, level).doubt
+    doubt = _rounding(context, rmse) or verdict_on(context, rmse, level).doubt
     if doubt or rung.step.proposal.looks_ahead:
         return doubt
     return verdict_on(context, rmse, of_moments=True).doubt
@@ -54,7 +67,13 @@ def guided_instead(
     may take half of the budget.
     """
     context, problem = blind.context, blind.problem
-    if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
+    if (
+        not _is_worth_a_trial(blind)
+        or fitting_bytes(problem, problem.guide_level) > context.memory / 2
+    ):
+        return None
+    if rounding := _rounding(context, blind.request.rmse):
+        context.declined = rounding
         return None
     engine = context.engine
     with context.trial(context.budget_left / 2):
@@ -67,18 +86,26 @@ def guided_instead(
         return chosen if context.engine == engine else None  # Else its step could not be fused.
 
 
+def _is_worth_a_trial(blind: FilterSampler) -> bool:
+    """Tell whether the request will take far longer than it takes to fit and check a guide."""
+    problem = blind.problem
+    fitting, checking = guide_work(problem, problem.guide_level, blind.context.engine == "fused")
+    # Under a lattice a guide wins less often, so more of its trials would be in vain.
+    least = (fitting + checking) * (3 if blind.template.step.noise.quasi_random else 1)
+    # The first pair may be unstable, so only the one on the guide's level can make the case.
+    levels = map(blind.level_to_compare, (0, problem.guide_level))
+    return all(blind.expected_work(n, blind.finer_levels(n)) >= least for n in levels)
+
+
 def _trial(
     blind: FilterSampler, make: Callable[[], list[FilterSampler]]
 ) -> list[FilterSampler] | None:
-    """Fit the guide, check it, and compare its pair with the bootstrap filter's."""
+    """Fit the guide, compare its pair with the bootstrap filter's, and check it if it wins."""
     context, fit = blind.context, blind.context.guides.own.fit
     if not fit.settled.all():
         context.declined = "its fit found no fixed point"
         return None
     samplers = make()
-    context.declined = _doubt(context, samplers[0].template, blind.request.rmse, None)
-    if context.declined:
-        return None
     lowest = [
         s.foresee(blind.level_to_compare(0)) for s in (samplers[0], blind) if s.request.levels
     ]
@@ -91,4 +118,7 @@ def _trial(
         return None
     guided, usual = (sampler.expected_work(level, finer) for sampler in (samplers[0], blind))
     gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
-    return samplers if gain * guided < usual else None
+    if not gain * guided < usual:
+        return None
+    context.declined = _doubt(context, samplers[0].template, blind.request.rmse, None)
+    return None if context.declined else samplers

@@ -32,8 +32,7 @@ Check = Callable[[Problem, Sequence[Run]], None]
 
 _SMALLEST_CLOUD = 32
 _DEEPEST = 2  # Each further term that weights cancel multiplies the finest correction's noise.
-_LATTICE_GAIN = 0.3  # Measured gains lie between this and twice as much.
-_TRIAL_SHARE = 0.25  # the most of a request's expected work that trying a guide may take
+_LATTICE_GAIN = 0.4  # Under a lattice, the unit variance falls as this power of the cloud's size.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +77,9 @@ class FilterSampler(Sampler):
         self._floors: dict[tuple[int, bool], float] = {}
         is_guided = template.step.proposal.name == "guided"
         self.deepest = _DEEPEST if is_guided or not context.options.is_repeatable else 0
+        is_open = request.levels is None and request.replicates is None
+        self.may_hope = is_open and bool(self.deepest) and self.table.order.smooth
+        self.table.is_smoothed = request.levels is None
         if template.step.noise.quasi_random and request.sizes is request.replicates is None:
             self.table.size_gain, self.replicates = _LATTICE_GAIN, 24
         if is_guided and request.levels is None:
@@ -123,43 +125,40 @@ class FilterSampler(Sampler):
         ratio = np.nan_to_num(
             np.sqrt(found.value**2 + found.variance).max() / request.rmse, nan=1e3
         )
-        return math.ceil(math.log2(np.clip(ratio, 1, 1e12)))
+        # Weights raise the order only where the pairs stay close enough to show the bias' series.
+        step = self.template.step
+        may_weigh = self.deepest and (step.proposal.looks_ahead or step.noise.quasi_random)
+        order = self.table.order.alpha + bool(may_weigh and self.table.order.expands)
+        return math.ceil(math.log2(np.clip(ratio, 1, 1e12)) / order)
 
     def expected_work(self, level: int, finer: int) -> float:
         """Guess the request's work from one pair: by a ladder from there, or one filter on top."""
         found = self.foresee(level)
         if not found.is_finite:
             return math.inf
-        single = found.side_variances[0].max() * self.work(level, False)
+        size = found.side_variances[0].max() / self.request.rmse**2 / self.replicates
+        single = self.table.scaled_variance(found, 0, size / 4).max() * self.work(level, False)
         pair = found.unit_variance.max() * self.work(level, True)
         growth = 2.0 ** ((1 - self.table.variance_rate) / 2)
         ladder = math.sqrt(single) + math.sqrt(pair) * sum(growth**k for k in range(1, finer + 1))
         return 2 * min(ladder**2, single * 2**finer) / self.request.rmse**2
-
-    def is_worth_a_guide(self) -> bool:
-        """Tell whether the request will take far longer than it takes to fit and check a guide."""
-        problem, level = self.problem, self.problem.guide_level
-        nodes = (int(problem.series.grid.steps.max(0).sum()) << level) + problem.series.rows
-        # These are measured times, in the fused engine's steps of a scalar model.
-        dim, entries = problem.dynamics.dim, problem.batch_size
-        fixed, by_step = 6e7 * (1 + entries), entries * nodes * dim * (4e4 + 5e3 * dim)
-        # A short series without a lattice takes far longer than its first pairs suggest, as their
-        # noise hides the bias and drives the pilot up the levels.
-        fixed /= 1 if self.template.step.noise.quasi_random else 16
-        least = (fixed + by_step) / _TRIAL_SHARE / (1 if self.context.engine == "fused" else 4)
-        # The first pair may be unstable, so only the one on the guide's level can make the case.
-        levels = map(self.level_to_compare, (0, level))
-        return all(self.expected_work(n, self.finer_levels(n)) >= least for n in levels)
 
     def fails_on(self, level: int) -> np.ndarray:
         run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
         return LevelStatistics.of(self.quantity(run), level, _SMALLEST_CLOUD, self.served).failed
 
     def run(self, plan: Plan) -> Outcome:
-        """Run two thirds of a first plan, as that may be enough; then only what a plan lacks."""
-        if not self.runs and self.request.replicates is None:
+        """Run only what a plan lacks, or a first part of that if it may prove to be enough."""
+        request, top = self.request, self.table.top
+        if not self.runs and request.replicates is None:
             part = max(plan.replicates * 2 // 3, self.fewest_replicates)
             plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
+        # Finer levels come one at a time, as each correction may show the next to be needless.
+        count = top + 2 - plan.levels[0]
+        if self.may_hope and max(plan.depth, 1) < count < len(plan.levels):
+            kept = [run.rung.replicates for run in self._kept(plan)] if self.runs else []
+            replicates = max(kept, default=plan.replicates)
+            plan = Plan(plan.levels[:count], plan.sizes[:count], replicates, plan.depth)
         context, whole = (
             self.context,
             self.template.ladder(plan.levels, plan.sizes, plan.replicates),

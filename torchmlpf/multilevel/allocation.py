@@ -101,8 +101,8 @@ class Planner:
     Args:
         extrapolate: whether the corrections fall, so that they tell the bias of any plain sum.
         rmse: an error to plan for in place of the one that was asked for.
-        is_hopeful: whether a plan with pairs may count on them to narrow its bias down. If they do
-            not, a level is added afterwards, which is cheaper than to plan for the pilot's doubt.
+        hopeful_from: the level from which a plan counts on its own pairs to narrow the bias down.
+            If they do not, a level is added later, which is cheaper than allowing for all doubt.
     """
 
     def __init__(
@@ -110,26 +110,30 @@ class Planner:
         sampler: Sampler,
         extrapolate: bool,
         rmse: float | None = None,
-        is_hopeful: bool = False,
+        hopeful_from: float = math.inf,
     ) -> None:
         self.sampler, self.table, self.request = sampler, sampler.table, sampler.request
         self.extrapolate, self.rmse = extrapolate, rmse or sampler.request.rmse
-        self._hoped_noise = _HOPED_NOISE * self.rmse if is_hopeful else math.inf
+        self.hopeful_from = hopeful_from
         self._most_size_bias = sampler.size_bias_share * self.rmse
         self._most_step_bias = math.sqrt(BIAS_SHARE) * self.rmse - self._most_size_bias
         self._work, self._at_hand = functools.cache(sampler.work), functools.cache(sampler.at_hand)
         self._variances: dict[tuple[int, bool], np.ndarray] = {}
         self._cheapest: dict[float, Plan] = {}
 
+    def _step_bias(self, level: int, depth: int, has_pairs: bool) -> np.ndarray:
+        is_hopeful = has_pairs and level >= self.hopeful_from
+        return self.table.step_bias(
+            level, depth, _HOPED_NOISE * self.rmse if is_hopeful else math.inf
+        )
+
     def will_do(self, level: int, depth: int = 0, has_pairs: bool = True) -> bool:
         """Tell whether the bias of a sum that ends on this level is within its share."""
-        bias = self.table.step_bias(level, depth, self._hoped_noise if has_pairs else math.inf)
-        return bool(bias.max() <= self._most_step_bias)
+        return bool(self._step_bias(level, depth, has_pairs).max() <= self._most_step_bias)
 
     def allowed_variance(self, levels: range, depth: int = 0) -> np.ndarray:
         """Return the variance that the biases leave room for. Each counts up to its share."""
-        noise = self._hoped_noise if len(levels) > 1 else math.inf
-        bias = np.minimum(self.table.step_bias(levels[-1], depth, noise), self._most_step_bias)
+        bias = np.minimum(self._step_bias(levels[-1], depth, len(levels) > 1), self._most_step_bias)
         return MARGIN * (self.rmse**2 - (bias + self._most_size_bias) ** 2)
 
     def finest_levels(self, lowest: int, has_pairs: bool = True) -> list[int]:
@@ -168,9 +172,10 @@ class Planner:
             ends += [(level, depth) for level in itertools.islice(found, 2)]
         return ends
 
-    def work(self, plan: Plan) -> float:
-        """Return the running time that the plan would still take."""
-        return float(self.sampler.lacking(plan) @ [self._work(*rung) for rung in plan.rungs])
+    def work(self, plan: Plan, is_whole: bool = False) -> float:
+        """Return the running time that the plan would still take, or that of the whole plan."""
+        samples = plan.samples if is_whole else self.sampler.lacking(plan)
+        return float(samples @ [self._work(*rung) for rung in plan.rungs])
 
     def cheapest(self, caution: float = 1.0) -> Plan:
         """Return the plan of least work, over all levels and weights. It may be one filter.

@@ -75,6 +75,7 @@ class Pilot:
 
     Attributes:
         knows_bias: whether the bias can be told from the corrections.
+        is_hopeful: whether plans still count on their own runs to tell the measured levels' bias.
         work: the running time that has gone into measuring, in the sampler's units.
     """
 
@@ -84,18 +85,25 @@ class Pilot:
         self._first_size = sampler.pilot_size
         self._fail_when_fine: np.ndarray | None = None
         self._planner: Planner | None = None
-        # Only a run with enough replicates adds to what is known of the corrections.
-        measures = (self.request.replicates or math.inf) >= FEWEST_FOR_A_VARIANCE
-        self._is_hopeful = bool(sampler.deepest) and measures and self.request.levels is None
+        self.is_hopeful = sampler.may_hope
 
     def planner(self) -> Planner:
         """Return a planner for the statistics as they stand, which keeps the plans it has made."""
-        if self._planner is None or self._planner.extrapolate != self.knows_bias:
-            self._planner = Planner(self.sampler, self.knows_bias, is_hopeful=self._is_hopeful)
-        return self._planner
+        planner, hopeful_from = self._planner, self._hopeful_from(self.knows_bias)
+        if not planner or (planner.extrapolate, planner.hopeful_from) != (
+            self.knows_bias,
+            hopeful_from,
+        ):
+            planner = self._planner = Planner(self.sampler, self.knows_bias, None, hopeful_from)
+        return planner
+
+    def _hopeful_from(self, knows_bias: bool) -> float:
+        if not (self.sampler.may_hope and knows_bias):
+            return math.inf
+        return 0 if self.is_hopeful else self.table.top + 1
 
     def run(self, plan: Plan) -> Outcome:
-        self._planner, self._is_hopeful = None, False
+        self._planner = None
         self.account.announce(self.sampler.cost(plan))
         return self.sampler.run(plan)
 
@@ -170,7 +178,7 @@ class Pilot:
         """Tell whether the bias is known, and a finer pair is not worth measuring before a plan."""
         sampler, table = self.sampler, self.table
         is_conclusive = table.is_conclusive(self.request.rmse)
-        planner = Planner(sampler, is_conclusive, is_hopeful=self._is_hopeful and is_conclusive)
+        planner = Planner(sampler, is_conclusive, None, self._hopeful_from(is_conclusive))
         if any(planner.will_do(table.top, depth) for depth in planner.depths):
             return True
         if not is_conclusive:
@@ -299,6 +307,9 @@ def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
             break
         else:
             following = _next_plan(planner, done, variance)
+            if following is None and pilot.is_hopeful:
+                pilot.is_hopeful = False
+                following = _next_plan(pilot.planner(), done, variance)
             if following is None:
                 break
             plan, is_fresh = following
@@ -348,6 +359,8 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     pinned = request.replicates is not None and more > 0
     if pinned and request.sizes is not None:
         return None
+    if not pinned and planner.work(extended) < planner.work(done, is_whole=True) / 2:
+        return extended, False
     # The table may promise less variance than the run had, and a fresh plan must allow for that.
     promised = planner.table.variance(done)
     caution = min(max(float((promised / allowed).max()) / max(excess, 1e-300), 0.01), 1.0)

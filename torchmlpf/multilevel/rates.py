@@ -20,6 +20,7 @@ _SLOWEST = 0.2  # No measured order counts as lower, or the bias would have no b
 _EXPANDED = 5  # The series is fitted to this many of the finest corrections.
 _TERMS, _SCALES, _CHUNK = 8, 32, 1024
 _RATIOS = 2.0 ** -np.arange(1, 8)  # the finest step, over that at which all terms are equally large
+_LEANINGS = {True: 0.2, False: 0.8}  # the power of the scale in its prior, by smoothness
 _LEAST_NOISE = 1e-3  # No correction counts as known to a smaller share of itself than this.
 
 
@@ -34,6 +35,7 @@ class Order:
         padded: whether to report the bias with a margin for its own error, which matters where the
             estimate has next to no noise.
         expands: whether it is a series in the step, if the model is smooth.
+        smooth: whether the model is known to be, so that a slower order is unlikely.
     """
 
     alpha: float = 1.0
@@ -41,6 +43,7 @@ class Order:
     finest: int | None = None
     padded: bool = False
     expands: bool = False
+    smooth: bool = False
 
 
 class Tail:
@@ -106,15 +109,16 @@ class Tail:
         return -rest, self._size.square() * variance + self._variances[measured].sum(0)
 
 
-def _families(alpha: float) -> list[tuple[float, float, float, float]]:
+def _families(order: Order) -> list[tuple[float, float, float, float]]:
     """List the forms that the error may have, the one of theory first.
 
-    Each has a prior probability, a first power, the spacing of its powers, and the size of a part
+    Each has a prior weight, a first power, the spacing of its powers, and the size of a part
     that changes erratically between levels. A kink in a coefficient leaves order 1, and a
     discontinuity or an absorbing boundary order 1/2.
     """
-    others = [(0.05, alpha, 0.5, 0.0), (0.05, 1.0, 1.0, 0.2), (0.05, 0.5, 0.5, 0.0)]
-    return [(0.85, alpha, 1.0, 0.0), *others, *[(0.15, 1.0, 1.0, 0.0)] * (alpha > 1)]
+    alpha, doubt = order.alpha, 0.005 if order.smooth else 0.05
+    others = [(doubt, alpha, 0.5, 0.0), (doubt, 1.0, 1.0, 0.2), (doubt, 0.5, 0.5, 0.0)]
+    return [(1.0, alpha, 1.0, 0.0), *others, *[(3 * doubt, 1.0, 1.0, 0.0)] * (alpha > 1)]
 
 
 class Expansion:
@@ -129,7 +133,7 @@ class Expansion:
         corrections, variances: `(n, Q)`, on consecutive levels that end at `top`.
     """
 
-    def __init__(self, corrections: ndarray, variances: ndarray, top: int, alpha: float) -> None:
+    def __init__(self, corrections: ndarray, variances: ndarray, top: int, order: Order) -> None:
         self._known = np.isfinite(corrections + variances).all(0)
         values, noise = (np.where(self._known, part, 0.0) for part in (corrections, variances))
         noise = np.sqrt(1.2 * noise + (_LEAST_NOISE * values) ** 2)  # A variance is an estimate.
@@ -138,7 +142,7 @@ class Expansion:
         self._unit = (noise / profile[:, None]).max(0).clip(min=1e-150)
         self.top, self._levels = top, np.arange(top - len(values), top + 1)
 
-        rows = np.repeat(_families(alpha), len(_RATIOS), 0)
+        rows = np.repeat(_families(order), len(_RATIOS), 0)
         prior, self._first, spacing, self._erratic = rows.T
         higher = spacing[:, None] * np.arange(_TERMS)
         self._powers = self._first[:, None] + higher
@@ -149,12 +153,14 @@ class Expansion:
         self._data = (left.swapaxes(1, 2) @ whitened).swapaxes(1, 2)
 
         steps = 2.0 ** (top - self._levels[1:])
-        least = 0.3 * (profile / steps**alpha).min()
+        least = 0.3 * (profile / steps**order.alpha).min()
         most = 4 * ((np.abs(whitened).max(1) + 1) * profile / steps**0.5).max()
         self._squares = np.geomspace(least, most, _SCALES) ** 2
         self._spreads = 1 + singular[..., None] ** 2 * self._squares
         self._gains = singular[..., None] * self._squares / self._spreads
         self._log_prior = np.log(prior)[:, None] - 0.5 * np.log(self._spreads).sum(1)
+        # The prior leans to a large scale, lest corrections lost in noise pass for small ones.
+        self._log_prior += _LEANINGS[order.smooth] * np.log(self._squares) / 2
         self._posterior = functools.lru_cache(1)(self._posterior_from)
 
     def _posterior_from(self, first: int) -> ndarray:
@@ -218,9 +224,10 @@ class Bias:
         count = _count_fitted(*self._measured, self.order, _EXPANDED)
         parts = (part[-count:].detach().double().cpu().numpy() for part in self._measured)
         values, variances = (part.reshape(len(part), -1) for part in parts)
-        return Expansion(values, variances, self.top, self.order.alpha)
+        return Expansion(values, variances, self.top, self.order)
 
-    def _needs_expansion(self, weights: Sequence[float]) -> bool:
+    def is_expanded(self, weights: Sequence[float]) -> bool:
+        """Tell whether a sum with these weights is judged by the `Expansion`."""
         variances = self._measured[1]
         if any(weight != 1 for weight in weights):
             return True
@@ -233,7 +240,7 @@ class Bias:
         Args:
             weights: those of the sum's terms, of which the last is on `level`.
         """
-        if not self._needs_expansion(weights):
+        if not self.is_expanded(weights):
             return self._tail.bias(level)
         like, found = self._measured[0][0], self._expansion.bias(level, weights)
         mean, variance = (torch.from_numpy(v).to(like.device).view(like.shape) for v in found)
@@ -247,7 +254,7 @@ class Bias:
         bias, variance = self.moments(level, weights)
         if self.order.erratic:
             return (bias.square() + variance).sqrt().copysign(bias)
-        if stderr is None or not (self.order.padded or self._needs_expansion(weights)):
+        if stderr is None or not (self.order.padded or self.is_expanded(weights)):
             return bias
         noise = stderr.detach()
         return bias + (2 * ((noise.square() + variance).sqrt() - noise)).copysign(bias)

@@ -160,9 +160,11 @@ class LevelTable:
     Attributes:
         usable: the levels of the unbroken run of finite pairs that ends at the top.
         size_gain: the power of its size at which a single filter's unit variance is taken to fall.
+        is_smoothed: whether that variance is judged with the help of the levels nearby.
     """
 
     size_gain = 0.0
+    is_smoothed = False
 
     def __init__(self, order: Order, variance_rate: float, lowest: int = 0) -> None:
         self.lowest = lowest if order.finest is None else min(lowest, order.finest)
@@ -171,7 +173,7 @@ class LevelTable:
         self.singles: dict[int, Any] = {}
         self.usable = range(0)
         self._bias: Bias | None = None
-        self._biases: dict[tuple[int, int], list[np.ndarray]] = {}
+        self._biases: dict[tuple[int, int], tuple[np.ndarray, np.ndarray, bool]] = {}
 
     def add(self, new: LevelStatistics) -> None:
         """Keep the statistics, unless those of more samples are known or these are not finite."""
@@ -198,7 +200,9 @@ class LevelTable:
         return np.array(richardson_weights(rungs, depth, self.order.alpha))
 
     def step_bias(self, level: int, depth: int = 0, noise: float = math.inf) -> np.ndarray:
-        """Bound each quantity's bias in a sum that ends on a level, by adding its standard error.
+        """Return the size of the bias that a plan allows for, in a sum that ends on a level.
+
+        That is a posterior's root mean square, or else the estimate plus its standard error.
 
         Args:
             noise: the standard error to which the level's correction is about to be measured.
@@ -208,12 +212,13 @@ class LevelTable:
         if (level, depth) not in self._biases:
             self._bias = self._bias or Bias(*self._corrections(), self.top, self.order)
             weights = richardson_weights(depth + 1, depth, self.order.alpha)
-            self._biases[level, depth] = [v.numpy() for v in self._bias.moments(level, weights)]
-        bias, variance = self._biases[level, depth]
+            mean, doubt = (part.numpy() for part in self._bias.moments(level, weights))
+            self._biases[level, depth] = mean, doubt, self._bias.is_expanded(weights)
+        bias, variance, is_posterior = self._biases[level, depth]
         if noise < math.inf and level >= self.usable.start:
             so_far = self.pairs[min(level, self.top)].variance
             variance = variance * noise**2 / np.fmax(so_far, noise**2)
-        return np.abs(bias) + np.sqrt(variance)
+        return np.sqrt(bias**2 + variance) if is_posterior else np.abs(bias) + np.sqrt(variance)
 
     def is_decaying(self, rmse: float) -> bool:
         """Tell whether the corrections can be extrapolated, or are far too small to matter."""
@@ -246,15 +251,28 @@ class LevelTable:
         Above the top level, it is extrapolated.
         """
         if not coupled:
-            statistics, side = self.single(level)
-            growth = min(max(size / statistics.size, 1), 64)
-            return statistics.side_variances[side] * growth**-self.size_gain
+            own = self.scaled_variance(*self.single(level), size)
+            if level in self.singles or not self.is_smoothed:
+                return own
+            # Among many noisy variances a plan would pick the luckiest, so the neighbours' count.
+            near = [self.pairs[n] for n in range(level - 1, level + 3) if n in self.usable]
+            others = [self.scaled_variance(pair, 0, size) for pair in near]
+            return (
+                np.clip(np.mean([own, *np.minimum(others, 3 * own)], 0), own / 2, 2 * own)
+                if near
+                else own
+            )
         if level <= self.top:
             return self.pairs[level].unit_variance
         recent = [max(self.pairs[i].unit_variance.mean(), 1e-300) for i in self.usable[-3:]]
         rate = math.log2(recent[0] / recent[-1]) / max(len(recent) - 1, 1)
         rate = min(max(rate, 0.0), 0.9 * self.variance_rate)
         return self.pairs[self.top].unit_variance * 2.0 ** (-rate * (level - self.top))
+
+    def scaled_variance(self, statistics: LevelStatistics, side: int, size: float) -> np.ndarray:
+        """Return the unit variance of one side, as it would be in replicates of a larger `size`."""
+        growth = min(max(size / statistics.size, 1), 64)
+        return statistics.side_variances[side] * growth**-self.size_gain
 
     def unit_variances(self, plan: Plan) -> list[np.ndarray]:
         return [
@@ -308,6 +326,8 @@ class Sampler(ABC):
         size_multiple, replicate_multiple: what a plan's sizes and replicates are rounded up to.
         size_bias_share: the share of the error that is set aside for `Outcome.size_bias`.
         deepest: the most terms of the bias that a plan with open levels may cancel by weights.
+        may_hope: whether a plan may count on its own run to tell its bias. With a bias that falls
+            slowly, a correction that was small by chance would then end the run too soon.
         single_level: whether a plan must have only one level.
         against_noise: what a warning tells the caller to use when noise is the trouble.
     """
@@ -323,7 +343,7 @@ class Sampler(ABC):
     size_multiple, replicate_multiple = 1, 1
     size_bias_share = 0.0
     deepest = 0
-    single_level = False
+    may_hope = single_level = False
     against_noise = "more particles or replicates"
 
     def __init__(self, request: Request, account: Account, table: LevelTable, entries: int) -> None:

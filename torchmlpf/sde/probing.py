@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..checks import one_of, unchecked, unvalidated
+from ..checks import QuietMode, one_of, tensors_in, unchecked, unvalidated
 from ..data.series import Series
 from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
 from . import components, seeds
@@ -24,6 +24,15 @@ from .levy.measures import CompoundPoisson, LevyMeasure
 from .levy.times import scalar_time_methods
 from .starts import laws_in
 from .subclasses import warn_if_misdrawn
+
+_SMOOTH = frozenset(
+    """
+    add sub rsub mul div neg reciprocal pow sqrt rsqrt exp expm1 log log1p sin cos tanh sinh cosh
+    atan erf sigmoid softplus silu gelu logaddexp addcmul addcdiv sum mean mm bmm mv dot addmm
+    stack cat roll flip diag_embed repeat index clone copy to_copy unsafe_view lift_fresh fill
+    zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full scalar_tensor
+    """.split()
+)
 
 
 def examine(
@@ -337,3 +346,22 @@ def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]
                 changed = dynamics.diffusion(t, torch.where(mask, other, x))
                 crossed |= bool((differs(scale, changed) & ~mask).any())
     return varies, crossed
+
+
+def is_smooth(dynamics: Dynamics, t: Tensor) -> bool:
+    """Tell whether the drift and the diffusion are made only of operations known to be smooth."""
+    x = probe_states(dynamics, len(t))
+    with torch.no_grad(), unchecked(), _Smoothness() as seen:
+        dynamics.coefficients(t, x)
+    return seen.is_smooth
+
+
+class _Smoothness(QuietMode):
+    is_smooth = True
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__.strip("_")
+        is_real = all(part.is_floating_point() for part in tensors_in(result))
+        is_known = name in _SMOOTH or (func.is_view and name != "detach")  # as in .numpy()
+        self.is_smooth &= is_real and is_known and not (kwargs or {}).get("rounding_mode")
+        return result

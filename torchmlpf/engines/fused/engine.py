@@ -82,6 +82,7 @@ class FusedEngine:
             code["restart"] = model.restart
         if rung.step.noise.quasi_random:
             code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
+            code["lattice_steps"] = standard.lattice_steps(real)
         if rung.method.sorts:
             code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
         return code | {
@@ -348,6 +349,6 @@ def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
         "scalars": _aligned(int(scalars), np.float64),
         "totals": _aligned(9, np.float64),
         "counters": _aligned(2 * 2**12 if job["method"] == at.SORTED else 0, np.int32),
-        "shifts": _aligned(at.AXES, np.float64),
+        "shifts": _aligned(at.DRAWN, np.float64),
         "axes": _aligned(3 * 24, np.float64),
     }

@@ -22,10 +22,9 @@ from ..rung import Rung
 from .exploring import Clouds, Ellipsoids, outlying_paths, tempered
 from .fitting import Fit, fit_elsewhere
 from .linear import Marginals
-from .scouting import Guides, blind_rung, soft_scales
+from .scouting import MOST_ENTRIES, Guides, blind_rung, soft_scales
 from .tables import Tabulator
 
-MOST_ENTRIES = 64  # A larger batch is checked at so many entries, and at one for each series.
 _BAND = 6.0  # A guided cloud reaches at least this many standard deviations.
 _NEAR = 0.3  # A fit that comes within this share of that reach has led back to the guide's own.
 _HEAVIEST_TAIL = 0.7

@@ -15,7 +15,7 @@ from . import layout as at
 from .layout import BLOCK, DRAWN, NOISE
 from .native import Job, call, clear, copy, f64, fetch, i32, i64, inner
 
-_ZERO, _ONE = np.int64(0), np.int64(1)  # Plain numbers would make Numba compile a callee again.
+_FIRST_AXIS = np.int64(0)  # A plain 0 would make Numba compile its callee a second time.
 
 
 @inner
@@ -57,12 +57,13 @@ def _draw_shifts(job: Job, segment: int) -> None:
 
 
 @inner
-def _from_lattice(job: Job, count: int, axis: int, steps: int, target: int) -> None:
-    """Write each particle's sum of normals over some steps, from one axis of the lattice."""
+def _from_lattice(job: Job, program: int, count: int, axis: int, target: int) -> None:
+    """Run a program that reads the lattice's `axis`, and perhaps the next one."""
     scalars = f64(job.scalars)
-    scalars[at.OFFSET], scalars[at.GENERATOR] = f64(job.shifts)[axis], f64(job.generators)[axis]
-    scalars[at.LEFT] = steps
-    call(job.lattice, count, job.scalars, target, 0, 0, 0, 0, 0)
+    for i in range(2):
+        scalars[at.OFFSETS + i] = f64(job.shifts)[axis + i]
+        scalars[at.GENERATORS + i] = f64(job.generators)[axis + i]
+    call(program, count, job.scalars, target, count, 0, 0, 0, 0)
 
 
 @inner
@@ -76,13 +77,12 @@ def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
     clock = job.tile + job.sides * (1 + job.dim) * row
     noise, size = clock + job.clock * row, job.noise_dim * count
     clear(clock, job.clock * row)
-    scalars[at.ROOT] = math.sqrt(h)
+    scalars[at.ROOT], scalars[at.LEFT] = math.sqrt(h), steps
     k = z = left = 0
-    # The single steps come from the lattice too, if the cloud is large enough to gain by that.
-    on_lattice = job.lattice != 0 and steps <= at.AXES and job.particles >= BLOCK
+    on_lattice = job.lattice != 0 and 1 < steps < at.AXES  # Then the single steps come from it too.
     if job.lattice:
         _draw_shifts(job, segment)
-        _from_lattice(job, count, _ZERO, steps, clock)
+        _from_lattice(job, job.lattice, count, _FIRST_AXIS, clock)
     while k < steps and not fetch(job.control, at.HALT):
         if job.jump:
             # A path is weighed at every grid point, so there the particles wait for each other.
@@ -97,13 +97,12 @@ def _move(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
                 draw(job, job.draw_uniforms, job.uniforms * count, noise + size * job.real)
                 call(job.jump, count, job.scalars, cloud, stride, clock, count, noise, count)
             continue
-        if left == 0:
+        if left == 0 and on_lattice:
+            z, left = noise, 2
+            _from_lattice(job, job.lattice_steps, count, k + 1, noise)
+        elif left == 0:
             z, left = noise, min(2 * max(NOISE // (2 * size), 1), steps - k)
-            draw(job, job.draw_normals, 0 if on_lattice else left * size, noise)
-        if on_lattice and k + 1 < steps:  # The bridge's last step has no freedom left.
-            _from_lattice(job, count, k + 1, _ONE, z)
-        elif on_lattice:
-            clear(z, row)
+            draw(job, job.draw_normals, left * size, noise)
         scalars[at.LEFT] = steps - k
         if job.lattice:
             call(job.bridge, count, job.scalars, clock, 0, z, 0, 0, 0)

@@ -11,7 +11,7 @@ import numpy as np
 BLOCK = 512  # This many particles take all their steps together, while in the L1 cache.
 NOISE = 2048  # This many normal numbers are drawn ahead, so that several steps share a call.
 DRAWN = 64  # One turn of the generator's loop gives this many random numbers.
-AXES = DRAWN  # A lattice has this many axes: one for a segment's sum, and one for each step.
+AXES = 33  # A lattice has this many axes: one for a segment's sum, and one for each step.
 RESAMPLING_STREAM, LATTICE_STREAM = 2**24 - 1, 2**24 - 2  # No block uses these random streams.
 
 # These index a thread's scalars. The row of data starts at DATA. The step's row of its table
@@ -21,9 +21,9 @@ TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
 SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # Each starts one slot per channel or side.
-# A lattice has the block's first index, an axis' shift and generator, and the steps that are left.
-FIRST, OFFSET, GENERATOR, LEFT = range(23, 27)
-DATA = 27
+# A lattice has the block's first index, the steps left, and two axes' shifts and generators.
+FIRST, LEFT, OFFSETS, GENERATORS = 23, 24, 25, 27
+DATA = 29
 
 # These index the summary of a block; that of a whole cloud has the first three. Its weights are
 # exp(log-weight - TOP). From MOMENTS on, each component of the functional has three: a centre,
@@ -51,7 +51,7 @@ _SIZES = """
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
-    lattice bridge event restart
+    lattice lattice_steps bridge event restart
 """
 
 # Filter f runs batch entry f // replicates. A cloud's rows are each side's components, then each
@@ -91,7 +91,7 @@ _ARRAYS = {
     "scalars": "f64",
     "totals": "(channels, 3) f64",
     "counters": "i32, for the radix sort",
-    "shifts": "(AXES,) f64, of a lattice in the present segment",
+    "shifts": "(DRAWN,) f64, of a lattice in the present segment",
     "axes": "(3 axes,) f64, for the frame of the curve",
 }
 

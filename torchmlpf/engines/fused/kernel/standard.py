@@ -54,20 +54,32 @@ def generators() -> np.ndarray:
 def lattice(real: str) -> Program:
     """Build the program that draws each particle's sum of normals over `LEFT` steps, in array 0.
 
-    The quantiles are the multiples of a `GENERATOR`, under one uniform shift. Each particle's
+    The quantiles are the multiples of a generator, under one uniform shift. Each particle's
     sum has the right law, and neighbours' sums cover that law evenly. Along a sorted cloud this is
     the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
     for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
     """
     graph = Graph()
-    place = graph.scalar(at.FIRST).to("i32") + graph.position()
-    stride, shift = (
-        (graph.scalar(s) * 2.0**32).to("i64").to("i32") for s in (at.GENERATOR, at.OFFSET)
-    )
-    word = place * stride + shift
     root = functions.sqrt(graph.scalar(at.LEFT)).to(real)
+    z = generator.normal_quantile(_lattice_word(graph, 0)).to(real)
     # Two vectors at once hide the quantile's latency. The second may spill into unused noise.
-    return build(graph, {(0, 0): generator.normal_quantile(word).to(real) * root}, lanes=2 * LANES)
+    return build(graph, {(0, 0): z * root}, lanes=2 * LANES)
+
+
+@functools.cache
+def lattice_steps(real: str) -> Program:
+    """Build the program that fills two rows with standard normals, from two axes of the lattice."""
+    graph = Graph()
+    radius, angle = (_lattice_word(graph, axis) for axis in range(2))
+    pair = generator.normal_pair(generator.squared_radius(radius), angle)
+    return build(graph, {(0, i): z.to(real) for i, z in enumerate(pair)})
+
+
+def _lattice_word(graph: Graph, axis: int) -> Value:
+    """Return each particle's coordinate on an axis, as a fraction of 2^32."""
+    slots = at.GENERATORS + axis, at.OFFSETS + axis
+    stride, shift = ((graph.scalar(slot) * 2.0**32).to("i64").to("i32") for slot in slots)
+    return (graph.scalar(at.FIRST).to("i32") + graph.position()) * stride + shift
 
 
 @functools.cache
