@@ -23,6 +23,7 @@ import torch
 import torchmlpf as ml
 from benchmarks import field, problems
 from benchmarks.peers import run_peer
+from torchmlpf.sde.schemes import SCHEMES
 
 SCALARS = {"ou": "OU", "nlm": "NLM", "tbill": "T-bill"}
 # A library is timed on the sizes of cloud at which it is fastest.
@@ -85,6 +86,12 @@ def case(name: str, seed: int, rmse: float, cache: Cache) -> Case:
         model, data, steps = study.model, study.simulated(seed), study.steps
         measure = functools.partial(_guided_values, model, data, rmse / 5)
     limit, stderr, biases = cache.get(measure, fingerprint(name, data), "values", rmse)
+    if model.noise_type == "diagonal":
+        level, error = (2, rmse / 2) if name in SCALARS else (3, rmse)
+        measure = functools.partial(_platen_value, model, data, level, error)
+        bias = cache.get(measure, fingerprint(name, data), "platen", level, error) - limit
+        # Finer biases are too small to measure in seconds, so they get the scheme's order of 2.
+        biases = biases | {"platen": [(level + i, bias / 4**i) for i in range(10)]}
     return Case(name, model, data, steps, limit, stderr, {k: dict(v) for k, v in biases.items()})
 
 
@@ -104,6 +111,15 @@ def _guided_values(model: ml.Diffusion, data: ml.Observations, stderr: float) ->
     found = field.reference(model, data, stderr)
     levels = range(field.LEVELS[0], 17)
     return found.limit, found.stderr, {"euler": [(level, found.bias(level)) for level in levels]}
+
+
+def _platen_value(model: ml.Diffusion, data: ml.Observations, level: int, stderr: float) -> float:
+    options = {"scheme": "platen", "proposal": "guided", "replicates": 32, "progress": False}
+    trial = ml.particle_filter(model, data, level, 256, seed=0, **options)
+    particles = 256 * math.ceil((float(trial.stderr.log_likelihood) / stderr) ** 2)
+    return float(
+        ml.particle_filter(model, data, level, particles, seed=1, **options).log_likelihood
+    )
 
 
 def seconds_of(call: Callable[[], Any]) -> float:
@@ -128,6 +144,7 @@ class Single:
         thresholds = [0.5] if proposal == "guided" else [1.0] if self.steps > 8 else [0.5, 1.0]
         self.threshold = min(thresholds, key=lambda t: self.variance(t) * (self.steps + 6 * t))
         self.particles = self.variance(self.threshold) / rooms[self.level]
+        self.work = self.particles * (self.steps * SCHEMES[scheme].cost + 6 * self.threshold)
 
     def run(self, data: ml.Observations, level: int, particles: int, **options: Any) -> Any:
         return ml.particle_filter(self.case.model, data, level, particles, **self.options | options)
@@ -135,14 +152,15 @@ class Single:
     def variance(self, threshold: float) -> float:
         """Return the variance of the log-likelihood times the particles, to about 15%.
 
-        It is taken on the first level whose bias is under 1, and from 16 steps between rows on.
+        A bootstrap filter's has settled once the bias is under 1 and a row has 16 steps, so it is
+        taken there. A guided filter's goes on falling, and is taken on level 7 at most.
         """
         case, biases = self.case, self.case.biases[self.options["scheme"]]
         settled = (k for k, bias in biases.items() if abs(bias) < 1 and case.steps * 2**k >= 16)
-        level = min(self.level, next(settled))
+        level = min(self.level, 7 if self.options["proposal"] == "guided" else next(settled))
 
         def measure() -> float:
-            particles = 64
+            particles = 16
             while True:  # The variance falls as 1 / particles only once it is small.
                 options = {"replicates": 100, "ess_threshold": threshold, "seed": particles}
                 result = self.run(case.data, level, particles, **options)

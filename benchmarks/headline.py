@@ -1,13 +1,14 @@
 """Wall time to a given error in the continuous-time log-likelihood, beside every baseline.
 
-python -m benchmarks.headline [--series 3] [--seeds 18] [--cache FOLDER] [--no-peers]
+python -m benchmarks.headline [--series 1] [--seeds 18] [--cache FOLDER] [--no-peers]
 
 Ours is a whole warm call of `multilevel_filter(rmse=...)`, with its pilot and its guide. Its true
 error is taken against an exact filter, or against the reference of `benchmarks.field`. Every
-baseline is one filter that is told its best level and size, as in `benchmarks.baselines`.
+baseline is one filter that is told its best level and size, as in `benchmarks.baselines`. The
+peers and our bootstrap filter use Euler's scheme. The last two columns may take any scheme.
 
-The bias of a level depends much on the data, so each model gets several simulated series, and
-times are geometric means over them. The T-bill series is real.
+The bias of a level depends much on the data, so `--series` gives each model several simulated
+series, over which times are geometric means. The T-bill series is real.
 """
 
 from __future__ import annotations
@@ -76,6 +77,7 @@ def measure(cases: list[Case], rmse: float, seeds: int, known: Cache, peers: Cac
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ml.FilterWarning)  # The first clouds are too small.
         blind = [{s: Single(one, rmse, s, "bootstrap", known) for s in one.biases} for one in cases]
+        guided = [[Single(one, rmse, s, "guided", known) for s in one.biases] for one in cases]
         euler = [singles["euler"] for singles in blind]
         baselines = {
             title: [one.scaled(peer, peers) for one in euler]
@@ -85,7 +87,7 @@ def measure(cases: list[Case], rmse: float, seeds: int, known: Cache, peers: Cac
         baselines |= {
             YARDSTICK: [one.scaled("ours", speeds) for one in euler],
             BEST_SCHEME: [min(one.scaled("ours", speeds) for one in by.values()) for by in blind],
-            GUIDED: [Single(one, rmse, "euler", "guided", known).measured() for one in cases],
+            GUIDED: [min(by, key=lambda one: one.work).measured() for by in guided],
         }
     seconds, errors, bars = np.stack(calls, 1)
     levels, times = [one.level for one in euler], {k: np.array(v) for k, v in baselines.items()}
@@ -158,7 +160,7 @@ def plot(rows: dict[str, Row], rmse: float, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rmse", type=float, default=0.01)
-    parser.add_argument("--series", type=int, default=3, help="simulated series for each model")
+    parser.add_argument("--series", type=int, default=1, help="simulated series for each model")
     parser.add_argument("--seeds", type=int, default=18, help="our calls for each model, in all")
     parser.add_argument("--only", nargs="+", choices=[*TITLES, "dacca"])
     parser.add_argument("--no-peers", action="store_true")
