@@ -116,7 +116,7 @@ def _families(order: Order) -> list[tuple[float, float, float, float]]:
     that changes erratically between levels. A kink in a coefficient leaves order 1, and a
     discontinuity or an absorbing boundary order 1/2.
     """
-    alpha, doubt = order.alpha, 0.005 if order.smooth else 0.05
+    alpha, doubt = order.alpha, 0.005 if order.smooth else 0.3
     others = [(doubt, alpha, 0.5, 0.0), (doubt, 1.0, 1.0, 0.2), (doubt, 0.5, 0.5, 0.0)]
     return [(1.0, alpha, 1.0, 0.0), *others, *[(3 * doubt, 1.0, 1.0, 0.0)] * (alpha > 1)]
 
