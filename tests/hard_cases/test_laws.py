@@ -314,6 +314,14 @@ def test_simulate_draws_only_from_the_law_that_the_filters_use():
         assert_draws(rows(Still, **normal, **potential), 3.0, 2.0)
 
 
+@pytest.mark.parametrize("make", [observed, weighed])
+def test_a_negative_binomial_of_vast_size_is_poisson_in_float32(make, engine):
+    """Its rounding would otherwise be a spurious mode for the size, in which chains stick."""
+    model = make(lambda x: laws.NegativeBinomial(3e9, logits=((200 + 0 * x) / 3e9).log()))
+    result = ml.particle_filter(model, one_row(190.0), 0, 16, engine=engine, seed=0)
+    assert result.log_likelihood == pytest.approx(stats.poisson.logpmf(190, 200), abs=1e-3)
+
+
 @pytest.mark.parametrize("lowest", ["observation", "log_potential"])
 def test_pmmh_follows_the_lowest_method(lowest):
     methods = {

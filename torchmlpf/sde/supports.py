@@ -35,6 +35,9 @@ _evaluated: ContextVar[list[Distribution] | None] = ContextVar("evaluated", defa
 
 # These laws cover the whole line, and their formulas give NaN for a scale that is not positive.
 SELF_CHECKING = (laws.Normal, laws.Laplace, laws.Cauchy)
+# As their shape grows these laws tend to others, so a search may drift to 1e9 and beyond. There
+# float32 rounds their log-gamma terms by thousands, which would pass for a far better fit.
+_UNBOUNDED_SHAPE = (laws.NegativeBinomial, laws.StudentT)
 
 
 def is_simple(law: Distribution) -> bool:
@@ -210,6 +213,10 @@ def _wrapped(kind: type, name: str, original: Callable[..., Tensor]) -> Callable
         first = next(iter(kwargs), "")
 
         def call(y: Any) -> Tensor:
+            if type(law) in _UNBOUNDED_SHAPE and name == "log_prob" and isinstance(y, Tensor):
+                held = (v for v in vars(law).values() if isinstance(v, Tensor))
+                dtype = functools.reduce(torch.promote_types, (v.dtype for v in held), y.dtype)
+                return original(converted(law, Tensor.double), y.double()).to(dtype)
             if args:
                 return original(law, y, *args[1:], **kwargs)
             return original(law, **{**kwargs, first: y})
