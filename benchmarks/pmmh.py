@@ -1,6 +1,6 @@
 """PMMH beside that of `particles`, the time to a given error, and whether error bars are honest.
 
-python -m benchmarks.pmmh [--quick] [--only speed|time|errors]
+python -m benchmarks.pmmh [--quick] [--only speed|time|guided|errors]
 
 At full size the study of the error bars takes two minutes, and runs only with `--only errors`.
 """
@@ -12,9 +12,10 @@ import warnings
 
 import numpy as np
 import torch
-from torch.distributions import Exponential
+from torch.distributions import Exponential, LogNormal
 
 import torchmlpf as ml
+from benchmarks.field import STUDIES
 from benchmarks.peers import run_peer
 from tests import oracles
 from torchmlpf.inference.mcmc.mixing import effective_size
@@ -31,10 +32,11 @@ def as_row(values):
     return np.array([float(values[name]) for name in PRIOR])
 
 
-def timed(call, model, data, **options):
-    start = time.perf_counter()
-    result = call(model, data, PRIOR, progress=False, **options)
-    return result, time.perf_counter() - start
+def timed(call, model, data, prior=PRIOR, **options):
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    result = call(model, data, prior, progress=False, **options)
+    return result, clock() - start
 
 
 def speed(quick):
@@ -92,6 +94,42 @@ def time_to_error(quick):
             )
 
 
+def guided(quick):
+    """Lynx and hare with four free rates. The biases that `pmmh` is told come from one long run."""
+    study = STUDIES["lynx_hare"]
+    rates = {"birth": -0.5, "predation": -3.5, "conversion": -3.5, "death": -0.5}
+    problem = study.model, study.simulated(), {n: LogNormal(m, 1.0) for n, m in rates.items()}
+    seeds = range(1 if quick else 3)
+
+    def flat(values):
+        return torch.stack(list(values.values())).numpy()
+
+    def mean_of(measure, call, **options):
+        return np.mean([measure(*timed(call, *problem, seed=s, **options)) for s in seeds])
+
+    ladder = timed(ml.multilevel_pmmh, *problem, levels=range(3, 7), samples=400, seed=0)[0]
+    last = flat(ladder.levels[-1].correction)  # It is about minus the bias of its own level.
+    blind, chosen = (
+        mean_of(lambda result, seconds: flat(result.ess).min() / seconds, ml.pmmh, proposal=name)
+        for name in ("bootstrap", None)
+    )
+    print("Lynx and hare, four rates. Effective draws per second of pmmh on level 4:")
+    print(f"bootstrap {blind:.0f}, default {chosen:.0f}, ratio {chosen / blind:.1f}")
+    trial = timed(ml.pmmh, *problem, seed=0)[0]
+    print(f"{'rmse':>7}{'level':>7}{'pmmh, s':>9}{'coupled, s':>12}{'ratio':>7}")
+    for rmse in (0.004,) if quick else (0.004, 0.002, 0.001, 0.0005):
+        room = {level: rmse**2 - (last * 2.0 ** (6 - level)) ** 2 for level in range(2, 12)}
+        sizes = {
+            level: max(math.ceil((1000 * flat(trial.stderr) ** 2 / left).max()), 200)
+            for level, left in room.items()
+            if left.min() > 0
+        }
+        level = min(sizes, key=lambda level: (700 + sizes[level]) * 2**level)
+        single = timed(ml.pmmh, *problem, level=level, samples=sizes[level], seed=0)[1]
+        several = mean_of(lambda _, seconds: seconds, ml.multilevel_pmmh, rmse=rmse)
+        print(f"{rmse:7}{level:7}{single:9.1f}{several:12.1f}{single / several:7.1f}", flush=True)
+
+
 def calibration(values, call, seeds, **options):
     """For theta and sigma: the seeds' spread over the reported error, both as root mean squares,
     and how far their mean is from the exact value, in its own errors."""
@@ -125,13 +163,13 @@ def errors(quick):
 
 
 def main():
-    parts = {"speed": speed, "time": time_to_error, "errors": errors}
+    parts = {"speed": speed, "time": time_to_error, "guided": guided, "errors": errors}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="run at a small size")
     parser.add_argument("--only", choices=list(parts), help="run one part")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} CPU threads")
-    for name in [args.only] if args.only else ["speed", "time"] + ["errors"] * args.quick:
+    for name in [args.only] if args.only else ["speed", "time", "guided"] + ["errors"] * args.quick:
         print()
         parts[name](args.quick)
 

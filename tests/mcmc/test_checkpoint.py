@@ -60,7 +60,7 @@ def test_resumed_at_every_stage_gives_the_very_draws(method, tmp_path, monkeypat
 
 
 def test_a_run_for_an_rmse_resumes(tmp_path, monkeypatch):
-    options = {"levels": [2, 3], "samples": None, "rmse": {"sigma": 0.02}, "method": "corrected"}
+    options = {"levels": [2, 3], "samples": None, "rmse": {"sigma": 0.008}, "method": "corrected"}
     options["warmup"] = 60
     calls = interrupt(monkeypatch, lambda *_: False)
     whole = short(ml.multilevel_pmmh, **options)

@@ -185,7 +185,7 @@ def test_parameter_of_a_levy_measure(method):
 def test_rmse_is_met_against_the_continuous_time_posterior(method):
     result = ml.multilevel_pmmh(
         OU(theta=2.0), observations(VALUES * 3), {"sigma": Uniform(0.2, 5.0)}, rmse=0.04,
-        method=method, warmup=60, seed=0,
+        method=method, warmup=60, proposal="bootstrap", seed=0,
     )  # fmt: skip
 
     def exact(level):

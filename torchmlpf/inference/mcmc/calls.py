@@ -85,7 +85,7 @@ def pmmh(
         samples = whole_number("samples", samples, FEWEST_DRAWS)
         particles = None if particles is None else whole_number("particles", particles, 1)
         target = Target(context, model, data, prior, functional)
-        design = _design(target, "coupled", None, particles, chains, warmup, is_multilevel=False)
+        design = _design(target, "coupled", None, particles, chains, warmup)
         return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
 
@@ -138,7 +138,7 @@ def multilevel_pmmh(
             or `"maximal"` each side has its own, and stays precise where the two differ. The
             default is `"sorted"` for a state of one or two components, and `"maximal"` above that.
         warmup: the warm-up iterations on the lowest level. The chains of each higher level start
-            from those of the level below, and take a quarter as many.
+            from those of the level below, and take a quarter as many at most.
     """
     with call_context(locals(), functional=None, coupling=None) as context, torch.no_grad():
         ladder = requested_levels(rmse, levels, particles)
@@ -158,7 +158,7 @@ def _design(
     particles: Any,
     chains: int,
     warmup: int | None,
-    is_multilevel: bool,
+    is_multilevel: bool = False,
 ) -> Design:
     """Validate the settings of the chains, and fill in the defaults."""
     options, problem = target.context.options, target.problem

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from ...engines.guide import doubts
+from ...engines.guide.scouting import guide_work
 from ...engines.memory import fitting_bytes
 from ...errors import warn
 from ...sde import seeds
@@ -16,13 +17,14 @@ from .target import FINE, Target
 
 _MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes a posterior.
 _SURELY_MORE = 8.0  # An unbiased estimate exceeds e⁸ times its mean with a chance under 0.04%.
-_IN_A_BATCH = 0.1  # the time of each fit in a batch, relative to that of a fit and its check
+_IN_A_BATCH = 0.5  # the time of each anchor's fit and tables, relative to that of a lone fit
+_CHECKED = 2  # the number of anchors that are checked as any guide is
 
 
 def is_open(target: Target, task: Task) -> bool:
     """Tell whether warm-up is to choose the proposal, as it does along with the particle count."""
-    context, problem = target.context, target.problem
-    if not task.variance or problem.dynamics.exact or not context.options.may_guide(problem):
+    problem = target.problem
+    if not task.variance or problem.dynamics.exact or not target.context.options.may_guide(problem):
         return False
     return _room(target, problem.guide_level) > target.prior.dim
 
@@ -38,11 +40,9 @@ def _anchor_count(target: Target, level: int) -> int:
 
 def setup_work(target: Target) -> float:
     """Estimate the time of fitting and checking a guide, in the units of `Rung.work`."""
-    problem, dim, level = target.problem, target.problem.dynamics.dim, target.problem.guide_level
-    nodes = problem.batch_size * int(problem.series.grid.first_step(level)[-1])
-    work = 6e7 * (1 + problem.batch_size) + nodes * dim * (4e4 + 5e3 * dim)
-    work *= 2 + _IN_A_BATCH * _anchor_count(target, level)
-    return work if target.context.engine == "fused" else work / 4
+    problem, level = target.problem, target.problem.guide_level
+    fitting, checking = guide_work(problem, level, target.context.engine == "fused")
+    return fitting * (1 + _IN_A_BATCH * _anchor_count(target, level)) + _CHECKED * checking
 
 
 def placed(target: Target, z: np.ndarray, root: np.ndarray, seed: int) -> Anchors:
@@ -63,7 +63,9 @@ def placed(target: Target, z: np.ndarray, root: np.ndarray, seed: int) -> Anchor
 def anchored(target: Target, task: Task, chains: Chains, z: np.ndarray, name: str) -> Chains:
     """Return the chains with a new guide, whose anchors are spread over the points `z`."""
     seed = seeds.derive(task.seed, chains.count, "anchors", name)
-    return dataclasses.replace(chains, anchors=placed(target, z, chains.proposal.spread, seed))
+    anchors = placed(target, z, chains.proposal.spread, seed)
+    _ = target.guides(anchors).own  # All ranks fit it here, so that any error reaches them alike.
+    return dataclasses.replace(chains, anchors=anchors)
 
 
 def doubt(target: Target, anchors: Anchors) -> str | None:
@@ -72,15 +74,10 @@ def doubt(target: Target, anchors: Anchors) -> str | None:
     The most central fit and the one farthest from it are checked as any guide is. A fit that went
     astray elsewhere would dent the posterior there, and shows beside the other anchors' guide.
     """
-    guides = target.guides(anchors)
-    tabulator = guides.own
-    seed, used, count = (
-        seeds.derive(anchors.seed, "guide"),
-        anchors.used(tabulator),
-        len(anchors.points),
-    )
-    entries = np.arange(len(tabulator.fit.settled)).reshape(count, -1)[used[:2]].ravel()
-    if found := doubts.check(guides, tabulator.fit.select(entries), _MISSED_SHARE, seed).doubt:
+    guides, seed = target.guides(anchors), seeds.derive(anchors.seed, "guide")
+    fit, used = guides.own.fit, anchors.used(guides.own)
+    entries = np.arange(len(fit.settled)).reshape(len(anchors.points), -1)[used[:_CHECKED]].ravel()
+    if found := doubts.check(guides, fit.select(entries), _MISSED_SHARE, seed).doubt:
         return found.partition(", in batch entry")[0]
     if len(used) < 2:
         return None

@@ -35,7 +35,7 @@ class Design:
     particles: tuple[int, ...]
     chains: int
     warmup: int
-    is_multilevel: bool
+    is_multilevel: bool = False
 
     def tasks(self, target: Target, levels: range, samples: Sequence[int], seed: int) -> list[Task]:
         """Return a task for each rung. With `"corrected"`, only the lowest one runs chains."""
@@ -82,9 +82,11 @@ class GrowingLadder:
         return task.rung.coupled and self.design.method == "corrected"
 
     def _rung(self, task: Task, lowest: Task) -> Rung:
-        if self._corrects(task) and task.variance:
-            return self.runner.rung(lowest).replace(level=task.rung.level, coupled=True)
-        return self.runner.rung(task)
+        if not self._corrects(task):
+            return self.runner.rung(task)
+        tuned = self.runner.rung(lowest)
+        particles = (tuned if task.variance else task.rung).particles
+        return tuned.replace(level=task.rung.level, coupled=True, particles=particles)
 
     def drawn(self, levels: range) -> list[int]:
         """Count the draws that each chain has so far, on each rung of a ladder on these levels."""

@@ -97,12 +97,12 @@ class Proposal:
         independence = Student(means.mean(0), cholesky(within + between))
         return Proposal(cholesky(within), independence, independence_steps)
 
-    def sharpened(self, z: np.ndarray, log_densities: np.ndarray) -> Proposal:
-        """Take lighter tails and few steps of the walk, if none of the draws `z` would then stick.
+    def sharpened(self, z: np.ndarray, log_densities: np.ndarray, lighter: bool) -> Proposal:
+        """Take few steps of the walk, and `lighter` tails, if no draw `z` would then stick.
 
         That takes a nearly exact likelihood, and a posterior that is not far from normal.
         """
-        law = replace(self.independence, df=_LIGHT_TAILS)
+        law = replace(self.independence, df=_LIGHT_TAILS) if lighter else self.independence
         log_weights = log_densities - law.log_kernel(z)
         is_close = log_weights.max() < np.median(log_weights) + math.log(_LARGEST_WEIGHT)
         return Proposal(self.spread, law, MOST_STEPS) if is_close else self

@@ -106,7 +106,7 @@ class ChainRunner:
             self._chains[task.name] = warmup.start(self.target, task, source)
         total, admitted = task.warmup + task.samples, task.rung.particles
         while (chains := self._chains[task.name]).count < total:
-            if chains.particles > admitted:
+            if chains.particles > admitted and chains.count >= chains.search:
                 admitted = chains.particles
                 filters, lacking = task.chains * total, task.chains * (total - chains.count)
                 admit(self.target, [Workload(self.rung(task), filters, lacking)])
@@ -120,6 +120,10 @@ class ChainRunner:
             return self._chains[task.name].count
         batches = self._corrections.items()
         return sum(rows.shape[1] for key, rows in batches if key.startswith(f"{task.name}, "))
+
+    def has_chains_from(self, level: int) -> bool:
+        """Tell whether a ladder that starts on this level has been begun."""
+        return f"level {level}" in self._chains
 
     def rung(self, task: Task) -> Rung:
         """Return the task's rung with the particle count and the proposal that warm-up chose."""

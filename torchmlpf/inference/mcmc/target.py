@@ -21,6 +21,7 @@ from ...engines.problem import Problem
 from ...engines.rung import Callback, History, Run, Rung
 from ...model import Diffusion
 from ...sde import seeds
+from ...sde.step import BOOTSTRAP
 from .anchors import Anchors
 from .paths import Functional, PathFunction
 from .prior import Prior
@@ -144,7 +145,8 @@ class Target:
         """Run a rung on the `problem` of the points `z`."""
         if isinstance(anchors := rung.step.proposal, Anchors):
             rung = anchors.bind(rung, self.guides(anchors).own, z)
-        elif problem.dynamics.exact:  # Only the search is blind, and to it the rows have noise.
+        elif problem.dynamics.exact and rung.step.proposal is BOOTSTRAP:
+            # Only the search is blind to exact rows, and to it they have a little noise.
             rung = rung.replace(step=blind_rung(problem, rung.level, rung.particles).step)
         return self.context.run(rung, seed, problem, callback)
 

@@ -36,9 +36,10 @@ class ChainSampler(Sampler):
         if levels is None:
             # Weighing a row takes as long as a few steps, so a still coarser level saves little,
             # and its posterior may lie so far off that the chains would have to start again.
-            lowest = max(table.lowest, self.target.problem.guide_level - 1)
-            finest = table.order.finest
-            table.lowest = lowest if finest is None else max(min(lowest, finest - 3), table.lowest)
+            usual = self.target.problem.guide_level - 1
+            usual = usual if table.order.finest is None else min(usual, table.order.finest - 3)
+            begun = filter(ladder.runner.has_chains_from, range(table.lowest, usual))
+            table.lowest = next(begun, max(usual, table.lowest))  # A checkpoint may start lower.
         request = Request(float(rmse.min()), levels, replicates=1)
         super().__init__(request, self.target.context, table, entries=1)
         self._bounded = np.isfinite(rmse)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from ...engines.problem import Problem
 from ...engines.rung import Rung
 from ...sde.proposals.guided import GUIDED, Guided
 from . import guiding
-from .anchors import farthest
+from .anchors import Anchors, farthest
 from .chains import Chains, Task, evaluate
 from .target import DENSITY, FILTER_OVERHEAD, Target
 
@@ -21,6 +22,7 @@ _TYPICAL, _OUTLYING, _REPEATS = 7, 6, 10  # the points at which the noise is mea
 FILTERS = (_TYPICAL + _OUTLYING) * _REPEATS
 _IN_THE_TAILS = 3.0  # The variance at an outlying point may be this many times the wanted one.
 _NEARLY_EXACT = 3.0  # A guide with less variance times particles is not worth fitting again.
+_HANDICAP = 10.0  # A guide must gain this much if a law has heavy tails, or its fits do not settle.
 _HOPELESS = 100.0  # a variance of the log-likelihood under which no chain could find its way
 
 
@@ -83,8 +85,17 @@ class Tuner:
             return chains
         if (blind := np.median(self._variances(chains, self.z[-3:], "blind"))) < _HOPELESS:
             return chains
-        guided = self._guided(chains)
-        return guided.chains if guided.variance < blind / 10 else chains
+        guided = self._guided(chains) if self.task.must_guide else self._on_trial(chains)
+        return guided.chains if guided and guided.variance < blind / 10 else chains
+
+    def _on_trial(self, chains: Chains) -> _Trial | None:
+        """Try a guide that nobody asked for. It must fit, and run on the engine that is in use."""
+        context, engine = self.target.context, self.target.context.engine
+        with context.trial(context.budget_left), contextlib.suppress(Exception):
+            # A fit calls the model at states that no particle would reach, and that it may refuse.
+            trial = self._guided(chains)
+            return trial if context.engine == engine else None
+        return None
 
     def _guided(self, chains: Chains) -> _Trial:
         """Try a new guide. Only blind chains change their particle count for it."""
@@ -117,18 +128,26 @@ class Tuner:
             filters = self.task.outlook * self.task.warmup * self.task.chains
             if filters * (self._price(blind) - ideal) < guiding.setup_work(self.target):
                 return blind
-            trial = self._guided(trial.chains)
-        elif trial.variance * trial.chains.particles > _NEARLY_EXACT:
-            blind = self._blind(trial.chains)
-        if blind is not None and self._price(blind) <= self._price(trial):
-            return blind
-        anchors = trial.chains.anchors
-        if anchors is None or not last:
+            trial = self._on_trial(trial.chains) or blind
+        if (anchors := trial.chains.anchors) is None:
             return trial
-        if guiding.doubt(self.target, anchors):
+        fit = self.target.guides(anchors).own.fit
+        handicap = _HANDICAP if fit.has_heavy_tails or fit.settled.mean() < 0.5 else 1.0
+        if handicap > 1 or trial.variance * trial.chains.particles > _NEARLY_EXACT:
+            blind = blind or self._blind(trial.chains)
+        if blind is not None and self._price(blind) <= handicap * self._price(trial):
+            return blind
+        if not last:
+            return trial
+        if not self._passes_check(anchors):
             return blind or self._blind(trial.chains)
         checked = dataclasses.replace(anchors, is_checked=True)
         return _Trial(dataclasses.replace(trial.chains, anchors=checked), trial.variance)
+
+    def _passes_check(self, anchors: Anchors) -> bool:
+        with contextlib.suppress(Exception):  # A check fits guides too.
+            return guiding.doubt(self.target, anchors) is None
+        return False
 
     def _price(self, trial: _Trial) -> float:
         return self._work(trial.chains.rung(self.task), trial.variance * trial.chains.particles)

@@ -97,7 +97,8 @@ def advance(target: Target, task: Task, chains: Chains) -> Chains:
     if steps > 7:
         # The search's rows have another filter's noise.
         own = moved.table[:, max(moved.search, moved.count // 2) : moved.count]
-        proposal = proposal.sharpened(own[..., target.point], own[..., DENSITY])
+        lighter = not task.defensive  # A defensive mixture has the heavy tails itself.
+        proposal = proposal.sharpened(own[..., target.point], own[..., DENSITY], lighter)
     return dataclasses.replace(moved, proposal=proposal)
 
 
