@@ -147,9 +147,9 @@ def plot(rows: dict[str, Row], rmse: float, path: Path) -> None:
     panel.set(xscale="log", title=f"Time to an RMSE of {rmse} in the log-likelihood")
     panel.set_yticks(places, [TITLES[model] for model in rows])
     limits = panel.get_xlim()
-    panel.set_xticks(
-        [0.1, 1, 10, 60, 600, 3600], ["0.1 s", "1 s", "10 s", "1 min", "10 min", "1 h"]
-    )
+    ticks = {"0.1 s": 0.1, "1 s": 1, "10 s": 10, "1 min": 60, "10 min": 600, "1 h": 3600}
+    ticks |= {"6 h": 21_600, "1 day": 86_400}
+    panel.set_xticks(list(ticks.values()), list(ticks))
     panel.set_xlim(limits)
     panel.minorticks_off()
     panel.grid(alpha=0.25)

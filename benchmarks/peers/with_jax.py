@@ -60,7 +60,14 @@ def warm_filter(model, values, *, level, particles, replicates, ess_threshold, o
 
             def two_steps(i, x):
                 first, second = zip(*(normal_pair(index, keys) for keys in words[i]), strict=True)
-                return move(move(x, first), second) if steps > 1 else move(x, first)
+                if len(x) == 1 or steps == 1:
+                    return move(move(x, first), second) if steps > 1 else move(x, first)
+
+                # XLA would draw the noise and take the first step anew for every component.
+                def one_step(j, x):
+                    return move(x, [jnp.where(j, b, a) for a, b in zip(first, second, strict=True)])
+
+                return lax.fori_loop(0, 2, one_step, x)
 
             return lax.fori_loop(0, len(words), two_steps, x)
         # One draw for the whole gap pays only for small clouds.
