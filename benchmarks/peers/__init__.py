@@ -45,7 +45,8 @@ def ask(peer, **request):
 
     cores = torch.get_num_threads()
     # Left alone, XLA uses half of an AVX-512 register, and one core for all the replicates.
-    flags = f"--xla_cpu_prefer_vector_width=512 --xla_force_host_platform_device_count={cores}"
+    devices = min(cores, request.get("replicates", 1))
+    flags = f"--xla_cpu_prefer_vector_width=512 --xla_force_host_platform_device_count={devices}"
     settings = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags, "PEER_CORES": str(cores)}
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     answer = subprocess.run(
