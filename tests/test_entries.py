@@ -133,7 +133,7 @@ def test_names_label_the_state_and_not_a_functional():
 def test_rmse_bounds_the_total():
     """Each series by itself would meet the error on a level whose summed bias is far beyond it."""
     data, rmse = [ml.Observations(Y[:3], dt=0.5)] * 16, 0.15
-    result = ml.multilevel_filter(OU(), data, rmse=rmse, target="total", seed=0)
+    result = ml.multilevel_filter(OU(), data, rmse=rmse, target="total", ess_threshold=0.5, seed=0)
     value, stderr, bias = printed_total(result)
     limit, own = (16 * oracles.ou_log_likelihood(Y[:3], i) for i in (None, result.levels[-1].level))
     assert result.log_likelihood.shape == (16,)

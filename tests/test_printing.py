@@ -76,12 +76,14 @@ def bars(monkeypatch):
     class Recorded(tqdm):
         def __init__(self, **options):
             super().__init__(**{**options, "delay": 0, "mininterval": 0, "disable": False})
-            self.positions = []
+            self.positions, self.totals, self.lines = [], [], []
             made.append(self)
 
         def update(self, n):
             super().update(n)
             self.positions.append(self.n)
+            self.totals.append(self.total)
+            self.lines.append(str(self))
 
     monkeypatch.setattr(choice, "tqdm", Recorded)
     return made
@@ -95,6 +97,15 @@ def test_one_bar_rises_to_the_cost(engine, bars, capsys, sizes):
     assert bar.n == pytest.approx(result.cost) == bar.total
     shown = capsys.readouterr()
     assert "steps" in shown.err and not shown.out and bar.disable, "it is on stderr, and closed"
+
+
+def test_a_request_shows_no_total_in_its_pilot_and_then_one_that_stays(bars):
+    result = ml.multilevel_filter(MODEL, DATA, rmse=0.002, proposal="bootstrap", seed=0)
+    (bar,) = bars
+    first = bar.totals.count(None)
+    assert first > 2 and None not in bar.totals[first:] and "pilot" in bar.lines[0]
+    assert re.search(r"<\d\d:\d\d", bar.lines[-1]) and "pilot" not in bar.lines[-1]
+    assert len(set(bar.totals[first:])) <= 2 and result.cost / 1.6 < bar.totals[first]
 
 
 def test_no_bar_when_it_is_turned_off(bars):

@@ -29,7 +29,7 @@ LISTED = {
     "cholesky factor": {FIRST_USE: 2},
     "covariance": {FIRST_USE: 2, "read in densities": T},
     "hilbert": {FIRST_USE: 2},
-    "guided": {FIRST_USE: 8},
+    "guided": {FIRST_USE: 9},  # once in each run, of which the moments have a check of their own
     "events": {FIRST_USE: 4},
     "gradient with events": {**SPANS, FIRST_USE: 2},
     "pure jumps": EVENTS,

@@ -1,6 +1,5 @@
 """The hard cases again, for guides, rows without noise, events and accumulators."""
 
-import _thread
 import copy
 import functools
 import math
@@ -203,7 +202,7 @@ class Interrupted(Dosed):
     def drift(self, t, x):
         Interrupted.calls.append(1)
         if len(Interrupted.calls) in Interrupted.alarm:
-            _thread.interrupt_main()
+            raise KeyboardInterrupt
         return super().drift(t, x)
 
 

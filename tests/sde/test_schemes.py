@@ -26,7 +26,7 @@ class Growth(ml.Diffusion):
         return x * x.new_tensor([0.5, 0.8, 0.0, 0.0]) + x.new_tensor([0.0, 0.0, 1.0, 1.0])
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1.0)])
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1.0), ("platen", 1.0)])
 def test_strong_order_against_the_exact_solution(scheme, order):
     dynamics = examine(Growth(), torch.float64, torch.device("cpu"), 0.0)
     generator, errors = torch.Generator().manual_seed(0), []
@@ -42,7 +42,7 @@ def test_strong_order_against_the_exact_solution(scheme, order):
     np.testing.assert_allclose(-np.polyfit(range(4), errors, 1)[0], order, atol=0.07)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1.0)])
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 0.5), ("milstein", 1.0), ("platen", 1.0)])
 def test_strong_order_of_a_pair(scheme, order, engine, device):
     model = ml.models.GeometricBrownianMotion(mu=0.1, sigma=0.5)
     data = ml.Observations(torch.full((1,), torch.nan, device=device), dt=1.0)

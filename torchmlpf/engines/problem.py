@@ -47,6 +47,7 @@ from .own_params import require_own_covariates, with_own_params
 from .timing import require_one_clock, with_stops
 
 GUIDE_RISE = 4  # the most levels by which a guide's fit goes up, while its steps are too long
+CHECKED_ENTRIES = 64  # A guide is checked at so many entries of a batch, and for each series.
 _STEADY = Resolution()
 
 
@@ -104,6 +105,17 @@ class Problem:
         steps = max(self.series.grid.steps.sum() / self.series.lengths.sum(), 1)
         level, forcing = max(math.ceil(math.log2(8 / steps) - 0.25), 0), self.resolution(2**17)
         return max(level, min(forcing.level, level + GUIDE_RISE)) if forcing.reached else level
+
+    def guide_work(self, level: int, is_fused: bool) -> tuple[float, float]:
+        """Estimate the times of fitting a guide on a level and of checking it, as `Rung.work` does.
+
+        The figures are measured. Beside the tensor engine's slower steps they count for less.
+        """
+        dim, rows, entries = self.dynamics.dim, self.series.rows, self.batch_size
+        nodes = (int(self.series.grid.steps.max(0).sum()) << level) + rows
+        fitting = 4e7 + entries * nodes * dim * (1.2e4 + 3e3 * dim)
+        checking = min(entries, CHECKED_ENTRIES) * (5e7 + dim * (2e4 * nodes + 2e5 * rows))
+        return (fitting, checking) if is_fused else (fitting / 8, checking / 4)
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""

@@ -8,7 +8,6 @@ import torch
 
 from ..engines.context import Context
 from ..engines.guide import doubts
-from ..engines.guide.scouting import guide_work
 from ..engines.memory import fitting_bytes
 from ..engines.rung import Rung
 from ..errors import BudgetError, warn
@@ -67,10 +66,7 @@ def guided_instead(
     may take half of the budget.
     """
     context, problem = blind.context, blind.problem
-    if (
-        not _is_worth_a_trial(blind)
-        or fitting_bytes(problem, problem.guide_level) > context.memory / 2
-    ):
+    if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
         return None
     if rounding := _rounding(context, blind.request.rmse):
         context.declined = rounding
@@ -84,17 +80,6 @@ def guided_instead(
             reason = "the budget" if is_budget else f"a {type(error).__name__}"
             context.declined, chosen = f"{reason} stopped its trial", None
         return chosen if context.engine == engine else None  # Else its step could not be fused.
-
-
-def _is_worth_a_trial(blind: FilterSampler) -> bool:
-    """Tell whether the request will take far longer than it takes to fit and check a guide."""
-    problem = blind.problem
-    fitting, checking = guide_work(problem, problem.guide_level, blind.context.engine == "fused")
-    # Under a lattice a guide wins less often, so more of its trials would be in vain.
-    least = (fitting + checking) * (3 if blind.template.step.noise.quasi_random else 1)
-    # The first pair may be unstable, so only the one on the guide's level can make the case.
-    levels = map(blind.level_to_compare, (0, problem.guide_level))
-    return all(blind.expected_work(n, blind.finer_levels(n)) >= least for n in levels)
 
 
 def _trial(

@@ -143,6 +143,16 @@ class FilterSampler(Sampler):
         ladder = math.sqrt(single) + math.sqrt(pair) * sum(growth**k for k in range(1, finer + 1))
         return 2 * min(ladder**2, single * 2**finer) / self.request.rmse**2
 
+    def is_worth_a_guide(self) -> bool:
+        """Tell whether the request will take longer than it takes to fit and check a guide."""
+        level = self.problem.guide_level
+        least = sum(self.problem.guide_work(level, self.context.engine == "fused"))
+        # Under a lattice a guide wins less often, so more of its trials would be in vain.
+        least *= 3 if self.template.step.noise.quasi_random else 1
+        # The first pair may be unstable, so only the one on the guide's level can make the case.
+        levels = map(self.level_to_compare, (0, level))
+        return all(self.expected_work(n, self.finer_levels(n)) >= least for n in levels)
+
     def fails_on(self, level: int) -> np.ndarray:
         run = self._trial(self._rung(level, False, _SMALLEST_CLOUD))
         return LevelStatistics.of(self.quantity(run), level, _SMALLEST_CLOUD, self.served).failed

@@ -78,7 +78,7 @@ def run_ladder(
     context.announce(None)
     chosen, is_guided = samplers(templates), isinstance(templates[0].step.proposal, Guided)
     is_open = may_guide and not is_guided and context.options.may_guide(problem)
-    if is_open:
+    if is_open and chosen[0].is_worth_a_guide():
         guided = dataclasses.replace(context.options, proposal="guided")
         chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
     try:

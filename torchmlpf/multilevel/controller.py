@@ -189,17 +189,18 @@ class Pilot:
         # plan could have fewer samples there, and they are quick to draw, nothing is lost by it.
         samples = sampler.pilot_size * sampler.pilot_replicates
         is_free = samples <= sampler.fewest_samples
-        if planner.depths and is_free and samples * sampler.steps(table.top + 1, True) < _QUICK:
+        is_quick = samples * sampler.steps(table.top + 1, True) < _QUICK
+        if planner.depths and is_free and is_quick:
             return planner.will_do(table.top)
         plan, left = planner.cheapest(), self.account.budget_left
         if plan.levels[-1] > table.top + sampler.reach:
             return sampler.cost(plan) > left
         if plan.levels[-1] <= table.top or not planner.depths:
             return True
+        if sampler.cost(plan) > left * (100 if is_quick else 1):  # A refusal is to come soon.
+            return True
         spare = planner.work(plan) * (1.0 if is_free else _PILOT_SHARE)
-        return (
-            samples * sampler.work(table.top + 1, True) > spare or sampler.cost(plan) > 1e3 * left
-        )
+        return samples * sampler.work(table.top + 1, True) > spare
 
     def _set_aside_hopeless(self, found: LevelStatistics) -> bool:
         """Stop serving the batch entries that no level will cure, and tell whether there were any.

@@ -17,12 +17,12 @@ from numpy import ndarray
 from ...sde import seeds
 from ...sde.proposals.guided import GUIDED, MYOPIC
 from ...sde.step import Proposal
-from ..problem import Problem
+from ..problem import CHECKED_ENTRIES, Problem
 from ..rung import Rung
 from .exploring import Clouds, Ellipsoids, outlying_paths, tempered
 from .fitting import Fit, fit_elsewhere
 from .linear import Marginals
-from .scouting import MOST_ENTRIES, Guides, blind_rung, soft_scales
+from .scouting import Guides, blind_rung, soft_scales
 from .tables import Tabulator
 
 _BAND = 6.0  # A guided cloud reaches at least this many standard deviations.
@@ -89,7 +89,7 @@ def _entries(found: Fit) -> list[int]:
     """Choose the batch entries to check. Those whose fit did not settle are likeliest to fail."""
     values = found.view.problem.series.values.detach().cpu().numpy()
     distinct = {rows.tobytes(): entry for entry, rows in enumerate(values)}
-    spread = np.linspace(0, len(values) - 1, MOST_ENTRIES).round().astype(int).tolist()
+    spread = np.linspace(0, len(values) - 1, CHECKED_ENTRIES).round().astype(int).tolist()
     return list(
         dict.fromkeys([*np.flatnonzero(~found.settled).tolist(), *spread, *distinct.values()])
     )

@@ -26,7 +26,6 @@ from .tables import Guide, Tabulator
 from .view import Form
 
 SCOUTS = 256  # the particles of the filter that a fit starts from
-MOST_ENTRIES = 64  # A larger batch is checked at so many entries, and at one for each series.
 _STIFFNESS = 0.5  # the most that a step may be, times the fastest rate of the drift
 _SHIFT = 0.5  # the most that halving the step may move the marginals, in standard deviations
 
@@ -149,18 +148,6 @@ class Guides:
         return run, [
             torch.cat(part).transpose(0, 1).cpu().numpy() for part in zip(*found, strict=True)
         ]
-
-
-def guide_work(problem: Problem, level: int, is_fused: bool) -> tuple[float, float]:
-    """Estimate the times of fitting a guide on a level and of checking it, as `Rung.work` does.
-
-    The figures are measured. Beside the tensor engine's slower steps they count for less.
-    """
-    dim, rows, entries = problem.dynamics.dim, problem.series.rows, problem.batch_size
-    nodes = int(problem.series.grid.first_step(level)[-1]) + rows
-    fitting = 4e7 + entries * nodes * dim * (1.2e4 + 3e3 * dim)
-    checking = min(entries, MOST_ENTRIES) * (5e7 + dim * (2e4 * nodes + 2e5 * rows))
-    return (fitting, checking) if is_fused else (fitting / 8, checking / 4)
 
 
 def blind_rung(

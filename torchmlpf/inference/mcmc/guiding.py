@@ -7,7 +7,6 @@ import dataclasses
 import numpy as np
 
 from ...engines.guide import doubts
-from ...engines.guide.scouting import guide_work
 from ...engines.memory import fitting_bytes
 from ...errors import warn
 from ...sde import seeds
@@ -41,7 +40,7 @@ def _anchor_count(target: Target, level: int) -> int:
 def setup_work(target: Target) -> float:
     """Estimate the time of fitting and checking a guide, in the units of `Rung.work`."""
     problem, level = target.problem, target.problem.guide_level
-    fitting, checking = guide_work(problem, level, target.context.engine == "fused")
+    fitting, checking = problem.guide_work(level, target.context.engine == "fused")
     return fitting * (1 + _IN_A_BATCH * _anchor_count(target, level)) + _CHECKED * checking
 
 
