@@ -169,7 +169,7 @@ def test_a_request_just_beyond_the_budget_is_offered_a_near_one():
             OU(), DATA, rmse=rmse, ess_threshold=0.5, proposal="bootstrap", budget=budget, seed=0
         )
 
-    budget = 3e7
+    budget = 1e7
     with pytest.raises(ml.BudgetError) as refusal:
         call(0.005, budget)
     cost, offer = map(

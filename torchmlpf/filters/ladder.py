@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -212,23 +211,25 @@ class Ladder:
             _telescope=total,
         )
 
-    def filter_result(self, data: Any) -> FilterResult:
-        """Make the result of a particle filter."""
+    def filter_result(self, data: Any, has_means: bool = True) -> FilterResult:
+        """Make the result of a particle filter.
+
+        Args:
+            has_means: whether the runs' means are the filter's. If not, the caller is to replace
+                them, and their bias is not worked out.
+        """
         context, problem, rung = self.context, self.context.problem, self.runs[0].rung
         lengths = torch.as_tensor(problem.series.lengths, device=problem.dynamics.device)
         details = _Details(tuple(self.runs), tuple(self.weights), Layout.of(problem), lengths)
         estimates, likelihoods, means = details.estimates()
         totals = self.telescope(log_likelihood, likelihoods), self.telescope(filter_mean, means)
         estimates["_telescope"] = totals[0]  # which, unlike the plain sum, knows the bias
-        # The bias of every mean is dear to work out, and seldom read.
-        bias = details.layout.errors(totals[0].bias, means[0].value)
-        of_mean = functools.cache(
-            lambda: details.layout.errors(likelihoods[0].value, totals[1].bias)
-        )
         result = FilterResult(
             **estimates,
             stderr=details.layout.errors(*(total.stderr for total in totals)),
-            bias=bias and bias._deferring(of_mean, "mean"),
+            bias=details.layout.errors(
+                totals[0].bias, totals[1].bias if has_means else means[0].value
+            ),
             **result_settings(context, rung, len(self.runs) > 1, data),
             pilot_cost=self.pilot_cost,
             copies=rung.replicates,

@@ -155,7 +155,9 @@ class Expansion:
         steps = 2.0 ** (top - self._levels[1:])
         least = 0.3 * (profile / steps**order.alpha).min()
         most = 4 * ((np.abs(whitened).max(1) + 1) * profile / steps**0.5).max()
-        self._squares = np.geomspace(least, most, _SCALES) ** 2
+        self._squares = (
+            np.geomspace(least, most, min(2 + int(math.log2(most / least)), _SCALES)) ** 2
+        )
         self._spreads = 1 + singular[..., None] ** 2 * self._squares
         self._gains = singular[..., None] * self._squares / self._spreads
         self._log_prior = np.log(prior)[:, None] - 0.5 * np.log(self._spreads).sum(1)
@@ -195,8 +197,9 @@ class Expansion:
         moments = []
         for first in range(0, len(self._unit), _CHUNK):
             means = (self._data[:, first : first + _CHUNK] * seen[:, None]) @ self._gains
-            both = np.stack([means, means**2 + doubts[:, None]])
-            moments.append(np.einsum("khqs,hqs->kq", both, self._posterior(first)))
+            posterior = self._posterior(first)
+            square = np.einsum("hqs,hqs->q", means**2 + doubts[:, None], posterior)
+            moments.append([np.einsum("hqs,hqs->q", means, posterior), square])
         mean, square = np.where(self._known, np.concatenate(moments, 1), np.nan)
         return self._unit * mean, self._unit**2 * (square - mean**2).clip(min=0)
 

@@ -224,8 +224,9 @@ def _first_marginals(view: View, moves: Moves, means: ndarray, variances: ndarra
     path[:, 0] = points[:, 0, 0]
     for k in range(lengths.max()):
         going = np.flatnonzero(lengths > k)
-        points[:, going] = images(view, moves, firsts[going] + k, points[:, going])[0]
-        path[:, firsts[going] + k + 1] = points[:, going, 0]
+        at = firsts[going] + k
+        points[:, going] = images(view, moves, at, points[:, going], has_noise=False)[0]
+        path[:, at + 1] = points[:, going, 0]
     gaps = np.diff(view.problem.series.times)[:, moves.row]
     elapsed = moves.t + moves.h - view.problem.series.times[:, moves.row]
     share = np.where(gaps > 0, elapsed / gaps, 1.0)[..., None]

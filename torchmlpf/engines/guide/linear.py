@@ -61,17 +61,20 @@ def opening(view: View) -> ndarray:
     return matrix
 
 
-def images(view: View, moves: Moves, index: ndarray, points: ndarray) -> tuple[ndarray, ndarray]:
-    """Take the points `(B, n, P, D)` through the moves at `index`, without noise.
+def images(
+    view: View, moves: Moves, index: ndarray, points: ndarray, has_noise: bool = True
+) -> tuple[ndarray, ndarray]:
+    """Take the points `(B, n, P, D)` through the moves at `index`, to their means.
 
-    Also returns the covariance `(B, n, D, D)` of the noise that each move adds.
+    Also returns the covariance `(B, n, D, D)` of the noise that each move adds. Without
+    `has_noise` that is 0, and the diffusion is not evaluated.
     """
     kind, moved = moves.kind[index], points.copy()
     noises = np.zeros((*points.shape[:2], view.size, view.size))
     if (steps := kind == STEP).any():
-        at = index[steps]
-        moved[:, steps], noises[:, steps] = view.step(
-            points[:, steps], moves.t[:, at], moves.h[:, at]
+        given = points[:, steps], moves.t[:, index[steps]], moves.h[:, index[steps]]
+        moved[:, steps], noises[:, steps] = (
+            view.step(*given) if has_noise else (view.drifted(*given), 0.0)
         )
     if (events := kind == EVENT).any():
         numbers, at = view.problem.series.grid.events, index[events]

@@ -157,6 +157,13 @@ class View:
         diffusion = torch.from_numpy(self.coefficients(x, t)[1])
         return np.broadcast_to(noise_variances(self.dynamics, diffusion).numpy(), x.shape)
 
+    def drifted(self, u: ndarray, t: ndarray, h: ndarray) -> ndarray:
+        """Return the points after a step along the drift alone."""
+        x, times = self.to_model(u), t if self.problem.reads_time else t[:, :1]
+        (drift,) = self._over_time(lambda dynamics, t, x: [dynamics.drift(t, x)], times, [x])
+        moved = self.to_guide(x + drift * h[:, :, None, None])
+        return np.concatenate([moved, u[..., self.dim :]], -1)
+
     def step(self, u: ndarray, t: ndarray, h: ndarray) -> tuple[ndarray, ndarray]:
         """Return the mean of Euler's step from each point, and their average covariance of noise.
 
