@@ -23,7 +23,7 @@ class CIR(ml.Diffusion):
         return self.sigma * x.clamp(min=0).sqrt()
 
     def observation(self, t, x):
-        return Normal(x, 1.0)
+        return Normal(x, 0.3)
 
 
 def main():
@@ -37,8 +37,10 @@ def main():
     print(f"Filtering {len(data)} quarters. With Numba, the first run also compiles a kernel.\n")
 
     # Ask for an error in the log-likelihood; a pilot run picks the levels and the particles.
-    result = ml.multilevel_filter(CIR(), data, rmse=0.1, seed=0)
+    result = ml.multilevel_filter(CIR(), data, rmse=0.03, seed=0)
 
+    # Each row is a level, with half the time step of the row above. Weights on the last rows cancel
+    # most of the bias that is left, and the rows add up to the total.
     print(result)
     mean, spread = result.mean[-1, 0], result.variance[-1, 0].sqrt()
     print(f"\nThe rate in the last quarter: {mean:.2f}%, with a standard deviation of {spread:.2f}")

@@ -169,11 +169,11 @@ def test_a_request_just_beyond_the_budget_is_offered_a_near_one():
             OU(), DATA, rmse=rmse, ess_threshold=0.5, proposal="bootstrap", budget=budget, seed=0
         )
 
-    budget = 1e7
+    budget = 4e7
     with pytest.raises(ml.BudgetError) as refusal:
-        call(0.005, budget)
+        call(0.0025, budget)
     cost, offer = map(
         float, re.search(r"about (\S+) p.*rmse=(\S+) is", str(refusal.value)).groups()
     )
-    assert offer <= 0.005 * 1.6 * (cost / budget) ** 0.5
+    assert offer <= 0.0025 * 2 * (cost / budget) ** 0.5
     assert call(offer, budget).cost <= budget

@@ -10,7 +10,7 @@ from ..errors import BudgetError
 from .allocation import Planner
 from .sampler import Plan, Sampler
 
-_ROOM = 0.7  # An offer plans for this share of the budget, as the next pilot may judge otherwise.
+_ROOM = 0.5  # An offer plans for this share of the budget, as the next pilot may judge otherwise.
 
 
 def refusal(planner: Planner, plan: Plan, least_cost: float) -> BudgetError:
