@@ -16,7 +16,7 @@ from .runner import ChainRunner, Trace, Workload, admit
 from .target import Target
 
 DRAWS_FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
-_FEWER_DRAWS = 48  # These are enough where the draws are nearly independent.
+_FEWER_DRAWS = 64  # These are enough where the draws are nearly independent.
 _SETTLING = 16  # the warm-up of chains that start tuned, and from nearly their own posterior
 # A run is expected to take this many times its warm-up, and one with pairs this much more again.
 _OUTLOOK, _MULTILEVEL_OUTLOOK = 3.0, 5.0

@@ -13,6 +13,8 @@ from .target import FILTER_OVERHEAD
 
 _POOR_WEIGHTS = 0.15  # The lowest level is raised if its pair has a smaller relative ESS.
 _DEEPEST = 2  # the most terms of the bias that weights may cancel, where the pairs are guided
+# A pair's errors have heavy tails, so few draws mostly show too little of their variance.
+_PAIR_CAUTION = 1.5
 _GROWTH_PER_ROUND = 5  # A rung grows by at most this factor a round, as early variances are rough.
 
 
@@ -79,7 +81,9 @@ class ChainSampler(Sampler):
         self.ladder.run(levels, done.sizes, self.table.weights(len(levels), depth).tolist())
         total = Sum(self.ladder.traces())
         self._note(total)
-        return Outcome(done, total.variance[self._bounded] * self._scale**2, draws=np.inf)
+        unseen = sum((_PAIR_CAUTION - 1) * t.trace.weight**2 * t.variance for t in total.terms[1:])
+        variance = (total.variance + unseen)[self._bounded]
+        return Outcome(done, variance * self._scale**2, draws=np.inf)
 
     def steps(self, level: int, coupled: bool) -> float:
         rung = self.ladder.foreseen_rung(level, coupled)
@@ -125,7 +129,7 @@ class ChainSampler(Sampler):
                 samples=samples,
                 value=rung.value[self._bounded] * scale,
                 variance=unit / samples,
-                unit_variance=unit,
+                unit_variance=unit * (_PAIR_CAUTION if rung.trace.rung.coupled else 1),
                 side_variances=unit_variance(lowest)
                 * (widths / width(lowest, 0).clip(1e-150)) ** 2,
                 failed=np.array([lifeless]),
