@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -70,9 +69,7 @@ class FilterSampler(Sampler):
         self.runs: list[Run] = []
         self.weights: list[float] = []
         self._foreseen: dict[Rung, LevelStatistics] = {}
-        self._steps = functools.cache(
-            lambda *rung: template.replace(level=rung[0], coupled=rung[1]).steps(problem)
-        )
+        self._steps: dict[tuple[int, bool], float] = {}
         self._works: dict[tuple[int, bool, float], float] = {}
         self._floors: dict[tuple[int, bool], float] = {}
         is_guided = template.step.proposal.name == "guided"
@@ -159,7 +156,7 @@ class FilterSampler(Sampler):
 
     def run(self, plan: Plan) -> Outcome:
         """Run only what a plan lacks, or a first part of that if it may prove to be enough."""
-        request, top = self.request, self.table.top
+        context, request, top = self.context, self.request, self.table.top
         if not self.runs and request.replicates is None:
             part = max(plan.replicates * 2 // 3, self.fewest_replicates)
             plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
@@ -169,10 +166,7 @@ class FilterSampler(Sampler):
             kept = [run.rung.replicates for run in self._kept(plan)] if self.runs else []
             replicates = max(kept, default=plan.replicates)
             plan = Plan(plan.levels[:count], plan.sizes[:count], replicates, plan.depth)
-        context, whole = (
-            self.context,
-            self.template.ladder(plan.levels, plan.sizes, plan.replicates),
-        )
+        whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
         context.require_room(whole, [context.largest_piece(rung) for rung in whole])
         runs, lacking = {run.rung.level: run for run in self._kept(plan)}, self._lacking_rungs(plan)
         for run in context.run_in_pieces(lacking) if lacking else []:
@@ -188,7 +182,9 @@ class FilterSampler(Sampler):
         self.check(self.problem, self.runs)
 
     def steps(self, level: int, coupled: bool) -> float:
-        return self._steps(level, coupled)
+        if (level, coupled) not in self._steps:
+            self._steps[level, coupled] = self._rung(level, coupled).steps(self.problem)
+        return self._steps[level, coupled]
 
     def work(self, level: int, coupled: bool) -> float:
         if not (self.table.pairs or self.table.singles):

@@ -61,10 +61,8 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
     plan, table = outcome.plan, chosen.table
     knows_bias = pilot.knows_bias or plan.depth > 0
     errors = table.step_bias(plan.levels[-1], plan.depth), outcome.size_bias, np.sqrt(variance)
-    if not (
-        knows_bias
-        and np.hypot(errors[0] + errors[1], errors[2]).max() <= 1.05 * chosen.request.rmse
-    ):
+    error = np.hypot(errors[0] + errors[1], errors[2]).max()
+    if not (knows_bias and error <= 1.05 * chosen.request.rmse):
         warn(shortfalls.warning(chosen, plan.levels[-1], knows_bias, *errors))
     trusted = table.usable if knows_bias else ()
     return chosen, [table.pairs[level].source for level in trusted]
@@ -89,12 +87,9 @@ class Pilot:
 
     def planner(self) -> Planner:
         """Return a planner for the statistics as they stand, which keeps the plans it has made."""
-        planner, hopeful_from = self._planner, self._hopeful_from(self.knows_bias)
-        if not planner or (planner.extrapolate, planner.hopeful_from) != (
-            self.knows_bias,
-            hopeful_from,
-        ):
-            planner = self._planner = Planner(self.sampler, self.knows_bias, None, hopeful_from)
+        planner, stance = self._planner, (self.knows_bias, self._hopeful_from(self.knows_bias))
+        if planner is None or (planner.extrapolate, planner.hopeful_from) != stance:
+            planner = self._planner = Planner(self.sampler, stance[0], hopeful_from=stance[1])
         return planner
 
     def _hopeful_from(self, knows_bias: bool) -> float:

@@ -257,11 +257,8 @@ class LevelTable:
             # Among many noisy variances a plan would pick the luckiest, so the neighbours' count.
             near = [self.pairs[n] for n in range(level - 1, level + 3) if n in self.usable]
             others = [self.scaled_variance(pair, 0, size) for pair in near]
-            return (
-                np.clip(np.mean([own, *np.minimum(others, 3 * own)], 0), own / 2, 2 * own)
-                if near
-                else own
-            )
+            average = np.mean([own, *(np.minimum(other, 3 * own) for other in others)], 0)
+            return np.clip(average, own / 2, 2 * own)
         if level <= self.top:
             return self.pairs[level].unit_variance
         recent = [max(self.pairs[i].unit_variance.mean(), 1e-300) for i in self.usable[-3:]]
