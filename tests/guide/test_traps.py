@@ -76,7 +76,7 @@ def test_a_sharp_mode_that_a_later_row_refutes_is_found():
 
 
 def test_the_one_ambiguous_series_of_a_large_batch_is_found(monkeypatch):
-    monkeypatch.setattr(doubts, "MOST_ENTRIES", 2)
+    monkeypatch.setattr(doubts, "CHECKED_ENTRIES", 2)
     data = [ml.Observations([[1.0, 0], [low, 0], [1.0, 0]], dt=1.0) for low in (1.2, 0.02, 1.1)]
     with pytest.warns(ml.FilterWarning, match=UNTRUSTED + r".*entry \[1\]"):
         guided(folded(1.0, 0.05), data, 3, 256, 1)

@@ -30,7 +30,7 @@ class Growth(ml.Diffusion):
 def test_strong_order_against_the_exact_solution(scheme, order):
     dynamics = examine(Growth(), torch.float64, torch.device("cpu"), 0.0)
     generator, errors = torch.Generator().manual_seed(0), []
-    for level in range(4, 8):
+    for level in range(5, 9):
         x, dt = dynamics.initial(1, 1, 2000, 0), torch.full((1, 1, 1, 1), 2.0**-level).double()
         for _ in range(2**level):
             dw = torch.randn(1, 1, 2000, 2, generator=generator).repeat(1, 1, 1, 2) * dt.sqrt()

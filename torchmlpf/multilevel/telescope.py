@@ -74,6 +74,7 @@ class Telescope:
             the terms above the lowest, or come from a pilot run.
         level: the level whose value the sum estimates; `None` for the continuous-time limit.
         joint_variance: the variance of the sum, if its terms are not independent.
+        is_randomised: whether the weights only make up for the chances of levels drawn at random.
     """
 
     terms: Sequence[Term]
@@ -81,6 +82,7 @@ class Telescope:
     order: Order
     level: int | None
     joint_variance: Tensor | None = None
+    is_randomised: bool = False
 
     @functools.cached_property
     def contributions(self) -> Tensor:
@@ -109,13 +111,14 @@ class Telescope:
         if len(self.corrections) < 2 or self.corrections[0].level > self.level + 1:
             return None
         bias = Bias(*_stacked(self.corrections), self.corrections[-1].level, self.order)
-        found = bias.reported(self.level, [term.weight for term in self.terms], self.stderr)
+        weights = [term.weight for term in self.terms] if self.is_weighted else [1.0]
+        found = bias.reported(self.level, weights, self.stderr)
         return found.where(self.value.isfinite(), torch.nan)
 
     @property
     def is_weighted(self) -> bool:
         """Whether weights on the finest terms cancel a part of the bias."""
-        return self.level is not None and any(term.weight != 1 for term in self.terms)
+        return not self.is_randomised and any(term.weight != 1 for term in self.terms)
 
     @property
     def is_growing(self) -> bool:

@@ -163,7 +163,7 @@ def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telesco
         pairs = []
     corrections = [Term(p.level, p.average, p.squares / (p.count * (p.count - 1.0))) for p in pairs]
     variance = standard_error(draw, scatters).square() if known else None
-    return Telescope(parts, corrections, order, draw.law.highest, variance)
+    return Telescope(parts, corrections, order, draw.law.highest, variance, is_randomised=True)
 
 
 def _total(
