@@ -147,15 +147,14 @@ class Context:
             )
 
     @contextmanager
-    def trial(self, budget: float, is_charged: bool = True) -> Iterator[None]:
+    def trial(self, budget: float) -> Iterator[None]:
         """Let some work spend only this `budget`, and then take back any change of the engine."""
         before = self.budget, self.engine, self.engine_reason
-        cost, self.budget = self.cost, self.cost + budget
+        self.budget = self.cost + budget
         try:
             yield
         finally:
             self.budget, self.engine, self.engine_reason = before
-            self.cost = self.cost if is_charged else cost
 
     def require_memory(self, need: float, remedy: str = "fewer particles or replicates") -> None:
         if need > self.memory:
