@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..checks import ordinary_mode
@@ -32,6 +33,7 @@ from .rung import Callback, Report, Run, Rung, Schedule
 from .tensor import TensorFilter
 
 if TYPE_CHECKING:
+    from .fused.backward import FusedGradients
     from .fused.engine import FusedEngine
 
 T = TypeVar("T")
@@ -100,11 +102,19 @@ class Context:
         self.engine = "torch" if self.options.engine == "torch" else "fused"
         self.engine_reason: str | None = None
         self._fused: FusedEngine | None = None
+        self._gradients: dict[tuple[str, ...], FusedGradients] = {}
         vars(self).pop("guides", None)
         if self.engine == "fused" and device.type != "cpu":
             self._fall_back(f"the data are on {device}, and it runs on the CPU")
-        elif self.engine == "fused" and problem.gradient:
-            self._fall_back("a gradient is needed (torch.no_grad() would lift that)")
+        elif self.options.lag or self.options.quantiles:
+            self.require_history()
+
+    def require_history(self) -> None:
+        """Prepare for results that are made from the clouds at every row."""
+        if self.engine == "fused" and self.problem.gradient:
+            self._fall_back(
+                "a gradient of the clouds at every row is needed (torch.no_grad() would lift that)"
+            )
 
     # Seeds
 
@@ -312,10 +322,48 @@ class Context:
         gradient = problem.gradient and torch.is_grad_enabled()
         cost = float(schedule.steps) * rung.particles * rung.replicates
         with self.spending(cost) as report, torch.set_grad_enabled(gradient):
+            if fused is not None and gradient:
+                assert callback is None, "Call require_history first."
+                return self._differentiating(fused).run(problem, rung, schedule, seed, report)
             if fused is not None:
                 return fused.run(problem, rung, schedule, seed, callback, report)
             kind = DifferentiableFilter if gradient else TensorFilter
             return kind(problem, rung, schedule).run(seed, callback, report)
+
+    @torch.no_grad()
+    def scores(
+        self, rung: Rung, seed: int, problem: Problem, names: Sequence[str]
+    ) -> tuple[Run, Tensor] | None:
+        """Run a rung, and differentiate its increments in the `p` numbers of the named tensors.
+
+        The derivatives are `(B, R, sides, T, p)`. Nothing checks that the likelihood has them, so
+        they serve only as directions to try. The result is `None` if the run cannot be fused.
+        """
+        if isinstance(rung.step.proposal, Guided):
+            steered = self.guides.bind(rung, None if problem is self.problem else problem, seed)
+            found = self.scores(steered, seed, problem, names)
+            return found and (dataclasses.replace(found[0], rung=rung), found[1])
+        if (fused := self._compiled(rung)) is None:
+            return None
+        try:
+            gradients = self._differentiating(fused, names)
+            gradients.compile(rung)
+        except NotFusable:
+            return None
+        schedule = Schedule.of(problem, rung)
+        with self.spending(float(schedule.steps) * rung.particles * rung.replicates) as report:
+            return gradients.scores(problem, rung, schedule, seed, report)
+
+    def _differentiating(
+        self, fused: FusedEngine, names: Sequence[str] | None = None
+    ) -> FusedGradients:
+        """Return what differentiates fused runs in the named tensors, or in all that learn."""
+        from .fused.backward import FusedGradients
+
+        key = tuple(self.problem.dynamics.learned() if names is None else names)
+        if key not in self._gradients:
+            self._gradients[key] = FusedGradients(fused, self.problem, key)
+        return self._gradients[key]
 
     def run_whole(self, rungs: Sequence[Rung], *names: str) -> list[Run]:
         """Admit and run rungs of the caller's own sizes. In one process they keep all clouds."""
@@ -362,6 +410,8 @@ class Context:
                 from .fused.engine import FusedEngine  # It needs Numba, which is optional.
 
                 self._fused = FusedEngine(self.problem)
+            if self.problem.gradient:
+                self._differentiating(self._fused).compile(rung)
             self._fused.compile(rung)
             return self._fused
         except NotFusable as error:

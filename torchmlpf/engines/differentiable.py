@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..gradients.audit import Audit
-from ..gradients.guards import start_log_density, with_finite_gradients
+from ..gradients.guards import start_score, with_finite_gradients
 from ..sde.dynamics import Dynamics, replace_unusable
 from .motion import Motion
 from .problem import Problem
@@ -21,16 +21,15 @@ class DifferentiableFilter(TensorFilter):
 
     def __init__(self, problem: Problem, rung: Rung, schedule: Schedule | None = None) -> None:
         super().__init__(problem, rung, schedule)
-        self.audit = Audit(problem.dynamics, problem.series, _Simulator(problem, rung))
+        self.audit = audit_of(problem, rung)
         self.dynamics = self.audit.watching(with_finite_gradients(problem.dynamics))
 
     def init(self, seed: int) -> State:
         state = super().init(seed)
-        density = start_log_density(self.dynamics, state.states[:, :, 0])
-        if density is None:
+        score = start_score(self.dynamics, state.states[:, :, 0])
+        if score is None:
             return state
-        score = (density - density.detach())[:, :, None]
-        return dataclasses.replace(state, log_weights=state.log_weights + score)
+        return dataclasses.replace(state, log_weights=state.log_weights + score[:, :, None])
 
     def step(self, state: State, row: int, seed: int) -> tuple[State, Summary]:
         state, summary = super().step(state, row, seed)
@@ -44,8 +43,9 @@ class DifferentiableFilter(TensorFilter):
 
     def _resample(self, state: State, row: int, seed: int) -> tuple[Tensor, Tensor, Tensor | None]:
         states, log_weights, ancestors = super()._resample(state, row, seed)
-        discount = 1.0 if state.ess is None else self.rung.discount
-        return states, _discounted(log_weights, discount), ancestors
+        if state.ess is not None:
+            log_weights = _discounted(log_weights, self.rung.discount)
+        return states, log_weights, ancestors
 
     def _move(
         self, states: Tensor, log_weights: Tensor, row: int, seed: int
@@ -64,16 +64,20 @@ class DifferentiableFilter(TensorFilter):
 
 
 def _discounted(log_weights: Tensor, discount: float) -> Tensor:
-    """Return the same values, with their gradient discounted and centred.
+    """Return the same values, with their gradient discounted.
 
     This is MOP-α, of Tan, Hooker and Ionides, "Accelerated inference for partially observed
     Markov processes using automatic differentiation".
     """
-    if not log_weights.requires_grad:
+    if discount == 1 or not log_weights.requires_grad:
         return log_weights
     fixed = log_weights.detach()
     zero = torch.where(fixed > -torch.inf, log_weights - fixed, 0.0)
-    return torch.add(fixed, zero - (fixed.exp() * zero).sum(-1, keepdim=True), alpha=discount)
+    return torch.add(fixed, zero, alpha=discount)
+
+
+def audit_of(problem: Problem, rung: Rung) -> Audit:
+    return Audit(problem.dynamics, problem.series, _Simulator(problem, rung))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -160,6 +160,7 @@ def _has_rows(model: Diffusion) -> bool:
 def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
     """Draw the states `(T, B, N, dim)` as the particles of a filter with no potential."""
     problem, dynamics = context.problem, context.problem.dynamics
+    context.require_history()
     context.admit([rung])
     # The states and the data are each copied a few times, and each row is a tensor at first.
     each = 8.0 * dynamics.dtype.itemsize * dynamics.dim * rung.particles + 1000

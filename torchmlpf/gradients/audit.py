@@ -7,7 +7,7 @@ discontinuous, it misses the particles that cross, and no number of particles ma
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from ..data.series import Series
 from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from .discontinuities import find_discontinuities, floored
-from .guards import start_log_density, watching_events
+from .guards import start_score, watching_events
 from .recompute import as_in_forward_pass
 
 # Such a function returns the states `(B, 1, N, dim)` of a few unweighted paths at an observation,
@@ -33,18 +33,29 @@ _EVENTS = 8  # It examines this many events with different values, besides `_LOO
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """A few particles of each batch entry at one observation, the heaviest first.
+class Sample:
+    """A few particles of one batch entry at one observation, the heaviest first.
 
     Attributes:
-        points: `(B, K, 2 dim)`, each particle's previous state and its new one.
-        deaths: `(B,)`, the weight that the observation ruled out.
-        typical: `(B,)`, the logarithm of the mean potential.
+        points: `(K, 2 dim)`, each particle's previous state and its new one.
+        typical: the logarithm of the mean potential.
     """
 
     points: Tensor
-    deaths: Tensor
     typical: Tensor
+
+
+def chosen_points(previous: Tensor, x: Tensor, log_weights: Tensor, dying: Tensor) -> Tensor:
+    """Pick each batch entry's `Sample.points` from its states `(B, R, N, dim)`.
+
+    Args:
+        log_weights, dying: `(B, R, N)`, the weights after the observation, and those it ruled out.
+    """
+    count = x.shape[1] * x.shape[2]
+    spread = torch.linspace(0, count - 1, _SPREAD, device=x.device).long().expand(len(x), -1)
+    chosen = [part.flatten(1).argmax(1, True) for part in (log_weights, dying)]
+    index = torch.cat([*chosen, spread], 1).clamp(max=count - 1)[..., None]
+    return torch.cat([p.flatten(1, 2).take_along_dim(index, 1) for p in (previous, x)], -1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +72,8 @@ class Audit:
 
     def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
-        self.samples: dict[int, _Sample] = {}
+        # For each observation: the entries' points, their lost weights, and `Sample.typical`.
+        self.noted: list[tuple[Tensor, Tensor, Tensor]] = []
         # These are listed by the observation that follows them, once `note` has named it.
         self.events: dict[int, list[_Event]] = {}
         self.recent: list[_Event] = []
@@ -90,12 +102,8 @@ class Audit:
         prior, potential = log_weights.flatten(1), potential.flatten(1)
         posterior = (prior + potential).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         dying = torch.where(potential == -torch.inf, prior.exp(), 0.0)
-        spread = torch.linspace(0, prior.shape[1] - 1, _SPREAD, device=x.device).long()
-        chosen = [posterior.argmax(1, True), dying.argmax(1, True), spread.expand(len(x), -1)]
-        index = torch.cat(chosen, 1).clamp(max=prior.shape[1] - 1)[..., None]
-        points = torch.cat([p.flatten(1, 2).take_along_dim(index, 1) for p in (previous, x)], -1)
         typical = posterior.logsumexp(1) - prior.logsumexp(1)
-        self.samples[i] = _Sample(points, dying.sum(1), typical)
+        self.noted.append((chosen_points(previous, x, posterior, dying), dying.sum(1), typical))
         if self.recent:
             self.events[i] = self.recent.copy()
             self.recent.clear()
@@ -111,31 +119,45 @@ class Audit:
         if functional in self.passed and not torch.is_grad_enabled():
             return
         with as_in_forward_pass(self.default):
-            for i, entry in self._places():
-                for name in ["functional"] if functional else self._methods():
-                    self._examine(name, i, entry)
-            for i, entry, event in [] if functional else self._chosen_events():
-                self._examine("event", i, entry, event)
+            points, deaths, typical = (torch.stack(part) for part in zip(*self.noted, strict=True))
+            places = self.places(deaths, typical)
+            self.examine([(*at, Sample(points[at], typical[at])) for at in places], functional)
+            if not functional:
+                self.examine_events()
         self.passed.add(functional)
+
+    def examine(self, samples: Sequence[tuple[int, int, Sample]], functional: bool) -> None:
+        """Check the model, or else the functional, by samples with their rows and batch entries."""
+        for i, entry, sample in samples:
+            for name in ["functional"] if functional else self._methods():
+                self._examine(name, i, entry, sample)
+
+    def examine_events(self) -> None:
+        for i, entry, event in self._chosen_events():
+            points = event.states[entry].repeat(1, 2)
+            points = points[points.isfinite().all(-1).byte().argsort(descending=True, stable=True)]
+            self._examine("event", i, entry, Sample(points, points.new_zeros(())), event)
 
     def _methods(self) -> list[str]:
         dynamics = self.dynamics
         names = ["sensor" if self.series.is_path else "weight", "drift"]
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
-    def _places(self) -> list[tuple[int, int]]:
-        """Choose the pairs of an observation and a batch entry that are to be examined."""
-        rows, series = list(self.samples), self.series
-        deaths = torch.stack([sample.deaths for sample in self.samples.values()]).cpu()
-        usable = torch.stack([sample.typical for sample in self.samples.values()]).isfinite().cpu()
+    def places(self, deaths: Tensor, typical: Tensor) -> list[tuple[int, int]]:
+        """Choose the pairs of an observation and a batch entry that are to be examined.
+
+        Args:
+            deaths, typical: `(T, B)`, how much each observation ruled out, and `Sample.typical`.
+        """
+        series, deaths, usable = self.series, deaths.cpu(), typical.isfinite().cpu()
         if not series.is_path and self.dynamics.reads_data:
-            seen = usable & ~series.values.isnan().all(-1).T.cpu()[rows]
+            seen = usable & ~series.values.isnan().all(-1).T.cpu()
             usable = seen if seen.any() else usable
-        usable &= torch.from_numpy(np.array(rows)[:, None] < series.lengths)
+        usable &= torch.from_numpy(np.arange(len(usable))[:, None] < series.lengths)
         places, deaths = usable.nonzero().tolist(), deaths[usable]
         most = deaths.topk(min(_LOOKS, int((deaths > 0).sum()))).indices.tolist()
         spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []
-        return [(rows[places[k][0]], places[k][1]) for k in dict.fromkeys(most + spread)]
+        return [tuple(places[k]) for k in dict.fromkeys(most + spread)]
 
     def _chosen_events(self) -> list[tuple[int, int, _Event]]:
         """Choose the events to examine, each with the next observation and its batch entry."""
@@ -153,13 +175,12 @@ class Audit:
         different = list(kinds.values())[:: 1 + (len(kinds) - 1) // _EVENTS] if found else []
         return [found[k] for k in dict.fromkeys(spread + different)]
 
-    def _examine(self, name: str, i: int, entry: int, event: _Event | None = None) -> None:
+    def _examine(
+        self, name: str, i: int, entry: int, sample: Sample, event: _Event | None = None
+    ) -> None:
         """Raise if the method `name` has a discontinuity that the learned tensors affect."""
-        dynamics, points = self.dynamics, self.samples[i].points[entry]
-        if event is not None:
-            points = event.states[entry].repeat(1, 2)
-            points = points[points.isfinite().all(-1).byte().argsort(descending=True, stable=True)]
-        method = functools.partial(self._function, name=name, i=i, entry=entry, event=event)
+        dynamics, points = self.dynamics, sample.points
+        method = functools.partial(self._function, name, i, entry, sample, event)
         heaviest, others = points[:1].expand_as(points[1:]), points[1:]
         others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
         function = method(dynamics)
@@ -188,7 +209,7 @@ class Audit:
             outside = method(frozen)(sides).requires_grad
             start = dynamics.initial(len(self.series.times), 1, 1, seed=0)
             # Draws whose gradient the weights carry stay put, unless other components move.
-            still = start_log_density(dynamics, start) is not None and not start.requires_grad
+            still = start_score(dynamics, start) is not None and not start.requires_grad
             before = self._paths(frozen, frozen, i, event is not None)[entry]
         after = self._paths(frozen if still else nudged, nudged, i, event is not None)[entry]
         moving = (before.nan_to_num() != after.nan_to_num()).flatten(0, 1).any(0)
@@ -218,9 +239,15 @@ class Audit:
         return torch.cat(found, 1)
 
     def _function(
-        self, dynamics: Dynamics, name: str, i: int, entry: int, event: _Event | None
+        self,
+        name: str,
+        i: int,
+        entry: int,
+        sample: Sample,
+        event: _Event | None,
+        dynamics: Dynamics,
     ) -> Callable[[Tensor], Tensor]:
-        """Return one method of one batch entry, as a function of points like `_Sample.points`."""
+        """Return one method of one batch entry, as a function of points like `Sample.points`."""
         series, dtype = self.series, dynamics.dtype
         single = dynamics.of_entry(entry)
         t_dtype = series.time_dtype(dtype)
@@ -230,7 +257,7 @@ class Audit:
             previous, x = (part.contiguous() for part in points[None].chunk(2, -1))
             if name == "weight":
                 value = single.log_weight(t, previous, x, series.values[entry, i][None].to(dtype))
-                return floored(value[0, ..., None] - self.samples[i].typical[entry])
+                return floored(value[0, ..., None] - sample.typical)
             if event is not None:
                 return single.event(event.t[entry][None], x, event.value[entry][None].to(dtype))[0]
             if name == "functional":

@@ -126,11 +126,11 @@ def watching_events(
     return dataclasses.replace(GuardedDynamics(**vars(dynamics)), on_event=on_event)
 
 
-def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
-    """Return the log-density `(B, R, N)` of starting states whose learned law has no `rsample`.
+def start_score(dynamics: Dynamics, states: Tensor) -> Tensor | None:
+    """Return log-weights `(B, R, N)` of 0 for starting states whose learned law has no `rsample`.
 
-    Such draws have no gradient, so the weights must carry that of their density. Any other start
-    gives `None`.
+    Such draws have no gradient, so the weights carry that of their density. Any other start gives
+    `None`.
     """
 
     def scored(entry: int) -> list[tuple[Distribution, slice]]:
@@ -141,7 +141,8 @@ def start_log_density(dynamics: Dynamics, states: Tensor) -> Tensor | None:
     if not (first := scored(0)):
         return None
     each = [first, *map(scored, range(1, len(states) if dynamics.params else 1))]
-    return log_density_of(each, states.detach()).to(states.dtype)
+    density = log_density_of(each, states.detach()).to(states.dtype)
+    return density - density.detach()
 
 
 def learned_in_measure(dynamics: Dynamics) -> list[Tensor]:

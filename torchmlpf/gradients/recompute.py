@@ -16,6 +16,11 @@ from ..checks import default_device, ordinary_mode, unchecked, uncompiled, use_d
 from ..sde.dynamics import Dynamics
 
 Walk = Callable[[Dynamics, list[Tensor]], list[Tensor]]
+REPEATED = (
+    "The backward pass repeats the time steps, but they came out differently. The model's methods "
+    "must draw no random numbers (for dropout, call model.eval()), and what they read must not "
+    "change before backward()."
+)
 _COMPARED = 16  # This many particles of each filter show whether a repeat gave the same states.
 
 
@@ -71,11 +76,7 @@ class _Recomputed(torch.autograd.Function):
             outputs = ctx.walk(dynamics, inputs[len(ctx.names) :])
         again = outputs[0].detach()[:, :, :_COMPARED]
         if not again.is_meta and not torch.allclose(again, before, 1e-3, 1e-4, equal_nan=True):
-            raise RuntimeError(
-                "The backward pass repeats the time steps, but they came out differently. The "
-                "model's methods must draw no random numbers (for dropout, call model.eval()), "
-                "and what they read must not change before backward()."
-            )
+            raise RuntimeError(REPEATED)
         # A proposal's log-weight may depend on nothing that is learned.
         linked = [i for i, output in enumerate(outputs) if output.requires_grad]
         outputs, given = [outputs[i] for i in linked], [gradients[i] for i in linked]

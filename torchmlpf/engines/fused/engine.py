@@ -6,6 +6,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -62,11 +63,14 @@ class FusedEngine:
             kernel()
         return self._compiled[key]
 
-    def _programs(self, rung: Rung) -> dict[str, Program]:
+    def model_for(self, rung: Rung) -> ModelPrograms:
         dynamics, series = self._problem.dynamics, self._problem.series
-        model = self._model(
+        return self._model(
             rung.step.table_width(dynamics, series), rung.step.proposal.row_width(dynamics)
         )
+
+    def _programs(self, rung: Rung) -> dict[str, Program]:
+        dynamics, series, model = self._problem.dynamics, self._problem.series, self.model_for(rung)
         real, dim = DTYPES[dynamics.dtype], dynamics.dim
         code = {}
         if dynamics.jump_dim:
@@ -104,43 +108,92 @@ class FusedEngine:
         report: Report,
     ) -> Run:
         """Run a rung in the kernel, which pauses every few rows if there is a callback to call."""
-        code, results = self.compile(rung), _allocate(problem, rung, seed)
-        clouds, rows = results["clouds"], problem.series.rows
-        filters, stride, window = len(clouds), clouds.shape[-1], rows
-        if callback is not None:
-            window = min(rows, max(1, _HISTORY_BYTES // clouds.nbytes))
-        fields = {**_inputs(problem, rung, schedule), **results, "stride": stride}
-        fields |= {name: program.address for name, program in code.items()}
-        fields["remembers"] = "weigh" in code and 1 in code["weigh"].reads
-        fields["remembers"] |= rung.step.proposal.remembers
-        moving = sum(code[name].size for name in ("step", "jump") if name in code)
-        each_row = sum(program.size for program in code.values()) - moving
-        work = (moving + 35 * problem.dynamics.noise_dim) * schedule.steps
-        work = (work + each_row * rows * problem.batch_size) * rung.replicates * stride
-
+        start = rung.start(problem.dynamics, problem.batch_size, seed)
+        job, rows = (
+            Job(problem, rung, schedule, seed, self.compile(rung), start),
+            problem.series.rows,
+        )
+        if callback is None:
+            job.run(report)
+            return job.result()
+        clouds = job.fields["clouds"]
+        window = max(1, _HISTORY_BYTES // clouds.nbytes)
         for first in range(0, rows, window):
             last = min(first + window, rows)
+            job.keep(np.ones((last - first, len(clouds)), bool))
+            job.run(report, first, last)
+            history, lineage = (
+                job.fields[name].reshape(last - first, len(clouds), *job.fields[name].shape[1:])
+                for name in ("history", "lineage")
+            )
+            ancestors = _by_entry(lineage[..., : rung.particles].astype(np.int64), problem, 1)
+            callback(History(first, *_unpack(history, problem, rung), ancestors))
+            report(last / rows)
+        return job.result()
 
-            def progress(done: int, first: int = first) -> None:
-                report((first + done / filters) / rows)
 
-            fields |= {"first": first, "last": last}
-            if callback is not None:  # It may keep what it is given, so each part has new arrays.
-                history = fields["history"] = np.empty((last - first, *clouds.shape), clouds.dtype)
-                shape = (last - first, filters, rung.sides, stride)
-                lineage = fields["lineage"] = np.empty(shape, np.int32)
-            _launch(fields, seeds.derive(seed, "fused"), work * (last - first) / rows, progress)
-            if callback is not None:
-                ancestors = _by_entry(lineage[..., : rung.particles].astype(np.int64), problem, 1)
-                callback(History(first, *_unpack(history, problem, rung), ancestors))
-                progress(filters * (last - first))
+class Job:
+    """One rung as the kernel is to run it, with the arrays for its results.
 
-        mean, variance = _by_entry(results["moments"], problem).chunk(2, -1)
-        increments, ess, lost = (
-            _by_entry(results[n], problem) for n in ("increments", "ess", "lost")
+    Args:
+        code: the programs by their names in the kernel's job, and any sizes of `tangents`.
+        start: the first states, and any log-weights, as `Rung.start` gives them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rung: Rung,
+        schedule: Schedule,
+        seed: int,
+        code: Mapping[str, Program | int],
+        start: tuple[Tensor, Tensor | None],
+    ) -> None:
+        self.problem, self.rung, self.seed = problem, rung, seed
+        programs = {name: part for name, part in code.items() if isinstance(part, Program)}
+        fields: dict[str, Any] = {**_inputs(problem, rung, schedule), **code}
+        fields |= {name: program.address for name, program in programs.items()}
+        fields |= _allocate(problem, rung, *start, fields)
+        fields["stride"] = fields["clouds"].shape[-1]
+        fields["remembers"] = "weigh" in programs and 1 in programs["weigh"].reads
+        fields["remembers"] |= rung.step.proposal.remembers
+        moving = sum(programs[name].size for name in ("step", "jump") if name in programs)
+        each_row = sum(program.size for program in programs.values()) - moving
+        work = (moving + 35 * problem.dynamics.noise_dim) * schedule.steps
+        work += each_row * problem.series.rows * problem.batch_size
+        self.fields, self._programs = fields, programs
+        self._work = work * rung.replicates * fields["stride"]
+
+    def keep(self, wanted: np.ndarray) -> None:
+        """Have the next run keep the clouds `wanted`, `(W, F)`, in new arrays and in that order."""
+        clouds, rung, count = self.fields["clouds"], self.rung, int(wanted.sum())
+        height = rung.sides * self.problem.dynamics.dim + rung.channels
+        self.fields |= {
+            "kept": np.where(wanted, wanted.cumsum(dtype=np.int64).reshape(wanted.shape) - 1, -1),
+            "history": np.empty((count, height, clouds.shape[-1]), clouds.dtype),
+            "lineage": np.empty((count, rung.sides, clouds.shape[-1]), np.int32),
+        }
+
+    def run(self, report: Report, first: int = 0, last: int | None = None) -> None:
+        """Run the intervals from `first` to `last`; by default, all."""
+        rows, filters = self.problem.series.rows, self.fields["filters"]
+        last = rows if last is None else last
+        _launch(
+            self.fields | {"first": first, "last": last},
+            seeds.derive(self.seed, "fused"),
+            self._work * (last - first) / rows,
+            lambda done: report((first + done / filters) / rows),
         )
-        last_cloud = _unpack(clouds, problem, rung)
-        return Run(rung, increments, ess, mean, variance.clamp_(min=0), lost, *last_cloud)
+
+    def by_entry(self, name: str) -> Tensor:
+        """Return one of the job's arrays, with the axes `(B, R)` in place of the filters."""
+        return _by_entry(self.fields[name], self.problem)
+
+    def result(self) -> Run:
+        mean, variance = self.by_entry("moments").chunk(2, -1)
+        increments, ess, lost = map(self.by_entry, ("increments", "ess", "lost"))
+        last_cloud = _unpack(self.fields["clouds"], self.problem, self.rung)
+        return Run(self.rung, increments, ess, mean, variance.clamp_(min=0), lost, *last_cloud)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -176,6 +229,7 @@ def _inputs(
         "segments": grid.steps.shape[1],
         "method": _METHODS[rung.method.name],
         "threshold": 2.0 if threshold == 1 else threshold,
+        "discount": rung.discount,
         "give_way": _GIVE_WAY,
         "knots": np.ascontiguousarray(grid.knots, np.float64),
         "counts": np.ascontiguousarray(schedule.counts, np.int64),
@@ -219,29 +273,33 @@ def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
     return constants
 
 
-def _allocate(problem: Problem, rung: Rung, seed: int) -> dict[str, np.ndarray]:
+def _allocate(
+    problem: Problem, rung: Rung, start: Tensor, log_ratio: Tensor | None, sizes: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     dynamics, intervals, batch_size = problem.dynamics, problem.series.rows, problem.batch_size
     filters, dim, padded = batch_size * rung.replicates, dynamics.dim, _padded(rung.particles)
-    start, log_ratio = rung.start(dynamics, batch_size, seed)
-    states = start.detach().numpy().swapaxes(2, 3)
+    states, weights = start.detach().numpy().swapaxes(2, 3), rung.sides * dim
     # Rows that lie a power of two apart would compete for the same few lines of the cache.
     shape = (
         batch_size,
         rung.replicates,
-        rung.sides * dim + rung.channels,
+        weights + rung.channels + sizes.get("tangent_rows", 0),
         padded + LANES * (padded % 256 == 0),
     )
     clouds = _aligned(math.prod(shape), states.dtype).reshape(shape)
     for side in range(rung.sides):
         clouds[:, :, side * dim : (side + 1) * dim, : rung.particles] = states
     if log_ratio is not None:
-        clouds[:, :, -rung.channels :, : rung.particles] = log_ratio.detach().numpy()[:, :, None]
+        own = slice(weights, weights + rung.channels)
+        clouds[:, :, own, : rung.particles] = log_ratio.detach().numpy()[:, :, None]
     return {
         "clouds": clouds.reshape(filters, *shape[2:]),
         "increments": np.empty((filters, rung.channels, intervals)),
         "ess": np.empty((filters, rung.channels, intervals)),
         "moments": np.empty((filters, rung.sides, intervals, 2 * problem.outputs)),
         "lost": np.empty((filters, rung.sides, intervals), np.int32),
+        "deaths": np.empty((filters, intervals), np.int32),
+        "tallies": np.zeros((filters, rung.sides, intervals, sizes.get("tally_width", 0))),
     }
 
 
@@ -252,8 +310,9 @@ def _by_entry(array: np.ndarray, problem: Problem, axis: int = 0) -> Tensor:
 
 def _unpack(clouds: np.ndarray, problem: Problem, rung: Rung) -> tuple[Tensor, Tensor]:
     cloud = _by_entry(clouds, problem, clouds.ndim - 3)[..., : rung.particles]
-    states = cloud[..., : -rung.channels, :].unflatten(-2, (rung.sides, -1)).mT
-    return states, cloud[..., -rung.channels :, :]
+    weights = rung.sides * problem.dynamics.dim
+    states = cloud[..., :weights, :].unflatten(-2, (rung.sides, -1)).mT
+    return states, cloud[..., weights : weights + rung.channels, :]
 
 
 def _launch(
@@ -330,8 +389,10 @@ def _aligned(size: int, dtype: np.dtype | type) -> np.ndarray:
 def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
     names = ("stride", "sides", "channels", "dim", "real", "blocks", "outputs")
     stride, sides, channels, dim, real, blocks, outputs = (int(job[name]) for name in names)
+    rows = sides * dim + channels + int(job["tangent_rows"])
     return {
-        "spare": _aligned((sides * dim + channels) * stride * real, np.uint8),
+        "spare": _aligned(rows * stride * real, np.uint8),
+        "block_tallies": _aligned(blocks * sides * int(job["tally_width"]), np.float64),
         "weights": _aligned(channels * stride, np.float64),
         "summaries": _aligned(channels * blocks * (at.MOMENTS + 3 * outputs), np.float64),
         "ancestors": _aligned(sides * stride, np.int32),
@@ -344,6 +405,7 @@ def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
     rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
     scalars = at.DATA + job["width"] + job["table_width"] + job["event_width"]
     scalars += job["row_width"] + job["constants_width"]
+    scalars = max(scalars, job["tally_slot"] + job["sides"] * job["tally_width"])
     return {
         "tile": _aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
         "scalars": _aligned(int(scalars), np.float64),

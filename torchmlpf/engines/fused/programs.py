@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -67,6 +68,10 @@ class ModelPrograms:
     Args:
         table_width, row_width: how many numbers are read from tables, in a step and at a row.
         digests: the fingerprints of the model's own methods, shared between all widths.
+
+    Attributes:
+        slots: the first scalar of each of the model's tensors, by name.
+        free_slot: the first scalar that no program reads.
     """
 
     def __init__(
@@ -95,6 +100,9 @@ class ModelPrograms:
         self._dynamics = dataclasses.replace(dynamics, model=model, params={})
         self._scale_slot = slot + size
         self._jumps_slot = self._scale_slot + self._series.is_path * self._series.width
+        self.free_slot = self._jumps_slot + 3 + 2 * dynamics.jump_dim
+        starts = itertools.accumulate((shape.numel() for shape in shapes.values()), initial=slot)
+        self.slots = dict(zip(shapes, starts, strict=False))
         # This is all that a proposal reads of the problem, and that places a program's inputs.
         self._layout = (
             (self._dtype, self._t_dtype, self._series.width, self._event_width),
@@ -237,7 +245,8 @@ class ModelPrograms:
             known = _TRACED.get((key, digest))
             if known is None:
                 try:
-                    known = finish(*self._trace(function))
+                    graph, rows = self._trace(function)
+                    known = dataclasses.replace(finish(graph, rows), results=tuple(rows))
                 except NotFusable as error:
                     known = str(error)
                 if digest is not None:

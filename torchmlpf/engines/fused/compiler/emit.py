@@ -25,19 +25,21 @@ _LOCK = threading.Lock()
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
     """A program is machine code at `address`, which stays valid as long as this object lives.
 
     Attributes:
         size: the number of operations for each particle.
         reads: the numbers of the arrays from which the program reads.
+        results: what the model's function gave, if the program was traced from one.
     """
 
     address: int
     size: int
     reads: frozenset[int]
     owner: Any
+    results: tuple[Value, ...] = ()
 
     def __call__(self, scalars: np.ndarray, *arrays: np.ndarray) -> None:
         """Run the program from Python, on contiguous arrays of shape `(rows, count)`."""
@@ -79,9 +81,17 @@ def largest(value: Value) -> tuple[str, Value]:
 
 
 def build(
-    graph: Graph, outputs: Outputs, totals: Totals | None = None, lanes: int = LANES
+    graph: Graph,
+    outputs: Outputs,
+    totals: Totals | None = None,
+    lanes: int = LANES,
+    then: Program | None = None,
 ) -> Program:
-    """Compile `graph`. `outputs` are keyed by array and row, and `totals` by scalar slot."""
+    """Compile `graph`. `outputs` are keyed by array and row, and `totals` by scalar slot.
+
+    Args:
+        then: a program that this one ends by calling, with its own arguments.
+    """
     totals = totals or {}
     needed, waiting = set(), [*outputs.values(), *(node for _, node in totals.values())]
     while waiting:
@@ -92,14 +102,17 @@ def build(
     nodes = [graph.nodes[index] for index in sorted(needed)]
     if any(node.op == "foreign" for node in nodes):
         raise NotFusable("one particle's result depends on other particles")
-    text = Writer(graph, lanes).function(nodes, outputs, totals)
+    text = Writer(graph, lanes).function(nodes, outputs, totals, then.address if then else None)
     tables = {node.detail: graph.tables[node.detail] for node in nodes if node.op == "lookup"}
     # The text is the key, so a changed constant in a model can never meet stale code.
     with _LOCK:
         address, owner = _COMPILED.get(text) or _machine_code(text, tables)
         _COMPILED.put(text, (address, owner))
     reads = frozenset(node.detail[0] for node in nodes if node.op == "lane")
-    return Program(address, sum(node.varies == BY_PARTICLE for node in nodes), reads, owner)
+    size = sum(node.varies == BY_PARTICLE for node in nodes)
+    if then is not None:
+        return Program(address, size + then.size, reads | then.reads, (owner, then))
+    return Program(address, size, reads, owner)
 
 
 def _machine_code(text: str, tables: dict[str, np.ndarray]) -> tuple[int, Any]:

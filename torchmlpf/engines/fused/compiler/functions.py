@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .graph import Value
+from .graph import Value, primitive
 
 _MANTISSA = {"f32": 23, "f64": 52}
 _BIAS = {"f32": 127, "f64": 1023}
@@ -40,10 +40,12 @@ def floor(x: Value) -> Value:
     return x.apply("floor")
 
 
+@primitive
 def maximum(a: Value, b: Value) -> Value:
     return ((a > b) | is_nan(a)).select(a, b)
 
 
+@primitive
 def minimum(a: Value, b: Value) -> Value:
     return ((a < b) | is_nan(a)).select(a, b)
 
@@ -53,6 +55,7 @@ def _expm1_near_zero(r: Value) -> Value:
     return r * polynomial(r, [1 / math.factorial(n + 1) for n in _terms(r, 7, 13)])
 
 
+@primitive
 def exp(x: Value) -> Value:
     mantissa, bias = _MANTISSA[x.dtype], _BIAS[x.dtype]
     # Adding this rounds to a whole number, which is then found in the sum's lowest bits.
@@ -67,6 +70,7 @@ def exp(x: Value) -> Value:
     return (x < (2.25 - bias) * math.log(2)).select(0.0, value)
 
 
+@primitive
 def expm1(x: Value) -> Value:
     return (abs(x) < 0.34).select(_expm1_near_zero(x), exp(x) - 1)
 
@@ -83,6 +87,7 @@ def log_of_normal(x: Value) -> Value:
     return n * math.log(2) + s * polynomial(s * s, [2 / (2 * k + 1) for k in _terms(x, 5, 11)])
 
 
+@primitive
 def log(x: Value) -> Value:
     subnormal = x < 2.0 ** (1 - _BIAS[x.dtype])
     value = log_of_normal(subnormal.select(x * 2.0**64, x))
@@ -91,6 +96,7 @@ def log(x: Value) -> Value:
     return (x > 0).select(value, x.equals(0).select(x.like(-math.inf), math.nan))
 
 
+@primitive
 def log1p(x: Value) -> Value:
     # The second term restores what rounding took from 1 + x.
     whole = x + 1
@@ -116,12 +122,24 @@ def sin_cos(x: Value) -> tuple[Value, Value]:
     return (quadrant >= 2).select(-sine, sine), (quadrant >= 2).select(-cosine, cosine)
 
 
+@primitive
+def sin(x: Value) -> Value:
+    return sin_cos(x)[0]
+
+
+@primitive
+def cos(x: Value) -> Value:
+    return sin_cos(x)[1]
+
+
+@primitive
 def tanh(x: Value) -> Value:
     small = expm1(abs(x) * -2)
     size = -small / (small + 2)
     return (x < 0).select(-size, size)
 
 
+@primitive
 def softplus(x: Value) -> Value:
     return maximum(x, x.like(0)) + log1p(exp(-abs(x)))
 
@@ -136,6 +154,11 @@ def power(base: Value, exponent: Value) -> Value:
             for _ in range(int(abs(n))):
                 product = product * base
             return product if n >= 0 else 1 / product
+    return _real_power(base, exponent)
+
+
+@primitive
+def _real_power(base: Value, exponent: Value) -> Value:
     size = exp(exponent * log(abs(base)))
     whole = floor(exponent).equals(exponent)
     even = floor(exponent * 0.5).equals(exponent * 0.5)
@@ -163,6 +186,7 @@ def whole_quotient(a: Value, b: Value) -> Value:
     return traps.select(a * b, a.apply("sdiv", traps.select(1, b)))
 
 
+@primitive
 def lgamma(x: Value) -> Value:
     """Return `log |Γ(x)|` by Stirling's series in float64.
 

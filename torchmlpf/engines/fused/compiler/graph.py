@@ -5,8 +5,9 @@ The compiled loop takes several particles per iteration, one in each *lane* of a
 
 from __future__ import annotations
 
+import functools
 import hashlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class Graph:
         self.following: dict[int, Value] = {}
         # This maps the index of a polynomial's result to the C function and its arguments.
         self.approximations: dict[int, tuple[str, tuple[Value, ...]]] = {}
+        # This maps the index of the result of a `primitive` to its name and its arguments.
+        self.primitives: dict[int, tuple[str, tuple[Value, ...]]] = {}
         self._known: dict[tuple[Any, ...], Value] = {}
         self.constant(0.0, "f64")  # Node 0 is zero, for operations that fill with index 0.
 
@@ -238,3 +241,20 @@ class Value:
         raise TypeError("A symbolic value has no truth value; use select.")
 
     __radd__, __rmul__, __rxor__ = __add__, __mul__, __xor__
+
+
+def primitive(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Mark a function of values that `derivatives` differentiates by a rule under its name.
+
+    Its own operations would give a slower derivative, or a wrong one where they change branch.
+    """
+    name = function.__name__.lstrip("_")
+
+    @functools.wraps(function)
+    def recorded(*args: Value) -> Value:
+        result = function(*args)
+        if all(result.index > arg.index for arg in args):
+            result.graph.primitives[result.index] = name, args
+        return result
+
+    return recorded

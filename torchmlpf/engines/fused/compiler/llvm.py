@@ -32,14 +32,23 @@ class Writer:
         self.declarations: dict[str, None] = {}
         self.names: dict[tuple[int, bool], str] = {}
 
-    def function(self, nodes: list[Value], outputs: Outputs, totals: Totals) -> str:
+    def function(
+        self, nodes: list[Value], outputs: Outputs, totals: Totals, then: int | None
+    ) -> str:
+        """Write the function, which ends by calling the one at the address `then`, if any."""
+        # An output is stored as soon as its place has been read, which frees its register.
+        read = {node.detail: node.index for node in nodes if node.op == "lane"}
+        due: dict[int, list[tuple[int, int]]] = {}
+        for place, node in outputs.items():
+            due.setdefault(max(node.index, read.get(place, 0)), []).append(place)
         for node in nodes:
             self.current = self.loop if node.varies == BY_PARTICLE else self.ahead
             self.names[node.index, bool(node.varies)] = self.compute(node)
-        self.current = self.loop
-        for place, node in outputs.items():
-            value, pointer = self.typed(node, True), self.pointer(place, node.dtype)
-            self.loop.append(f"store {value}, {pointer}, align 4")
+            self.current = self.loop
+            for place in due.get(node.index, ()):
+                value = self.typed(outputs[place], True)
+                pointer = self.pointer(place, outputs[place].dtype)
+                self.loop.append(f"store {value}, {pointer}, align 4")
         carried = [
             f"%c{node.index} = phi {self.type(node.dtype, True)} "
             f"[{self.name(node.args[0], True)}, %entry], "
@@ -51,6 +60,9 @@ class Writer:
         for slot, (how, node) in totals.items():
             self.total(slot, how, self.graph.following[node.index])
         arrays = "".join(f", ptr %array{i}, i64 %stride{i}" for i in range(ARRAYS))
+        if then is not None:
+            callee = self.put(f"inttoptr i64 {then} to ptr")
+            self.after.append(f"call void {callee}(i64 %count, ptr %scalars{arrays})")
         return "\n".join([
             *self.declarations,
             f"define void @block(i64 %count, ptr %scalars{arrays}) nounwind {{",

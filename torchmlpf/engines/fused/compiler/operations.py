@@ -14,7 +14,7 @@ import numpy as np
 from ....errors import NotFusable
 from . import functions as f
 from . import special
-from .graph import FLOATS, Value
+from .graph import FLOATS, Value, primitive
 
 
 def _libm(name: str) -> Callable[..., Value]:
@@ -71,14 +71,22 @@ def _softplus(x: Value, beta: Any = 1, threshold: Any = 20) -> Value:
     return (x * beta > threshold).select(x, f.softplus(x * beta) / beta)
 
 
+@primitive
 def _logaddexp(a: Value, b: Value) -> Value:
     return f.maximum(a, b) + a.equals(b).select(math.log(2), f.log1p(f.exp(-abs(a - b))))
 
 
-def _xlog(log: Callable[[Value], Value]) -> Callable[[Value, Value], Value]:
-    return lambda x, y: (x.equals(0) & ~f.is_nan(y)).select(0.0, x * log(y))
+@primitive
+def _xlogy(x: Value, y: Value) -> Value:
+    return (x.equals(0) & ~f.is_nan(y)).select(0.0, x * f.log(y))
 
 
+@primitive
+def _xlog1py(x: Value, y: Value) -> Value:
+    return (x.equals(0) & ~f.is_nan(y)).select(0.0, x * f.log1p(y))
+
+
+@primitive
 def _sigmoid(x: Value) -> Value:
     return 1 / (1 + f.exp(-x))
 
@@ -143,8 +151,8 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "log2": lambda x: f.log(x) / math.log(2),
     "log10": lambda x: f.log(x) / math.log(10),
     "log1p": f.log1p,
-    "xlogy": _xlog(f.log),
-    "special_xlog1py": _xlog(f.log1p),
+    "xlogy": _xlogy,
+    "special_xlog1py": _xlog1py,
     "logaddexp": _logaddexp,
     "lgamma": f.lgamma,
     "digamma": special.digamma,
@@ -157,9 +165,9 @@ POINTWISE: dict[str, Callable[..., Value]] = {
     "special_i0e": functools.partial(special.bessel, 0, True),
     "special_i1": functools.partial(special.bessel, 1, False),
     "special_i1e": functools.partial(special.bessel, 1, True),
-    "sin": lambda x: f.sin_cos(x)[0],
-    "cos": lambda x: f.sin_cos(x)[1],
-    "tan": lambda x: operator.truediv(*f.sin_cos(x)),
+    "sin": f.sin,
+    "cos": f.cos,
+    "tan": lambda x: f.sin(x) / f.cos(x),
     "sinh": lambda x: (f.expm1(x) - f.expm1(-x)) * 0.5,
     "cosh": lambda x: (f.exp(x) + f.exp(-x)) * 0.5,
     "tanh": f.tanh,

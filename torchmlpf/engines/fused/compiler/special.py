@@ -11,7 +11,7 @@ import torch
 
 from ....errors import NotFusable
 from .functions import exp, floor, log, log1p, polynomial, sin_cos, sqrt
-from .graph import Value
+from .graph import Value, primitive
 
 _CENTRE = 3.75
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄ and so on
@@ -35,11 +35,13 @@ def _erfcx_of_positive(x: Value) -> Value:
     return polynomial(1 - 2 * _CENTRE / (x + _CENTRE), coefficients) * 0.5 / (x + 0.5)
 
 
+@primitive
 def erfcx(x: Value) -> Value:
     mirrored = _erfcx_of_positive(abs(x))
     return (x < 0).select(exp(x * x) * 2 - mirrored, mirrored)
 
 
+@primitive
 def log_ndtr(x: Value) -> Value:
     scaled, exponent = _erfcx_of_positive(abs(x) * math.sqrt(0.5)) * 0.5, x * -0.5 * x
     return (x < 0).select(log(scaled) + exponent, log1p(-scaled * exp(exponent)))
@@ -69,11 +71,13 @@ def _normal_quantile(centred: Value, tail: Value) -> Value:
     return (abs(centred) < 0.25).select(series, (centred < 0).select(-z, z))
 
 
+@primitive
 def ndtri(p: Value) -> Value:
     wide = p.to("f64")
     return _normal_quantile(wide * 2 - 1, (wide < 0.5).select(wide, 1 - wide)).to(p.dtype)
 
 
+@primitive
 def erfinv(x: Value) -> Value:
     wide = x.to("f64")
     return (_normal_quantile(wide, (1 - abs(wide)) * 0.5) * math.sqrt(0.5)).to(x.dtype)
@@ -85,6 +89,7 @@ def _shifted(x: Value) -> tuple[list[Value], Value]:
     return [1 / (z + k) for k in range(_SHIFT)], z + _SHIFT
 
 
+@primitive
 def digamma(x: Value) -> Value:
     """Sum the asymptotic series in float64, at an argument that was reflected and shifted up."""
     wide = x.to("f64")

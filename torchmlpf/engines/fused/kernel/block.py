@@ -154,7 +154,7 @@ def update_weights(job: Job, cloud: int, block: int) -> None:
         summary = f64(address)
         clear(address, 8 * (at.MOMENTS + 3 * job.outputs))
         summary[at.TOP] = scalars[at.TOPS + channel]
-        summary[at.LOST] = scalars[at.LOSSES + (channel & 1)]
+        summary[at.LOST], summary[at.DEAD] = scalars[at.LOSSES + (channel & 1)], scalars[at.DEATHS]
         states = cloud + (channel & 1) * job.dim * row
         log_weights = cloud + (job.sides * job.dim + channel) * row
         weights = job.weights + 8 * (channel * job.stride + first)
@@ -178,15 +178,19 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
     count, rows = min(BLOCK, job.padded - first), job.sides * job.dim
     row, size, cloud = job.stride * job.real, count * job.real, target + first * job.real
     each_side = (1 + job.dim) * size
-    # A pair with one ancestry resamples its log-weights along with its states.
-    for i in range(rows + (job.channels if job.channels == 3 else 0)):
-        if source != target:
-            side = job.method >= at.MAXIMAL and i >= job.dim
+    for i in range(rows + job.channels + job.carried_rows):
+        # Only a pair with one ancestry resamples its log-weights along with its states.
+        own = i if i < rows else i - rows - job.channels
+        if source != target and (own >= 0 or job.channels == 3):
+            side = job.method >= at.MAXIMAL and own % rows >= job.dim
             ancestors = job.ancestors + 4 * (side * job.stride + first)
             _gather(job, source + i * row, ancestors, cloud + i * row, count)
         if job.remembers and i < rows:
             copy(cloud + i * row, job.tile + (i + 1 + i // job.dim) * size, size)
 
+    if job.carry:
+        scalars[at.DISCOUNT] = job.discount if interval else 1.0
+        call(job.carry, count, job.scalars, cloud, job.stride, 0, 0, 0, 0)
     for side in range(job.sides):
         clear(job.tile + side * each_side, size)
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
@@ -210,3 +214,7 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
             x, out = cloud + side * job.dim * row, job.tile + side * each_side
             call(job.weigh, count, job.scalars, x, job.stride, out + size, count, out, 0)
     update_weights(job, target, block)
+    if job.tally:
+        weights, width = job.weights + 8 * first, 8 * job.sides * job.tally_width
+        call(job.tally, count, job.scalars, cloud, job.stride, weights, job.stride, 0, 0)
+        copy(job.scalars + 8 * job.tally_slot, job.block_tallies + block * width, width)

@@ -23,12 +23,14 @@ LIVING, RESAMPLED = 11, 12
 SHIFTS, TOPS, LOSSES, FACTORS = 13, 16, 19, 21  # Each starts one slot per channel or side.
 # A lattice has the block's first index, the steps left, and two axes' shifts and generators.
 FIRST, LEFT, OFFSETS, GENERATORS = 23, 24, 25, 27
-DATA = 29
+DEATHS, DISCOUNT = 29, 30
+DATA = 31
 
 # These index the summary of a block; that of a whole cloud has the first three. Its weights are
 # exp(log-weight - TOP). From MOMENTS on, each component of the functional has three: a centre,
-# and the weighted sums of its distance from that centre and of the squared distance.
-TOP, SUM, SQUARES, LOST, MOMENTS = range(5)
+# and the weighted sums of its distance from that centre and of the squared distance. LOST counts
+# the particles that turned NaN or infinite, and DEAD those of the fine side that a row ruled out.
+TOP, SUM, SQUARES, LOST, DEAD, MOMENTS = range(6)
 
 # These are the resampling methods.
 SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(5)
@@ -41,21 +43,22 @@ _SIZES = """
     real filters replicates particles padded stride blocks sides channels dim outputs width
     noise_dim uniforms clock constants_width table_width row_width intervals segments
     table_length coarse_length table_shift coarse_shift event_width event_count first last
-    method remembers give_way
+    method remembers give_way tangent_rows carried_rows tally_slot tally_width
 """
 # `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
 # up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
 # the widths that `sde.levy.jumps` gives. The intervals from `first` to `last` are run, and
 # `remembers` says whether a program reads the previous state. Fine step `k` reads row
-# `k >> table_shift` of its table.
+# `k >> table_shift` of its table. The last four sizes come from `tangents`, and are 0 in a run
+# without derivatives.
 
 _PROGRAMS = """
     draw_normals draw_uniforms draw_doubles add step jump weigh reweigh summarise share frame curve
-    lattice lattice_steps bridge event restart
+    lattice lattice_steps bridge event restart carry tally
 """
 
 # Filter f runs batch entry f // replicates. A cloud's rows are each side's components, then each
-# channel's log-weights.
+# channel's log-weights, and then any tangents.
 _ARRAYS = {
     "knots": "(B, K + 1) f64, of the time grid",
     "counts": "(B, K) i64, the fine steps in each segment",
@@ -76,13 +79,17 @@ _ARRAYS = {
     "ess": "(F, channels, T) f64",
     "moments": "(F, sides, T, 2 outputs) f64: means, then variances",
     "lost": "(F, sides, T) i32",
-    "history": "(W, F, rows, stride), if there is a callback",
-    "lineage": "(W, F, sides, stride) i32, likewise",
+    "deaths": "(F, T) i32",
+    "tallies": "(F, sides, T, tally_width) f64",
+    "kept": "(W, F) i64, where the history is to keep each cloud, or -1",
+    "history": "(n, rows, stride), without the tangents",
+    "lineage": "(n, sides, stride) i32",
     "control": "i64",
     # The team of threads that runs one filter shares these.
     "spare": "(rows, stride), to resample into",
     "weights": "(channels, stride) f64",
     "summaries": "(channels, blocks, MOMENTS + 3 outputs) f64",
+    "block_tallies": "(blocks, sides, tally_width) f64",
     "ancestors": "(sides, stride) i32",
     "flat": "(sides, 4, stride) f64, for the methods that take a cloud whole",
     "barrier": "i64",
@@ -98,5 +105,5 @@ _ARRAYS = {
 JOB = np.dtype(
     [(name, np.int64) for name in (*_SIZES.split(), *_PROGRAMS.split(), *_ARRAYS)]
     + [(name, np.int64) for name in ("filter", "member", "team")]
-    + [("threshold", np.float64)]
+    + [("threshold", np.float64), ("discount", np.float64)]
 )

@@ -37,13 +37,21 @@ def _record(job: Job, channel: int, interval: int, before: float) -> None:
     if channel >= job.sides:
         return
     place = (job.filter * job.sides + channel) * job.intervals + interval
-    out, covered, lost = f64(job.moments + 16 * outputs * place), 0.0, 0.0
+    out, covered, lost, dead = f64(job.moments + 16 * outputs * place), 0.0, 0.0, 0.0
+    tallies = f64(job.tallies + 8 * job.tally_width * place)
     for j in range(2 * outputs):
         out[j] = 0.0 if total else math.nan
     for block in range(job.blocks):
         summary, factor = f64(summary_of(job, channel, block)), block_factor(job, channel, block)
-        share, lost = factor * summary[at.SUM], lost + summary[at.LOST]
+        share, lost, dead = (
+            factor * summary[at.SUM],
+            lost + summary[at.LOST],
+            dead + summary[at.DEAD],
+        )
         if share > 0:
+            own = f64(job.block_tallies + 8 * job.tally_width * (block * job.sides + channel))
+            for j in range(job.tally_width):
+                tallies[j] += factor * own[j]
             for j in range(outputs):
                 slot = at.MOMENTS + 3 * j
                 offset = summary[slot + 1] / summary[at.SUM]
@@ -53,6 +61,7 @@ def _record(job: Job, channel: int, interval: int, before: float) -> None:
                 out[outputs + j] += gap * gap * share * covered / (covered + share)
             covered += share
     i32(job.lost)[place] = int(lost)
+    i32(job.deaths)[job.filter * job.intervals + interval] = int(dead)
 
 
 @inner
@@ -77,8 +86,8 @@ def _prepare_weights(job: Job, may_resample: bool) -> bool:
 
 
 @inner
-def _record_history(job: Job, cloud: int, size: int, interval: int, resampled: bool) -> None:
-    place = (interval - job.first) * job.filters + job.filter
+def _record_history(job: Job, cloud: int, place: int, resampled: bool) -> None:
+    size = (job.sides * job.dim + job.channels) * job.stride * job.real
     copy(cloud, job.history + place * size, size)
     for side in range(job.sides):
         drawn = i32(job.ancestors + 4 * job.stride * side * (job.method >= at.MAXIMAL))
@@ -91,7 +100,7 @@ def run_filters(jobs: np.ndarray) -> None:
     """Run the job's filter over its intervals, and then any that no other thread has taken."""
     job = jobs[0]
     scalars, totals = f64(job.scalars), f64(job.totals)
-    size = (job.sides * job.dim + job.channels) * job.stride * job.real
+    size = (job.sides * job.dim + job.channels + job.tangent_rows) * job.stride * job.real
     first, last = job.blocks * job.member // job.team, job.blocks * (job.member + 1) // job.team
     while job.filter < job.filters:
         entry, scalars[at.FILTER] = job.filter // job.replicates, job.filter
@@ -132,9 +141,12 @@ def run_filters(jobs: np.ndarray) -> None:
                     _record(job, channel, interval, before)
             if job.member == 0 and (job.blocks > 1 or interval % 64 == 63):
                 fetch_add(job.control, at.DONE, 1 if job.blocks > 1 else 64)
+            place = -1
             if job.history:
+                place = i64(job.kept)[(interval - job.first) * job.filters + job.filter]
+            if place >= 0:
                 if job.member == 0:
-                    _record_history(job, cloud, size, interval, resampled)
+                    _record_history(job, cloud, place, resampled)
                 if not wait_for_team(job):
                     return
 

@@ -120,10 +120,12 @@ def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
         carried.append(exists.select(weight - shift, -math.inf))
     for side in range(sides):
         potential = graph.lane(1, side, real)
-        finite = potential < math.inf
+        finite, living = potential < math.inf, carried[side] > -math.inf
         for axis in range(dim):
             finite = finite & (abs(graph.lane(0, side * dim + axis, real)) < math.inf)
-        totals[at.LOSSES + side] = summed((~finite & (carried[side] > -math.inf)).to(real))
+        totals[at.LOSSES + side] = summed((~finite & living).to(real))
+        if side == 0:
+            totals[at.DEATHS] = summed((potential.equals(-math.inf) & living).to(real))
         potentials.append(finite.select(potential, -math.inf))
     if joint:
         fine, coarse = potentials
