@@ -1,5 +1,6 @@
 """Gradients that must be refused, those that must not be, and particles of weight zero."""
 
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,13 @@ from tests.checks import assert_within
 from torchmlpf.models import CIR, OrnsteinUhlenbeck
 
 DATA = ml.Observations(torch.tensor([0.1, 0.3, 0.05, 0.4, 0.2, 0.3]), dt=0.5)
+
+
+@pytest.fixture(autouse=True, params=["auto", "torch"])
+def on_both_engines(request, monkeypatch):
+    """Every case runs on tensors, and on the fused engine if that can take it."""
+    for name in ("multilevel_filter", "particle_filter", "expectation"):
+        monkeypatch.setattr(ml, name, functools.partial(getattr(ml, name), engine=request.param))
 
 
 def learning(names, base=OrnsteinUhlenbeck, **members):
@@ -62,7 +70,7 @@ def test_a_step_that_moves_has_a_value_but_no_gradient(names, members, what):
     model = learning(names, **members)
     total = value(model)
     with torch.no_grad():
-        torch.testing.assert_close(total, value(model, engine="torch"))
+        torch.testing.assert_close(total, value(model))
     with pytest.raises(RuntimeError, match=f"would be wrong: the {what}.* changes by a step"):
         total.backward()
     assert all(parameter.grad is None for parameter in model.parameters())
@@ -241,9 +249,22 @@ def test_second_and_forward_derivatives_are_refused():
 
 
 def test_a_gradient_of_nan_is_an_error():
-    model = learning("theta", drift=lambda self, t, x: torch.where(x > 0, self.theta * x.sqrt(), 0))
-    with pytest.raises(RuntimeError, match="gradient in theta is NaN"):
+    model = learning("theta", drift=lambda self, t, x: (self.theta - 1).sqrt() - x)
+    with pytest.raises(RuntimeError, match="gradient in theta is NaN or infinite"):
         value(model).backward()
+
+
+def test_a_root_under_where_is_refused_on_tensors_and_harmless_when_fused():
+    def score(root, engine):
+        model = learning("theta", drift=lambda self, t, x: self.theta * root(x))
+        return torch.autograd.grad(value(model, engine=engine), model.theta)[0]
+
+    def masked(x):
+        return torch.where(x > 0, x.sqrt(), 0)
+
+    with pytest.raises(RuntimeError, match="gradient in theta is NaN"):
+        score(masked, "torch")
+    torch.testing.assert_close(score(masked, "fused"), score(lambda x: x.relu().sqrt(), "fused"))
 
 
 @pytest.mark.parametrize("scheme", ["euler", "milstein"])

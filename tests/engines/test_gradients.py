@@ -280,8 +280,8 @@ def test_every_way_to_hold_a_parameter_gives_the_same_gradient(scheme):
             return -self.layer(x)
 
     def score(model, leaf=theta, **options):
-        data = ml.Observations(Y[:2], dt=0.5)
-        result = ml.multilevel_filter(model, data, [4, 5], 50, scheme=scheme, seed=3, **options)
+        data, options = ml.Observations(Y[:2], dt=0.5), {"scheme": scheme, "seed": 3, **options}
+        result = ml.multilevel_filter(model, data, [4, 5], 50, engine="torch", **options)
         return torch.autograd.grad(result.log_likelihood.sum(), leaf)[0].item()
 
     layered, expected = Layered(), pytest.approx(score(NLM(theta=theta)), rel=1e-9)

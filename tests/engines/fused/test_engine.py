@@ -138,9 +138,32 @@ def test_what_does_not_trace_runs_on_torch_with_a_reason(drift, reason):
     assert_served_by_torch(type("Odd", (OU,), {"drift": drift})(), reason)
 
 
-def test_a_gradient_needs_torch():
-    model = OU(theta=nn.Parameter(torch.tensor(1.0)))
-    assert_served_by_torch(model, "gradient")
+class Reversed(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x)
+    backward = staticmethod(lambda ctx, gradient: -gradient)
+
+
+OUTSIDE = torch.ones((), requires_grad=True)
+
+
+@pytest.mark.parametrize(
+    ("members", "reason"),
+    [
+        ({"wide": torch.zeros(60, requires_grad=True)}, "in 61 numbers"),
+        ({"drift": lambda self, t, x: -self.theta * OUTSIDE * x}, "closure"),
+        ({"initial": lambda self: (0 * OUTSIDE)[None]}, "closure"),
+        ({"drift": lambda self, t, x: -self.theta * x.detach()}, "detach"),
+        ({"drift": lambda self, t, x: -self.theta.data * x}, "detach"),
+        ({"drift": lambda self, t, x: self.theta * torch.no_grad()(torch.neg)(x)}, "no_grad"),
+        ({"drift": lambda self, t, x: -Reversed.apply(self.theta) * x}, "autograd.Function"),
+    ],
+)
+def test_a_gradient_that_a_trace_would_miss_needs_torch(members, reason):
+    members = dict(members)
+    wide = members.pop("wide", None)
+    model = type("Odd", (OU,), members)(theta=nn.Parameter(torch.tensor(1.0)))
+    model.wide = wide
+    assert_served_by_torch(model, reason)
     with torch.no_grad():
         assert ml.particle_filter(model, DATA, 0, 200, seed=0).engine == "fused"
 
