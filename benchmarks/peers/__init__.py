@@ -40,7 +40,7 @@ def run_peer(peer, model, values, **settings):
 
 
 def ask(peer, **request):
-    """Send one request. Beside those of `run_peer`, there are "pypomp" and "pypomp.data"."""
+    """Send one request. Beside those of `run_peer`, there are those of `with_pypomp`."""
     import torch  # The peers' environment, which also reads this file, has none.
 
     cores = torch.get_num_threads()

@@ -26,6 +26,8 @@ def answer(peer, **settings):
     if peer.startswith("pypomp"):
         from . import with_pypomp
 
+        if peer == "pypomp.gradient":
+            return timed(with_pypomp.warm_gradient(**settings))
         is_data = peer == "pypomp.data"
         return with_pypomp.tables() if is_data else timed(with_pypomp.warm_filter(**settings))
     model, values = MODELS[settings.pop("model")], np.array(settings.pop("values"), np.float32)

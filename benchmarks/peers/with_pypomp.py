@@ -23,3 +23,23 @@ def warm_filter(*, particles):
 
     run(0)
     return run
+
+
+def warm_gradient(*, particles, discount):
+    """Like `warm_filter`, but the function also computes the gradient of MOP-α."""
+    model = pypomp.models.dacca()
+    names, struct = model.canonical_param_names, model.to_struct()
+    natural = model.theta.to_jax_array(names)
+    theta = model.par_trans._transform_array(natural, names, direction="to_est")
+
+    @jax.jit
+    @jax.value_and_grad
+    def both(theta, keys):
+        return -pypomp.functional.mop(struct, theta, particles, discount, keys)[0]
+
+    def run(seed):
+        value, _ = jax.block_until_ready(both(theta, jax.random.split(jax.random.key(seed), 1)))
+        return [float(value)]
+
+    run(0)
+    return run

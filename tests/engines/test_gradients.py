@@ -1,6 +1,7 @@
 """The score against exact ones. Equal rows of `params` give many independent gradients at once."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,6 +19,12 @@ from torchmlpf.models import CIR, NLM, OrnsteinUhlenbeck
 
 Y = oracles.simulate("ou")[:12]
 TRUE = {"theta": 1.0, "sigma": 0.5}
+
+
+@pytest.fixture
+def both(engine, monkeypatch):
+    """Runs a test on each engine."""
+    monkeypatch.setattr(ml, "multilevel_filter", partial(ml.multilevel_filter, engine=engine))
 
 
 def observed(values, device="cpu", **timing):
@@ -48,12 +55,14 @@ def assert_score(found, exact):
 
 
 @pytest.mark.parametrize("level", [0, 3])
+@pytest.mark.usefixtures("both")
 def test_one_filter_gives_the_score(level, device):
     found = mean_score(OrnsteinUhlenbeck(), observed(Y, device), TRUE, [level], 1500)
     assert_score(found, oracles.ou_score(Y, level))
 
 
 @pytest.mark.parametrize("coupling", ["maximal", "sorted"])
+@pytest.mark.usefixtures("both")
 def test_the_multilevel_filter_gives_the_score_of_its_finest_level(coupling, device):
     sizes = [2000, 800, 500, 300, 200]
     found = mean_score(OrnsteinUhlenbeck(), observed(Y, device), TRUE, 4, sizes, coupling=coupling)
@@ -61,6 +70,7 @@ def test_the_multilevel_filter_gives_the_score_of_its_finest_level(coupling, dev
     assert_rejects(found[0], oracles.ou_score(Y, 0), found[1])
 
 
+@pytest.mark.usefixtures("both")
 def test_the_naive_gradient_is_biased_and_a_mild_discount_is_not_far_off():
     y = 0.8 * np.sin(np.arange(12) / 3)  # slow swings, so that later rows speak of earlier states
     exact, data = oracles.ou_score(y, 0), observed(y)
@@ -97,6 +107,7 @@ def test_a_gradient_does_not_change_the_value(options):
     torch.testing.assert_close(value().log_likelihood.detach(), plain.log_likelihood)
 
 
+@pytest.mark.usefixtures("both")
 def test_milstein_has_its_own_score(device):
     y, at = [1.0, 2.0, -1.0], {"theta": 1.0, "sigma": 1.5}
 
@@ -111,6 +122,7 @@ def test_milstein_has_its_own_score(device):
 
 
 @pytest.mark.parametrize("threshold", [0.0, 0.5])
+@pytest.mark.usefixtures("both")
 def test_missing_rows_irregular_times_and_the_observation_noise(threshold, device):
     y, times = np.array([np.nan, 0.9, 0.2, np.nan, -0.6, np.nan]), [0.1, 0.5, 0.5, 1.0, 3.0, 3.5]
     at, timing = {**TRUE, "noise": 0.5, "x0": 0.8}, {"times": times, "t0": 0.0, "step": 0.5}
@@ -123,6 +135,7 @@ def test_missing_rows_irregular_times_and_the_observation_noise(threshold, devic
     assert_score(found, differences(exact, at))
 
 
+@pytest.mark.usefixtures("both")
 def test_pooled_replicates_are_consistent_where_one_is_biased():
     y, exact = Y[:8], oracles.ou_score(Y[:8], 0)
     one = mean_score(OrnsteinUhlenbeck(), observed(y), TRUE, [0], 4, rows=4000)
@@ -130,12 +143,30 @@ def test_pooled_replicates_are_consistent_where_one_is_biased():
     assert_score(mean_score(OrnsteinUhlenbeck(), observed(y), TRUE, [0], 40, replicates=100), exact)
 
 
+@pytest.mark.usefixtures("both")
+def test_replicates_of_two_particles_that_always_resample_are_consistent():
+    """Scores that were centred after resampling would keep a bias here, whatever the replicates."""
+    y, at = np.array([0.0, 1.5]), {"noise": 0.5}
+    exact = differences(
+        lambda noise: (
+            oracles.ou_filter(y, 0, theta=0.1, sigma=1.0, variance=noise**2).log_likelihood
+        ),
+        at,
+    )
+    model = OrnsteinUhlenbeck(theta=0.1, sigma=1.0)
+    options = {"replicates": 1000, "ess_threshold": 1.0, "resampling": "multinomial"}
+    found = mean_score(model, observed(y), at, [0], 2, rows=60, **options)
+    assert_within(found[0], exact, found[1])
+
+
+@pytest.mark.usefixtures("both")
 def test_the_filter_mean_has_a_gradient_too():
     found = mean_score(OrnsteinUhlenbeck(), observed(Y[:5]), TRUE, [1], 2000, of=lambda r: r.mean)
     exact = differences(lambda **p: oracles.ou_filter(Y[:5], 1, **p).mean.sum(), TRUE)
     assert_score(found, exact)
 
 
+@pytest.mark.usefixtures("both")
 def test_a_requested_error_keeps_the_gradient():
     model = OrnsteinUhlenbeck(sigma=nn.Parameter(torch.tensor(0.5)))
     scores, exact = [], []
@@ -154,6 +185,7 @@ class Sensed(OrnsteinUhlenbeck):
         return self.gain * x
 
 
+@pytest.mark.usefixtures("both")
 def test_an_observed_path(device):
     rng = np.random.default_rng(0)
     path = np.cumsum([0.0, *(1.5 / 4 + rng.normal(0, 0.5, 16))])
@@ -189,6 +221,7 @@ class Jumping(ml.LevySDE):
         return Normal(x, 0.5)
 
 
+@pytest.mark.usefixtures("both")
 def test_the_coefficients_of_a_levy_model(device):
     def exact(trend, size, sigma):
         n = np.arange(30)
@@ -222,6 +255,7 @@ def unreparametrised(x0):
         (unreparametrised, 0.36),
     ],
 )
+@pytest.mark.usefixtures("both")
 def test_the_parameters_of_the_start(start, variance):
     def exact(x0):
         model = oracles.LinearSDE(-1.0, 0.5, R=0.2, start=x0, start_covariance=variance)
@@ -231,6 +265,7 @@ def test_the_parameters_of_the_start(start, variance):
     assert_score(found, differences(exact, {"x0": 1.0}))
 
 
+@pytest.mark.usefixtures("both")
 def test_a_discrete_start_that_picks_a_regime():
     class Regimes(OrnsteinUhlenbeck):
         chance = 0.3
@@ -315,7 +350,8 @@ def test_what_the_graph_holds_does_not_grow_with_the_level(scheme):
 
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
             data = observed([3.0, 3.2], dt=0.25)
-            ml.particle_filter(model, data, level, 5000, scheme=scheme, ess_threshold=1.0, seed=0)
+            options = {"ess_threshold": 1.0, "engine": "torch", "seed": 0}
+            ml.particle_filter(model, data, level, 5000, scheme=scheme, **options)
         return sum(sizes)
 
     # Milstein's slope saves a few tensors in each step, and lets go of them at once.

@@ -83,7 +83,7 @@ def test_with_noise_the_scores_are_kalmans(call):
     assert_rejects(mean, scores(spread=0.0), stderr, 8)
 
 
-def test_each_kind_of_part_of_a_start_has_its_score():
+def test_each_kind_of_part_of_a_start_has_its_score(engine):
     class Mixed(Still):
         known, centre, chance = 0.2, -0.3, 0.4
 
@@ -92,15 +92,15 @@ def test_each_kind_of_part_of_a_start_has_its_score():
 
     rows, data = learned([[0.2, -0.3, 0.4]] * 24), ml.Observations([[1.0, 0.5, 1.5]], dt=1.0)
     params = dict(zip(("known", "centre", "chance"), rows.T, strict=True))
-    ml.Likelihood(Mixed(), 0, 2000, seed=0)(data, params).sum().backward()
+    ml.Likelihood(Mixed(), 0, 2000, engine=engine, seed=0)(data, params).sum().backward()
     on, off = stats.norm.pdf([0.5, 1.5])
     exact = [0.8, 0.4, (on - off) / (0.4 * on + 0.6 * off)]
     assert_within(rows.grad.mean(0), exact, rows.grad.std(0) / 24**0.5, slack=1e-5)
 
 
-def backward(model, events=None):
+def backward(model, events=None, engine="auto"):
     data = ml.Observations([101.0], dt=1.0, events=events)
-    ml.Likelihood(model, 0, 200, seed=0)(data).backward()
+    ml.Likelihood(model, 0, 200, engine=engine, seed=0)(data).backward()
 
 
 class Capped(Still):
@@ -115,17 +115,17 @@ class Capped(Still):
         return torch.where(value > 0, self.level + (x > 0), x)
 
 
-def test_a_step_in_an_event_is_refused_only_if_particles_move_across_it():
+def test_a_step_in_an_event_is_refused_only_if_particles_move_across_it(engine):
     """The step is in the second event, and far from the states at the row."""
     events = ml.Events([0.2, 0.6], [0, 1])
     with pytest.raises(RuntimeError, match=r"the event changes by a step .* at time 0\.6"):
-        backward(Capped(centre=learned(0.0)), events)
+        backward(Capped(centre=learned(0.0)), events, engine)
     model = Capped(level=learned(100.0))
-    backward(model, events)
+    backward(model, events, engine)
     assert 0 < model.level.grad < 1
 
 
-def test_a_discrete_part_of_a_start_does_not_hide_a_step_from_the_audit():
+def test_a_discrete_part_of_a_start_does_not_hide_a_step_from_the_audit(engine):
     model = variant(
         Still,
         centre=0.0,
@@ -133,7 +133,7 @@ def test_a_discrete_part_of_a_start_does_not_hide_a_step_from_the_audit():
         observation=lambda _, t, x: Normal(100.0 + (x[..., 0] > 0), 1.0),
     )
     with pytest.raises(RuntimeError, match="changes by a step"):
-        backward(model(centre=learned(0.0)))
+        backward(model(centre=learned(0.0)), engine=engine)
 
 
 def test_a_number_taken_from_a_learned_dose_is_refused():

@@ -238,17 +238,56 @@ def test_a_model_that_branches_on_the_time_is_fitted_step_by_step():
     assert_value(result, oracles.kalman_filter(linear, values, 2, dt=0.5).log_likelihood, 1e-3)
 
 
-def test_the_gradient_is_kalmans_score():
+def test_the_gradient_is_kalmans_score(engine):
     values, theta = oracles.simulate("ou", 5), torch.tensor([1.0, 0.5]).repeat(12, 1)
     params = dict(zip(("theta", "sigma"), theta.requires_grad_().T, strict=True))
-    likelihood = ml.Likelihood(ml.models.OrnsteinUhlenbeck(), 2, 256, proposal="guided", seed=0)
+    model, options = ml.models.OrnsteinUhlenbeck(), {"proposal": "guided", "engine": engine}
+    likelihood = ml.Likelihood(model, 2, 256, seed=0, **options)
     likelihood(ml.Observations(values, dt=0.5), params).sum().backward()
     score, stderr = theta.grad.mean(0), standard_error(theta.grad)
     assert_within(score, oracles.ou_score(values, 2), stderr)
     assert_rejects(score, oracles.ou_score(values, 0), stderr)
 
 
-def test_the_gradient_reaches_a_guided_start_and_the_previous_row():
+def test_the_multilevel_score_under_sharp_rows_is_kalmans():
+    class Track(ml.Diffusion):
+        damping, sigma = 0.6, 0.6
+
+        def initial(self):
+            return 0.0, 0.0
+
+        def drift(self, t, x):
+            return torch.stack([x[..., 1], -self.damping * x[..., 1]], -1)
+
+        def diffusion(self, t, x):
+            return self.sigma * torch.tensor([0.0, 1.0])
+
+        def observation(self, t, x):
+            return Normal(x[..., 0], 0.02)
+
+    def linear(damping, sigma):
+        return oracles.LinearSDE(
+            [[0, 1], [0, -damping]], np.diag([0, sigma]), H=[[1, 0]], R=0.02**2
+        )
+
+    def exact(level):
+        def at(*point):
+            return oracles.kalman_filter(linear(*point), values, level, dt=1.0).log_likelihood
+
+        return [(at(*(0.6 + h)) - at(*(0.6 - h))) / 2e-5 for h in 1e-5 * np.eye(2)]
+
+    values = cases.drawn_from(linear(0.3, 0.8), np.arange(1.0, 21))
+    rows = torch.full((2, 12), 0.6, requires_grad=True)
+    likelihood = ml.Likelihood(Track(), None, 2000, levels=range(2, 6), proposal="guided", seed=0)
+    params = {"damping": rows[0], "sigma": rows[1]}
+    likelihood(ml.Observations(values, dt=1.0), params).sum().backward()
+    score, stderr = rows.grad.mean(1), standard_error(rows.grad.T)
+    assert_within(score, exact(5), stderr)
+    assert_rejects(score, exact(2), stderr)
+    assert (stderr < 0.05 * score.abs().numpy()).all()
+
+
+def test_the_gradient_reaches_a_guided_start_and_the_previous_row(engine):
     class Started(ml.Diffusion):
         centre = 0.3
 
@@ -265,14 +304,14 @@ def test_the_gradient_reaches_a_guided_start_and_the_previous_row():
             return Normal(x + previous, 0.1).log_prob(y)
 
     centre = torch.full((16,), 0.3, requires_grad=True)
-    likelihood = ml.Likelihood(Started(), 1, 2048, proposal="guided", seed=0)
+    likelihood = ml.Likelihood(Started(), 1, 2048, proposal="guided", engine=engine, seed=0)
     likelihood(ml.Observations([2.0], dt=1.0), {"centre": centre}).sum().backward()
     exact = 2 * (2.0 - 0.6) / (4 + 0.25 + 0.01)
     assert_within(centre.grad.mean(), exact, standard_error(centre.grad))
     assert standard_error(centre.grad) < 0.02
 
 
-def test_particles_that_are_lost_leave_the_gradient_finite():
+def test_particles_that_are_lost_leave_the_gradient_finite(engine):
     class Rooted(ml.models.CIR):
         def diffusion(self, t, x):
             return self.sigma * x.sqrt()
@@ -280,7 +319,7 @@ def test_particles_that_are_lost_leave_the_gradient_finite():
     sigma = torch.nn.Parameter(torch.tensor(0.8))
     model = Rooted(sigma=sigma, mean=0.3, noise=0.05, x0=0.3)
     with pytest.warns(ml.FilterWarning) as caught:
-        value = ml.Likelihood(model, 2, 500, proposal="guided", seed=0)(
+        value = ml.Likelihood(model, 2, 500, proposal="guided", engine=engine, seed=0)(
             ml.Observations([0.1, 0.05], dt=0.5)
         )
     assert any("turned NaN" in str(warning.message) for warning in caught)

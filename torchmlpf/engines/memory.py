@@ -36,7 +36,10 @@ def needed_bytes(
     pieces = rungs if pieces is None else pieces
     kept = sum(_result_bytes(problem, rung) for rung in rungs)
     kept += sum(_cloud_bytes(problem, piece) for piece in pieces)
-    if problem.gradient and torch.is_grad_enabled():
+    if problem.gradient and torch.is_grad_enabled() and fused:
+        kept += sum(_cloud_bytes(problem, rung) for rung in rungs)  # They keep their starts.
+        kept += max(_tangent_bytes(problem, piece) for piece in pieces)
+    elif problem.gradient and torch.is_grad_enabled():
         kept += sum(_graph_bytes(problem, rung) for rung in rungs)
     kept += max(_table_bytes(problem, rung) for rung in rungs)
     return kept + max(_working_bytes(problem, piece, fused) for piece in pieces)
@@ -77,6 +80,16 @@ def fitting_bytes(problem: Problem, level: int) -> float:
     size = dynamics.dim * (1 + (dynamics.potential is not None))
     each = 24 * size * (size + 1) + 4 * size * dynamics.dim * dynamics.noise_dim * dynamics.general
     return 8 * problem.batch_size * (nodes * each + problem.series.rows * (size + 4) ** 4)
+
+
+def _tangent_bytes(problem: Problem, rung: Rung) -> float:
+    """Count what the fused engine's backward pass holds, for each number that is learned."""
+    dynamics, filters = problem.dynamics, problem.batch_size * rung.replicates
+    learned = sum(tensor.numel() for tensor in dynamics.of_entry(0).learned().values())
+    remembers = dynamics.potential is not None or isinstance(rung.step.proposal, Guided)
+    clouds = _cloud_bytes(problem, rung) * (1 + min(1, torch.get_num_threads() / filters))
+    rows = 40 * _clouds(problem, rung) * problem.series.rows * (1 + problem.outputs)
+    return (1 + learned) * (clouds * (1 + remembers) + rows)
 
 
 def _graph_bytes(problem: Problem, rung: Rung) -> float:

@@ -1,4 +1,4 @@
-"""The tensor engine: the reference, and the way onto accelerators and into autograd.
+"""The tensor engine: the reference, and the way onto accelerators and to large gradients.
 
 On an accelerator `step` reads nothing back to the host, except whether jumps remain, and it
 sends a model's constants there only once.

@@ -23,8 +23,8 @@ from .sampling import level_or_levels, run_ladder
 class Likelihood(nn.Module):
     """A module that maps data to a differentiable log-likelihood under its submodule `model`.
 
-    A call that needs no gradient takes the fused engine where it can, and traces the model only
-    the first time. The options are those of `particle_filter` and `multilevel_filter`.
+    A call takes the fused engine where it can, and traces the model only the first time. The
+    options are those of `particle_filter` and `multilevel_filter`.
 
     Args:
         level: the level of a single filter, 4 by default. Give `levels` for a multilevel filter.

@@ -143,11 +143,12 @@ class Audit:
         names = ["sensor" if self.series.is_path else "weight", "drift"]
         return names + ["diffusion"] * bool(dynamics.noise_dim) + ["jump"] * bool(dynamics.jump_dim)
 
-    def places(self, deaths: Tensor, typical: Tensor) -> list[tuple[int, int]]:
+    def places(self, deaths: Tensor, typical: Tensor, evenly: bool = True) -> list[tuple[int, int]]:
         """Choose the pairs of an observation and a batch entry that are to be examined.
 
         Args:
             deaths, typical: `(T, B)`, how much each observation ruled out, and `Sample.typical`.
+            evenly: whether to add evenly spaced places to those with the most deaths.
         """
         series, deaths, usable = self.series, deaths.cpu(), typical.isfinite().cpu()
         if not series.is_path and self.dynamics.reads_data:
@@ -156,7 +157,8 @@ class Audit:
         usable &= torch.from_numpy(np.arange(len(usable))[:, None] < series.lengths)
         places, deaths = usable.nonzero().tolist(), deaths[usable]
         most = deaths.topk(min(_LOOKS, int((deaths > 0).sum()))).indices.tolist()
-        spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in range(_LOOKS)] if places else []
+        looks = range(_LOOKS if places and evenly else 0)
+        spread = [(len(places) - 1) * k // (_LOOKS - 1) for k in looks]
         return [tuple(places[k]) for k in dict.fromkeys(most + spread)]
 
     def _chosen_events(self) -> list[tuple[int, int, _Event]]:

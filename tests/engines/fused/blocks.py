@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchmlpf.engines.fused.compiler.derivatives import Tangents, copied
 from torchmlpf.engines.fused.compiler.emit import build
 from torchmlpf.engines.fused.compiler.graph import Graph
 from torchmlpf.engines.fused.compiler.tracer import DTYPES, Tracer
@@ -25,8 +26,11 @@ def evaluate(function, *arrays):
     return call(graph, [function(*values)], rows, rows.dtype)[0]
 
 
-def traced(function, x):
-    """A function of tensors `(n, dim)`, traced on one particle and then run on all of `x`."""
+def traced(function, x, direction=None):
+    """A function of tensors `(n, dim)`, traced on one particle and then run on all of `x`.
+
+    With a `direction` of `dim` numbers, it is the function's derivative along it.
+    """
     tracer, real = Tracer(), DTYPES[x.dtype]
     mine = [tracer.graph.lane(0, i, real) for i in range(x.shape[1])]
     other = [tracer.graph.node("foreign", real)] * x.shape[1]
@@ -35,5 +39,10 @@ def traced(function, x):
     with torch.no_grad(), tracer.recording():
         result = function(stand_in)
     outputs = np.ravel(tracer.read(result, x.dtype)[0]).tolist()
-    out = call(tracer.graph, outputs, x.numpy().T, x.numpy().dtype)
+    graph = tracer.graph
+    if direction is not None:
+        outputs = copied(outputs, graph := Graph())
+        found = Tangents(outputs)(lambda lane: lane.like(direction[lane.detail[1]]))
+        outputs = [graph.constant(0, real) if value is None else value for value in found]
+    out = call(graph, outputs, x.numpy().T, x.numpy().dtype)
     return torch.from_numpy(out.T.copy()).reshape(len(x), *result.shape[1:])

@@ -55,6 +55,7 @@ class FusedGradients:
         if problem.gradient and (reason := why_not_traced(dynamics, problem.series)):
             raise NotFusable(f"{reason} (torch.no_grad() would lift that)")
         self.in_start = learned_in_start(dynamics, names)
+        self.passed: set[bool] = set()  # as in `SampledAudit`
         self._real, self._dim = DTYPES[dynamics.dtype], dynamics.dim
 
     def compile(self, rung: Rung) -> tuple[TangentPrograms, Shape]:
@@ -94,7 +95,7 @@ class FusedGradients:
             problem.dynamics.refusals if isinstance(problem.dynamics, GuardedDynamics) else {}
         )
         inputs += [Refusal.apply(message, *tensors) for message, tensors in refusals.items()]
-        linked = _Linked.apply(repeat, run, job.by_entry("deaths"), self.names, *inputs)
+        linked = _Linked.apply(self, repeat, run, job.by_entry("deaths"), *inputs)
         return dataclasses.replace(run, **dict(zip(_LEARNING, linked, strict=True)))
 
 
@@ -181,9 +182,9 @@ class _Linked(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, repeat: _Repeat, run: Run, deaths: Tensor, names: tuple[str, ...], *inputs: Tensor
+        ctx: Any, owner: FusedGradients, repeat: _Repeat, run: Run, deaths: Tensor, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.repeat, ctx.names, ctx.default = repeat, names, default_device()
+        ctx.repeat, ctx.owner, ctx.default = repeat, owner, default_device()
         ctx.increments, ctx.deaths = run.increments.clone(), deaths
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs)
@@ -192,7 +193,7 @@ class _Linked(torch.autograd.Function):
     @staticmethod
     @uncompiled
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        repeat, inputs, count = ctx.repeat, ctx.saved_tensors, len(ctx.names)
+        repeat, inputs, count = ctx.repeat, ctx.saved_tensors, len(ctx.owner.names)
         refused = [torch.zeros_like(refusal) for refusal in inputs[count:]]
         if not repeat.shape.slots:
             return (None,) * (4 + count) + tuple(refused)
@@ -201,15 +202,16 @@ class _Linked(torch.autograd.Function):
             given = {name: part.detach().numpy() for name, part in named if part is not None}
             has_moments = "mean" in given or "variance" in given
             job = repeat.job(has_moments)
-            audit = SampledAudit(job, ctx.increments, ctx.deaths)
+            audit = SampledAudit(job, ctx.increments, ctx.deaths, has_moments, ctx.owner.passed)
             job.run(lambda _: None)
             if not torch.allclose(job.by_entry("increments"), ctx.increments, equal_nan=True):
                 raise RuntimeError(REPEATED)
-            audit.check(repeat.start.values[0], has_moments, repeat.events_may_step)
+            audit.check(repeat.start.values[0], repeat.events_may_step)
             total = torch.from_numpy(repeat.gradient(job, given))
-        found, first = [], 0
-        for name, like in zip(ctx.names, inputs, strict=False):
-            by_entry = name in repeat.problem.dynamics.params
-            own = total[:, first : (first := first + like.numel() // len(total) ** by_entry)]
-            found.append((own if by_entry else own.sum(0)).reshape(like.shape).to(like.dtype))
+        found = []
+        for name, like, own in zip(
+            ctx.owner.names, inputs, total.split(ctx.owner.sizes, 1), strict=False
+        ):
+            own = own if name in repeat.problem.dynamics.params else own.sum(0)
+            found.append(own.reshape(like.shape).to(like.dtype))
         return (None, None, None, None, *found, *refused)

@@ -22,13 +22,19 @@ class SampledAudit:
 
     Args:
         increments, deaths: the first run's, `(B, R, sides, T)` and `(B, R, T)`.
+        has_moments: whether the gradient is also that of the means or the variances.
+        passed: the values of `has_moments` with which other rungs of the call have passed. They
+            stand for this one, except where it ruled particles out.
     """
 
-    def __init__(self, job: Job, increments: Tensor, deaths: Tensor) -> None:
+    def __init__(
+        self, job: Job, increments: Tensor, deaths: Tensor, has_moments: bool, passed: set[bool]
+    ) -> None:
         self.job, self.audit, rung = job, audit_of(job.problem, job.rung), job.rung
+        self.has_moments, self.passed = has_moments, passed
         fine = increments[:, :, 0]
         self.typical = (fine.logsumexp(1) - math.log(rung.replicates)).T
-        self.places = self.audit.places(deaths.sum(1).T, self.typical)
+        self.places = self.audit.places(deaths.sum(1).T, self.typical, has_moments not in passed)
         # The replicates in which most particles died come first, unless all of them did.
         ranks = np.where(fine.isfinite().numpy(), -deaths.numpy(), 1)
         self.filters = [
@@ -41,21 +47,24 @@ class SampledAudit:
             wanted[max(row - 1, 0) : row + 1, filters] = True
         job.keep(wanted)
 
-    def check(self, start: Tensor, has_moments: bool, events_may_step: bool) -> None:
+    def check(self, start: Tensor, events_may_step: bool) -> None:
         """Refuse a gradient that would be wrong. `start` is the run's first states."""
         samples = [
             (row, entry, self._sample(row, entry, filters, start))
             for (row, entry), filters in zip(self.places, self.filters, strict=True)
         ]
         self.audit.examine(samples, functional=False)
-        if has_moments and self.job.problem.dynamics.functional is not None:
+        if self.has_moments and self.job.problem.dynamics.functional is not None:
             self.audit.examine(samples, functional=True)
-        if events_may_step:  # Only the tensor engine shows the states just before an event.
+        if events_may_step and not self.passed:
+            # Only the tensor engine shows the states just before an event.
             step = dataclasses.replace(self.job.rung.step, noise=INDEPENDENT)
             small = self.job.rung.replace(step=step, particles=_ENOUGH, replicates=1, coupled=False)
             watched = DifferentiableFilter(self.job.problem, small)
             watched.run(self.job.seed, None, lambda _: None)
             watched.audit.examine_events()
+        if samples:
+            self.passed.add(self.has_moments)
 
     def _sample(self, row: int, entry: int, filters: np.ndarray, start: Tensor) -> Sample:
         fields, rung, dim = self.job.fields, self.job.rung, start.shape[-1]
