@@ -42,6 +42,7 @@ from ..sde.densities import law_at, laws_and_columns, require_marginals
 from ..sde.dynamics import Dynamics, Functional, Potential, start_of
 from ..sde.exact import Exact
 from ..sde.proposals.exact_rows import exact_components
+from ..sde.regularity import Regularity, regularity
 from .forcing import Resolution, resolution
 from .own_params import require_own_covariates, with_own_params
 from .timing import require_one_clock, with_stops
@@ -85,13 +86,16 @@ class Problem:
     def diffusion_varies(self) -> bool:
         """Tell whether the diffusion depends on the state, which lowers some strong orders."""
         times = self.series.sample_times(self.dynamics.dtype)
-        return probing.diffusion_dependence(self.dynamics, times)[0]
+        return probing.diffusion_varies(self.dynamics, times)
 
     @functools.cached_property
+    def regularity(self) -> Regularity:
+        """Tell whether the coefficients have a kink or a jump, which lowers some weak orders."""
+        return regularity(self.dynamics, self.series, self.reads_time)
+
+    @property
     def is_smooth(self) -> bool:
-        """Tell whether theory's weak orders hold, as the coefficients have no kink or jump."""
-        t = self.series.sample_times(self.dynamics.dtype)[0]
-        return not self.reads_time and probing.is_smooth(self.dynamics, t)
+        return self.regularity is Regularity.SMOOTH
 
     def resolution(self, points: int) -> Resolution:
         """Find the level that follows the model's variation in time, by trying so many times."""

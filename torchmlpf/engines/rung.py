@@ -22,6 +22,7 @@ from ..resampling.resampler import Method, Resampler
 from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
+from ..sde.regularity import Regularity
 from ..sde.step import Proposal, Step
 from .problem import Problem
 
@@ -119,6 +120,9 @@ class Rung:
             order, self.step.noise.order(dynamics, series), 1.0 if series.is_path else order
         )
         padded, expands = self.step.proposal.looks_ahead, not (series.is_path or dynamics.jump_dim)
+        if expands and problem.regularity is Regularity.BROKEN:
+            # Such a bias may first grow with the level, which no coarse correction foretells.
+            return Order(0.5, erratic=True, padded=padded, reach=2)
         smooth = expands and problem.is_smooth
         return Order(order, series.is_path, series.max_level, padded, expands, smooth)
 

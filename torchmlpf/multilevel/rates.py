@@ -36,6 +36,7 @@ class Order:
             estimate has next to no noise.
         expands: whether it is a series in the step, if the model is smooth.
         smooth: whether the model is known to be, so that a slower order is unlikely.
+        reach: how many levels beyond the finest measured correction it can be foretold.
     """
 
     alpha: float = 1.0
@@ -44,6 +45,7 @@ class Order:
     padded: bool = False
     expands: bool = False
     smooth: bool = False
+    reach: float = math.inf
 
 
 class Tail:

@@ -345,7 +345,7 @@ class Sampler(ABC):
 
     def __init__(self, request: Request, account: Account, table: LevelTable, entries: int) -> None:
         self.request, self.account, self.table = request, account, table
-        self.served = np.ones(entries, bool)
+        self.served, self.reach = np.ones(entries, bool), min(self.reach, table.order.reach)
         self.lowest = table.lowest if request.levels is None else request.levels[0]
 
     @abstractmethod

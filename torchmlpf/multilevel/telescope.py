@@ -123,7 +123,8 @@ class Telescope:
     @property
     def is_growing(self) -> bool:
         """Whether the finest correction is, beyond doubt, no smaller than the two before it."""
-        enough = len(self.corrections) >= 3 and not self.order.erratic
+        is_path = self.order.erratic and self.order.finest is not None
+        enough = len(self.corrections) >= 3 and not is_path
         return enough and is_growing(*_stacked(self.corrections[-3:]))
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Telescope:

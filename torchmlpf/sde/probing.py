@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from ..checks import QuietMode, one_of, tensors_in, unchecked, unvalidated
+from ..checks import one_of, unchecked, unvalidated
 from ..data.series import Series
 from ..model import Diffusion, LevySDE, defines, named_tensors, rebuilt, require_names
 from . import components, seeds
@@ -24,15 +25,6 @@ from .levy.measures import CompoundPoisson, LevyMeasure
 from .levy.times import scalar_time_methods
 from .starts import laws_in
 from .subclasses import warn_if_misdrawn
-
-_SMOOTH = frozenset(
-    """
-    add sub rsub mul div neg reciprocal pow sqrt rsqrt exp expm1 log log1p sin cos tanh sinh cosh
-    atan erf sigmoid softplus silu gelu logaddexp addcmul addcdiv sum mean mm bmm mv dot addmm
-    stack cat roll flip diag_embed repeat index clone copy to_copy unsafe_view lift_fresh fill
-    zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full scalar_tensor
-    """.split()
-)
 
 
 def examine(
@@ -317,51 +309,38 @@ def scattered_states(dynamics: Dynamics, batch_size: int, name: str) -> Tensor:
     return start + noise * reach * (1 + start.abs())
 
 
-def diffusion_dependence(dynamics: Dynamics, times: Tensor) -> tuple[bool, bool]:
-    """Tell whether the diffusion varies with the state, and whether with *other* components.
-
-    Args:
-        times: `(n, B)`, the times at which the diffusion is evaluated.
-    """
+@torch.no_grad()
+def diffusion_varies(dynamics: Dynamics, times: Tensor) -> bool:
+    """Tell whether the diffusion varies with the state, at any of the times `(n, B)`."""
     if not dynamics.noise_dim:
-        return False, False
+        return False
+    x, other = (scattered_states(dynamics, times.shape[1], name) for name in ("here", "there"))
+    with unchecked():
+        return any(
+            _differs(dynamics.diffusion(t, x), dynamics.diffusion(t, other)).any() for t in times
+        )
+
+
+@torch.no_grad()
+def diffusion_is_crossed(dynamics: Dynamics, times: Tensor) -> bool:
+    """Tell whether one component's diffusion varies with others, at any of the times `(n, B)`."""
+    if not dynamics.noise_dim or dynamics.dim == 1:
+        return False
     x, other = (scattered_states(dynamics, times.shape[1], name) for name in ("here", "there"))
     component = torch.arange(dynamics.dim, device=dynamics.device)
-    # Any two components differ in some bit of their index, so these sets separate every pair.
-    masks = [
-        (component >> bit) % 2 == v
-        for bit in range((dynamics.dim - 1).bit_length())
-        for v in (0, 1)
-    ]
-
-    def differs(a: Tensor, b: Tensor) -> Tensor:
-        return (a - b).abs() > 1e-5 * (a.abs() + b.abs())
-
-    varies = crossed = False
-    with torch.no_grad(), unchecked():
+    with unchecked():
         for t in times:
             scale = dynamics.diffusion(t, x)
-            varies |= bool(differs(scale, dynamics.diffusion(t, other)).any())
-            for mask in [] if dynamics.general else masks:
+            if scale.shape[1:3] == (1, 1):  # It is the same for all particles.
+                continue
+            # Any two components differ in some bit of their index, so these sets part every pair.
+            for bit, value in itertools.product(range((dynamics.dim - 1).bit_length()), (0, 1)):
+                mask = (component >> bit) % 2 == value
                 changed = dynamics.diffusion(t, torch.where(mask, other, x))
-                crossed |= bool((differs(scale, changed) & ~mask).any())
-    return varies, crossed
+                if (_differs(scale, changed) & ~mask).any():
+                    return True
+    return False
 
 
-def is_smooth(dynamics: Dynamics, t: Tensor) -> bool:
-    """Tell whether the drift and the diffusion are made only of operations known to be smooth."""
-    x = probe_states(dynamics, len(t))
-    with torch.no_grad(), unchecked(), _Smoothness() as seen:
-        dynamics.coefficients(t, x)
-    return seen.is_smooth
-
-
-class _Smoothness(QuietMode):
-    is_smooth = True
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__.strip("_")
-        is_real = all(part.is_floating_point() for part in tensors_in(result))
-        is_known = name in _SMOOTH or (func.is_view and name != "detach")  # as in .numpy()
-        self.is_smooth &= is_real and is_known and not (kwargs or {}).get("rounding_mode")
-        return result
+def _differs(a: Tensor, b: Tensor) -> Tensor:
+    return (a - b).abs() > 1e-5 * (a.abs() + b.abs())

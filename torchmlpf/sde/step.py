@@ -73,7 +73,7 @@ class DiagonalScheme(Scheme):
             reason = "it has jumps"
         elif dynamics.general:
             reason = 'its noise_type is "general"'
-        elif not times.is_meta and probing.diffusion_dependence(dynamics, times)[1]:
+        elif not times.is_meta and probing.diffusion_is_crossed(dynamics, times):
             reason = "the diffusion of one component depends on another"
         else:
             return None

@@ -64,7 +64,7 @@ def _diffusion_and_slope(dynamics: Dynamics, t: Tensor, x: Tensor) -> tuple[Tens
 
 
 def _why_no_slope(dynamics: Dynamics, times: Tensor) -> str | None:
-    if dynamics.device.type == "meta" or not probing.diffusion_dependence(dynamics, times)[0]:
+    if dynamics.device.type == "meta" or not probing.diffusion_varies(dynamics, times):
         return None
     x = probing.scattered_states(dynamics, times.shape[1], "here")
     with torch.no_grad(), unchecked():
