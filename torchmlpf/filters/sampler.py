@@ -15,6 +15,7 @@ from ..engines.problem import Problem
 from ..engines.rung import Run, Rung
 from ..multilevel.allocation import round_up
 from ..multilevel.sampler import (
+    DEEPEST,
     FEWEST_FOR_A_VARIANCE,
     PILOT_REMEDY,
     LevelStatistics,
@@ -29,8 +30,7 @@ from .ladder import Quantity, filter_mean, terms_of
 
 Check = Callable[[Problem, Sequence[Run]], None]
 
-_SMALLEST_CLOUD = 32
-_DEEPEST = 2  # Each further term that weights cancel multiplies the finest correction's noise.
+_SMALLEST_CLOUD, _SMALLEST_FORESEEN = 32, 128
 _LATTICE_GAIN = 0.4  # Under a lattice, the unit variance falls as this power of the cloud's size.
 
 
@@ -73,7 +73,7 @@ class FilterSampler(Sampler):
         self._works: dict[tuple[int, bool, float], float] = {}
         self._floors: dict[tuple[int, bool], float] = {}
         is_guided = template.step.proposal.name == "guided"
-        self.deepest = _DEEPEST if is_guided or not context.options.is_repeatable else 0
+        self.deepest = DEEPEST if is_guided or not context.options.is_repeatable else 0
         is_open = request.levels is None and request.replicates is None
         self.may_hope = is_open and bool(self.deepest) and self.table.order.smooth
         self.table.is_smoothed = request.levels is None
@@ -103,8 +103,16 @@ class FilterSampler(Sampler):
         return self._record(self._statistics(self._trial(rung)))
 
     def foresee(self, level: int) -> LevelStatistics:
-        """Measure a pair ahead of the pilot, which will take the same run when it gets there."""
-        rung = self._rung(level, True, self.pilot_size, self.pilot_replicates)
+        """Measure a pair ahead of the pilot, which will take the same run when it gets there.
+
+        Blind pairs above the pilot's first are wanted only where a guide is likely to replace them,
+        so they get smaller clouds. A lattice would gain less in those.
+        """
+        step, size = self.template.step, self.pilot_size
+        is_blind = step.proposal.name != "guided" and not step.noise.quasi_random
+        if is_blind and level > self.level_to_compare(0):
+            size = max(round_up(size / 4, self.size_multiple), min(size, _SMALLEST_FORESEEN))
+        rung = self._rung(level, True, size, self.pilot_replicates)
         if rung not in self._foreseen:
             self._foreseen[rung] = self._statistics(self._trial(rung))
         return self._foreseen[rung]
@@ -280,20 +288,19 @@ class FilterSampler(Sampler):
         return found
 
     def _statistics(self, run: Run) -> LevelStatistics:
-        rung, served = run.rung, torch.from_numpy(self.served).to(run.ess.device)
-        logs, ess = run.side_increments.detach().sum(-1)[served], run.ess[served]
-        variance = sample_variance(logs).nan_to_num(math.inf, math.inf).amax(0).cpu().numpy()
+        rung, parts = run.rung, (run.side_increments.detach().sum(-1), run.ess, run.lost)
+        logs, ess, lost = (part.detach().cpu().numpy()[self.served] for part in parts)
+        variance = np.nan_to_num(sample_variance(logs), nan=math.inf, posinf=math.inf).max(0)
         if self.quantity is filter_mean:  # whose replicates are weighted by the recent rows alone
             variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
-        survival = (logs > -math.inf).double().mean((0, 1)).cpu().numpy()
-        diverged = bool(run.lost[served].any())
+        survival, diverged = (logs > -math.inf).mean((0, 1)), bool(lost.any())
         if not survival.any():
             starved = not diverged and rung.particles < self.largest_pilot
         elif survival.min() < 1:
             starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
         else:  # where both sides are noisy alike, the cloud is at fault and not the step
             starved = variance.min() > max(2, variance.max() / 4)
-        due = ess.amin(2) <= rung.resampler.threshold * rung.particles
+        due = ess.min(2) <= rung.resampler.threshold * rung.particles
         return FilterStatistics.of(
             self.quantity(run),
             rung.level,
@@ -303,6 +310,6 @@ class FilterSampler(Sampler):
             starved=bool(starved),
             source=run,
             log_weight_variance=variance,
-            least_ess=ess.mean(1).amin((0, 2)).cpu().numpy(),
-            resampled=float(due[..., :-1].sum() / due.numel()),
+            least_ess=ess.mean(1).min((0, 2)),
+            resampled=float(due[..., :-1].sum() / due.size),
         )

@@ -19,9 +19,10 @@ import torch
 from torch import Tensor
 
 from .rates import Bias, Order, is_falling, is_resolved
-from .telescope import Pooled, Term, difference, richardson_weights
+from .telescope import Pooled, Term, richardson_weights
 
 FEWEST_FOR_A_VARIANCE = 8  # A variance needs at least this many replicates.
+DEEPEST = 2  # Each further term that weights cancel multiplies the finest correction's noise.
 PILOT_REMEDY = "less data or a longer step, as the pilot that rmse= needs does not fit"
 
 
@@ -118,13 +119,14 @@ class LevelStatistics:
     def of(cls, pooled: Pooled, level: int, size: int, served: np.ndarray, **more: Any) -> Any:
         """Summarise replicates of `size` samples. Batch entries not `served` count as 0."""
 
-        def flat(values: Tensor) -> np.ndarray:
-            rows = values.detach().double().cpu().numpy().reshape(len(served), -1)
-            return np.where(served[:, None], rows, 0.0).ravel()
+        def flat(values: np.ndarray) -> np.ndarray:
+            return np.where(served[:, None], values.reshape(len(served), -1), 0.0).ravel()
 
-        term, replicates = pooled.term(level), pooled.each.shape[1]
-        value = flat(term.value)
-        finite = pooled.each.isfinite().reshape(*pooled.each.shape[:3], -1).all(-1).cpu().numpy()
+        term, each = pooled.term(level), _array(pooled.each)
+        value, replicates = flat(_array(term.value)), each.shape[1]
+        finite = np.isfinite(each).reshape(*each.shape[:3], -1).all(-1)
+        with np.errstate(all="ignore"):
+            differences = each[:, :, 0] - each[:, :, 1] if each.shape[2] == 2 else each[:, :, 0]
         return cls(
             level=level,
             samples=size * replicates,
@@ -132,9 +134,9 @@ class LevelStatistics:
             value=value,
             variance=np.full_like(value, math.nan)
             if term.variance is None
-            else flat(term.variance),
-            unit_variance=size * flat(sample_variance(difference(pooled.each, 2))),
-            side_variances=size * np.stack(list(map(flat, sample_variance(pooled.each).unbind(1)))),
+            else flat(_array(term.variance)),
+            unit_variance=size * flat(sample_variance(differences)),
+            side_variances=size * np.stack([*map(flat, sample_variance(each).swapaxes(0, 1))]),
             failed=~np.isfinite(value.reshape(len(served), -1)).all(1),
             lifeless=not finite[served].any(),
             **more,
@@ -145,9 +147,14 @@ class LevelStatistics:
         return bool(np.isfinite(self.unit_variance).all() and np.isfinite(self.value).all())
 
 
-def sample_variance(each: Tensor) -> Tensor:
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().numpy().astype(float, copy=False)
+
+
+@np.errstate(all="ignore")
+def sample_variance(each: np.ndarray) -> np.ndarray:
     """Return the variance over the replicates in `each`, `(B, R, ...)`, or 0 if there is one."""
-    return (each - each.mean(1, keepdim=True)).square().sum(1) / max(each.shape[1] - 1, 1)
+    return np.square(each - each.mean(1, keepdims=True)).sum(1) / max(each.shape[1] - 1, 1)
 
 
 class LevelTable:
@@ -256,9 +263,8 @@ class LevelTable:
                 return own
             # Among many noisy variances a plan would pick the luckiest, so the neighbours' count.
             near = [self.pairs[n] for n in range(level - 1, level + 3) if n in self.usable]
-            others = [self.scaled_variance(pair, 0, size) for pair in near]
-            average = np.mean([own, *(np.minimum(other, 3 * own) for other in others)], 0)
-            return np.clip(average, own / 2, 2 * own)
+            others = (np.minimum(self.scaled_variance(pair, 0, size), 3 * own) for pair in near)
+            return np.minimum(np.maximum(sum(others, own) / (1 + len(near)), own / 2), 2 * own)
         if level <= self.top:
             return self.pairs[level].unit_variance
         recent = [max(self.pairs[i].unit_variance.mean(), 1e-300) for i in self.usable[-3:]]

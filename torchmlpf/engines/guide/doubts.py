@@ -102,7 +102,7 @@ class _Reach:
         self.view = found.view
         u = self._coordinates(clouds.states).swapaxes(1, 2).astype(float)
         # A particle of next to no weight will leave no trace, wherever it is.
-        alive = ((clouds.flat_weights * u.shape[2] > 0.02) & np.isfinite(u.sum(1)))[:, None]
+        alive = ((clouds.weights * u.shape[2] > 0.02) & np.isfinite(u.sum(1)))[:, None]
         count = alive.sum(2).clip(min=1)
         centres = np.where(alive, u, 0.0).sum(2) / count
         offsets = np.where(alive, u - centres[..., None], 0.0)
@@ -191,15 +191,15 @@ class _Check:
         outside, left = self.reach.misses(blind.states), np.zeros(blind.parents.shape[1], bool)
         for parents, now in zip(blind.parents, outside, strict=True):
             left = left.take(parents) | now
-        shares = (blind.weights[-1] * left.reshape(blind.weights.shape[1:])).sum(-1)
-        if not np.mean(shares * np.exp((blind.running[-1] - total).clip(max=50))) > self.share:
+        shares = (blind.weights[-1] * left).reshape(-1, blind.particles).sum(-1)
+        if not np.sum(shares * np.exp((blind.running[-1] - total).clip(max=50))) > self.share:
             return None
-        where = self.problem.when(0, int((blind.flat_weights * outside).sum(1).argmax()))
+        where = self.problem.when(0, int((blind.weights * outside).sum(1).argmax()))
         return f"a blind filter found much of the likelihood where it does not go, as near {where}"
 
     def missed_filter(self) -> str | None:
         """Look for a part of the filter that later rows refute, and that a guide so misses."""
-        outside = (self.blind.flat_weights * self.myopic_reach.misses(self.blind.states)).sum(1)
+        outside = (self.blind.weights * self.myopic_reach.misses(self.blind.states)).sum(1)
         # After a collapse, the blind filter is itself astray for a while.
         outside[np.convolve(self.blind.ess < _FEWEST, np.ones(10))[: len(outside)] > 0] = 0.0
         if outside.max() <= _MOST_OUTSIDE:
@@ -247,7 +247,7 @@ class _Check:
             (MYOPIC, self.myopic, self.myopic_reach),
         ):
             for other in self._run(tabulator, proposal, 64):
-                away = (other.flat_weights * reach.misses(other.states)).sum(1) > 0.5
+                away = (other.weights * reach.misses(other.states)).sum(1) > 0.5
                 ratios = other.log_likelihoods - usual.log_likelihoods
                 counts = away & ((ratios[-1] if proposal.looks_ahead else ratios) > bar)
                 if counts.any():
@@ -289,7 +289,7 @@ def _tail_shapes(guided: Clouds) -> ndarray:
     Above 0.7 an importance sampler's error bars mean little: Vehtari, Simpson, Gelman, Yao and
     Gabry, "Pareto smoothed importance sampling".
     """
-    weights = guided.flat_weights
+    weights = guided.weights
     top = int(math.sqrt(weights.shape[1]))
     largest = np.log(np.partition(weights, -top - 1, 1)[:, -top - 1 :].astype(float))
     return np.nan_to_num(largest[:, 1:].mean(1) - largest[:, 0], nan=0.0, posinf=10.0)

@@ -14,13 +14,15 @@ from numpy import ndarray
 from ...sde import seeds
 from ..problem import Problem
 from ..rung import History, Rung
-from .linear import inverse, square_roots
+from .linear import inverse
 from .scouting import Guides, blind_rung
+from .sweeps import square_roots
 
 # A row whose ESS is below the first share of the particles is tempered to the second.
 _LOW_ESS, _WANTED_ESS = 0.03, 0.25
 _AT_ONCE = 2**16
 _LAG = 3  # A particle counts by the weight of its descendants this many rows later.
+_TRACE = 1e-30
 _FAR = 5.0  # A particle this many standard deviations from the fit may belong to another mode.
 
 
@@ -30,8 +32,10 @@ class Clouds:
 
     Attributes:
         states: `(T, R N, dim)`, with each component's numbers next to each other in memory.
-        log_weights, weights: `(T, R, N)`. Each cloud's weights sum to 1, or are all 0.
-        parents: `(T, R N)`, each particle's index in the row before.
+        log_weights: `(T, R, N)`, not normalised.
+        weights: `(T, R N)`. Each cloud's sum to `1 / R`, or are all 0.
+        parents: `(T, R N)`, each particle's index in the row before. Systematic resampling leaves
+            them in rising order.
         running: `(T, R)`, the log-likelihood up to each row.
     """
 
@@ -56,7 +60,7 @@ class Clouds:
         found = []
         for entry, running in enumerate(run.increments[:, :, 0].cumsum(-1).mT.cpu().numpy()):
             by_component = np.moveaxis(states[:, entry], -1, 1).reshape(rows, states.shape[-1], -1)
-            weights = torch.from_numpy(logs[:, entry]).softmax(-1).nan_to_num_(0.0).numpy()
+            weights = _weights(logs[:, entry])
             parents = (ancestors[:, entry] + first).reshape(rows, -1)
             own = by_component.swapaxes(1, 2), logs[:, entry], weights, parents, running
             found.append(Clouds(*own))
@@ -67,16 +71,26 @@ class Clouds:
         """The pooled log-likelihood up to each row, `(T,)`."""
         return np.logaddexp.reduce(self.running, 1) - math.log(self.running.shape[1])
 
-    @functools.cached_property
-    def flat_weights(self) -> ndarray:
-        return self.weights.reshape(len(self.weights), -1) / self.weights.shape[1]
+    @property
+    def particles(self) -> int:
+        return self.log_weights.shape[2]
 
     @functools.cached_property
     def ess(self) -> ndarray:
         """The replicates' average effective sample size at each row."""
-        return np.nan_to_num(
-            1 / np.einsum("trn,trn->tr", self.weights, self.weights), posinf=0.0
-        ).mean(1)
+        each = self.weights.reshape(self.log_weights.shape)
+        squares = np.einsum("trn,trn->tr", each, each) * each.shape[1] ** 2
+        return np.nan_to_num(1 / squares, posinf=0.0).mean(1)
+
+
+def _weights(log_weights: ndarray) -> ndarray:
+    """Normalise the log-weights `(T, R, N)` of each cloud to `1 / R`, and lay them side by side."""
+    weights = log_weights - log_weights.max(-1, keepdims=True)
+    torch.from_numpy(weights).exp_()
+    totals = weights.sum(-1, keepdims=True) * weights.shape[1]
+    weights /= totals
+    weights[~np.isfinite(totals[..., 0])] = 0.0
+    return weights.reshape(len(weights), -1)
 
 
 @dataclass(frozen=True)
@@ -106,8 +120,8 @@ class Ellipsoids:
             whitened = (
                 whitening[rows] @ offsets if len(offsets[0]) > 1 else whitening[rows] * offsets
             )
-            np.sqrt(np.einsum("tin,tin->tn", whitened, whitened), out=found[rows])
-        found[~np.isfinite(found)] = 0.0
+            own = np.sqrt(np.einsum("tin,tin->tn", whitened, whitened), out=found[rows])
+            own[~np.isfinite(own)] = 0.0
         return found
 
 
@@ -121,8 +135,8 @@ def tempered(
     """
     powers, clouds = np.ones(problem.series.rows), blind
     for turn, particles in enumerate((256, 256, rung.particles)):
-        low = clouds.ess < _LOW_ESS * clouds.weights.shape[2]
-        if not low.any() and clouds.weights.shape[2] == rung.particles:
+        low = clouds.ess < _LOW_ESS * clouds.particles
+        if not low.any() and clouds.particles == rung.particles:
             break
         if low.any() or particles == rung.particles:
             powers[low] *= _flattening(clouds.log_weights[low, 0, :512].astype(float))
@@ -149,30 +163,23 @@ def outlying_paths(clouds: Clouds, distances: ndarray, usual: ndarray) -> ndarra
     through the row with most weight far out. One more is the line that is far out most often. A
     line that dies out goes on as the `usual` path.
     """
-    weights, rows = clouds.flat_weights, len(distances)
-    # A mode of the filter counts too, even if the next row refutes it.
-    mass, later = np.zeros_like(weights), [weights[-1]] * (_LAG + 1)
-    for row in range(rows - 1, -1, -1):
-        if row + 1 < rows:
-            children = (np.bincount(clouds.parents[row + 1], w, len(w)) for w in later[:-1])
-            later = [weights[row], *children]
-        far = np.flatnonzero(distances[row] > _FAR)
-        own = weights[row, far]
-        mass[row, far] = np.maximum(later[-1][far], own * (own * weights.shape[1] > 0.5))
-    if not mass.any():
+    rows, excess = len(distances), np.zeros_like(distances[0])
+    (masses, reaches), (heaviest, farthest) = np.zeros((2, rows)), np.zeros((2, rows), int)
+    for row, own in enumerate(distances):
+        far, excess = np.flatnonzero(own > _FAR), excess.take(clouds.parents[row])
+        if len(far):
+            excess[far] += np.minimum(own[far] - _FAR, _FAR)
+            mass = _masses(clouds, row, far)
+            reach = own[far] * (mass > 0)
+            masses[row], heaviest[row] = mass.max() * mass.sum(), far[mass.argmax()]
+            reaches[row], farthest[row] = reach.max(), far[reach.argmax()]
+    if not reaches.any():
         return np.empty((0, *usual.shape))
-    picks = set()
+    picks = {(rows - 1, int((excess * (clouds.weights[-1] > 0)).argmax()))}
     for part in np.array_split(np.arange(rows), min(3, rows)):
-        some, first = slice(part[0], part[-1] + 1), int(part[0])
-        if mass[some].any():
-            row = first + int((mass[some].max(1) * mass[some].sum(1)).argmax())
-            picks.add(_last_descendant(clouds, distances, row, int(mass[row].argmax())))
-            row, index = divmod(int(((mass[some] > 0) * distances[some]).argmax()), mass.shape[1])
-            picks.add(_last_descendant(clouds, distances, first + row, index))
-    excess = np.zeros_like(distances[0])
-    for parents, own in zip(clouds.parents, distances, strict=True):
-        excess = excess.take(parents) + np.minimum(np.maximum(own - _FAR, 0), _FAR)
-    picks.add((rows - 1, int((excess * (weights[-1] > 0)).argmax())))
+        for scores, best in (masses, heaviest), (reaches, farthest):
+            if scores[row := int(part[scores[part].argmax()])] > 0:
+                picks.add(_last_descendant(clouds, distances, row, int(best[row])))
     paths = np.repeat(usual[None], len(picks), 0)
     for path, (last, index) in zip(paths, sorted(picks), strict=True):
         for row in range(last, -1, -1):
@@ -180,9 +187,24 @@ def outlying_paths(clouds: Clouds, distances: ndarray, usual: ndarray) -> ndarra
     return paths
 
 
+def _masses(clouds: Clouds, row: int, index: ndarray) -> ndarray:
+    """Return what some particles of a row count for: the weight of their descendants, or their own.
+
+    A mode of the filter counts too, even if the next row refutes it.
+    """
+    own, last = clouds.weights[row, index], min(row + _LAG, len(clouds.weights) - 1)
+    ends = np.stack([index, index + 1])
+    for parents in clouds.parents[row + 1 : last + 1]:
+        ends = parents.searchsorted(ends)
+    sums = np.append(0.0, clouds.weights[last].cumsum(dtype=float))[ends]
+    # Descendants count for something, though the running sums round their weight away.
+    later = sums[1] - sums[0] + _TRACE * (ends[1] > ends[0]) * (own > 0)
+    return np.maximum(later, own * (own * clouds.weights.shape[1] > 0.5))
+
+
 def _last_descendant(clouds: Clouds, distances: ndarray, row: int, index: int) -> tuple[int, int]:
     """Follow a particle, and those about as far out, as long as they have descendants."""
-    weights, marked = clouds.flat_weights, distances[row] >= max(0.7 * distances[row, index], _FAR)
+    weights, marked = clouds.weights, distances[row] >= max(0.7 * distances[row, index], _FAR)
     while row + 1 < len(weights):
         following = marked[clouds.parents[row + 1]] & (weights[row + 1] > 0)
         if not following.any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,6 @@ from . import sweeps
 from .moves import EVENT, OPENING, STEP, Moves
 from .view import View
 
-_REACH = math.sqrt(3)  # Sigma points this many standard deviations out match a normal's kurtosis.
-
 
 @dataclass(frozen=True)
 class Marginals:
@@ -24,7 +22,7 @@ class Marginals:
     means: ndarray
     covs: ndarray
 
-    @property
+    @functools.cached_property
     def spreads(self) -> ndarray:
         return np.sqrt(np.einsum("...ii->...i", self.covs).clip(min=0))
 
@@ -36,17 +34,6 @@ class Marginals:
         typical, size = self.spreads.mean(1, keepdims=True), np.abs(self.means)
         otherwise = 1e-6 * size.max(1, keepdims=True) + 1e-9
         return np.where(typical > 0, 1e-4 * typical, otherwise) + resolution * size
-
-
-def square_roots(covs: ndarray, least: ndarray) -> ndarray:
-    """Return Cholesky factors of covariances, widened a little so that they can be inverted."""
-    spreads = np.sqrt(np.einsum("...ii->...i", covs).clip(min=0) + least**2)
-    identity = np.eye(covs.shape[-1])
-    correlations = covs / (spreads[..., None] * spreads[..., None, :]) * (1 - 1e-6)
-    roots, failed = torch.linalg.cholesky_ex(
-        torch.from_numpy(np.where(identity, 1.0, correlations))
-    )
-    return spreads[..., None] * np.where(failed.numpy()[..., None, None], identity, roots.numpy())
 
 
 def inverse(matrices: ndarray) -> ndarray:
@@ -69,25 +56,31 @@ def images(
     Also returns the covariance `(B, n, D, D)` of the noise that each move adds. Without
     `has_noise` that is 0, and the diffusion is not evaluated.
     """
-    kind, moved = moves.kind[index], points.copy()
-    noises = np.zeros((*points.shape[:2], view.size, view.size))
-    if (steps := kind == STEP).any():
-        given = points[:, steps], moves.t[:, index[steps]], moves.h[:, index[steps]]
-        moved[:, steps], noises[:, steps] = (
-            view.step(*given) if has_noise else (view.drifted(*given), 0.0)
-        )
+    kind, given = moves.kind[index], (points, moves.t[:, index], moves.h[:, index])
+    # To step all the points and put a few back is quicker than to pick out the others.
+    if (others := kind != STEP).all():
+        moved, noises = points.copy(), np.zeros((*points.shape[:2], view.size, view.size))
+    elif has_noise:
+        moved, noises = view.step(*given)
+        noises[:, others] = 0.0
+    else:
+        moved, noises = view.drifted(*given), np.zeros((*points.shape[:2], view.size, view.size))
     if (events := kind == EVENT).any():
         numbers, at = view.problem.series.grid.events, index[events]
         assert numbers is not None
         moved[:, events] = view.event(
             points[:, events], moves.t[:, at], numbers[:, moves.segment[at]]
         )
-    moved[:, kind == OPENING] = points[:, kind == OPENING] @ opening(view).T
-    first = index == 0  # The accumulators keep the values that they start with.
-    moved[:, first, :, : view.dim] = points[:, first, :, : view.dim]
+    if (openings := kind == OPENING).any():
+        moved[:, openings] = points[:, openings] @ opening(view).T
+        first = index == 0  # The accumulators keep the values that they start with.
+        moved[:, first, :, : view.dim] = points[:, first, :, : view.dim]
     # A move that leaves the model's domain is taken as no move, which later rounds may mend.
-    sound = np.isfinite(moved.sum((2, 3)) + noises.sum((2, 3))) & moves.active[:, index]
-    moved[~sound], noises[~sound] = points[~sound], 0.0
+    void = ~moves.active[:, index]
+    if not np.isfinite(moved.sum() + noises.sum()):
+        void |= ~np.isfinite(moved.sum((2, 3)) + noises.sum((2, 3)))
+    if void.any():
+        moved[void], noises[void] = points[void], 0.0
     return moved, noises
 
 
@@ -106,21 +99,15 @@ class Linearisation:
 
     @staticmethod
     def of(view: View, about: Marginals) -> Linearisation:
-        """Fit each move by central differences, whose mean is exact to the second order.
-
-        This is the rule of Nørgaard, Poulsen and Ravn, "New developments in state estimation for
-        nonlinear systems".
-        """
-        means, size = about.means[:, :-1], view.size
-        roots = _REACH * square_roots(about.covs, about.least_spreads(view.resolution))[:, :-1]
-        offsets = roots.swapaxes(2, 3)
-        points = means[:, :, None] + np.concatenate([0 * offsets[:, :, :1], offsets, -offsets], 2)
+        """Fit each move by central differences between sigma points."""
+        means, size = about.means, view.size
+        roots = sweeps.square_roots(about.covs, about.least_spreads(view.resolution))
+        offsets = sweeps.REACH * roots[:, :-1].swapaxes(2, 3)
+        points = np.repeat(means[:, :-1, None], 1 + 2 * size, 2)
+        points[:, :, 1 : 1 + size] += offsets
+        points[:, :, 1 + size :] -= offsets
         moved, noises = images(view, about.moves, np.arange(len(about.moves)), points)
-        centre, ahead, behind = moved[:, :, 0], moved[:, :, 1 : 1 + size], moved[:, :, 1 + size :]
-        slopes = (ahead - behind).swapaxes(2, 3) @ inverse(2 * roots)
-        bend = (ahead + behind - 2 * centre[:, :, None]).sum(2) / (2 * _REACH**2)
-        shifts = (centre + bend)[..., None] - slopes @ means[..., None]
-        return Linearisation(about, np.concatenate([slopes, shifts], -1), noises)
+        return Linearisation(about, sweeps.central_differences(moved, roots, means), noises)
 
     def at_ends(self) -> tuple[ndarray, ndarray]:
         """Return the maps and noises that each step would have if it began where it ends.
@@ -161,11 +148,8 @@ class Linearisation:
         table, origin = np.empty((batch, count, size * (size + 2))), np.zeros((batch, count, size))
         plan = self.plan(1, np.arange(count))
         start = sweeps.backward(self.maps, self.noises, origin, plan, sites, True, table)[:, 0]
-        slopes, curvatures = table[..., size : 2 * size, None], table[..., 2 * size :]
-        shrink = inverse(np.eye(size) + self.noises @ curvatures.reshape(self.noises.shape))
-        maps, noises = shrink @ self.maps, shrink @ self.noises
-        maps[..., size:] += noises @ slopes
-        return Marginals(moves, *sweeps.forward(maps, noises, *twisted(mean, cov, start)))
+        first = twisted(mean, cov, start)
+        return Marginals(moves, *sweeps.forward(self.maps, self.noises, table, *first))
 
 
 def twisted(mean: ndarray, cov: ndarray, twist: ndarray) -> tuple[ndarray, ndarray]:

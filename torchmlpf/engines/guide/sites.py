@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from .linear import Marginals, inverse, square_roots
+from .linear import Marginals, inverse
+from .sweeps import square_roots
 from .view import View
 
 _OUTSIDE = 10.0  # A point of weight zero counts as this far below the best one.

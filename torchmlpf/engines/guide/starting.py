@@ -17,7 +17,8 @@ from ...sde import seeds
 from ...sde.dynamics import Dynamics, start_of
 from ...sde.starts import laws_in, log_density_of
 from ...sde.subclasses import is_reparametrised, is_torchs, layers
-from .linear import inverse, square_roots
+from .linear import inverse
+from .sweeps import square_roots
 from .view import View
 
 _WIDER = 1.1  # The fitted Gaussian's spread is multiplied by this.

@@ -1,4 +1,4 @@
-"""The two sequential passes over a linear Gaussian model, as loops that Numba can compile.
+"""The passes over a linear Gaussian model's small matrices, as loops that Numba can compile.
 
 Without Numba they run as they stand, at about the pace of the tensor engine's own steps.
 """
@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+
+REACH = 3**0.5  # Sigma points this many standard deviations out match a normal's kurtosis.
 
 
 def _backward(
@@ -105,25 +107,121 @@ def _backward(
                 at_rows[entry, 0, i, k] = twist[i, k]
 
 
-def _forward(maps: ndarray, noises: ndarray, means: ndarray, covs: ndarray, work: ndarray) -> None:
-    """Carry a Gaussian from node 0 through each move, and write its moments at every node."""
+def _forward(
+    maps: ndarray, noises: ndarray, table: ndarray, means: ndarray, covs: ndarray, work: ndarray
+) -> None:
+    """Carry a Gaussian from node 0 through each twisted move, and write its moments at every node.
+
+    Under a twist `[H | F]`, the move `[A | a]` with noise `Q` becomes `J [A | a + Q F]` with noise
+    `J Q`, where `J = (I + Q H)⁻¹`. `work` holds `[I + Q H | A | Q | a + Q F]`.
+    """
     size = maps.shape[2]
+    move, noise, shift = size, 2 * size, 3 * size
     for entry in range(maps.shape[0]):
         for j in range(maps.shape[1]):
             for i in range(size):
-                mean = maps[entry, j, i, size]
+                pulled = maps[entry, j, i, size]
                 for k in range(size):
-                    mean += maps[entry, j, i, k] * means[entry, j, k]
                     total = 0.0
                     for m in range(size):
-                        total += maps[entry, j, i, m] * covs[entry, j, m, k]
+                        total += noises[entry, j, i, m] * table[entry, j, (2 + m) * size + k]
+                    work[i, k], work[i, move + k] = (i == k) + total, maps[entry, j, i, k]
+                    work[i, noise + k] = noises[entry, j, i, k]
+                    pulled += noises[entry, j, i, k] * table[entry, j, size + k]
+                work[i, shift] = pulled
+            for i in range(size):  # Gauss–Jordan elimination, with partial pivoting
+                pivot = i
+                for m in range(i + 1, size):
+                    if abs(work[m, i]) > abs(work[pivot, i]):
+                        pivot = m
+                scale = 1.0 / work[pivot, i]
+                for k in range(i, shift + 1):
+                    scaled = work[pivot, k] * scale
+                    work[pivot, k] = work[i, k]
+                    work[i, k] = scaled
+                for m in range(size):
+                    factor = work[m, i]
+                    for k in range(i + 1, shift + 1 if m != i and factor != 0 else 0):
+                        work[m, k] -= factor * work[i, k]
+            for i in range(size):
+                mean = work[i, shift]
+                for k in range(size):
+                    mean += work[i, move + k] * means[entry, j, k]
+                    total = 0.0
+                    for m in range(size):
+                        total += work[i, move + m] * covs[entry, j, m, k]
                     work[i, k] = total
                 means[entry, j + 1, i] = mean
                 for k in range(i + 1):
-                    total = (noises[entry, j, i, k] + noises[entry, j, k, i]) / 2
+                    total = (work[i, noise + k] + work[k, noise + i]) / 2
                     for m in range(size):
-                        total += work[i, m] * maps[entry, j, k, m]
+                        total += work[i, m] * work[k, move + m]
                     covs[entry, j + 1, i, k] = covs[entry, j + 1, k, i] = total
+
+
+def _factorise(covs: ndarray, least: ndarray, roots: ndarray) -> None:
+    """Write the lower triangles of `square_roots`, for a flat list of matrices."""
+    size = covs.shape[1]
+    for n in range(covs.shape[0]):
+        is_sound = True
+        for i in range(size):
+            rest = max(covs[n, i, i], 0.0) + least[n, i] ** 2
+            for k in range(i):
+                total = covs[n, i, k] * (1 - 1e-6)
+                for m in range(k):
+                    total -= roots[n, i, m] * roots[n, k, m]
+                roots[n, i, k] = total / roots[n, k, k]
+                rest -= roots[n, i, k] ** 2
+            roots[n, i, i], is_sound = np.sqrt(rest), is_sound and rest > 0
+        for i in range(0 if is_sound else size):
+            for k in range(i):
+                roots[n, i, k] = 0.0
+            roots[n, i, i] = np.sqrt(max(covs[n, i, i], 0.0) + least[n, i] ** 2)
+
+
+def _difference(images: ndarray, roots: ndarray, means: ndarray, maps: ndarray) -> None:
+    """Write what `central_differences` returns."""
+    size = means.shape[2]
+    for entry in range(maps.shape[0]):
+        for j in range(maps.shape[1]):
+            for i in range(size):
+                shift = centre = images[entry, j, 0, i]
+                for k in range(size - 1, -1, -1):
+                    ahead, behind = images[entry, j, 1 + k, i], images[entry, j, 1 + size + k, i]
+                    change = (ahead - behind) / (2 * REACH)
+                    for m in range(k + 1, size):
+                        change -= maps[entry, j, i, m] * roots[entry, j, m, k]
+                    maps[entry, j, i, k] = change / roots[entry, j, k, k]
+                    shift += (ahead + behind - 2 * centre) / (2 * REACH**2)
+                    shift -= maps[entry, j, i, k] * means[entry, j, k]
+                maps[entry, j, i, size] = shift
+
+
+def square_roots(covs: ndarray, least: ndarray) -> ndarray:
+    """Return Cholesky factors of covariances, widened a little so that they can be inverted.
+
+    The spreads are widened by `least`. A matrix that still has no factor loses its correlations.
+    """
+    size, roots = covs.shape[-1], np.zeros(covs.shape)
+    covs, least = (np.ascontiguousarray(part, float) for part in (covs, least))
+    shape = (covs.size // size**2, size, size)
+    _run(_factorise, covs.reshape(shape), least.reshape(shape[:2]), roots.reshape(shape))
+    return roots
+
+
+def central_differences(images: ndarray, roots: ndarray, means: ndarray) -> ndarray:
+    """Fit `[A | a]`, `(B, n, D, D + 1)`, to each move, with a mean that is exact to second order.
+
+    This is the rule of Nørgaard, Poulsen and Ravn, "New developments in state estimation for
+    nonlinear systems".
+
+    Args:
+        images: `(B, n, 1 + 2 D, D)`, where a move takes its node's mean, then that plus `REACH`
+            times each column of the node's root, and then that less the same.
+    """
+    maps = np.empty((*images.shape[:2], means.shape[2], means.shape[2] + 1))
+    _run(_difference, *map(np.ascontiguousarray, (images, roots, means)), maps)
+    return maps
 
 
 def backward(
@@ -159,10 +257,17 @@ def backward(
     return at_rows
 
 
-def forward(maps: ndarray, noises: ndarray, mean: ndarray, cov: ndarray) -> tuple[ndarray, ndarray]:
-    """Return the means and covariances at all nodes, from the `mean` and `cov` at the first."""
+def forward(
+    maps: ndarray, noises: ndarray, table: ndarray, mean: ndarray, cov: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Return the means and covariances at all nodes, from the `mean` and `cov` at the first.
+
+    Args:
+        table: the twist after each move, as `backward` writes it about the origin.
+    """
     means, covs = (np.repeat(first[:, None], maps.shape[1] + 1, 1) for first in (mean, cov))
-    _run(_forward, *map(np.ascontiguousarray, (maps, noises)), means, covs, np.zeros(cov.shape[1:]))
+    work = np.zeros((mean.shape[1], 3 * mean.shape[1] + 1))
+    _run(_forward, *map(np.ascontiguousarray, (maps, noises)), table, means, covs, work)
     return means, covs
 
 

@@ -61,7 +61,11 @@ class Form:
             near = means[0, rows, None, None, None] + spreads[:, None, None, None] * z
             t = times.new_full((1,), series.times[0, row + 1])
             trials.append((t, *torch.from_numpy(near).to(x), series.values[:1, row]))
-        remembered, read = np.any([_reads(single, *trial) for trial in trials], 0)
+        remembered, read = found = np.zeros((2, single.dim), bool)
+        for trial in trials:
+            found |= _reads(single, *trial)
+            if read.all() and (single.potential is None or remembered.all()):
+                break
         further = range(single.dim, single.dim + remembered.sum())
         kept, own = (np.flatnonzero(flags).tolist() for flags in (remembered, read))
         return Form(find_coordinates(single, times[-1]), (*kept,), (*own, *further))
@@ -161,8 +165,11 @@ class View:
         """Return the points after a step along the drift alone."""
         x, times = self.to_model(u), t if self.problem.reads_time else t[:, :1]
         (drift,) = self._over_time(lambda dynamics, t, x: [dynamics.drift(t, x)], times, [x])
-        moved = self.to_guide(x + drift * h[:, :, None, None])
-        return np.concatenate([moved, u[..., self.dim :]], -1)
+        return self._remembering(self.to_guide(x + drift * h[:, :, None, None]), u)
+
+    def _remembering(self, moved: ndarray, u: ndarray) -> ndarray:
+        """Put the remembered components of `u` after those that have `moved`."""
+        return np.concatenate([moved, u[..., self.dim :]], -1) if self.form.remembered else moved
 
     def step(self, u: ndarray, t: ndarray, h: ndarray) -> tuple[ndarray, ndarray]:
         """Return the mean of Euler's step from each point, and their average covariance of noise.
@@ -176,10 +183,11 @@ class View:
         if curved:
             reach = np.sqrt(3 * h * ((noise**2).sum(-1) if general else noise**2))
             reach = reach + 1e-7 * np.abs(mean) + 1e-30
-            above, below = self.to_guide(mean + reach), self.to_guide(mean - reach)
+            points = np.stack([mean, mean + reach, mean - reach], 1)
+            middle, above, below = self.to_guide(points).swapaxes(0, 1)
             stretch = np.ones_like(mean)
             stretch[..., curved] = ((above - below) / (2 * reach))[..., curved]
-            mean = (4 * self.to_guide(mean) + above + below) / 6
+            mean = (4 * middle + above + below) / 6
             noise = noise * (stretch[..., None] if general else stretch)
         covariance = np.zeros((*u.shape[:2], self.size, self.size))
         if general:
@@ -188,7 +196,7 @@ class View:
         else:
             own = (noise**2).mean(2)[..., None] * np.eye(self.dim)
         covariance[..., : self.dim, : self.dim] = own * h
-        return np.concatenate([mean, u[..., self.dim :]], -1), covariance
+        return self._remembering(mean, u), covariance
 
     def event(self, u: ndarray, t: ndarray, numbers: ndarray) -> ndarray:
         """Return the points after the events whose numbers are `(B, n)`."""
@@ -202,7 +210,7 @@ class View:
             return [dynamics.event(t, x, value)]
 
         (after,) = self._over_time(method, t, [self.to_model(u)], values)
-        return np.concatenate([self.to_guide(after), u[..., self.dim :]], -1)
+        return self._remembering(self.to_guide(after), u)
 
     def log_weight(self, u: ndarray, before: ndarray) -> ndarray:
         """Return each row's log-weight `(B, T, P)`. `before` is a typical point a row earlier."""

@@ -5,14 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import DivergenceError
-from ...multilevel.sampler import LevelStatistics, Outcome, Plan, Request, Sampler
+from ...multilevel.sampler import DEEPEST, LevelStatistics, Outcome, Plan, Request, Sampler
 from . import guiding
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
 from .ladder import DRAWS_FLOOR, GrowingLadder
 from .target import FILTER_OVERHEAD
 
 _POOR_WEIGHTS = 0.15  # The lowest level is raised if its pair has a smaller relative ESS.
-_DEEPEST = 2  # the most terms of the bias that weights may cancel, where the pairs are guided
 # A pair's errors have heavy tails, so few draws mostly show too little of their variance.
 _PAIR_CAUTION = 1.5
 _GROWTH_PER_ROUND = 5  # A rung grows by at most this factor a round, as early variances are rough.
@@ -110,7 +109,7 @@ class ChainSampler(Sampler):
     def _note(self, total: Sum) -> list[LevelStatistics]:
         """Add each rung's level statistics to the table, and return them."""
         lowest, scale = total.terms[0], self._scale
-        self.deepest = _DEEPEST * lowest.trace.rung.step.proposal.looks_ahead
+        self.deepest = DEEPEST * lowest.trace.rung.step.proposal.looks_ahead
 
         def unit_variance(rung: RungEstimate) -> np.ndarray:
             return rung.trace.draws.shape[1] * rung.variance[self._bounded] * scale**2
