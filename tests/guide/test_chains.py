@@ -127,6 +127,7 @@ def test_an_open_choice_stays_blind_if_the_fit_fails(monkeypatch):
         warnings.simplefilter("ignore", ml.FilterWarning)
         result = ml.pmmh(Sharp(), DATA, PRIOR, 3, samples=4, warmup=30, chains=2, seed=0)
     assert calls and result.proposal == "bootstrap"
+    assert "no guide, as a ValueError stopped its trial" in str(result)
 
 
 @pytest.mark.parametrize("method", ["coupled", "corrected"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 
@@ -13,6 +14,8 @@ from ..engines.rung import Rung
 from ..errors import BudgetError, warn
 from ..sde import seeds
 from .sampler import FilterSampler
+
+T = TypeVar("T")
 
 # A guide must promise this many times less work, or this many more if a law has heavy tails.
 _GAIN, _GAIN_WITH_HEAVY_TAILS = 3.0, 30.0
@@ -71,15 +74,23 @@ def guided_instead(
     if rounding := _rounding(context, blind.request.rmse):
         context.declined = rounding
         return None
+    return on_trial(context, context.budget_left / 2, lambda: _trial(blind, make))
+
+
+def on_trial(context: Context, budget: float, attempt: Callable[[], T | None]) -> T | None:
+    """Try some work with a guide that nobody asked for, and note in `declined` what stopped it.
+
+    The work must stay within `budget`, and on the engine that is in use.
+    """
     engine = context.engine
-    with context.trial(context.budget_left / 2):
+    with context.trial(budget):
         try:
-            chosen = _trial(blind, make)
+            found = attempt()
         except Exception as error:  # A fit calls the model at states that no particle would reach.
             is_budget = isinstance(error, BudgetError)
             reason = "the budget" if is_budget else f"a {type(error).__name__}"
-            context.declined, chosen = f"{reason} stopped its trial", None
-        return chosen if context.engine == engine else None  # Else its step could not be fused.
+            context.declined, found = f"{reason} stopped its trial", None
+        return found if context.engine == engine else None  # Else its step could not be fused.
 
 
 def _trial(

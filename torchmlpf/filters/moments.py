@@ -66,7 +66,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
     if is_now:
         later()
     else:
-        context.problem = context.guides.own.fit.view.problem = context.problem.snapshot()
+        context.guides.snapshot()
     return dataclasses.replace(
         first,
         stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),

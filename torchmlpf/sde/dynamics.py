@@ -23,12 +23,15 @@ from ..checks import checking, unchecked
 from ..model import Diffusion, LevySDE, named_tensors, state_names_of, with_values
 from . import seeds
 from .densities import FILLER, law_at, log_density
-from .starts import from_tuple
+from .starts import from_tuple, is_standard, mapped_draw
 from .subclasses import draw, is_reparametrised
 from .supports import enforced
 
 Functional = Callable[[Tensor], Tensor]
 Potential = Callable[[Diffusion, Tensor, Tensor, Tensor, Tensor], Tensor]
+
+FEW_ROWS = 4  # For so few rows of parameters, a loop over their starts is quicker than vmap.
+UNMAPPABLE = (ValueError, TypeError, RuntimeError)  # what a start that vmap refuses may raise
 
 
 @dataclass(frozen=True)
@@ -217,14 +220,30 @@ class Dynamics:
         first, rows = start_of(self.model_of(0)), batch_size if self.params else 1
         if not isinstance(first, Distribution):
             return self._fixed_starts(first, rows)[:, None, None].expand(shape)
-        laws = [first, *(start_of(self.model_of(entry)) for entry in range(1, rows))]
         size = torch.Size((batch_size // rows, replicates, particles))
+        return (
+            self._random_starts(first, rows, size, seed).reshape(shape).to(self.device, self.dtype)
+        )
+
+    def _random_starts(self, first: Distribution, rows: int, size: torch.Size, seed: int) -> Tensor:
+        """Draw so many starts for each row of parameters, given the law of the first."""
+
+        def mapped(row: Mapping[str, Tensor], zero: Tensor) -> tuple[Tensor, Tensor]:
+            return mapped_draw(start_of(with_values(self.model, row)), size, zero)
+
+        if rows > FEW_ROWS and is_standard(first):
+            # What vmap refuses is drawn row by row, where a law's own checks can speak too.
+            with suppress(*UNMAPPABLE), unchecked(), seeds.borrowed(seed, self.device):
+                zeros = torch.zeros(rows, device=self.device)
+                states, valid = torch.vmap(mapped, randomness="different")(dict(self.params), zeros)
+                if valid.all():
+                    return states
+        laws = [first, *(start_of(self.model_of(entry)) for entry in range(1, rows))]
         with seeds.borrowed(seed, self.device):
             draws = [
                 law.rsample(size) if is_reparametrised(law) else draw(law, size) for law in laws
             ]
-        states = draws[0] if rows == 1 else torch.cat(draws)
-        return states.reshape(shape).to(self.device, self.dtype)
+        return draws[0] if rows == 1 else torch.cat(draws)
 
     def _fixed_starts(self, first: Any, rows: int) -> Tensor:
         """Return the starting point of each row of parameters, given that of the first."""
@@ -232,9 +251,9 @@ class Dynamics:
         def point(model: Diffusion, _: Any = None) -> Tensor:
             return as_state(start_of(model), self.dtype, self.device)
 
-        if rows > 4:
+        if rows > FEW_ROWS:
             # vmap refuses some ways of making a start, such as torch.tensor([self.x0]).
-            with suppress(ValueError, TypeError, RuntimeError):
+            with suppress(*UNMAPPABLE):
                 return self.apply(point, next(iter(self.params.values())))
         others = [point(self.model_of(entry)) for entry in range(1, rows)]
         return torch.stack([as_state(first, self.dtype, self.device), *others])

@@ -1,4 +1,4 @@
-"""A start that `initial` gives as a tuple of known values and independent laws."""
+"""Random starts: tuples of known values and independent laws, their draws and their densities."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.overrides import TorchFunctionMode
 
 from ..checks import unchecked
-from .subclasses import draw, is_reparametrised, layers
-from .supports import precise_log_prob
+from .subclasses import draw, is_reparametrised, is_torchs, layers
+from .supports import argument_checks, precise_log_prob
 
 
 class JointStart(Distribution):
@@ -85,6 +86,46 @@ def log_density_of(laws: list[list[tuple[Distribution, slice]]], x: Tensor) -> T
             total = total + terms.reshape(*total.shape, -1).sum(-1).to(x.device)
         found.append(total)
     return torch.cat(found)
+
+
+def is_standard(start: Distribution) -> bool:
+    """Tell whether a start has only laws of torch's own, each with an `rsample`."""
+    return all(
+        is_reparametrised(law) and all(is_torchs(type(layer)) for layer in layers(law))
+        for law, _ in laws_in(start)
+    )
+
+
+def mapped_draw(start: Distribution, size: torch.Size, zero: Tensor) -> tuple[Tensor, Tensor]:
+    """Draw under `torch.vmap`, and tell whether the laws' arguments are in range.
+
+    Args:
+        zero: a 0 that is mapped over the batch.
+    """
+    laws = (layer for law, _ in laws_in(start) for layer in layers(law))
+    is_valid = zero == 0
+    for check in itertools.chain.from_iterable(map(argument_checks, laws)):
+        is_valid = is_valid & check.all()
+    with _FreshNoise(zero):
+        return start.rsample(size), is_valid
+
+
+class _FreshNoise(TorchFunctionMode):
+    """torch's laws fill an empty tensor with noise. This mode gives each batch entry its own."""
+
+    def __init__(self, zero: Tensor) -> None:
+        super().__init__()
+        self.zero = zero
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.new:
+            func = Tensor.new_empty
+        elif func is Tensor.clamp_ and kwargs.keys() == {"min"}:  # vmap would warn of a slow loop.
+            func = Tensor.clamp_min_
+        elif func in (Tensor.normal_, Tensor.uniform_, Tensor.exponential_, Tensor.cauchy_):
+            args = (args[0] + self.zero.to(args[0]), *args[1:])
+        return func(*args, **kwargs)
 
 
 def _known(part: Any) -> Tensor:

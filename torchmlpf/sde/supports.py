@@ -74,7 +74,7 @@ def _density(kind: type, law: Distribution, method: Callable[[Any], Tensor], y: 
     """
     if type(law) in SELF_CHECKING:
         return method(y)
-    evaluated, valid = _evaluated.get() or [], _argument_checks(law)
+    evaluated, valid = _evaluated.get() or [], argument_checks(law)
     before, value = len(evaluated), torch.as_tensor(y)
     if kind is laws.Categorical:  # It raises on a class that it does not have.
         y = torch.where(law.support.check(value), value, 0)  # type: ignore[union-attr]
@@ -98,7 +98,7 @@ def _density(kind: type, law: Distribution, method: Callable[[Any], Tensor], y: 
 
 def _probability(kind: type, law: Distribution, method: Callable[[Any], Tensor], y: Any) -> Tensor:
     """Evaluate `method`, a `cdf`, so that it is 0 below the support and 1 above it."""
-    valid, value, terms = _argument_checks(law), torch.as_tensor(y), method(y)
+    valid, value, terms = argument_checks(law), torch.as_tensor(y), method(y)
     support = _support(law) if kind is nearest(law, "cdf", "support") else None
     if (low := getattr(support, "lower_bound", None)) is not None:
         terms = torch.where(value < low, 0.0, terms)
@@ -157,7 +157,7 @@ def _outside(law: Any, y: Tensor, through_base: bool) -> Tensor | None:
     return functools.reduce(torch.logical_or, broken) if broken else None
 
 
-def _argument_checks(law: Distribution) -> list[Tensor]:
+def argument_checks(law: Distribution) -> list[Tensor]:
     """Tell for each of a law's arguments where it is in range."""
     try:
         rules = law.arg_constraints

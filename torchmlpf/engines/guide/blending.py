@@ -6,7 +6,6 @@ gives an unbiased likelihood, so a poor blend only adds variance.
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +15,6 @@ from torch import Tensor
 
 from ...data.series import Series
 from ...sde.dynamics import Dynamics
-from .linear import twisted
-from .starting import guided_start
 from .tables import Guide
 
 _MOST_RESCALED = 4.0  # The log of a curvature stays this close to that of the nearest anchor.
@@ -53,20 +50,10 @@ class Blend(Guide):
         table[:, 1:, size : 2 * size] = table[:, :-1, :size]
         return table
 
-    @np.errstate(all="ignore")
-    def start(
-        self, dynamics: Dynamics, x: Tensor, level: int, seed: int
-    ) -> tuple[Tensor, Tensor | None]:
-        fit = self.tabulator.fit
-        if not fit.start[1].any():
-            return x, None
-        moments = twisted(*fit.start, self.tabulator.tables(self, level).start)
+    def _start_law(self, level: int) -> tuple[ndarray, ndarray, Tensor]:
+        *moments, low = super()._start_law(level)
         mean, cov = (torch.from_numpy(np.nan_to_num(part)) for part in moments)
-        view = copy.copy(fit.view)
-        view.low = self._of_nearest(view.low)
-        return guided_start(
-            dynamics, view, x, self._summed(mean).numpy(), self._of_nearest(cov).numpy(), seed
-        )
+        return self._summed(mean).numpy(), self._of_nearest(cov).numpy(), self._of_nearest(low)
 
     def _twists(self, fitted: Tensor, size: int) -> Tensor:
         """Blend a table `(K S, n, width)` whose rows begin with a twist of `size` components."""

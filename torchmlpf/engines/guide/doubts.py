@@ -23,7 +23,7 @@ from .exploring import Clouds, Ellipsoids, outlying_paths, tempered
 from .fitting import Fit, fit_elsewhere
 from .linear import Marginals
 from .scouting import Guides, blind_rung, soft_scales
-from .tables import Tabulator
+from .tables import Guide, Tabulator
 
 _BAND = 6.0  # A guided cloud reaches at least this many standard deviations.
 _NEAR = 0.3  # A fit that comes within this share of that reach has led back to the guide's own.
@@ -168,7 +168,7 @@ class _Check:
         rung = Rung(
             self.rung.step, level=level, particles=min(particles, self.room // 2), replicates=2
         )
-        rung = self.guides.steered(rung.with_proposal(proposal), tabulator)
+        rung = Guide.on(rung.with_proposal(proposal), tabulator)
         seed = seeds.derive(self.seed, proposal.looks_ahead, particles)
         return Clouds.of(self.guides, rung, tabulator.fit.view.problem, seed)
 

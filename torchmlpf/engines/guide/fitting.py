@@ -113,39 +113,56 @@ def _iterated(
     start: tuple[ndarray, ndarray],
     is_near: Callable[[Marginals], ndarray] | None = None,
 ) -> Fit:
-    """Run the rounds of a fit, from its first marginals."""
-    found = np.zeros((*view.problem.series.values.shape[:2], view.size, view.size + 1))
-    pace, before = np.ones(len(found)), np.full(len(found), np.inf)
-    returned = np.zeros(len(found), bool)
-    best, best_sites, least, record = marginals, found, before, [before] * _PATIENCE
+    """Run the rounds of a fit, from its first marginals. An entry that has ended leaves them."""
+    linear, count = Linearisation.of(view, marginals), view.problem.batch_size
+    exact, maps = _exact_sites(view, linear), linear.maps.copy()
+    means, covs, best_sites = marginals.means.copy(), marginals.covs.copy(), np.zeros_like(exact)
+    least, changes, returned = np.full(count, np.inf), np.full(count, np.inf), np.zeros(count, bool)
+    at, part, now, found, pace = (
+        np.arange(count),
+        view,
+        marginals,
+        best_sites.copy(),
+        np.ones(count),
+    )
+    record = [least.copy()] * _PATIENCE
     for turn in range(_MOST_ROUNDS):
-        linear = Linearisation.of(view, marginals)
-        if turn == 0:
-            exact = _exact_sites(view, linear)
-        found = _blended(found, sites.refitted(view, marginals, found), pace)
-        proposed = linear.smoothed(found + exact, *start)
-        change = _distance(marginals, proposed, view.resolution)
-        is_best = ((change < least) & (pace > 0)).astype(float)
-        best_sites, least = _blended(best_sites, found, is_best), np.where(is_best, change, least)
-        best = between(best, marginals, is_best)
-        pace = np.where(change < before, np.minimum(1.4 * pace, 1.0), 0.5 * pace)
-        record.append(least)
-        goes_on = (change > _SETTLED) & (pace > _SLOWEST) & (least < 0.8 * record[-1 - _PATIENCE])
+        linear = Linearisation.of(part, now) if turn else linear
+        found = _blended(found, sites.refitted(part, now, found), pace)
+        proposed = linear.smoothed(found + exact[at], start[0][at], start[1][at])
+        change = _distance(now, proposed, view.resolution)
+        pace = np.where(change < changes[at], np.minimum(1.4 * pace, 1.0), 0.5 * pace)
+        is_best, maps[at], changes[at] = change < least[at], linear.maps, change
+        for kept, new in (means, now.means), (covs, now.covs), (best_sites, found), (least, change):
+            kept[at[is_best]] = new[is_best]
+        record.append(least.copy())
+        improves = least[at] < 0.8 * record[-1 - _PATIENCE][at]
         if is_near is not None:
-            is_back = is_near(proposed) & (pace > 0) & ~returned
-            best, returned = between(best, proposed, is_back.astype(float)), returned | is_back
-        pace = np.where(goes_on & ~returned, pace, 0.0)
-        if not pace.any():
+            returned[at] = is_back = is_near(proposed)
+            means[at[is_back]], covs[at[is_back]] = proposed.means[is_back], proposed.covs[is_back]
+        going = np.flatnonzero((change > _SETTLED) & (pace > _SLOWEST) & improves & ~returned[at])
+        if not len(going):
             break
-        step = np.where(np.isfinite(change), pace * _safe_share(view, marginals, proposed), 0.0)
-        marginals, before = between(marginals, proposed, step), change
+        if len(going) < len(at):
+            at, found, pace, part = at[going], found[going], pace[going], part.select(going)
+            now, proposed = now.select(going), proposed.select(going)
+        step = np.where(np.isfinite(changes[at]), pace * _safe_share(view, now, proposed), 0.0)
+        now = between(now, proposed, step)
+    best = Marginals(marginals.moves, means, covs)
     if returned.all():
         return Fit(view, best, best_sites, exact, start, returned, False, 0.0)
     flattened, tempers = sites.tempered(view, best, best_sites)
     settled, is_heavy = least < _NEAR, bool((tempers <= 0.5).mean() > 0.1)
-    return Fit(
-        view, best, flattened, exact, start, settled, is_heavy, linear.stiffness(change < 2 * _NEAR)
-    )
+    steps = maps[(changes < 2 * _NEAR)[:, None] & (best.moves.h > 0)]
+    return Fit(view, best, flattened, exact, start, settled, is_heavy, _stiffness(steps[..., :-1]))
+
+
+def _stiffness(slopes: ndarray) -> float:
+    """Return nearly the largest eigenvalue of `A − I`, among some of the steps' matrices `A`."""
+    if not len(slopes):
+        return 0.0
+    changes = np.nan_to_num(slopes[:: 1 + len(slopes) // 512] - np.eye(slopes.shape[-1]))
+    return float(np.quantile(np.abs(np.linalg.eigvals(changes)).max(1), 0.99))
 
 
 @torch.no_grad()
@@ -173,6 +190,8 @@ def between(old: Marginals, new: Marginals, share: ndarray) -> Marginals:
 
 
 def _blended(old: ndarray, new: ndarray, share: ndarray) -> ndarray:
+    if (share == 1).all():
+        return new
     share = share.reshape(-1, *[1] * (old.ndim - 1))
     return np.where(share > 0, (1 - share) * old + share * new, old)
 

@@ -26,14 +26,23 @@ class Marginals:
     def spreads(self) -> ndarray:
         return np.sqrt(np.einsum("...ii->...i", self.covs).clip(min=0))
 
+    def select(self, index: ndarray) -> Marginals:
+        return Marginals(self.moves.select(index), self.means[index], self.covs[index])
+
     def on(self, moves: Moves) -> Marginals:
         return Marginals(moves, *moves.interpolated(self.moves, self.means, self.covs))
 
     def least_spreads(self, resolution: float) -> ndarray:
         """Return `(B, n + 1, D)`: how far apart points must lie to show a slope."""
-        typical, size = self.spreads.mean(1, keepdims=True), np.abs(self.means)
-        otherwise = 1e-6 * size.max(1, keepdims=True) + 1e-9
-        return np.where(typical > 0, 1e-4 * typical, otherwise) + resolution * size
+        return self._floors + resolution * np.abs(self.means)
+
+    @functools.cached_property
+    def _floors(self) -> ndarray:
+        typical = np.einsum("bni->bi", self.spreads)[:, None] / self.means.shape[1]
+        if (typical > 0).all():
+            return 1e-4 * typical
+        otherwise = 1e-6 * np.abs(self.means).max(1, keepdims=True) + 1e-9
+        return np.where(typical > 0, 1e-4 * typical, otherwise)
 
 
 def inverse(matrices: ndarray) -> ndarray:
@@ -123,16 +132,6 @@ class Linearisation:
             self.noises[:, 1:][joined],
         )
         return maps, noises
-
-    def stiffness(self, entries: ndarray) -> float:
-        """Return the largest eigenvalue of `A − I`, among some steps of the chosen entries."""
-        steps = self.maps[..., :-1][entries[:, None] & (self.about.moves.h > 0)]
-        changes = np.nan_to_num(steps[:: 1 + len(steps) // 512] - np.eye(self.maps.shape[2]))
-        return (
-            float(np.quantile(np.abs(np.linalg.eigvals(changes)).max(1), 0.99))
-            if len(steps)
-            else 0.0
-        )
 
     def plan(self, repeats: ndarray | int, first: ndarray) -> ndarray:
         """Make the `plan` that `sweeps.backward` takes."""

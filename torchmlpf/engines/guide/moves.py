@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,6 +60,11 @@ class Moves:
         row_nodes = np.append(np.flatnonzero(kind == OPENING)[1:], len(kind))
         h = np.where(active & (kind == STEP), h, 0.0)
         return Moves(level, kind, row, segment, t, h, active, row_nodes, first_step, counts)
+
+    def select(self, index: np.ndarray) -> Moves:
+        """Return the moves of the series at `index`, as one list of the same length."""
+        own = {name: getattr(self, name)[index] for name in ("t", "h", "active", "counts")}
+        return replace(self, **own)
 
     def __len__(self) -> int:
         return len(self.kind)

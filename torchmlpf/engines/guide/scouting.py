@@ -101,6 +101,10 @@ class Guides:
         """The level of the scouts, and that of the fit."""
         return self._scouted[0], self.level
 
+    def snapshot(self) -> None:
+        """Move the call and its fit to a copy of their problem that no later change can affect."""
+        self.runner.problem = self.own.fit.view.problem = self.runner.problem.snapshot()
+
     def fitted(self, problem: Problem, seed: int) -> Fit:
         """Fit the guide of the model under other parameters, from those and the `seed` alone."""
         self._require_room(problem, self.level)
@@ -113,18 +117,14 @@ class Guides:
 
     def steered(self, rung: Rung, tabulator: Tabulator | None) -> Rung:
         """Put a fit in the place of a rung's request for a guide. Compiling needs no fit."""
-        form, is_euler = self.form, rung.step.scheme.name == "euler"
-        looks_ahead = rung.step.proposal.looks_ahead
-        parts = form.coordinates, form.remembered, looks_ahead
-        return rung.with_proposal(
-            Steering(*parts)
-            if tabulator is None
-            else Guide(*parts, tabulator=tabulator, is_euler=is_euler)
-        )
+        if tabulator is not None:
+            return Guide.on(rung, tabulator)
+        form, looks_ahead = self.form, rung.step.proposal.looks_ahead
+        return rung.with_proposal(Steering(form.coordinates, form.remembered, looks_ahead))
 
     def bind(self, rung: Rung, other: Problem | None, seed: int) -> Rung:
         """Give a rung the guide of the call's own problem, or a new one for an `other`."""
-        return self.steered(rung, Tabulator(self.fitted(other, seed)) if other else self.own)
+        return Guide.on(rung, Tabulator(self.fitted(other, seed)) if other else self.own)
 
     @torch.no_grad()
     def pilot_run(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 import torch
@@ -13,13 +15,14 @@ from torch.distributions import Distribution, constraints
 
 from ...checks import unchecked
 from ...gradients.cuts import Stacking, learned_within
+from ...model import Diffusion
 from ...sde import seeds
-from ...sde.dynamics import Dynamics, start_of
-from ...sde.starts import laws_in, log_density_of
-from ...sde.subclasses import is_reparametrised, is_torchs, layers
+from ...sde.dynamics import FEW_ROWS, UNMAPPABLE, Dynamics, start_of
+from ...sde.proposals.coordinates import Coordinates
+from ...sde.starts import is_standard, laws_in, log_density_of
+from ...sde.subclasses import layers
 from .linear import inverse
 from .sweeps import square_roots
-from .view import View
 
 _WIDER = 1.1  # The fitted Gaussian's spread is multiplied by this.
 _DEFENSIVE = 8  # One particle in this many keeps the model's own draw, which bounds the weights.
@@ -33,7 +36,7 @@ _SUPPORTS = (
 
 def _can_guide(law: Distribution) -> bool:
     """Tell whether a law has a density to weigh by, on a support that no learned tensor moves."""
-    if not (is_reparametrised(law) and all(is_torchs(type(layer)) for layer in layers(law))):
+    if not is_standard(law):
         return False
     support = law.support
     while isinstance(support, constraints.independent):
@@ -47,8 +50,34 @@ def _can_guide(law: Distribution) -> bool:
     return any(support is fixed for fixed in _SUPPORTS) or (is_interval and not learned_within(law))
 
 
+def _log_density(dynamics: Dynamics, guided: list[bool], states: Tensor) -> Tensor:
+    """Return the log-density `(B, R, N)` of the states, under the laws that are `guided`."""
+
+    def laws_of(model: Diffusion) -> list[tuple[Distribution, slice]]:
+        return list(itertools.compress(laws_in(start_of(model)), guided))
+
+    with _making_laws():
+        if dynamics.params and len(states) > FEW_ROWS:
+            with suppress(*UNMAPPABLE):
+                return dynamics.apply(lambda m, x: log_density_of([laws_of(m)], x[None])[0], states)
+        laws = [laws_of(dynamics.model_of(i)) for i in range(len(states) if dynamics.params else 1)]
+    return log_density_of(laws, states)
+
+
+@contextmanager
+def _making_laws() -> Iterator[None]:
+    with unchecked(), Stacking() if torch.is_grad_enabled() else nullcontext():
+        yield
+
+
 def guided_start(
-    dynamics: Dynamics, view: View, x: Tensor, mean: ndarray, cov: ndarray, seed: int
+    dynamics: Dynamics,
+    coordinates: Coordinates,
+    x: Tensor,
+    mean: ndarray,
+    cov: ndarray,
+    low: Tensor,
+    seed: int,
 ) -> tuple[Tensor, Tensor | None]:
     """Redraw most of the states `x` from a Gaussian, and return them with their log-weights.
 
@@ -57,12 +86,12 @@ def guided_start(
     or of a user's own law keep the model's draws.
 
     Args:
-        mean, cov: the Gaussian of each batch entry, in the guide's coordinates.
+        mean, cov, low: the Gaussian of each batch entry, and the floors of its coordinates.
     """
-    with unchecked(), Stacking() if torch.is_grad_enabled() else nullcontext():
-        starts = [start_of(dynamics.model_of(i)) for i in range(len(x) if dynamics.params else 1)]
-        laws = [[part for part in laws_in(start) if _can_guide(part[0])] for start in starts]
-    chosen = [i for _, columns in laws[0] for i in range(dynamics.dim)[columns]]
+    with _making_laws():
+        laws = laws_in(start_of(dynamics.model_of(0)))
+        guided = [_can_guide(law) for law, _ in laws]
+    chosen = [i for _, own in itertools.compress(laws, guided) for i in range(dynamics.dim)[own]]
     mean, cov, spreads = mean[:, chosen], cov[:, chosen][..., chosen], cov[:, chosen, chosen]
     # A spread that the states' dtype cannot resolve would make nonsense of the densities.
     resolved = np.sqrt(np.abs(spreads)) > 1e3 * torch.finfo(x.dtype).eps * np.abs(mean)
@@ -73,7 +102,7 @@ def guided_start(
     roots = square_roots(np.where(usable[:, None, None], cov, np.eye(len(chosen))), 0 * mean)
     parts = mean[:, None, None], _WIDER * roots.swapaxes(1, 2)[:, None]
     centre, root, back = (torch.from_numpy(p).to(x.device) for p in (*parts, inverse(parts[1])))
-    low, coordinates = view.low.to(x.device)[:, None, None], view.form.coordinates
+    low = low.to(x.device)[:, None, None]
 
     generator = seeds.generator(seeds.derive(seed, "guided start"), x.device)
     z = torch.randn(
@@ -87,15 +116,17 @@ def guided_start(
     states = x.clone()
     states[..., chosen] = drawn
     # A draw outside the support has weight zero, and the model never sees it.
-    inside = log_density_of(laws, states.detach()).detach() > -math.inf
-    states[..., chosen] = torch.where(inside[..., None], drawn, own)
+    log_own = _log_density(dynamics, guided, states.detach().clone())
+    if not (inside := log_own.detach() > -math.inf).all():
+        states[..., chosen] = torch.where(inside[..., None], drawn, own)
+        log_own = _log_density(dynamics, guided, states.detach())
 
     u, slopes = coordinates.with_slope(states.detach().double(), low)
     log_normal = -0.5 * ((u[..., chosen] - centre) @ back).square().sum(-1)
     log_normal += back.diagonal(0, 2, 3).log().sum(-1, keepdim=True)
     log_normal += 0 if slopes is None else slopes[..., chosen].log().sum(-1)
     log_normal -= len(chosen) / 2 * math.log(2 * math.pi)
-    log_own, share = log_density_of(laws, states.detach()), kept / x.shape[2]
+    share = kept / x.shape[2]
     log_mixture = torch.logaddexp(
         log_normal + math.log1p(-share), log_own.detach() + (math.log(share) if kept else -math.inf)
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from ...data.series import Series
 from ...errors import BudgetError
 from ...sde.dynamics import Dynamics
 from ...sde.proposals.guided import Steering
+from ..rung import Rung
 from . import sweeps
 from .fitting import Fit, between, exact_values
 from .linear import Linearisation, twisted
@@ -86,6 +88,14 @@ class Guide(Steering):
     tabulator: Tabulator
     is_euler: bool
 
+    @classmethod
+    def on(cls, rung: Rung, tabulator: Tabulator, **more: Any) -> Rung:
+        """Return a rung with the guide of a fit. `more` has the further fields of a subclass."""
+        form, step = tabulator.fit.view.form, rung.step
+        parts = form.coordinates, form.remembered, step.proposal.looks_ahead
+        is_euler = step.scheme.name == "euler"
+        return rung.with_proposal(cls(*parts, tabulator=tabulator, is_euler=is_euler, **more))
+
     def table(self, dynamics: Dynamics, series: Series, level: int) -> Tensor:
         return self.tabulator.tables(self, level).steps
 
@@ -95,12 +105,15 @@ class Guide(Steering):
     def start(
         self, dynamics: Dynamics, x: Tensor, level: int, seed: int
     ) -> tuple[Tensor, Tensor | None]:
-        fit = self.tabulator.fit
-        if not fit.start[1].any():
+        if not self.tabulator.fit.start[1].any():
             return x, None
-        with np.errstate(all="ignore"):
-            mean, cov = twisted(*fit.start, self.tabulator.tables(self, level).start)
-        return guided_start(dynamics, fit.view, x, mean, cov, seed)
+        return guided_start(dynamics, self.coordinates, x, *self._start_law(level), seed)
+
+    @np.errstate(all="ignore")
+    def _start_law(self, level: int) -> tuple[ndarray, ndarray, Tensor]:
+        """Return the mean and the covariance of the twisted start, and the coordinates' floors."""
+        fit = self.tabulator.fit
+        return *twisted(*fit.start, self.tabulator.tables(self, level).start), fit.view.low
 
 
 @np.errstate(all="ignore")

@@ -269,7 +269,7 @@ class View:
             except (ValueError, RuntimeError, TypeError):  # vmap refuses an `if` on the time.
                 self._together, parts = False, [call(slice(i, i + 1)) for i in range(count)]
         if len(parts) == 1:
-            return [value.cpu().numpy().astype(float) for value in parts[0]]
+            return [value.cpu().numpy().astype(float, copy=False) for value in parts[0]]
         # A coefficient may be constant over the points at some times only.
         shapes = [
             torch.broadcast_shapes(*(v.shape[2:] for v in of)) for of in zip(*parts, strict=True)

@@ -55,17 +55,7 @@ class Anchors(Guided):
         here = there[nearest] + (here - there[nearest]) / np.maximum(gap / (2 * self.reach), 1)
         weights = np.zeros((len(z), len(self.points)))
         weights[:, used] = spline_weights(here, there)
-        form = tabulator.fit.view.form
-        return rung.with_proposal(
-            Blend(
-                form.coordinates,
-                form.remembered,
-                tabulator=tabulator,
-                is_euler=rung.step.scheme.name == "euler",
-                weights=weights,
-                nearest=used[nearest],
-            )
-        )
+        return Blend.on(rung, tabulator, weights=weights, nearest=used[nearest])
 
     def used(self, tabulator: Tabulator) -> np.ndarray:
         """List the anchors in use: those whose fits settled for every series, if most did."""

@@ -60,6 +60,7 @@ def posterior(
         proposal=traces[0].rung.step.proposal.name,
         interrupted=interrupted,
         _measure=measure,
+        _declined=context.declined,
     )
 
 

@@ -140,6 +140,7 @@ class Posterior:
     proposal: str
     interrupted: bool
     _measure: tuple[np.ndarray, np.ndarray]
+    _declined: str | None = None
 
     @property
     def _shapes(self) -> dict[str, torch.Size]:
@@ -175,9 +176,10 @@ class Posterior:
         title = f"Posterior on level {self.levels[-1].level}{' (interrupted)' * self.interrupted}"
         title += ", extrapolated: " if any(rung.weight != 1 for rung in self.levels) else ": "
         title += f"{chains} chain{'s' * (chains > 1)}, {self.cost:.3g} particle-steps, "
-        title += f"{self.proposal} proposal, {self.engine} engine" + (
-            f" ({self.engine_reason})" if self.engine_reason else ""
-        )
+        title += f"{self.proposal} proposal"
+        if self._declined and self.proposal != "guided":
+            title += f" (no guide, as {self._declined})"
+        title += f", {self.engine} engine" + f" ({self.engine_reason})" * bool(self.engine_reason)
         rows = {n: {c: float(v[k]) for c, v in columns.items()} for k, n in enumerate(names)}
         return Summary(title, rows, levels)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 
 from ...engines.problem import Problem
 from ...engines.rung import Rung
+from ...filters.guiding import on_trial
 from ...sde.proposals.guided import GUIDED, Guided
 from . import guiding
 from .anchors import Anchors, farthest
@@ -90,12 +90,8 @@ class Tuner:
 
     def _on_trial(self, chains: Chains) -> _Trial | None:
         """Try a guide that nobody asked for. It must fit, and run on the engine that is in use."""
-        context, engine = self.target.context, self.target.context.engine
-        with context.trial(context.budget_left), contextlib.suppress(Exception):
-            # A fit calls the model at states that no particle would reach, and that it may refuse.
-            trial = self._guided(chains)
-            return trial if context.engine == engine else None
-        return None
+        context = self.target.context
+        return on_trial(context, context.budget_left, lambda: self._guided(chains))
 
     def _guided(self, chains: Chains) -> _Trial:
         """Try a new guide. Only blind chains change their particle count for it."""
@@ -145,9 +141,14 @@ class Tuner:
         return _Trial(dataclasses.replace(trial.chains, anchors=checked), trial.variance)
 
     def _passes_check(self, anchors: Anchors) -> bool:
-        with contextlib.suppress(Exception):  # A check fits guides too.
-            return guiding.doubt(self.target, anchors) is None
-        return False
+        """Check a guide, which takes further fits, and note any doubt in the call's context."""
+        context = self.target.context
+
+        def check() -> bool:
+            context.declined = guiding.doubt(self.target, anchors)
+            return context.declined is None
+
+        return bool(on_trial(context, context.budget_left, check))
 
     def _price(self, trial: _Trial) -> float:
         return self._work(trial.chains.rung(self.task), trial.variance * trial.chains.particles)
