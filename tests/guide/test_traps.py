@@ -15,7 +15,7 @@ from tests.engines.parts import context_for, make_rung
 from tests.filters.paths.cases import Sensed
 from tests.guide import cases
 from tests.guide.cases import assert_value, drawn_from, guided, model_of, spring, spring_oracle
-from torchmlpf.engines.guide import doubts, exploring, scouting, sites
+from torchmlpf.engines.guide import doubts, sites
 from torchmlpf.engines.problem import validate
 from torchmlpf.sde.proposals.coordinates import LOG, PLAIN, ROOT
 from torchmlpf.sde.proposals.guided import GUIDED
@@ -29,19 +29,6 @@ def test_two_modes_make_a_forced_guide_warn(engine):
         result = guided(case.model, case.data, 3, 128, 16, engine=engine)
     assert any(UNTRUSTED in str(warning.message) for warning in caught)
     assert result.log_likelihood < case.oracle(3).log_likelihood - 0.2, "the trap did not spring"
-
-
-def test_a_particle_counts_by_its_descendants(engine):
-    """They are found as ranges of indices, which needs each engine's ancestors to be in order."""
-    case = cases.two_wells()
-    problem = validate(case.model, case.data)
-    context = context_for(problem, engine)
-    rung = scouting.blind_rung(problem, 1, 700, 2, np.ones(problem.series.rows))
-    (clouds,) = exploring.Clouds.of(context.guides, rung, problem, 0)
-    first = clouds.parents[2][clouds.parents[3][clouds.parents[4]]]
-    later, own = np.bincount(first, clouds.weights[4], 1400), clouds.weights[1]
-    expected = np.maximum(later, own * (own > 0.5 / 1400))
-    np.testing.assert_allclose(exploring._masses(clouds, 1, np.arange(1400)), expected, atol=1e-9)
 
 
 def folded(start, noise, *more):

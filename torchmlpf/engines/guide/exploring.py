@@ -22,7 +22,6 @@ from .sweeps import square_roots
 _LOW_ESS, _WANTED_ESS = 0.03, 0.25
 _AT_ONCE = 2**16
 _LAG = 3  # A particle counts by the weight of its descendants this many rows later.
-_TRACE = 1e-30
 _FAR = 5.0  # A particle this many standard deviations from the fit may belong to another mode.
 
 
@@ -34,8 +33,7 @@ class Clouds:
         states: `(T, R N, dim)`, with each component's numbers next to each other in memory.
         log_weights: `(T, R, N)`, not normalised.
         weights: `(T, R N)`. Each cloud's sum to `1 / R`, or are all 0.
-        parents: `(T, R N)`, each particle's index in the row before. Systematic resampling leaves
-            them in rising order.
+        parents: `(T, R N)`, each particle's index in the row before.
         running: `(T, R)`, the log-likelihood up to each row.
     """
 
@@ -193,12 +191,10 @@ def _masses(clouds: Clouds, row: int, index: ndarray) -> ndarray:
     A mode of the filter counts too, even if the next row refutes it.
     """
     own, last = clouds.weights[row, index], min(row + _LAG, len(clouds.weights) - 1)
-    ends = np.stack([index, index + 1])
-    for parents in clouds.parents[row + 1 : last + 1]:
-        ends = parents.searchsorted(ends)
-    sums = np.append(0.0, clouds.weights[last].cumsum(dtype=float))[ends]
-    # Descendants count for something, though the running sums round their weight away.
-    later = sums[1] - sums[0] + _TRACE * (ends[1] > ends[0]) * (own > 0)
+    later = own
+    if last > row:
+        ancestors = functools.reduce(lambda a, b: b.take(a), clouds.parents[last:row:-1])
+        later = np.bincount(ancestors, clouds.weights[last], len(ancestors))[index]
     return np.maximum(later, own * (own * clouds.weights.shape[1] > 0.5))
 
 
