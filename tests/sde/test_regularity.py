@@ -8,7 +8,7 @@ from torch.distributions import Normal
 
 import torchmlpf as ml
 from torchmlpf.engines.problem import validate
-from torchmlpf.sde.regularity import Regularity
+from torchmlpf.sde.probing import Regularity
 
 VALUES = np.array([0.6, 0.5, 0.7, 0.4, 0.5, 0.8, 0.6, 0.5, 0.7, 0.9, 0.6, 0.7])
 DATA = ml.Observations(VALUES.astype(np.float32), dt=0.25)

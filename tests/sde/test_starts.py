@@ -101,5 +101,4 @@ def test_each_row_gets_the_gradient_of_its_own_start():
     result.log_likelihood.sum().backward()
     variances = SCALES[:6] ** 2 + 0.05**2
     exact = SCALES[:6] / variances * (1.3**2 / variances - 1)
-    # The noise is at most that of the prior's score, over the eighth that keep the prior's draws.
-    assert_within(scales.grad, exact, 2**0.5 / SCALES[:6] / 512**0.5)
+    np.testing.assert_allclose(scales.grad, exact, rtol=0.02, atol=0.02)

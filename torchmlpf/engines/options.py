@@ -16,7 +16,7 @@ from ..checks import fraction, one_of, positive_number, whole_number
 from ..resampling.resampler import COUPLINGS, MAXIMAL, RESAMPLINGS, SORTED, Method, Resampler
 from ..sde.dynamics import Functional
 from ..sde.proposals import PROPOSALS
-from ..sde.proposals.guided import GUIDED, Guided
+from ..sde.proposals.guided import Guided
 from ..sde.schemes import SCHEMES
 from ..sde.step import LATTICE, Scheme, Step
 from .problem import Problem
@@ -94,9 +94,9 @@ class Options:
     def may_guide(self, problem: Problem) -> bool:
         """Tell whether the proposal is left open, and a guide applies to the problem."""
         dynamics = problem.dynamics
-        if self.proposal is not None or max(dynamics.dim, dynamics.noise_dim) > _LARGEST_OPEN:
+        if self.proposal is not None or dynamics.jump_dim or dynamics.dim > _LARGEST_OPEN:
             return False
-        return not (dynamics.jump_dim or GUIDED.obstacle(dynamics, problem.series))
+        return not problem.series.is_path and dynamics.noise_dim <= _LARGEST_OPEN
 
     @property
     def is_repeatable(self) -> bool:

@@ -42,7 +42,6 @@ from ..sde.densities import law_at, laws_and_columns, require_marginals
 from ..sde.dynamics import Dynamics, Functional, Potential, start_of
 from ..sde.exact import Exact
 from ..sde.proposals.exact_rows import exact_components
-from ..sde.regularity import Regularity, regularity
 from .forcing import Resolution, resolution
 from .own_params import require_own_covariates, with_own_params
 from .timing import require_one_clock, with_stops
@@ -89,13 +88,13 @@ class Problem:
         return probing.diffusion_varies(self.dynamics, times)
 
     @functools.cached_property
-    def regularity(self) -> Regularity:
+    def regularity(self) -> probing.Regularity:
         """Tell whether the coefficients have a kink or a jump, which lowers some weak orders."""
-        return regularity(self.dynamics, self.series, self.reads_time)
+        return probing.regularity(self.dynamics, self.series, self.reads_time)
 
     @property
     def is_smooth(self) -> bool:
-        return self.regularity is Regularity.SMOOTH
+        return self.regularity is probing.Regularity.SMOOTH
 
     def resolution(self, points: int) -> Resolution:
         """Find the level that follows the model's variation in time, by trying so many times."""

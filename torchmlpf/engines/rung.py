@@ -22,7 +22,7 @@ from ..resampling.resampler import Method, Resampler
 from ..sde import seeds
 from ..sde.dynamics import Dynamics
 from ..sde.levy import jumps
-from ..sde.regularity import Regularity
+from ..sde.probing import Regularity
 from ..sde.step import Proposal, Step
 from .problem import Problem
 

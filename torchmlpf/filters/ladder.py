@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -131,13 +130,6 @@ class Layout:
             return None
         return Errors(self.shaped(log_likelihood), self.moment(mean))
 
-    def biases(self, log_likelihood: Telescope, mean: Telescope) -> Errors | None:
-        """Estimate both biases. That of the many means is slow, and so waits until it is read."""
-        if (first := log_likelihood.bias) is None:
-            return None
-        later = functools.cache(lambda: self.errors(first, mean.bias))
-        return Errors(self.shaped(first), first)._deferring(later, "mean")
-
     def level(
         self,
         rung: Rung,
@@ -219,8 +211,13 @@ class Ladder:
             _telescope=total,
         )
 
-    def filter_result(self, data: Any) -> FilterResult:
-        """Make the result of a particle filter."""
+    def filter_result(self, data: Any, has_means: bool = True) -> FilterResult:
+        """Make the result of a particle filter.
+
+        Args:
+            has_means: whether the runs' means are the filter's. If not, the caller is to replace
+                them, and their bias is not worked out.
+        """
         context, problem, rung = self.context, self.context.problem, self.runs[0].rung
         lengths = torch.as_tensor(problem.series.lengths, device=problem.dynamics.device)
         details = _Details(tuple(self.runs), tuple(self.weights), Layout.of(problem), lengths)
@@ -230,7 +227,9 @@ class Ladder:
         result = FilterResult(
             **estimates,
             stderr=details.layout.errors(*(total.stderr for total in totals)),
-            bias=details.layout.biases(*totals),
+            bias=details.layout.errors(
+                totals[0].bias, totals[1].bias if has_means else means[0].value
+            ),
             **result_settings(context, rung, len(self.runs) > 1, data),
             pilot_cost=self.pilot_cost,
             copies=rung.replicates,

@@ -40,7 +40,7 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
 
     The second run has a budget of its own. It cannot wait if it needs a gradient or other ranks.
     """
-    context, first = ladder.context, ladder.filter_result(data)
+    context, first = ladder.context, ladder.filter_result(data, has_means=False)
     asked, is_now = context.options.rung(context.problem), context.problem.gradient or context.ranks
 
     @functools.cache

@@ -71,13 +71,13 @@ class Clouds:
 
     @property
     def particles(self) -> int:
-        return self.log_weights.shape[2]
+        return self.log_weights.shape[-1]
 
     @functools.cached_property
     def ess(self) -> ndarray:
         """The replicates' average effective sample size at each row."""
         each = self.weights.reshape(self.log_weights.shape)
-        squares = np.einsum("trn,trn->tr", each, each) * each.shape[1] ** 2
+        squares = np.einsum("trn,trn->tr", each, each) * self.running.shape[1] ** 2
         return np.nan_to_num(1 / squares, posinf=0.0).mean(1)
 
 
