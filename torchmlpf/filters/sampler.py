@@ -57,6 +57,7 @@ class FilterSampler(Sampler):
     """
 
     largest_pilot, largest_size, size_multiple, replicates = 4096, 2**19, 16, 30
+    start_up = 2e6
 
     def __init__(
         self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check

@@ -118,7 +118,7 @@ class Planner:
         self._most_size_bias = sampler.size_bias_share * self.rmse
         self._most_step_bias = math.sqrt(BIAS_SHARE) * self.rmse - self._most_size_bias
         self._work, self._at_hand = functools.cache(sampler.work), functools.cache(sampler.at_hand)
-        self._variances: dict[tuple[int, bool], np.ndarray] = {}
+        self._variances: dict[tuple[int, bool, float], np.ndarray] = {}
         self._cheapest: dict[float, Plan] = {}
 
     def _step_bias(self, level: int, depth: int, has_pairs: bool) -> np.ndarray:
@@ -211,16 +211,16 @@ class Planner:
         bias = self.table.step_bias(plan.levels[-1], plan.depth)
         return float((bias**2 + self.table.variance(plan)).max())
 
-    def _unit_variance(self, rung: tuple[int, bool]) -> np.ndarray:
-        if rung not in self._variances:
-            found = self.table.unit_variance(*rung)
-            self._variances[rung] = np.where(found < 1e100, found, 1e100)
-        return self._variances[rung]
+    def _unit_variance(self, level: int, coupled: bool, size: float = 0) -> np.ndarray:
+        if (level, coupled, size) not in self._variances:
+            found = self.table.unit_variance(level, coupled, size)
+            self._variances[level, coupled, size] = np.fmin(found, 1e100)
+        return self._variances[level, coupled, size]
 
     def sized(self, levels: range, caution: float = 1.0, depth: int = 0) -> Plan:
         """Choose the sizes and the replicates that the caller left open, for these levels."""
         sampler, request, rungs = self.sampler, self.request, rungs_of(levels)
-        variances = np.array([self._unit_variance(rung) for rung in rungs])
+        variances = np.array([self._unit_variance(*rung) for rung in rungs])
         variances *= self.table.weights(len(rungs), depth)[:, None] ** 2
         allowed = caution * self.allowed_variance(levels, depth)
         if request.sizes is not None:
@@ -233,8 +233,10 @@ class Planner:
         totals = optimal(variances, costs, allowed)
         for _ in range(2 if self.table.size_gain else 0):
             size = min(totals[0] / sampler.replicates, sampler.largest_size)
-            variances[0] = np.fmin(self.table.unit_variance(*rungs[0], size), 1e100)
+            variances[0] = self._unit_variance(*rungs[0], size)
             totals = optimal(variances, costs, allowed)
+            if totals[0] / sampler.replicates > size == sampler.largest_size:
+                break
         replicates = max(sampler.replicates, math.ceil(totals.max() / sampler.largest_size))
         replicates = request.replicates or round_up(replicates, sampler.replicate_multiple)
         floors = sampler.floors(levels, totals / replicates)
@@ -245,9 +247,11 @@ class Planner:
 
         # Rungs that have run may be kept as they are, if the others can make up for them.
         have, counts = np.array([self._at_hand(*rung) or (0, 0) for rung in rungs]).T
-        for count in [request.replicates] if request.replicates else set(counts[counts > 0]):
+        for count in [request.replicates] if request.replicates else set(counts.tolist()) - {0}:
+            if totals.max() > count * sampler.largest_size:
+                continue
             kept = (counts <= count) & (have >= floors) & (2 * have * count >= totals)
-            if not kept.any() or totals.max() > count * sampler.largest_size:
+            if not kept.any():
                 continue
             left = allowed - _KEPT_CAUTION * (variances[kept] / have[kept, None]).sum(0) / count
             if (left > 0).all():
@@ -257,7 +261,12 @@ class Planner:
                     sizes[~kept] = np.maximum(rest, floors[~kept])
                 options.append((sizes, int(count)))
         plans = [
-            Plan(levels, tuple(round_up(n, sampler.size_multiple) for n in sizes), count, depth)
+            Plan(
+                levels,
+                tuple(round_up(n, sampler.size_multiple) for n in sizes.tolist()),
+                count,
+                depth,
+            )
             for sizes, count in options
         ]
         return min(plans, key=self.work) if len(plans) > 1 else plans[0]

@@ -349,7 +349,8 @@ def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan
     if excess <= 1 and levels == done.levels:
         return None
     # Replicates are added a part at a time, since each part makes the variance better known.
-    more = round_up(max(0.7 * done.replicates * (excess - 1), 0), sampler.replicate_multiple)
+    part = 0.7 * done.replicates * (excess - 1)
+    more = round_up(part + sampler.spare_replicates(done), sampler.replicate_multiple) * (part > 0)
     sizes = done.sizes + planner.sized(levels, depth=depth).sizes[len(done.sizes) :]
     extended = Plan(levels, sizes, done.replicates + more, depth)
     pinned = request.replicates is not None and more > 0

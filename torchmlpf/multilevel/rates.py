@@ -267,20 +267,26 @@ class Bias:
 
 def _count_fitted(corrections: Tensor, variances: Tensor, order: Order, most: int) -> int:
     """Count the finest corrections, up to `most`, that lie where the expansion holds."""
-    size, noise = (part.flip(0) for part in _sizes(corrections, variances))
-    shrink = 2.0 ** (-order.alpha * torch.arange(len(size)).to(size))
-    finer = ((size + 2 * noise) * shrink).cummax(0).values[: most - 1][: len(size) - 1]
-    steep = (((size - 2 * noise) * shrink)[1:most] > _STEEP * finer).tolist()
+    if order.erratic or corrections.is_meta:
+        return most
+    size, noise = (part[::-1] for part in _sizes(corrections, variances))
+    shrink = 2.0 ** (-order.alpha * np.arange(len(size)))
+    with np.errstate(all="ignore"):
+        finer = np.maximum.accumulate((size + 2 * noise) * shrink)[: most - 1][: len(size) - 1]
+        steep = (((size - 2 * noise) * shrink)[1:most] > _STEEP * finer).tolist()
     # One steep fall at the top may be a change of sign, which the fit should see.
-    if order.erratic or True not in steep[1:]:
+    if True not in steep[1:]:
         return most
     return 1 if all(steep[:2]) else steep.index(True, 1) + 1
 
 
-def _sizes(corrections: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+@np.errstate(all="ignore")
+def _sizes(corrections: Tensor, variances: Tensor) -> tuple[ndarray, ndarray]:
     """Return the root mean square of each level's corrections, and that of their noise."""
-    flat = [values.reshape(len(values), -1) for values in (corrections.square(), variances)]
-    return flat[0].mean(-1).sqrt(), flat[1].mean(-1).sqrt()
+    values, noise = (
+        part.detach().cpu().numpy().reshape(len(part), -1) for part in (corrections, variances)
+    )
+    return np.sqrt(np.square(values).mean(-1)), np.sqrt(noise.mean(-1))
 
 
 def _slower_order(corrections: Tensor, variances: Tensor, order: Order) -> tuple[float, int] | None:
@@ -291,7 +297,7 @@ def _slower_order(corrections: Tensor, variances: Tensor, order: Order) -> tuple
     """
     if order.erratic or len(corrections) < 3 or corrections.is_meta:
         return None
-    size, noise = (part.cpu().numpy() for part in _sizes(corrections, variances))
+    size, noise = _sizes(corrections, variances)
     sharp = np.flatnonzero((size > 5 * noise) & (noise > 0))
     if len(sharp) < 3 or sharp[-3] != sharp[-1] - 2:
         return None
@@ -319,7 +325,7 @@ def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
         return False
     earlier = size[-3:-1].max() if order.erratic else size[-2]
     return bool(
-        size[-1] <= torch.maximum(2 ** (-0.4 * min(order.alpha, 1)) * earlier, 2.5 * noise[-1])
+        size[-1] <= np.maximum(2 ** (-0.4 * min(order.alpha, 1)) * earlier, 2.5 * noise[-1])
     )
 
 
@@ -330,6 +336,7 @@ def is_resolved(corrections: Tensor, variances: Tensor, order: Order) -> bool:
     return bool(aligned and (size > 2.5 * noise)[-2:].all())
 
 
+@np.errstate(all="ignore")
 def is_growing(corrections: Tensor, variances: Tensor) -> bool:
     """Tell whether the last correction is, beyond doubt, no smaller than the two before it."""
     size, noise = _sizes(corrections, variances)

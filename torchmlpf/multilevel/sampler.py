@@ -325,6 +325,7 @@ class Sampler(ABC):
         reach: how many levels beyond the pilot's finest a plan may go.
         replicates, fewest_replicates: how many a plan has if it can, and at the least.
         fewest_samples: a number of samples that every rung of every plan has.
+        start_up: the time that it takes to start a rung, however small, in the units of `work`.
         largest_size: the size of a replicate beyond which a plan has more replicates instead.
         size_multiple, replicate_multiple: what a plan's sizes and replicates are rounded up to.
         size_bias_share: the share of the error that is set aside for `Outcome.size_bias`.
@@ -341,7 +342,7 @@ class Sampler(ABC):
     dearest_pilot = math.inf
     reach = math.inf
     replicates, fewest_replicates = 16, 16
-    fewest_samples = 1
+    fewest_samples, start_up = 1, 0.0
     largest_size = math.inf
     size_multiple, replicate_multiple = 1, 1
     size_bias_share = 0.0
@@ -381,6 +382,18 @@ class Sampler(ABC):
     def cost(self, plan: Plan) -> float:
         """Return what `run` would take of the budget."""
         return float(self.lacking(plan) @ [self.steps(*rung) for rung in plan.rungs])
+
+    def spare_replicates(self, plan: Plan) -> int:
+        """Count the replicates that take as long as one more round of the plan takes to start.
+
+        With so many more, the need for that round is often avoided.
+        """
+        works, steps = (
+            np.dot(plan.sizes, [measure(*rung) for rung in plan.rungs])
+            for measure in (self.work, self.steps)
+        )
+        affordable = self.account.budget_left / 10 / max(steps, 1)
+        return int(min(self.start_up * len(plan.levels) / works, plan.replicates / 2, affordable))
 
     def at_hand(self, level: int, coupled: bool) -> tuple[int, int] | None:
         """Return the size and the number of a rung's replicates that a plan would get for free."""

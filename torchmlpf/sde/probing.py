@@ -29,12 +29,17 @@ from .levy.times import scalar_time_methods
 from .starts import laws_in
 from .subclasses import warn_if_misdrawn
 
-_SMOOTH = frozenset(
+_POLYNOMIAL = frozenset(
     """
-    add sub rsub mul div neg reciprocal pow sqrt rsqrt exp expm1 log log1p sin cos tanh sinh cosh
-    atan erf sigmoid softplus silu gelu logaddexp addcmul addcdiv sum mean mm bmm mv dot addmm
+    add sub rsub mul neg addcmul sum mean mm bmm mv dot addmm
     stack cat roll flip diag_embed repeat index clone copy to_copy unsafe_view lift_fresh fill
     zeros ones full zeros_like ones_like full_like new_zeros new_ones new_full scalar_tensor
+    """.split()
+)
+_SMOOTH = _POLYNOMIAL | frozenset(
+    """
+    div reciprocal pow sqrt rsqrt exp expm1 log log1p sin cos tanh sinh cosh atan erf sigmoid
+    softplus silu gelu logaddexp addcdiv
     """.split()
 )
 _POINTS = 1024  # on each line
@@ -387,7 +392,8 @@ def regularity(dynamics: Dynamics, series: Series, reads_time: bool) -> Regulari
         with _Operations() as seen:
             dynamics.coefficients(t, x)
         found = Regularity.SMOOTH if seen.are_smooth and not reads_time else Regularity.ROUGH
-        if x.is_meta or dynamics.dim * (dynamics.noise_dim if dynamics.general else 1) > _WIDEST:
+        width = dynamics.dim * (dynamics.noise_dim if dynamics.general else 1)
+        if seen.are_polynomial or x.is_meta or width > _WIDEST:
             return found
         entries = np.linspace(0, len(t) - 1, _ENTRIES if dynamics.params else 1).astype(int)
         for entry in np.unique(entries).tolist():
@@ -403,13 +409,14 @@ def regularity(dynamics: Dynamics, series: Series, reads_time: bool) -> Regulari
 
 
 class _Operations(QuietMode):
-    are_smooth = True
+    are_smooth = are_polynomial = True
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__.strip("_")
         is_real = all(part.is_floating_point() for part in tensors_in(result))
         is_known = name in _SMOOTH or (func.is_view and name != "detach")  # as in .numpy()
         self.are_smooth &= is_real and is_known and not (kwargs or {}).get("rounding_mode")
+        self.are_polynomial &= self.are_smooth and (name in _POLYNOMIAL or func.is_view)
         return result
 
 

@@ -190,7 +190,7 @@ class _Check:
             return "a blind filter found a far higher likelihood"
         outside, left = self.reach.misses(blind.states), np.zeros(blind.parents.shape[1], bool)
         for parents, now in zip(blind.parents, outside, strict=True):
-            left = left.take(parents) | now
+            left = left.take(parents, mode="clip") | now
         shares = (blind.weights[-1] * left).reshape(-1, blind.particles).sum(-1)
         if not np.sum(shares * np.exp((blind.running[-1] - total).clip(max=50))) > self.share:
             return None

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from ...sde import seeds
@@ -20,6 +19,7 @@ from .sweeps import square_roots
 
 # A row whose ESS is below the first share of the particles is tempered to the second.
 _LOW_ESS, _WANTED_ESS = 0.03, 0.25
+_LEAST_LOG = -75.0  # A smaller weight counts as 0, as it would be subnormal, and so very slow.
 _AT_ONCE = 2**16
 _LAG = 3  # A particle counts by the weight of its descendants this many rows later.
 _FAR = 5.0  # A particle this many standard deviations from the fit may belong to another mode.
@@ -81,10 +81,13 @@ class Clouds:
         return np.nan_to_num(1 / squares, posinf=0.0).mean(1)
 
 
+@np.errstate(all="ignore")
 def _weights(log_weights: ndarray) -> ndarray:
     """Normalise the log-weights `(T, R, N)` of each cloud to `1 / R`, and lay them side by side."""
     weights = log_weights - log_weights.max(-1, keepdims=True)
-    torch.from_numpy(weights).exp_()
+    counts = weights > _LEAST_LOG
+    np.exp(np.maximum(weights, _LEAST_LOG, out=weights), out=weights)
+    weights *= counts
     totals = weights.sum(-1, keepdims=True) * weights.shape[1]
     weights /= totals
     weights[~np.isfinite(totals[..., 0])] = 0.0
@@ -164,7 +167,7 @@ def outlying_paths(clouds: Clouds, distances: ndarray, usual: ndarray) -> ndarra
     rows, excess = len(distances), np.zeros_like(distances[0])
     (masses, reaches), (heaviest, farthest) = np.zeros((2, rows)), np.zeros((2, rows), int)
     for row, own in enumerate(distances):
-        far, excess = np.flatnonzero(own > _FAR), excess.take(clouds.parents[row])
+        far, excess = np.flatnonzero(own > _FAR), excess.take(clouds.parents[row], mode="clip")
         if len(far):
             excess[far] += np.minimum(own[far] - _FAR, _FAR)
             mass = _masses(clouds, row, far)
@@ -192,8 +195,10 @@ def _masses(clouds: Clouds, row: int, index: ndarray) -> ndarray:
     """
     own, last = clouds.weights[row, index], min(row + _LAG, len(clouds.weights) - 1)
     later = own
-    if last > row:
-        ancestors = functools.reduce(lambda a, b: b.take(a), clouds.parents[last:row:-1])
+    if last > row:  # No index needs clipping, but that mode is the quickest.
+        ancestors = functools.reduce(
+            lambda a, b: b.take(a, mode="clip"), clouds.parents[last:row:-1]
+        )
         later = np.bincount(ancestors, clouds.weights[last], len(ancestors))[index]
     return np.maximum(later, own * (own * clouds.weights.shape[1] > 0.5))
 
