@@ -119,7 +119,12 @@ def test_means_variances_and_quantiles_are_extrapolated_alike():
     assert_rejects(result.mean, plain.mean, result.stderr.mean)
     upper, wrong = (stats.norm.ppf(0.9, e.mean, e.variance**0.5) for e in (limit, plain))
     assert np.abs(as_array(result.quantiles[0]) - upper).max() < np.abs(wrong - upper).max() / 2
-    np.testing.assert_allclose(as_array(result.variance), limit.variance, rtol=0.02)
+    each = result.replicates.variance
+    assert_within(result.variance, limit.variance, each.std(0) / len(each) ** 0.5, sigmas=5)
+    # The variance's bias is no larger than its noise, so its weights are checked by their sum.
+    first, *pairs = result.levels
+    corrections = sum(r.weight * (r.fine.variance - r.coarse.variance) for r in pairs)
+    torch.testing.assert_close(result.variance, first.fine.variance + corrections)
     torch.testing.assert_close(result.replicates.mean.mean(0), result.mean, atol=1e-3, rtol=0)
 
 
