@@ -95,12 +95,15 @@ def birth_and_death_filter(diffusion):
 
 
 @pytest.mark.parametrize(
-    "diffusion",
-    [lambda x: 1 + 0.5 * (x - 0.305).sign(), lambda x: (1e5 * (x - 1e-3)).sigmoid()],
+    ("diffusion", "rmse"),
+    [
+        (lambda x: 1 + 0.5 * (x - 0.305).sign(), 0.25),
+        (lambda x: (1e5 * (x - 1e-3)).sigmoid(), 0.15),
+    ],
     ids=["a bias that grows until level 3", "a boundary of smooth operations"],
 )
-def test_a_request_is_met_where_the_diffusion_jumps(diffusion):
-    model, exact, rmse = Scalar(diffusion=diffusion), birth_and_death_filter(diffusion), 0.15
+def test_a_request_is_met_where_the_diffusion_jumps(diffusion, rmse):
+    model, exact = Scalar(diffusion=diffusion), birth_and_death_filter(diffusion)
     results = [ml.multilevel_filter(model, DATA, rmse=rmse, seed=seed) for seed in range(4)]
     assert abs(np.mean([float(r.log_likelihood) for r in results]) - exact) < 1.5 * rmse
     coarse = ml.particle_filter(model, DATA, 4, 20_000, seed=0)

@@ -121,8 +121,7 @@ class Rung:
         )
         padded, expands = self.step.proposal.looks_ahead, not (series.is_path or dynamics.jump_dim)
         if expands and problem.regularity is Regularity.BROKEN:
-            # Such a bias may first grow with the level, which no coarse correction foretells.
-            return Order(0.5, erratic=True, padded=padded, reach=2)
+            return Order(0.5, erratic=True, padded=padded, broken=True)
         smooth = expands and problem.is_smooth
         return Order(order, series.is_path, series.max_level, padded, expands, smooth)
 

@@ -36,7 +36,8 @@ class Order:
             estimate has next to no noise.
         expands: whether it is a series in the step, if the model is smooth.
         smooth: whether the model is known to be, so that a slower order is unlikely.
-        reach: how many levels beyond the finest measured correction it can be foretold.
+        broken: whether it comes from a jump in the diffusion. It is then erratic on coarse levels
+            only, and keeps its sign on fine ones.
     """
 
     alpha: float = 1.0
@@ -45,7 +46,7 @@ class Order:
     padded: bool = False
     expands: bool = False
     smooth: bool = False
-    reach: float = math.inf
+    broken: bool = False
 
 
 class Tail:
@@ -82,7 +83,8 @@ class Tail:
         self._size = torch.where(size > 0, size, y.square().amax(-1)).sqrt().clamp(min=1e-150)
         y, noise = y / self._size[..., None], noise / self._size[..., None].square()
 
-        prior = y.new_tensor([0.5, 0.1, 0.0] if self.order.erratic else [10.0, 0.5, 0.08])
+        leading = 0.5 if self.order.erratic and not self.order.broken else 10.0
+        prior = y.new_tensor([leading, 0.1, 0.0] if self.order.erratic else [leading, 0.5, 0.08])
         misfit = 0.7 if self.order.erratic else 0.03 * 2.0**below
         noise = torch.where(usable, noise + (misfit * y.abs().clamp(min=1)).square(), torch.inf)
         design = 2.0 ** (below[:, None] * torch.arange(3).to(y)) * prior

@@ -352,7 +352,9 @@ class Sampler(ABC):
 
     def __init__(self, request: Request, account: Account, table: LevelTable, entries: int) -> None:
         self.request, self.account, self.table = request, account, table
-        self.served, self.reach = np.ones(entries, bool), min(self.reach, table.order.reach)
+        self.served = np.ones(entries, bool)
+        if table.order.broken:  # Its bias may first grow, which no coarse correction foretells.
+            self.reach = min(self.reach, 2)
         self.lowest = table.lowest if request.levels is None else request.levels[0]
 
     @abstractmethod

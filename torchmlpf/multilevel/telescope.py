@@ -123,8 +123,7 @@ class Telescope:
     @property
     def is_growing(self) -> bool:
         """Whether the finest correction is, beyond doubt, no smaller than the two before it."""
-        is_path = self.order.erratic and self.order.finest is not None
-        enough = len(self.corrections) >= 3 and not is_path
+        enough = len(self.corrections) >= 3 and (self.order.broken or not self.order.erratic)
         return enough and is_growing(*_stacked(self.corrections[-3:]))
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Telescope:
