@@ -15,6 +15,7 @@ from torch import Tensor
 
 _FITTED = 4  # The tail is fitted to this many of the finest corrections.
 _STEEP = 5.0  # Where a correction falls this many times faster than 2^α, the expansion fails.
+_BROKEN_FALL = 1.8  # No correction of order 1/2 falls by more than this factor in one level.
 _SLOWER = 0.8  # A measured order is believed where it is clearly below this share of theory's.
 _SLOWEST = 0.2  # No measured order counts as lower, or the bias would have no bound.
 _EXPANDED = 5  # The series is fitted to this many of the finest corrections.
@@ -324,6 +325,9 @@ def is_falling(corrections: Tensor, variances: Tensor, order: Order) -> bool:
     """Tell whether the last correction falls at about the expected rate, or is lost in noise."""
     size, noise = _sizes(corrections, variances)
     if not order.erratic and size[-2] > _STEEP * 2**order.alpha * (size[-1] + 3 * noise[-1]):
+        return False
+    # Where order 1/2 is due, a fall of order 1 may be on its way to a change of sign.
+    if order.broken and (size[:-1] > _BROKEN_FALL * (size + 2 * noise)[1:])[-2:].any():
         return False
     earlier = size[-3:-1].max() if order.erratic else size[-2]
     return bool(

@@ -118,13 +118,9 @@ def _iterated(
     exact, maps = _exact_sites(view, linear), linear.maps.copy()
     means, covs, best_sites = marginals.means.copy(), marginals.covs.copy(), np.zeros_like(exact)
     least, changes, returned = np.full(count, np.inf), np.full(count, np.inf), np.zeros(count, bool)
-    at, part, now, found, pace = (
-        np.arange(count),
-        view,
-        marginals,
-        best_sites.copy(),
-        np.ones(count),
-    )
+    # These hold only the entries that go on, whose places in the batch are `at`.
+    at, part, now = np.arange(count), view, marginals
+    found, pace = np.zeros_like(exact), np.ones(count)
     record = [least.copy()] * _PATIENCE
     for turn in range(_MOST_ROUNDS):
         linear = Linearisation.of(part, now) if turn else linear
