@@ -65,8 +65,8 @@ def pypomp():
     slow = min(theirs["seconds"])
     print(
         f"Dacca, {count} numbers, 1,000 particles: a gradient takes {gradient:.2g} s, or "
-        f"{gradient / value:.1f} likelihoods. pypomp takes {slow:.2g} s, {slow / gradient:.1f} times "
-        f"as long, and its log-likelihood is {np.mean(theirs['log_likelihoods']):.0f}."
+        f"{gradient / value:.1f} likelihoods. pypomp takes {slow:.2g} s, {slow / gradient:.1f} "
+        f"times as long, and its log-likelihood is {np.mean(theirs['log_likelihoods']):.0f}."
     )
 
 

@@ -34,7 +34,7 @@ def best_time(call, repeats=3):
 
 
 def backward_megabytes(level, rows):
-    """Peak memory of both passes on tensors, beyond that of a tiny call. It needs a fresh process."""
+    """Peak memory of both passes on tensors, beyond a tiny call's. It needs a fresh process."""
     learned = {"theta": 1.0, "sigma": 0.5}
     model = OrnsteinUhlenbeck(**{k: nn.Parameter(torch.tensor(v)) for k, v in learned.items()})
     ml.Likelihood(model, 0, 100, engine="torch", seed=0)(observed(2)).backward()
