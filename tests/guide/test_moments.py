@@ -121,3 +121,16 @@ def test_the_unbiased_filter_takes_a_guide():
     cases.assert_value(result, exact.log_likelihood, 0.1)
     assert_within(result.mean, exact.mean, result.stderr.mean, 4.5)
     assert result.proposal == "guided"
+
+
+def test_moments_that_are_read_after_a_training_step_keep_their_values_and_gradient():
+    def mean_and_gradient(step):
+        model = ml.models.OrnsteinUhlenbeck(theta=torch.nn.Parameter(torch.tensor(1.0)))
+        result = cases.guided(model, ml.Observations([0.9, 1.1], dt=0.5), 1, 500, 2)
+        with torch.no_grad():
+            model.theta += step
+        return result.mean, torch.autograd.grad(result.mean.sum(), model.theta)[0]
+
+    first, second = mean_and_gradient(0.0), mean_and_gradient(1.0)
+    assert first[1] < 0
+    torch.testing.assert_close(first, second)

@@ -130,12 +130,20 @@ class Problem:
             return ""
         return f"{lead} in batch entry {list(map(int, np.unravel_index(entry, self.batch)))}"
 
-    def snapshot(self) -> Problem:
-        """Return a copy that training, or any other change in place, cannot affect."""
+    def snapshot(self, learns: bool = False) -> Problem:
+        """Return a copy that training, or any other change in place, cannot affect.
+
+        Args:
+            learns: whether gradients are to pass from the copy to the model's own tensors.
+        """
+
+        def copied(_: str, tensor: Tensor) -> Tensor:
+            return (tensor if learns else tensor.detach()).clone()
+
         dynamics = dataclasses.replace(
             self.dynamics,
-            model=rebuilt(self.dynamics.model, lambda _, tensor: tensor.detach().clone()),
-            params={name: rows.detach().clone() for name, rows in self.dynamics.params.items()},
+            model=rebuilt(self.dynamics.model, copied),
+            params={name: copied(name, rows) for name, rows in self.dynamics.params.items()},
         )
         return dataclasses.replace(self, dynamics=dynamics, series=self.series.snapshot())
 

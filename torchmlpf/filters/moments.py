@@ -38,10 +38,11 @@ _DEARER, _CHEAP = 16, 2e9
 def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult:
     """Make the result of rungs whose guide looked ahead.
 
-    The second run has a budget of its own. It cannot wait if it needs a gradient or other ranks.
+    The second run has a budget of its own. It cannot wait if it needs other ranks, or a gradient on
+    tensors, which may be that of a tensor outside the model.
     """
     context, first = ladder.context, ladder.filter_result(data, has_means=False)
-    asked, is_now = context.options.rung(context.problem), context.problem.gradient or context.ranks
+    asked, learns = context.options.rung(context.problem), context.problem.gradient
 
     @functools.cache
     @uncompiled
@@ -63,10 +64,12 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
         fine, coarse = (of(side, *_MOMENTS, "increments") for side in ("fine", "coarse"))
         return dataclasses.replace(own, fine=fine, coarse=coarse, stderr=of("stderr", "mean"))
 
-    if is_now:
+    if context.ranks or (learns and context.engine != "fused"):
         later()
     else:
         context.guides.snapshot()
+        if learns:  # The guides then have a context of their own.
+            context.problem = context.problem.snapshot(learns=True)
     return dataclasses.replace(
         first,
         stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),
