@@ -16,6 +16,7 @@ from .filters.online import OnlineFilter
 from .filters.particle import multilevel_filter, particle_filter
 from .filters.simulation import simulate
 from .filters.unbiased import unbiased_filter
+from .inference.maximum import fit
 from .inference.mcmc import multilevel_pmmh, pmmh
 from .model import Diffusion, LevySDE
 from .models.adapter import from_torchsde
@@ -55,6 +56,7 @@ __all__ = [
     "convergence",
     "enkf",
     "expectation",
+    "fit",
     "from_torchsde",
     "models",
     "multilevel_enkf",

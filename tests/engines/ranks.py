@@ -57,7 +57,9 @@ def work(folder, rank, **shared):
     mean = ml.expectation(OU(x0=1.0), horizon=1.0, rmse=0.003, seed=0, **shared)
     learned = OU(theta=torch.nn.Parameter(torch.tensor(1.0)))
     other = ml.Observations((VALUES + rank).tolist(), dt=0.5)
+    fit = ml.fit(OU(), DATA, {"mu": (-3, 3)}, level=1, seed=0, **shared)
     return {
+        "fit": [float(fit.estimate["mu"]), float(fit.stderr["mu"]), fit.converged, fit.cost],
         "given": estimate(given),
         "mean": [given.mean.tolist(), given.stderr.mean.tolist()],
         "copies": given.replicates.log_likelihood.tolist(),

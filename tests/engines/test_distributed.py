@@ -65,6 +65,11 @@ def test_two_ranks_under_torchrun(tmp_path):
     assert_within(value - bias, math.exp(-1), stderr)
     assert_within(first["posterior"][0], oracles.ou_posterior(VALUES, 1)[0], first["posterior"][1])
     assert first["resumed"]
+    # The log-likelihood is a parabola in the mean, so three values give its maximum.
+    models = (oracles.LinearSDE(-1.0, 0.5, b=mu, R=0.2) for mu in (-1.0, 0.0, 1.0))
+    low, middle, high = (oracles.kalman_filter(m, VALUES, 1, dt=0.5).log_likelihood for m in models)
+    assert_within(first["fit"][0], (high - low) / (2 * (2 * middle - low - high)), first["fit"][1])
+    assert first["fit"][2]
 
     for seen in errors:
         assert "particles stay on their own rank" in seen["cloud"]

@@ -303,8 +303,11 @@ class LevelTable:
 class Account(Protocol):
     """The particle-steps that a call may spend, those that it has spent, and the difference."""
 
-    budget: float
-    cost: float
+    @property
+    def budget(self) -> float: ...
+
+    @property
+    def cost(self) -> float: ...
 
     @property
     def budget_left(self) -> float: ...

@@ -1,0 +1,110 @@
+"""Fits that have something to warn of."""
+
+import math
+import operator
+
+import numpy as np
+import pytest
+import torch
+
+import torchmlpf as ml
+from tests import oracles
+from tests.checks import assert_within
+from tests.maximum.common import DATA, FREE, OU, POSITIVE, REAL, VALUES, kalman, maximum
+from torchmlpf.inference.maximum.surface import Surface
+
+QUICK = {"level": 0, "seed": 0}
+
+
+def test_an_estimate_on_a_bound():
+    with pytest.warns(ml.FilterWarning, match="on a bound of the range of theta, where"):
+        fit = ml.fit(OU(theta=2.5, noise=0.3), DATA, {"theta": (2, 3), "sigma": POSITIVE}, **QUICK)
+    (sigma,), top = maximum(lambda x: kalman(0)([2.0, *x]), [1])
+    assert fit.converged and float(fit.estimate["theta"]) == pytest.approx(2, abs=1e-4)
+    assert_within(fit.estimate["sigma"], sigma, fit.stderr["sigma"])
+    assert_within(fit.log_likelihood, top, fit.log_likelihood_stderr, 5, slack=0.1)
+    assert fit.sd["theta"].isnan() and "On a bound: theta." in repr(fit)
+    low, high = fit.profile("theta").interval
+    assert low == 2
+    assert_within(maximum(lambda x: kalman(0)([high, *x]), [1])[1], top - 1.92, 0.12)
+
+
+@pytest.mark.parametrize("join", [operator.mul, operator.add], ids=["straight", "bent"])
+def test_a_flat_direction(join):
+    class Redundant(OU):
+        gain = 0.7
+
+        def diffusion(self, t, x):
+            return join(self.gain, self.sigma)
+
+    free = FREE | {"gain": POSITIVE}
+    with pytest.warns(ml.FilterWarning, match="flat along a direction in sigma, gain, so"):
+        fit = ml.fit(Redundant(noise=0.3), DATA, free, starts=1, **QUICK)
+    theta, sigma, gain = map(float, fit.estimate.values())
+    assert kalman(0)([theta, join(sigma, gain)]) > maximum(kalman(0), [1, 1])[1] - 0.1
+    assert not fit.converged and fit.sd["gain"] == math.inf and fit.sd["theta"] < 1
+
+
+def test_a_lower_mode_is_named_and_the_higher_one_returned():
+    class Tilted(OU):
+        def drift(self, t, x):
+            return (self.mu - 0.3) ** 2 - x
+
+        def initial(self):
+            return 0.8 * self.mu.reshape(1)
+
+    def function(x):
+        model = oracles.LinearSDE(-1.0, 1.0, b=(x[0] - 0.3) ** 2, R=0.09, start=0.8 * x[0])
+        return oracles.kalman_filter(model, VALUES + 1.2, 0, dt=0.5).log_likelihood
+
+    (right, high), (left, low) = maximum(function, [1.5]), maximum(function, [-1])
+    assert 0.5 < high - low < 2.5
+    model, data = Tilted(mu=-1.0, sigma=1.0, noise=0.3), ml.Observations(VALUES + 1.2, dt=0.5)
+    with pytest.warns(ml.FilterWarning, match=r"several modes. Another, at mu=-0\.[789]"):
+        fit = ml.fit(model, data, {"mu": REAL}, **QUICK)
+    assert -0.95 < left[0] < -0.75
+    assert_within(fit.estimate["mu"], right[0], fit.stderr["mu"])
+
+
+def test_a_profile_that_never_falls_far_enough_has_an_open_end():
+    values = np.random.default_rng(1).normal(0, 0.38, 40)
+    data, function = ml.Observations(values, dt=0.5), kalman(0, values)
+    (sigma,), top = maximum(lambda x: function([1.0, *x]), [0.3])
+    assert 0.1 < top - function([1.0, 0.0]) < 1.5
+    fit = ml.fit(OU(noise=0.3), data, {"sigma": POSITIVE}, **QUICK)
+    low, high = fit.profile("sigma").interval
+    assert low == 0 and high > sigma
+    assert_within(function([1.0, high]), top - 1.92, 0.1)
+
+
+def test_a_budget_ends_the_fit_without_success():
+    with pytest.warns(ml.FilterWarning, match="did not converge within its limit.*budget="):
+        fit = ml.fit(OU(noise=0.3), DATA, FREE, tolerance=1e-5, budget=3e7, **QUICK)
+    assert not fit.converged and fit.cost <= 3e7 and "not converged" in repr(fit)
+    assert kalman(0)(list(map(float, fit.estimate.values()))) > kalman(0)([1.0, 0.5]) + 10
+
+
+def test_noise_that_no_particles_cure_is_no_success():
+    data = ml.Observations(VALUES, dt=0.5)
+    with pytest.warns(ml.FilterWarning) as caught:
+        fit = ml.fit(
+            OU(noise=1e-5), data, FREE, proposal="bootstrap", budget=3e7, starts=1, **QUICK
+        )
+    assert not fit.converged and any("did not converge" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("method", ["increments", "totals"])
+def test_ctrl_c_returns_the_best_point_so_far(method, monkeypatch):
+    real, calls = getattr(Surface, method), iter(range(100))
+
+    def interrupted(self, *arguments):
+        if next(calls) == {"increments": 6, "totals": 1}[method]:
+            raise KeyboardInterrupt
+        return real(self, *arguments)
+
+    monkeypatch.setattr(Surface, method, interrupted)
+    with pytest.warns(ml.FilterWarning, match="interrupted, and returns its best point"):
+        fit = ml.fit(OU(sigma=0.2, noise=0.3), DATA, FREE, **QUICK)
+    assert not fit.converged and "Interrupted" in repr(fit)
+    assert kalman(0)(list(map(float, fit.estimate.values()))) > kalman(0)([1.0, 0.2]) + 50
+    assert torch.isnan(fit.sd["sigma"]) == (method == "increments")

@@ -1,0 +1,142 @@
+"""Chooses between the blind filter and a guided one, and keeps the guide near the present point."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from ...engines.memory import fitting_bytes
+from ...engines.rung import Rung
+from ...multilevel.allocation import round_up
+from ...sde.proposals.guided import Guided
+from ..mcmc import guiding
+from ..mcmc.anchors import Anchors
+from .newton import Ascent
+from .surface import Estimator, Surface
+
+_HANDICAP = (
+    10.0  # A guide must gain this much if a law has heavy tails, or its fit does not settle.
+)
+_NEAR = 1.0  # A guide is kept within this many standard errors of where it was fitted.
+
+
+def is_guided(rung: Rung) -> bool:
+    return isinstance(rung.step.proposal, Guided)
+
+
+def anchor(surface: Surface, z: ndarray) -> Anchors:
+    """Give the surface the guide that is fitted at a point."""
+    if surface.anchors is None or not np.array_equal(surface.anchors.points[0], z):
+        anchors = Anchors(points=z[None], root=np.eye(len(z)), seed=surface.fresh_seed())
+        surface.work += surface.problem.guide_work(surface.target.guides(anchors).level, True)[0]
+        surface.anchors = anchors
+    return surface.anchors
+
+
+def anchored(surface: Surface, estimator: Estimator, z: ndarray) -> None:
+    """Fit the guide at a point, if the estimator has one."""
+    if is_guided(estimator.rungs[0]):
+        anchor(surface, z)
+
+
+def keep_up(ascent: Ascent) -> None:
+    """Fit a guided ascent's guide anew, if it has left that behind."""
+    anchors = ascent.surface.anchors
+    if anchors is None or ascent.distance(anchors.points[0]) > _NEAR:
+        anchored(ascent.surface, ascent.estimator, ascent.centre)
+
+
+def doubt(surface: Surface, z: ndarray) -> str | None:
+    """Say why a guide cannot be trusted at a point, if it cannot."""
+    return guiding.doubt(surface.target, anchor(surface, z))
+
+
+def passes_check(surface: Surface, z: ndarray) -> bool:
+    with contextlib.suppress(Exception):  # A check fits guides too, which the model may refuse.
+        return doubt(surface, z) is None
+    return False
+
+
+class Filters:
+    """Makes the single filters that may take over from the search.
+
+    Args:
+        level: the level that the caller gave, if any.
+    """
+
+    def __init__(self, surface: Surface, level: int | None) -> None:
+        self.surface, self.level = surface, level
+        self.must_guide = is_guided(self.template())
+        self._to_beat: tuple[Rung, float] | None = None
+
+    def template(self, proposal: str | None = None) -> Rung:
+        """Choose a filter's parts. A given level is one of Euler's, unless a scheme is given."""
+        context, problem = self.surface.context, self.surface.problem
+        options = context.options
+        if proposal is not None and not problem.dynamics.exact:
+            options = dataclasses.replace(options, proposal=proposal)
+        if self.level is not None:
+            options = dataclasses.replace(options, scheme=options.scheme or "euler")
+        return options.candidates(problem, context.supports, self.level is None)[0]
+
+    def _sized(self, rung: Rung, level: int, particles: float) -> Rung:
+        """Give a rung its level, unless the caller did, and enough replicates to show its noise."""
+        return rung.replace(
+            level=level if self.level is None else self.level,
+            particles=round_up(particles, 16),
+            replicates=8 if self.surface.shares_noise(rung) else 2,
+        )
+
+    def blind(self, rung: Rung, variance: float) -> Rung:
+        """Size the search's own filter, whose log-likelihood has this variance."""
+        return self._sized(rung, rung.level, min(max(variance * rung.particles / 0.8, 64), 8192))
+
+    def guided(self, z: ndarray, lowest: int) -> Rung:
+        """Return a guided filter for a point, on a level that is not far below its fit's."""
+        level = self.surface.target.guides(anchor(self.surface, z)).level
+        return self._sized(self.template("guided"), max(level - 1, lowest), 16)
+
+    def compete(self, blind: Rung, variance: float) -> float:
+        """Name the filter that a guide would have to beat, and guess the work of a fit by it."""
+        self._to_beat, dim = (blind, variance), self.surface.space.dim
+        filters = 400 * dim * (1 + dim / 8) * variance
+        filters /= 8 if self.surface.shares_noise(blind) else 1
+        return filters * blind.total_work(self.surface.problem)
+
+    def guided_instead(self, z: ndarray, work: float) -> Rung | None:
+        """Try a guide, once, if blind filters would take much `work`. Return it if it is faster."""
+        context, problem, engine = (
+            self.surface.context,
+            self.surface.problem,
+            self.surface.context.engine,
+        )
+        if self._to_beat is None or not context.options.may_guide(problem):
+            return None
+        setup = sum(problem.guide_work(problem.guide_level, engine == "fused"))
+        if work < 3 * setup or fitting_bytes(problem, problem.guide_level) > context.memory / 2:
+            return None
+        to_beat, self._to_beat = self._to_beat, None
+        # A fit calls the model at states that no particle would reach, and that it may refuse.
+        with context.trial(context.budget_left), contextlib.suppress(Exception):
+            rung = self._trial(z, *to_beat)
+            return rung if context.engine == engine else None
+        return None
+
+    def _trial(self, z: ndarray, blind: Rung, variance: float) -> Rung | None:
+        surface, problem = self.surface, self.surface.problem
+        fit = surface.target.guides(anchor(surface, z)).own.fit
+        if fit.settled.mean() < 0.5:
+            return None
+        rung = self.guided(z, blind.level)
+        sample = surface.sample(z[None], Estimator((rung.replace(replicates=16),)))
+        # Away from its anchor a guide is noisier, by about as much as is added here.
+        own = np.square(sample.deviations).sum() * 16 * rung.particles + 1
+        own *= _HANDICAP if fit.has_heavy_tails or not fit.settled.all() else 1.0
+        is_faster = own * rung.replace(level=blind.level).work(
+            problem
+        ) < variance * blind.total_work(problem)
+        return rung if is_faster and math.isfinite(sample.values[0]) else None

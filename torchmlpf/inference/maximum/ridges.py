@@ -1,0 +1,88 @@
+"""Looks for a flat ridge that bends, as when only the sum of two rates matters.
+
+A straight axis leaves such a ridge on both sides, so a quadratic may take it for a peak with finite
+standard errors. A profile follows it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from .surface import Surface
+from .walk import Station, Summit, walk
+
+_MOST_TRIED = 2
+_FAR = 1.5  # A profile that stays level for so many of the space's units is flat.
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """A profile of the coordinate `index` that does not fall.
+
+    Attributes:
+        points: `(n, dim)`, along it. The first is the one to go on from.
+        rises: whether it is not flat either, in which case that is its highest point.
+    """
+
+    index: int
+    points: ndarray
+    rises: bool = False
+
+
+def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray) -> Ridge | None:
+    """Follow the coordinates that the longest axes move most, and those that seem to be on a bound.
+
+    The end of a ridge looks like a maximum on a bound, but the others can make up for leaving it.
+
+    Args:
+        ends: `(dim,)`, as `converge` gives them.
+        is_weak: `(dim,)`, the coordinates that are known to be flat or on a bound.
+    """
+    if summit.axes.shape[1] < 2:
+        return None
+    directions, lengths, _ = np.linalg.svd(summit.axes / summit.units[:, None], full_matrices=False)
+    # Beside the narrowest axis, a shorter one than this would need a sharp bend to leave a ridge.
+    suspects = np.abs(directions.T[:-1][lengths[:-1] ** 2 > lengths[-1] / 8]).argmax(1).tolist()
+    suspects = [i for i in dict.fromkeys(suspects) if not is_weak[i]][:_MOST_TRIED]
+    for index in [*np.flatnonzero(ends).tolist(), *suspects]:
+        sign, far = (-int(ends[index]), math.inf) if ends[index] else (-1, _FAR)
+        # Most profiles fall at once, which rough values are enough to show.
+        first = None if ends[index] else next(walk(surface, summit, index, sign, 0.15, 1.6), None)
+        if first is not None and first.gain + 3 * first.error < -0.2 - summit.tolerance:
+            continue
+        level = _level_part(surface, summit, index, sign, far)
+        if not level:
+            continue
+        best = max(level, key=lambda station: station.gain - station.error)
+        if best.gain - best.error > summit.tolerance:
+            return Ridge(index, best.z[None], rises=True)
+        points = np.array([station.z for station in level])
+        if ends[index]:
+            shifts = np.linalg.pinv(summit.without(index)) @ (points - summit.centre).T
+            if np.linalg.norm(shifts[:, -1]) > 1.5:
+                return Ridge(index, np.vstack([summit.centre, points[::-1]]))
+        elif level[-1].moved >= _FAR:
+            back = [station.z for station in _level_part(surface, summit, index, 1, 3 * _FAR)]
+            # The less a positive coordinate adds, the nearer to quadratic is what the others do.
+            order = -1 if surface.space.is_bounded[index] else 1
+            return Ridge(index, np.array([*[summit.centre, *points][::order], *back]))
+    return None
+
+
+def _level_part(
+    surface: Surface, summit: Summit, index: int, sign: int, far: float
+) -> list[Station]:
+    """Return the points of a profile before it falls, up to the first that is `far` away."""
+    stations, top = [], 0.0
+    for station in walk(surface, summit, index, sign, summit.tolerance / 4, 1.2):
+        top = max(top, station.gain - station.error)
+        if station.gain + station.error < top - 0.7 * summit.tolerance:
+            break
+        stations.append(station)
+        if station.moved >= far:
+            break
+    return stations

@@ -1,0 +1,308 @@
+"""Estimates the log-likelihood at points in the space of the parameters, and counts the work."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch.distributions import Distribution
+
+from ...checks import unchecked
+from ...engines.context import Context
+from ...engines.problem import Problem
+from ...engines.rung import Run, Rung
+from ...errors import BudgetError
+from ...model import Diffusion
+from ...multilevel.allocation import round_up
+from ...multilevel.telescope import log_mean_exp
+from ...sde import seeds
+from ...sde.dynamics import start_of
+from ...sde.proposals.guided import Guided
+from ..mcmc.anchors import Anchors
+from ..mcmc.target import Target
+from .space import Space
+
+# These are in the units of `Rung.work`, of which one core does about 1e9 in a second.
+_PATIENCE = 1.5e11  # what a fit may take, unless it is given a budget
+_CALL, _RANDOM_START = 1e6, 5e5  # starting a batch of filters, and drawing one entry's start
+_TENSOR_FACTOR, _TENSOR_STEP = 8.0, 1e5  # The tensor engine is slower, and pays for each step.
+_RESERVE = 0.1  # the share that is kept for the log-likelihood at the estimate
+_PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
+_MOST_PARTICLES = 2**20
+
+
+class Exhausted(BudgetError):
+    """The next batch of filters is beyond what the fit may spend."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A weighted sum of rungs, all with the same number of replicates.
+
+    Attributes:
+        effort: the factor on the rungs' particles.
+    """
+
+    rungs: tuple[Rung, ...]
+    weights: tuple[float, ...] = (1.0,)
+    effort: float = 1.0
+
+    @property
+    def sized(self) -> list[Rung]:
+        wanted = (min(rung.particles * self.effort, _MOST_PARTICLES) for rung in self.rungs)
+        return [
+            r.replace(particles=round_up(n, 16)) for r, n in zip(self.rungs, wanted, strict=True)
+        ]
+
+    def scaled(self, factor: float) -> Estimator:
+        return dataclasses.replace(self, effort=self.effort * factor)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Estimates of the log-likelihood at the points `z`. A failed one is `-inf`.
+
+    Attributes:
+        deviations: `(n, R)`, by replicate. Times their transpose, they estimate the covariance.
+        is_common: whether all points had the same random numbers.
+    """
+
+    z: ndarray
+    values: ndarray
+    deviations: ndarray
+    is_common: bool
+
+    def select(self, index: ndarray) -> Sample:
+        return Sample(self.z[index], self.values[index], self.deviations[index], self.is_common)
+
+    @property
+    def variances(self) -> ndarray:
+        """The variance of each value, less any part that all share, steadied by the others'."""
+        own, freedom = self.deviations, self.deviations.shape[1] - 1
+        if self.is_common and len(own) > 2:
+            own = (own - np.median(own, 0)) * math.sqrt(len(own) / (len(own) - 1))
+        each = np.square(own).sum(1)
+        pooled = np.minimum(each, 10 * np.median(each)).mean()
+        rounding = 1e-6 + (1e-6 * np.nan_to_num(self.values, neginf=0.0)) ** 2
+        return (freedom * each + 6 * pooled) / (freedom + 6) + rounding
+
+    @property
+    def covariance(self) -> ndarray:
+        return np.diag(self.variances) + self.is_common * self.deviations @ self.deviations.T
+
+    @property
+    def gains(self) -> tuple[ndarray, ndarray]:
+        """Each value less the first, and the standard error of that."""
+        covariance = self.covariance
+        errors = np.sqrt((covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]).clip(min=0))
+        return self.values - max(self.values[0], -1e300), errors
+
+
+class Surface:
+    """Runs the filters of a fit. It is also the `Account` of the pilots that choose its levels.
+
+    Attributes:
+        anchors: the guide that every guided rung takes.
+        work: the running time so far, in the units of `Rung.work`.
+        share: the part of its limits that the fit may use for the present.
+    """
+
+    def __init__(self, context: Context, model: Diffusion, data: Any, space: Space) -> None:
+        self.context, self.space = context, space
+        self.target = Target(context, model, data, space.laws, None)
+        self.problem = self.target.problem
+        self.anchors: Anchors | None = None
+        self.work, self.share = 0.0, 1 - _RESERVE
+        self.name = "fit"
+        self._streams = itertools.count()
+
+    def fresh_seed(self) -> int:
+        return seeds.derive(self.context.seed, self.name, next(self._streams))
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.fresh_seed())
+
+    def show(self, stage: str, height: float) -> None:
+        if self.context.bar is not None:
+            self.context.bar.set_description_str(f"{stage}, at {height:.2f}", refresh=False)
+
+    # What the fit may spend
+
+    @property
+    def cost(self) -> float:
+        return self.context.cost
+
+    @property
+    def budget(self) -> float:
+        return self.cost + self.budget_left
+
+    @property
+    def budget_left(self) -> float:
+        rung = self.context.options.rung(self.problem).replace(level=2, particles=1024)
+        return self.room([rung], 1) * rung.cost(self.problem)
+
+    def announce(self, cost: float | None) -> None:
+        """Take no notice of a pilot's plan, as it is only a part of the fit."""
+
+    def price(self, rung: Rung, points: int, calls: int = 1) -> float:
+        """Estimate the time of a rung at so many points, in the units of `Rung.work`."""
+        problem = self.problem
+        each = (
+            rung.total_work(problem) + problem.batch_size * self._has_random_start * _RANDOM_START
+        )
+        if isinstance(rung.step.proposal, Guided):  # Its tables take as long as some particles.
+            each += 64 * rung.work(problem)
+        if self.context.engine == "fused":
+            return points * each + calls * _CALL
+        steps = rung.steps(problem) / problem.batch_size + 3 * problem.series.rows
+        return points * each * _TENSOR_FACTOR + calls * steps * _TENSOR_STEP
+
+    def overhead(self, rung: Rung) -> float:
+        """Return the number of particles that take as long as all else at one point."""
+        none, one = (self.price(rung.replace(particles=n, replicates=1), 1) for n in (0, 1))
+        return none / (one - none) if self.shares_noise(rung) else 0.0
+
+    @functools.cached_property
+    def _has_random_start(self) -> bool:
+        with unchecked():
+            return isinstance(start_of(self.problem.dynamics.model), Distribution)
+
+    def room(self, rungs: Sequence[Rung], points: int) -> float:
+        """Tell how many times the fit could still afford these rungs at so many points."""
+        context = self.context
+        cost = points * sum(rung.cost(self.problem) for rung in rungs)
+        by_budget = (self.share * context.budget - context.cost) / max(cost, 1.0)
+        if context.options.budget is not None:
+            return by_budget
+        price = sum(self.price(rung, points) for rung in rungs)
+        return min(by_budget, (self.share * _PATIENCE - self.work) / price)
+
+    def require(self, rungs: Sequence[Rung], points: int) -> None:
+        if self.room(rungs, points) < 1:
+            cost = self.cost + points * sum(rung.cost(self.problem) for rung in rungs)
+            raise Exhausted(
+                f"The fit's next step would bring it to {cost:.3g} particle-steps, which is beyond "
+                "its limit. Give it a budget= above that, or a lower level."
+            )
+
+    # Running filters
+
+    def shares_noise(self, rung: Rung) -> bool:
+        """Tell whether points are to get the same random numbers, which takes a call for each.
+
+        That cancels most of the noise in their differences if the filter is nearly continuous in
+        the parameters: if it seldom resamples, or sorts its particles first.
+        """
+        is_continuous = isinstance(rung.step.proposal, Guided) or rung.step.noise.quasi_random
+        return is_continuous and self.context.engine == "fused"
+
+    def run(self, z: ndarray, problem: Problem, rung: Rung, seed: int) -> Run:
+        """Run a rung on this rank, for the `problem` of the points `z`."""
+        if isinstance(rung.step.proposal, Guided) and self.anchors is not None:
+            guides = self.target.guides(self.anchors)
+            # One point can read the anchor's own tables, while a batch needs a copy for each.
+            is_single = len(z) == 1
+            rung = (
+                guides.steered(rung, guides.own) if is_single else rung.with_proposal(self.anchors)
+            )
+        return self.target.run(z, problem, rung, seed)
+
+    def _read(
+        self, z: ndarray, rung: Rung, part: Callable[[Run], torch.Tensor], is_common: bool
+    ) -> ndarray:
+        """Run a rung in pieces over all ranks, and return a `part` of the runs, `(n, S, ...)`."""
+        context = self.context
+        self.require([rung], len(z))
+        context.require_room([rung])
+        size = max(
+            1,
+            min(_PIECE, int(context.memory / 200))
+            // (self.target.numbers_held(rung) * rung.replicates),
+        )
+        size = 1 if is_common else math.ceil(len(z) / context.count_jobs(math.ceil(len(z) / size)))
+        seed, firsts = self.fresh_seed(), range(0, len(z), size)
+        params = self.target.parameters(z)[0]
+
+        def job(first: int) -> ndarray:
+            some = z[first : first + size]
+            problem = self.target.problem_for(
+                {n: v[first : first + size] for n, v in params.items()}
+            )
+            found = part(
+                self.run(some, problem, rung, seeds.derive(seed, 0 if is_common else first))
+            )
+            return found.unflatten(0, (len(some), -1)).cpu().numpy()
+
+        self.work += self.price(rung, len(z), len(firsts))
+        found = np.concatenate([*context.share(firsts, job, lambda _: 1)])
+        return np.where(np.abs(found) < 1e60, found, -np.inf)
+
+    def increments(self, z: ndarray, rung: Rung) -> ndarray:
+        """Return `(n, rows)`: one filter's terms of the log-likelihood, over all series."""
+        return self._read(z, rung, lambda run: run.increments[:, 0, 0], False).reshape(len(z), -1)
+
+    def totals(self, z: ndarray, rung: Rung) -> ndarray:
+        """Return `(n, S, R, sides)`: the log-likelihood of each series, from each replicate."""
+        return self._read(z, rung, lambda run: run.side_totals, self.shares_noise(rung))
+
+    def sample(self, z: ndarray, estimator: Estimator) -> Sample:
+        """Estimate the log-likelihood at the points `z`, summed over the series."""
+        rungs = estimator.sized
+        self.require(rungs, len(z))
+        values, deviations = np.zeros(len(z)), np.zeros((len(z), rungs[0].replicates))
+        for rung, weight in zip(rungs, estimator.weights, strict=True):
+            signs = weight * np.array([1.0, -1.0])[: rung.sides]
+            pooled, apart = _pooled(self.totals(z, rung))
+            with np.errstate(invalid="ignore"):
+                values += pooled.sum(1) @ signs
+            deviations += apart.sum(1) @ signs
+        values = np.where(np.isfinite(values), values, -np.inf)
+        return Sample(z, values, deviations, self.shares_noise(rungs[0]))
+
+    def contrast(
+        self, z: ndarray, weights: ndarray, estimator: Estimator, error: float
+    ) -> tuple[float, float]:
+        """Estimate a weighted sum of values to about a standard `error`, or as well as it may.
+
+        It is returned with the standard error that it has.
+        """
+        rungs = tuple(rung.replace(replicates=max(rung.replicates, 8)) for rung in estimator.rungs)
+        estimator = dataclasses.replace(estimator, rungs=rungs)
+        estimator = estimator.scaled(min(max(self.room(estimator.sized, len(z)) / 2, 1e-3), 1))
+        for _ in range(4):
+            sample = self.sample(z, estimator)
+            found = float(np.linalg.norm(weights @ sample.deviations))
+            growth = min(1.5 * (found / error) ** 2, 16, 0.8 * self.room(estimator.sized, len(z)))
+            if found <= 1.2 * error or growth < 1.5:
+                break
+            estimator = estimator.scaled(growth)
+        is_alive = np.isfinite(sample.values).all()
+        return (float(weights @ sample.values), found) if is_alive else (-math.inf, math.inf)
+
+    def value(self, z: ndarray, estimator: Estimator, error: float) -> tuple[float, float]:
+        """Estimate the log-likelihood at one point, as `contrast` does."""
+        return self.contrast(z[None], np.ones(1), estimator, error)
+
+
+def _pooled(totals: ndarray) -> tuple[ndarray, ndarray]:
+    """Pool replicates `(n, S, R, sides)`, and return their scaled deviations too.
+
+    The log of a mean likelihood is low by half its variance, which varies with the parameters and
+    so would tilt the surface. That is added back.
+    """
+    count = totals.shape[2]
+    each = torch.from_numpy(totals).flatten(0, 1)
+    pooled = log_mean_exp(each).value.numpy().reshape(*totals.shape[:2], 1, -1)
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(totals - pooled, nan=0.0, neginf=-5.0)
+    scale = math.sqrt(count * (count - 1))
+    pooled = pooled[:, :, 0] + np.square(np.expm1(gaps) / scale).sum(2) / 2
+    return pooled, (gaps - gaps.mean(2, keepdims=True)) / scale
