@@ -63,9 +63,8 @@ def test_a_batch_prints_briefly():
 
 def test_a_result_says_why_it_was_not_fused():
     model = ml.models.NLM(theta=torch.nn.Parameter(torch.tensor(1.0)))
-    assert re.search(
-        "engine: torch .*gradient", str(ml.particle_filter(model, DATA, 0, 100, seed=0))
-    )
+    result = ml.particle_filter(model, DATA, 0, 100, lag=1, seed=0)
+    assert re.search("engine: torch .*gradient", str(result))
 
 
 @pytest.fixture

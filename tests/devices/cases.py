@@ -168,7 +168,7 @@ def on_model(function, model, *arguments, **options):
 
 
 def likelihood(model, data, **options):
-    return ml.Likelihood(model, particles=24, seed=1, **options)(data)
+    return ml.Likelihood(model, particles=24, seed=1, engine="torch", **options)(data)
 
 
 def online(device):
