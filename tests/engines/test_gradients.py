@@ -144,6 +144,7 @@ def test_pooled_replicates_are_consistent_where_one_is_biased():
 
 
 @pytest.mark.usefixtures("both")
+@pytest.mark.tolerates("On level 0 the replicates")
 def test_replicates_of_two_particles_that_always_resample_are_consistent():
     """Scores that were centred after resampling would keep a bias here, whatever the replicates."""
     y, at = np.array([0.0, 1.5]), {"noise": 0.5}

@@ -140,7 +140,6 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.tolerates("effective")
 def test_without_resampling_every_result_has_the_derivative_of_its_estimate(case):
     kind, names, data, options = CASES[case]
 
