@@ -26,6 +26,8 @@ def answer(peer, **settings):
     if peer.startswith("pypomp"):
         from . import with_pypomp
 
+        if peer == "pypomp.if2":
+            return with_pypomp.iterated_filtering(**settings)
         if peer == "pypomp.gradient":
             return timed(with_pypomp.warm_gradient(**settings))
         is_data = peer == "pypomp.data"

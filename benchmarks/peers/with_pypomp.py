@@ -1,4 +1,6 @@
-"""The cholera model that comes with `pypomp`: its data, and its bootstrap filter."""
+"""The cholera model that comes with `pypomp`: its data, and the methods that run on it."""
+
+import time
 
 import jax
 import pypomp
@@ -43,3 +45,25 @@ def warm_gradient(*, particles, discount):
 
     run(0)
     return run
+
+
+def iterated_filtering(*, start, steps, particles, rounds, cooling, seed):
+    """Run IF2 from the values `start`. Return its seconds, and the parameters after each round.
+
+    `steps` holds the random walk's standard deviations, on the scales that the model estimates on.
+    The time is without compiling, which a first call of one round is taken to show.
+    """
+    model = pypomp.models.dacca()
+    names = model.canonical_param_names
+    own = dict(zip(names, model.theta.to_jax_array(names)[0].tolist(), strict=True))
+    walk = pypomp.RWSigma({name: steps.get(name, 0.0) for name in names}).geometric_cooling(cooling)
+
+    def run(count):
+        theta, began = pypomp.PompParameters(own | start), time.perf_counter()
+        model.mif(particles, count, walk, key=jax.random.key(seed), theta=theta)
+        trace = model.results_history[-1].traces()
+        return time.perf_counter() - began, {name: trace[name].tolist() for name in start}
+
+    compiling = run(1)[0] - run(1)[0]
+    seconds, trace = run(rounds)
+    return {"seconds": seconds - compiling, "trace": trace}

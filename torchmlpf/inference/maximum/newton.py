@@ -125,7 +125,9 @@ class Ascent:
         self.peak: Peak | None = None
         self.widths = np.ones(len(centre))
         self._widest = 1.6 * math.sqrt(max(axes.shape[1], 2) + 1)
-        self._radius = self._widest * (0.35 if is_familiar else 0.45)
+        # With common random numbers, a small design is hardly noisier than a large one.
+        is_small = is_familiar or surface.shares_noise(estimator.rungs[0])
+        self._radius = self._widest * (0.3 if is_small else 0.45)
         self._samples: list[Sample] = []
 
     def use(self, estimator: Estimator) -> None:

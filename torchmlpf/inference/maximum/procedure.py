@@ -19,13 +19,13 @@ from .newton import Ascent, Peak
 from .progress import Progress
 from .proposal import Filters, doubt, keep_up, passes_check
 from .ridges import find_ridge
+from .rivals import have_met, highest_mode
 from .search import Climber
 from .space import FARTHEST, capped
 from .surface import Estimator, Exhausted, Surface
 from .walk import Summit
 
 _BLUR, _MOST_BLUR = 0.12, 0.5  # the relative error of a curvature: wanted, and the most allowed
-_RIVAL = 3.0  # A mode that is lower by more than this is outside any usual confidence region.
 _LEASH = 2.0  # Levels are chosen anew after a move of so many standard errors.
 _MOST_TURNS, _MOST_FAILURES = 18, 5
 
@@ -90,22 +90,11 @@ class Procedure:
             _approach(ascent, 30)
             if len(climbers) > 1:
                 ascent.run(lambda peak: peak.shortfall / self.tolerance, self.tolerance / 5, 5)
-            if not any(_have_met(other, ascent) for other in found):
+            if not any(have_met(other, ascent) for other in found):
                 found.append(ascent)
         progress.ascent = found[0]
         if len(found) > 1:
-            heights = np.zeros(len(found))
-            for i, ascent in enumerate(found):
-                keep_up(ascent)
-                heights[i] = surface.value(ascent.centre, ascent.estimator, self.tolerance / 5)[0]
-            gaps = (np.array([a.centre for a in found]) - space.start) / space.units(space.start)
-            is_top = heights >= heights.max() - 0.7 * self.tolerance
-            # Of modes that are equally high, the one nearest the model's own values is taken.
-            best = int(np.where(is_top, np.linalg.norm(gaps, axis=1), np.inf).argmin())
-            progress.ascent, gains = found.pop(best), np.delete(heights, best) - heights[best]
-            progress.rivals = [
-                (a.centre, g) for a, g in zip(found, gains, strict=True) if g > -_RIVAL
-            ]
+            progress.ascent, progress.rivals = highest_mode(found, self.tolerance)
         return progress.ascent
 
     def _finish(self) -> None:
@@ -235,12 +224,3 @@ class Procedure:
 def _approach(ascent: Ascent, rounds: int) -> None:
     """Come within a standard error or so of a maximum, and get a rough idea of its curvature."""
     ascent.run(lambda peak: peak.blur() / 2, 1.0, rounds)
-
-
-def _have_met(first: Ascent, second: Ascent) -> bool:
-    """Tell whether two ascents have ended on one mode, or perhaps on one flat ridge."""
-    if first.peak is None or second.peak is None:
-        return second.peak is None
-    if first.peak.is_weak.any() and second.peak.is_weak.any():
-        return abs(first.peak.height - second.peak.height) < 0.5
-    return first.distance(second.centre) < 1
