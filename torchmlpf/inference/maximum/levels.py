@@ -81,6 +81,7 @@ class _Contrasts(Sampler):
         super().__init__(Request(rmse, replicates=rung.replicates), surface, table, 1)
         self.surface, self.rung, self.points, self.contrasts = surface, rung, points, contrasts
         self.pilot_size = rung.particles
+        self._sizes: dict[int, float] = {}  # of each pair's term, at the point where it is largest
         self.fewest_samples = rung.particles * rung.replicates
 
     def _rung(self, level: int, coupled: bool, particles: int = 1, replicates: int = 1) -> Rung:
@@ -92,6 +93,8 @@ class _Contrasts(Sampler):
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
         rung = self._rung(level, coupled, self.pilot_size, self.pilot_replicates)
         totals = self.surface.totals(self.points, rung)
+        terms = totals[..., 0].sum(1) - totals[..., -1].sum(1)
+        self._sizes[level] = float((np.abs(terms.mean(1)) + 2 * terms.std(1)).max())
         each = np.einsum("qn,nsrc->rcq", self.contrasts, totals)
         variances = np.nan_to_num(np.median(totals.var(2, ddof=1).max(1), 0), nan=math.inf)
         found = LevelStatistics.of(
@@ -114,7 +117,10 @@ class _Contrasts(Sampler):
     def estimator(self, plan: Plan) -> Estimator:
         weights = self.table.weights(len(plan.levels), plan.depth)
         rungs = self.rung.ladder(plan.levels, plan.sizes, plan.replicates)
-        return Estimator(tuple(rungs), tuple(weights.tolist()))
+        # A pair beyond the pilot's finest is smaller than that one.
+        sizes = [self._sizes[min(level, self.table.top)] for level in plan.levels[1:]]
+        limits = math.inf, *(2 * size + 2 for size in sizes)
+        return Estimator(tuple(rungs), tuple(weights.tolist()), limits)
 
     def run(self, plan: Plan) -> Outcome:
         sample = self.surface.sample(self.points, self.estimator(plan))

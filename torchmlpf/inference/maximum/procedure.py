@@ -115,6 +115,7 @@ class Procedure:
                     _approach(ascent, 4)
             elif not (self._finds_ridge(ascent, ends) or self._goes_to_bounds(ascent, ends)):
                 failures, progress.bias = failures + (ends is None), bias
+                origin = None if ends is None and failures % 2 == 0 else origin
                 if failures == _MOST_FAILURES or (ends is not None and self._sharpened(ascent)):
                     return
 
@@ -127,7 +128,7 @@ class Procedure:
         surface.show("choosing levels", self.progress.trace[-1][1])
         rmse, z = math.sqrt(self.tolerance * min(0.1, 0.6 / dim)), ascent.centre
         choice = choose_levels(surface, self.rung, *slopes_and_bends(z, ascent.axes), rmse)
-        rungs, weights = choice.estimator.rungs, choice.estimator.weights
+        rungs = choice.estimator.rungs
         # Blind pairs may part so soon that only a very fine single filter has little bias.
         work = sum(surface.price(rung, 8 * dim) for rung in rungs)
         if (guided := self._filters.guided_instead(z, work)) and passes_check(surface, z):
@@ -137,7 +138,7 @@ class Procedure:
         if not surface.shares_noise(self.rung):  # A round has more points, over which to average.
             least, share = self.rung.particles, min(5 / (dim + 1) ** 2, 0.5)
             rungs = tuple(r.replace(particles=max(int(r.particles * share), least)) for r in rungs)
-        ascent.use(Estimator(rungs, weights))
+        ascent.use(dataclasses.replace(choice.estimator, rungs=rungs))
         return float(np.linalg.norm(choice.bias[:dim]))
 
     def _goal(self, peak: Peak, blur: float = _MOST_BLUR) -> float:

@@ -41,9 +41,10 @@ def trace_side(
             # A profile that falls ever less in long steps is nearing a limit above its cutoff.
             fall, before, last = last - station.gain, fall, station.gain
             is_slow = abs(fall) < max(min(left / 4, 1.5 * before), 2 * station.error)
-            is_slow = is_slow and station.length > 0.4 and top - station.gain > 0.12
-            slow_steps = slow_steps + 1 if is_slow else 0
             beyond = sign * (station.z[index] - space.start[index]) / summit.units[index]
+            has_left = top - station.gain > 0.12 or (station.moved > 1.5 and beyond > 1.5)
+            is_slow = is_slow and station.length > 0.4 and has_left
+            slow_steps = slow_steps + 1 if is_slow else 0
             if slow_steps > 1 or (station.moved > _FAR and beyond > 3):
                 return stations, True
     further = (stations[-1].z if stations else summit.centre) + sign * 1e-9

@@ -48,11 +48,14 @@ class Estimator:
     """A weighted sum of rungs, all with the same number of replicates.
 
     Attributes:
+        limits: the largest size of each rung's term. Where a coarse level turns unstable, a pair's
+            term grows without bound, and an ascent would take that for a gain.
         effort: the factor on the rungs' particles.
     """
 
     rungs: tuple[Rung, ...]
     weights: tuple[float, ...] = (1.0,)
+    limits: tuple[float, ...] = (math.inf,)
     effort: float = 1.0
 
     @property
@@ -258,11 +261,12 @@ class Surface:
         rungs = estimator.sized
         self.require(rungs, len(z))
         values, deviations = np.zeros(len(z)), np.zeros((len(z), rungs[0].replicates))
-        for rung, weight in zip(rungs, estimator.weights, strict=True):
+        for rung, weight, limit in zip(rungs, estimator.weights, estimator.limits, strict=True):
             signs = weight * np.array([1.0, -1.0])[: rung.sides]
             pooled, apart = _pooled(self.totals(z, rung))
             with np.errstate(invalid="ignore"):
-                values += pooled.sum(1) @ signs
+                term = pooled.sum(1) @ signs
+                values += np.where(np.abs(term) <= abs(weight) * limit, term, -np.inf)
             deviations += apart.sum(1) @ signs
         values = np.where(np.isfinite(values), values, -np.inf)
         return Sample(z, values, deviations, self.shares_noise(rungs[0]))

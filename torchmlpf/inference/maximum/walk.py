@@ -13,13 +13,13 @@ from ...engines.rung import Rung
 from .flats import converge
 from .levels import choose_levels
 from .newton import Ascent, Peak
-from .proposal import anchored, keep_up
+from .proposal import anchored, is_guided, keep_up
 from .surface import Estimator, Surface
 
 _SPACING = 0.65  # the wanted gap between points, in the root of twice the log-likelihood's fall
 _LONGEST = 1.6  # the longest step, in the space's units
 _MOST_STEPS = 24
-_MOST_RISE = 5  # the most levels by which a walk's filters go above those of its fit
+_MOST_RISE = 4  # the most levels by which a walk's filters go above those of its fit
 
 
 @dataclass(frozen=True)
@@ -71,62 +71,96 @@ def walk(
         error: the standard error to which the heights are measured.
         first: the length of the first step, in standard errors.
     """
-    space, tolerance, estimator = surface.space, summit.tolerance, summit.estimator
-    row, others, unit = summit.axes[index], summit.without(index), summit.units[index]
+    space, follower = surface.space, _Follower(surface, summit, index)
+    row, unit = summit.axes[index], summit.units[index]
     heading, length = sign * summit.axes @ row / (row @ row), first * float(np.linalg.norm(row))
-    here = planned = summit.centre
-    root, top, base = 0.0, 0.0, None
-
-    def goal(peak: Peak) -> float:
-        return peak.shortfall / tolerance
-
+    here, root, top, bases = summit.centre, 0.0, 0.0, dict[Estimator, float]()
     for _ in range(_MOST_STEPS):
         is_leaving_bound = root < 0.2 and sign * (space.start[index] - here[index]) > 4 * unit
         length = min(length, _LONGEST * unit * (1 + is_leaving_bound))
-        z = space.clipped(here + length * heading)
-        if z[index] == here[index]:
+        guess = space.clipped(here + length * heading)
+        if guess[index] == here[index]:
             return
-        if summit.rung is not None and (np.abs(z - planned) / summit.units).max() > 0.8:
-            # The time step may be too long here, although it was short enough at the summit.
-            anchored(surface, estimator, z)
-            pair, planned = np.stack([z, here]), z
-            choice = choose_levels(surface, summit.rung, pair, np.array([[1, -1]]), 2 * tolerance)
-            finest = choice.estimator.rungs[-1].level
-            if finest > summit.estimator.rungs[-1].level + _MOST_RISE or math.isinf(choice.bias[0]):
-                return
-            if finest > estimator.rungs[-1].level:
-                estimator, base = choice.estimator, None
-        if base is None:
-            anchored(surface, estimator, summit.centre)
-            base = surface.value(summit.centre, estimator, 0.7 * error)[0]
-
-        anchored(surface, estimator, z)
-        if others.size and length > 0.5 * unit:  # So long a step may overshoot a bend in the way.
-            tried = here + np.array([[1.0], [0.5], [0.0]]) * (z - here)
-            tried[:, index] = z[index]
-            gains, errors = surface.sample(tried, estimator).gains
-            z = tried[(gains - errors).argmax()]
-        if others.size:
-            ascent = Ascent(surface, estimator, z, others, keep_up, is_familiar=True)
-            ascent.widths = np.maximum(summit.units / space.units(z), 1)
-            # Its scans let a coordinate leave a bound on which the summit has it.
-            if converge(ascent, goal, tolerance / 5, 3 * tolerance) is None:
-                ascent.run(goal, tolerance / 5, 4)
-            if ascent.peak is None or ascent.peak.shortfall > 0.3 + tolerance:
-                if length < 0.3 * np.linalg.norm(row):
-                    return
-                length /= 3
-                continue
-            z, others = ascent.centre, ascent.axes
-        height, noise = surface.value(z, estimator, error)
-        gain = height - base
-        if not gain < math.inf or (gain == -math.inf and length <= 1e-4 * unit):
+        z, gain, noise = follower.best(guess, here), -math.inf, math.inf
+        if follower.is_lost:
             return
-        top = max(top, gain)
-        rise = math.sqrt(2 * (top - gain)) - root
-        if rise > 1.8 * first and length > 1e-4 * unit:  # The gap would be too wide to bridge.
+        if z is not None:
+            estimator = follower.estimator
+            height, noise = surface.value(z, estimator, error)
+            if estimator not in bases:
+                anchored(surface, estimator, summit.centre)
+                bases[estimator] = surface.value(summit.centre, estimator, 0.7 * error)[0]
+            gain = height - bases[estimator]
+        if not gain < math.inf:
+            return
+        rise = math.sqrt(2 * max(top - gain, 0)) - root
+        if z is None or rise > 1.8 * first:  # The gap would be too wide to bridge.
             length *= max(first / rise, 0.3)
             continue
         yield Station(z, gain, noise, length / unit, abs(z[index] - summit.centre[index]) / unit)
-        heading, here, root = (z - here) / abs(z[index] - here[index]), z, root + rise
+        heading, here = (z - here) / abs(z[index] - here[index]), z
+        top, root = max(top, gain), root + rise
         length *= min(max(_SPACING / max(rise, 1e-9), 0.5), 1.7)
+
+
+class _Follower:
+    """Maximises over the other coordinates, on levels that are fine enough where that leads.
+
+    Attributes:
+        is_lost: whether it has come to where no level within its reach will do.
+    """
+
+    def __init__(self, surface: Surface, summit: Summit, index: int) -> None:
+        self.surface, self.summit, self.index = surface, summit, index
+        self.estimator, self.is_lost = summit.estimator, False
+        self._axes, self._planned = summit.without(index), summit.centre
+
+    def best(self, guess: ndarray, last: ndarray) -> ndarray | None:
+        """Return the best point near a `guess` made from the `last` one, or `None` if it fails."""
+        surface, tolerance, z = self.surface, self.summit.tolerance, guess
+        anchored(surface, self.estimator, z)
+        if self._axes.size and self._is_far(z, last):  # It may have overshot a bend in the way.
+            self._has_replanned(z, last)
+            tried = last + np.array([[1.0], [0.5], [0.0]]) * (z - last)
+            tried[:, self.index] = z[self.index]
+            gains, errors = surface.sample(tried, self.estimator).gains
+            z = tried[(gains - errors).argmax()]
+
+        def goal(peak: Peak) -> float:
+            return peak.shortfall / tolerance
+
+        self._has_replanned(z, last)
+        for _ in range(_MOST_RISE if self._axes.size else 0):
+            if self.is_lost:
+                break
+            ascent = Ascent(surface, self.estimator, z, self._axes, keep_up, is_familiar=True)
+            ascent.widths = np.maximum(self.summit.units / surface.space.units(z), 1)
+            # Its scans let a coordinate leave a bound on which the summit has it.
+            if converge(ascent, goal, tolerance / 5, 3 * tolerance) is None:
+                ascent.run(goal, tolerance / 5, 4)
+            if not self._has_replanned(z := ascent.centre, last):
+                if ascent.peak is None or ascent.peak.shortfall > 0.3 + tolerance:
+                    return None
+                self._axes = ascent.axes
+                break
+        return z
+
+    def _is_far(self, z: ndarray, other: ndarray) -> bool:
+        return bool((np.abs(z - other) / self.summit.units).max() > 0.6)
+
+    def _has_replanned(self, z: ndarray, last: ndarray) -> bool:
+        """Choose levels for a point that is far from the last such, and tell if they are finer."""
+        summit, old = self.summit, self.estimator.rungs
+        if summit.rung is None or not self._is_far(z, self._planned):
+            return False
+        anchored(self.surface, self.estimator, z)
+        # The bias that counts is that of the fall from the summit, which a guide does not reach.
+        points = np.stack([z, last if is_guided(summit.rung) else summit.centre])
+        contrast, self._planned = np.array([[1.0, -1.0]]), z
+        choice = choose_levels(self.surface, summit.rung, points, contrast, 1.5 * summit.tolerance)
+        new, most = choice.estimator.rungs, summit.estimator.rungs[-1].level + _MOST_RISE
+        self.is_lost = self.is_lost or new[-1].level > most or math.isinf(choice.bias[0])
+        is_finer = new[0].level > old[0].level or new[-1].level > old[-1].level
+        if not self.is_lost and (is_finer or len(old) > 1):
+            self.estimator = choice.estimator
+        return is_finer and new[-1].level >= old[-1].level
