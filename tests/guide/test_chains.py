@@ -16,8 +16,8 @@ from tests.guide import cases
 from torchmlpf.engines.context import Context
 from torchmlpf.engines.guide import scouting
 from torchmlpf.engines.options import Options
+from torchmlpf.inference.anchors import Anchors
 from torchmlpf.inference.mcmc import guiding
-from torchmlpf.inference.mcmc.anchors import Anchors
 from torchmlpf.inference.mcmc.target import COARSE, FINE, Target
 
 NOISE = 0.0003

@@ -12,7 +12,7 @@ import torchmlpf as ml
 from tests.checks import assert_within
 from tests.hard_cases.subclassed import Delayed, Moved, Ramp, Single
 from tests.mcmc.common import OU, observations, short
-from torchmlpf.inference.mcmc.prior import Prior
+from torchmlpf.inference.prior import Prior
 
 
 class Cardioid(laws.Distribution):

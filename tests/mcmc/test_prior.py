@@ -9,7 +9,7 @@ from torch import distributions as laws
 import torchmlpf as ml
 from tests.checks import assert_rejects, assert_within
 from tests.mcmc.common import OU, PRIOR, as_row, observations, short
-from torchmlpf.inference.mcmc.prior import Prior
+from torchmlpf.inference.prior import Prior
 
 MISSING = observations(np.full(2, np.nan))
 SHIFTED = laws.TransformedDistribution(laws.Exponential(2.0), laws.AffineTransform(3.0, -1.0))

@@ -10,12 +10,14 @@ import torch
 from ...checks import on_host, positive_number, uncompiled, whole_number
 from ...data.series import Data
 from ...engines.context import call_context
+from ...errors import BudgetError
 from ...model import Diffusion
+from ..batches import require_model
 from .fitted import Fit
 from .procedure import Procedure
 from .report import result
 from .space import Space
-from .surface import Exhausted, Surface
+from .surface import Surface
 
 
 @uncompiled
@@ -57,8 +59,7 @@ def fit(
     with call_context(locals()) as context, torch.no_grad():
         tolerance = positive_number("tolerance", tolerance)
         level = None if level is None else whole_number("level", level, 0)
-        if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
-            context.prepare(model, data)  # This raises the error that explains the bad model.
+        require_model(context, model, data)
         with on_host():
             space = Space(model, free)
             points = space.starts(starts)
@@ -67,18 +68,19 @@ def fit(
             terms = space.labels, space.ranges.tolist(), space.start.tolist(), tolerance, level
             context.ranks.agree(surface.problem, seed, (*terms, repr(points)))
         context.announce(None)
-        procedure, stop = Procedure(surface, level, tolerance), None
+        procedure = Procedure(surface, level, tolerance)
+        stop: BaseException | None = None
         try:
             for stage in (lambda: procedure.maximise(points), procedure.evaluate):
                 try:
                     stage()
-                except Exhausted:
+                except BudgetError as error:
                     if not procedure.progress.trace:
                         raise
-                    stop = "limit"
-        except KeyboardInterrupt:
+                    stop = stop or error
+        except KeyboardInterrupt as interrupt:
             # The ranks of a group would stop at different points.
             if context.ranks is not None or not procedure.progress.trace:
                 raise
-            stop = "interrupt"
+            stop = interrupt
         return result(procedure, model, data, stop)

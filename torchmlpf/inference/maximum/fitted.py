@@ -13,7 +13,7 @@ from torch import Tensor
 from ...checks import one_of
 from ...model import Diffusion
 from ...tables import number, table, with_error
-from ..mcmc.posterior import labels
+from ..names import among, labels
 from . import figures
 
 
@@ -149,12 +149,9 @@ class Fit:
 
     def plot(self, names: str | Sequence[str] | None = None) -> Any:
         """Return a matplotlib figure of the way up: the log-likelihood, and some of the numbers."""
-        every = self._labels
-        wanted = [names] if isinstance(names, str) else list(names or self.estimate)
-        for name in wanted:
-            one_of("names", name, dict.fromkeys([*self.estimate, *every]))
-        chosen = [k for k, label in enumerate(every) if {label, label.split("[")[0]} & {*wanted}]
-        chosen, (points, heights) = chosen[: figures.MOST_PANELS], self._trace
+        shapes = {name: value.shape for name, value in self.estimate.items()}
+        every, chosen = self._labels, among(shapes, names)[: figures.MOST_PANELS]
+        points, heights = self._trace
         ends = (_flat(part)[chosen] for part in (self.estimate, self.sd))
         return figures.trace_figure([every[k] for k in chosen], heights, points[:, chosen], *ends)
 

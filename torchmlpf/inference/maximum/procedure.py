@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from ...engines.guide import doubts
 from ...engines.rung import Rung
+from ...errors import BudgetError
 from ...filters.diagnostics import diagnose
 from .flats import converge, involved
 from .levels import choose_levels, slopes_and_bends
@@ -22,7 +23,7 @@ from .ridges import find_ridge
 from .rivals import have_met, highest_mode
 from .search import Climber
 from .space import FARTHEST, capped
-from .surface import Estimator, Exhausted, Surface
+from .surface import Estimator, Surface
 from .walk import Summit
 
 _BLUR, _MOST_BLUR = 0.12, 0.5  # the relative error of a curvature: wanted, and the most allowed
@@ -201,13 +202,15 @@ class Procedure:
         """Measure the log-likelihood at the estimate, and warn of what fails in its filters."""
         surface, progress = self.surface, self.progress
         surface.share, ascent = 1.0, progress.ascent
-        if ascent is None:
+        if ascent is None:  # The search's own heights are noisy, and so too low.
+            if not surface.problem.dynamics.exact:
+                progress.value = surface.value(progress.point, Estimator((self.rung,)), 0.5)
             return
         keep_up(ascent)
         estimator, z, error = ascent.estimator, ascent.centre[None], self.tolerance / 2
         if self.level is None:
             progress.value_is_biased = True
-            with contextlib.suppress(Exhausted):
+            with contextlib.suppress(BudgetError):
                 choice = choose_levels(surface, self.rung, z, np.ones((1, 1)), error)
                 if surface.room(choice.estimator.sized, 1) > 1:
                     estimator = choice.estimator
@@ -217,7 +220,7 @@ class Procedure:
             rung.replace(particles=4 * rung.particles, replicates=2) for rung in estimator.sized
         ]
         if surface.room(rungs, 1) > 1:
-            problem = surface.target.problem_for(surface.target.parameters(z)[0])
+            problem = surface.batches.problem_for(surface.batches.parameters(z)[0])
             runs = [surface.run(z, problem, rung, surface.fresh_seed()) for rung in rungs]
             diagnose(dataclasses.replace(problem, batch=surface.problem.batch[1:]), runs)
 

@@ -13,7 +13,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy import ndarray
 
-from .surface import Exhausted, Surface
+from ...errors import BudgetError
+from .surface import Surface
 from .walk import Station, Summit, walk
 
 _FAR = 7.0  # A side that has not fallen after so many of the space's units is taken to be level.
@@ -30,7 +31,7 @@ def trace_side(
     """Follow one side of a profile. Also tell whether it fell far enough, or levelled out."""
     space, stations = surface.space, list[Station]()
     top, last, fall, slow_steps = 0.0, 0.0, 0.0, 0
-    with contextlib.suppress(Exhausted):
+    with contextlib.suppress(BudgetError):
         for station in walk(surface, summit, index, sign, 0.7 * summit.tolerance):
             stations.append(station)
             surface.show("profiling", station.gain)

@@ -13,8 +13,7 @@ from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...multilevel.allocation import round_up
 from ...sde.proposals.guided import Guided
-from ..mcmc import guiding
-from ..mcmc.anchors import Anchors
+from ..anchors import Anchors
 from .newton import Ascent
 from .surface import Estimator, Surface
 
@@ -32,7 +31,7 @@ def anchor(surface: Surface, z: ndarray) -> Anchors:
     """Give the surface the guide that is fitted at a point."""
     if surface.anchors is None or not np.array_equal(surface.anchors.points[0], z):
         anchors = Anchors(points=z[None], root=np.eye(len(z)), seed=surface.fresh_seed())
-        surface.work += surface.problem.guide_work(surface.target.guides(anchors).level, True)[0]
+        surface.work += surface.problem.guide_work(surface.batches.guides(anchors).level, True)[0]
         surface.anchors = anchors
     return surface.anchors
 
@@ -52,7 +51,7 @@ def keep_up(ascent: Ascent) -> None:
 
 def doubt(surface: Surface, z: ndarray) -> str | None:
     """Say why a guide cannot be trusted at a point, if it cannot."""
-    return guiding.doubt(surface.target, anchor(surface, z))
+    return surface.batches.doubt(anchor(surface, z))
 
 
 def passes_check(surface: Surface, z: ndarray) -> bool:
@@ -97,7 +96,7 @@ class Filters:
 
     def guided(self, z: ndarray, lowest: int) -> Rung:
         """Return a guided filter for a point, on a level that is not far below its fit's."""
-        level = self.surface.target.guides(anchor(self.surface, z)).level
+        level = self.surface.batches.guides(anchor(self.surface, z)).level
         return self._sized(self.template("guided"), max(level - 1, lowest), 16)
 
     def compete(self, blind: Rung, variance: float) -> float:
@@ -128,7 +127,7 @@ class Filters:
 
     def _trial(self, z: ndarray, blind: Rung, variance: float) -> Rung | None:
         surface, problem = self.surface, self.surface.problem
-        fit = surface.target.guides(anchor(surface, z)).own.fit
+        fit = surface.batches.guides(anchor(surface, z)).own.fit
         if fit.settled.mean() < 0.5:
             return None
         rung = self.guided(z, blind.level)

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from ...errors import warn
 from ...model import Diffusion, rebuilt
-from ..mcmc.posterior import by_name
+from ..names import by_name
 from .fitted import Fit
 from .flats import involved
 from .newton import Peak
@@ -21,15 +21,16 @@ from .procedure import Procedure
 from .profiler import Profiler
 from .progress import Progress
 from .space import Space
+from .surface import Exhausted
 
 _BLURRED = 0.3  # the relative error of a curvature beyond which `sd` gets a warning
 
 
-def result(procedure: Procedure, model: Diffusion, data: Any, stop: str | None) -> Fit:
+def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseException | None) -> Fit:
     """Make the result, and warn.
 
     Args:
-        stop: what cut the fit short, if anything did: `"interrupt"` or `"limit"`.
+        stop: what cut the fit short, if anything did.
     """
     progress, surface = procedure.progress, procedure.surface
     space, context, ascent, z = surface.space, surface.context, progress.ascent, progress.point
@@ -38,7 +39,8 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: str | None) 
     is_bound, is_flat = _unmeasured(space, progress, peak)
     covariance, stderr = _errors(space, z, peak, is_bound, is_flat)
     is_shown = progress.is_settled and progress.bias**2 / 2 < procedure.tolerance
-    converged = is_shown and not is_flat.any() and progress.doubt is None and stop != "interrupt"
+    converged = is_shown and not is_flat.any() and progress.doubt is None
+    converged = converged and not isinstance(stop, KeyboardInterrupt)
 
     notes = [
         *_shortfalls(procedure, stop, is_shown),
@@ -128,23 +130,27 @@ def _errors(
 
 
 def _shortfalls(
-    procedure: Procedure, stop: str | None, is_shown: bool
+    procedure: Procedure, stop: BaseException | None, is_shown: bool
 ) -> Iterator[tuple[str, str]]:
     """List the ways in which the fit fell short, each as a remark to print and a warning."""
     progress, cost = procedure.progress, procedure.surface.cost
     peak = progress.ascent.peak if progress.ascent else None
-    known = "It has measured no curvature, so sd and stderr are NaN, and log_likelihood is rough."
+    known = "It has measured no curvature, so sd and stderr are NaN."
     if peak is not None:
         known = f"The nearest maximum may be higher by {peak.shortfall:.2g} or so, and sd is rough."
-    if stop == "interrupt":
+    if progress.value is None:
+        known += " Its log_likelihood has no error bar, and may be far too low."
+    if isinstance(stop, KeyboardInterrupt):
         yield "Interrupted.", f"The fit was interrupted, and returns its best point. {known}"
-    elif not progress.is_settled and stop == "limit":
+    elif not progress.is_settled and isinstance(stop, Exhausted):
         yield (
             "Stopped at its limit.",
             f"The fit did not converge within its limit, after {cost:.3g} particle-steps. {known} "
             f"Fit the result's model again with budget={10 * cost:.0e} or more, or use a larger "
             "tolerance, a given level, or fewer free parameters.",
         )
+    elif not progress.is_settled and stop is not None:
+        yield "Stopped at a limit.", f"The fit did not converge, as it met a limit. {stop} {known}"
     elif not progress.is_settled:
         yield (
             "No quadratic settled on a maximum.",

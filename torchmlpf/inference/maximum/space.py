@@ -14,9 +14,9 @@ from torch.distributions import Distribution, constraints
 
 from ...checks import whole_number
 from ...model import Diffusion, named_tensors, require_names
-from ..mcmc.bijections import bijection
-from ..mcmc.posterior import labels
-from ..mcmc.prior import Prior
+from ..bijections import bijection
+from ..names import labels
+from ..prior import Prior
 
 MOST_FREE = 40  # A quadratic in more numbers than this has too many terms to be measured.
 FARTHEST = 16.0  # A bounded coordinate stays this close to its start: a factor of ten million.

@@ -26,8 +26,8 @@ from ...multilevel.telescope import log_mean_exp
 from ...sde import seeds
 from ...sde.dynamics import start_of
 from ...sde.proposals.guided import Guided
-from ..mcmc.anchors import Anchors
-from ..mcmc.target import Target
+from ..anchors import Anchors
+from ..batches import PIECE, Batches
 from .space import Space
 
 # These are in the units of `Rung.work`, of which one core does about 1e9 in a second.
@@ -35,7 +35,6 @@ _PATIENCE = 1.5e11  # what a fit may take, unless it is given a budget
 _CALL, _RANDOM_START = 1e6, 5e5  # starting a batch of filters, and drawing one entry's start
 _TENSOR_FACTOR, _TENSOR_STEP = 8.0, 1e5  # The tensor engine is slower, and pays for each step.
 _RESERVE = 0.1  # the share that is kept for the log-likelihood at the estimate
-_PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
 _MOST_PARTICLES = 2**20
 
 
@@ -120,8 +119,8 @@ class Surface:
 
     def __init__(self, context: Context, model: Diffusion, data: Any, space: Space) -> None:
         self.context, self.space = context, space
-        self.target = Target(context, model, data, space.laws, None)
-        self.problem = self.target.problem
+        self.batches = Batches(context, model, data, space.laws)
+        self.problem = self.batches.problem
         self.anchors: Anchors | None = None
         self.work, self.share = 0.0, 1 - _RESERVE
         self.name = "fit"
@@ -207,16 +206,18 @@ class Surface:
         is_continuous = isinstance(rung.step.proposal, Guided) or rung.step.noise.quasi_random
         return is_continuous and self.context.engine == "fused"
 
+    def _with_anchors(self, rung: Rung) -> Rung:
+        is_guided = isinstance(rung.step.proposal, Guided)
+        return rung.with_proposal(self.anchors) if is_guided and self.anchors else rung
+
     def run(self, z: ndarray, problem: Problem, rung: Rung, seed: int) -> Run:
         """Run a rung on this rank, for the `problem` of the points `z`."""
-        if isinstance(rung.step.proposal, Guided) and self.anchors is not None:
-            guides = self.target.guides(self.anchors)
+        rung = self._with_anchors(rung)
+        if isinstance(rung.step.proposal, Anchors) and len(z) == 1:
             # One point can read the anchor's own tables, while a batch needs a copy for each.
-            is_single = len(z) == 1
-            rung = (
-                guides.steered(rung, guides.own) if is_single else rung.with_proposal(self.anchors)
-            )
-        return self.target.run(z, problem, rung, seed)
+            guides = self.batches.guides(rung.step.proposal)
+            rung = guides.steered(rung, guides.own)
+        return self.batches.run(z, problem, rung, seed)
 
     def _read(
         self, z: ndarray, rung: Rung, part: Callable[[Run], torch.Tensor], is_common: bool
@@ -225,24 +226,18 @@ class Surface:
         context = self.context
         self.require([rung], len(z))
         context.require_room([rung])
-        size = max(
-            1,
-            min(_PIECE, int(context.memory / 200))
-            // (self.target.numbers_held(rung) * rung.replicates),
-        )
+        steered = self._with_anchors(rung)
+        most = int(min(PIECE, (context.options.memory or math.inf) / 200))
+        size = max(1, most // (self.batches.numbers_held(steered) * rung.replicates))
         size = 1 if is_common else math.ceil(len(z) / context.count_jobs(math.ceil(len(z) / size)))
         seed, firsts = self.fresh_seed(), range(0, len(z), size)
-        params = self.target.parameters(z)[0]
+        params = self.batches.parameters(z)[0]
 
         def job(first: int) -> ndarray:
-            some = z[first : first + size]
-            problem = self.target.problem_for(
-                {n: v[first : first + size] for n, v in params.items()}
-            )
-            found = part(
-                self.run(some, problem, rung, seeds.derive(seed, 0 if is_common else first))
-            )
-            return found.unflatten(0, (len(some), -1)).cpu().numpy()
+            some, stream = slice(first, first + size), seeds.derive(seed, 0 if is_common else first)
+            problem = self.batches.problem_for({name: v[some] for name, v in params.items()})
+            found = part(self.run(z[some], problem, rung, stream))
+            return found.unflatten(0, (len(z[some]), -1)).cpu().numpy()
 
         self.work += self.price(rung, len(z), len(firsts))
         found = np.concatenate([*context.share(firsts, job, lambda _: 1)])

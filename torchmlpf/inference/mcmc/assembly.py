@@ -10,11 +10,12 @@ import torch
 from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
 from ...sde import seeds
+from ..anchors import Anchors
+from ..names import by_name
 from . import guiding
-from .anchors import Anchors
 from .diagnostics import diagnose
 from .estimates import RungEstimate, Sum, standard_deviation
-from .posterior import Posterior, PosteriorLevel, by_name
+from .posterior import Posterior, PosteriorLevel
 from .runner import Trace
 from .target import Target
 

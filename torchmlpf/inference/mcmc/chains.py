@@ -11,7 +11,7 @@ from ...engines.rung import Rung
 from ...sde import seeds
 from ...sde.proposals.guided import Guided
 from ...sde.step import BOOTSTRAP
-from .anchors import Anchors
+from ..anchors import Anchors
 from .proposal import Proposal, Student
 from .target import ACCEPTED, DENSITY, FINE, INDEPENDENT, LOST, Target
 

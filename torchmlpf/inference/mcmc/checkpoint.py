@@ -25,7 +25,7 @@ from ...sde import seeds
 from ...sde.dynamics import start_of
 from ...sde.levy import jumps as levy
 from ...sde.starts import JointStart
-from .anchors import Anchors
+from ..anchors import Anchors
 from .chains import Chains, DefensiveComponent
 from .proposal import Proposal, Student
 from .target import Target

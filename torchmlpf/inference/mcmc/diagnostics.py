@@ -10,9 +10,9 @@ from ...engines.problem import Problem
 from ...engines.rung import Run
 from ...errors import warn
 from ...filters.diagnostics import REMEDY, check_steps, warn_once
+from ..names import labels
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .mixing import effective_size
-from .posterior import labels
 from .target import Target
 
 

@@ -10,11 +10,10 @@ from ...engines.guide import doubts
 from ...engines.memory import fitting_bytes
 from ...errors import warn
 from ...sde import seeds
-from .anchors import Anchors, distances, farthest, whitened
+from ..anchors import Anchors, distances, farthest, whitened
 from .chains import Chains, Task
 from .target import FINE, Target
 
-_MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes a posterior.
 _SURELY_MORE = 8.0  # An unbiased estimate exceeds e⁸ times its mean with a chance under 0.04%.
 _IN_A_BATCH = 0.5  # the time of each anchor's fit and tables, relative to that of a lone fit
 _CHECKED = 2  # the number of anchors that are checked as any guide is
@@ -73,11 +72,10 @@ def doubt(target: Target, anchors: Anchors) -> str | None:
     The most central fit and the one farthest from it are checked as any guide is. A fit that went
     astray elsewhere would dent the posterior there, and shows beside the other anchors' guide.
     """
+    if found := target.doubt(anchors, _CHECKED):
+        return found
     guides, seed = target.guides(anchors), seeds.derive(anchors.seed, "guide")
-    fit, used = guides.own.fit, anchors.used(guides.own)
-    entries = np.arange(len(fit.settled)).reshape(len(anchors.points), -1)[used[:_CHECKED]].ravel()
-    if found := doubts.check(guides, fit.select(entries), _MISSED_SHARE, seed).doubt:
-        return found.partition(", in batch entry")[0]
+    used = anchors.used(guides.own)
     if len(used) < 2:
         return None
     rung = target.context.options.rung(target.problem).replace(level=guides.level, particles=64)

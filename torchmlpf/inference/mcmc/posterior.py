@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,33 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import fraction, one_of
+from ...checks import fraction
 from ...tables import number, table, with_error
+from ..names import among, by_name, labels
 from . import figures
 from .estimates import quantiles
 
 _PROBABILITIES = (0.05, 0.5, 0.95)
 _MOST_ROWS, _MOST_CORRECTIONS = 20, 4
-
-
-def by_name(shapes: Mapping[str, Sequence[int]], flat: np.ndarray) -> dict[str, Tensor]:
-    """Split flat quantities `(..., K)` into `{name: (..., *shape)}`."""
-    parts = torch.tensor(flat, device="cpu").split(
-        [math.prod(shape) for shape in shapes.values()], -1
-    )
-    return {
-        name: part.reshape((*flat.shape[:-1], *shape))
-        for (name, shape), part in zip(shapes.items(), parts, strict=True)
-    }
-
-
-def labels(shapes: Mapping[str, Sequence[int]]) -> list[str]:
-    """Return a label, such as `mu[0]`, for each of the `K` scalar quantities."""
-    return [
-        name + (str(list(index)) if index else "")
-        for name, shape in shapes.items()
-        for index in np.ndindex(*shape)
-    ]
 
 
 def _flat(values: Mapping[str, Tensor], axes: int = 0) -> np.ndarray:
@@ -191,12 +171,7 @@ class Posterior:
 
         It shows the lowest rung's chains, the density, and with several levels the mean on each.
         """
-        wanted = [names] if isinstance(names, str) else list(names or self.mean)
-        every = labels(self._shapes)
-        for name in wanted:
-            one_of("names", name, [*self.mean, *(every if name in every else [])])
-        chosen = [k for k, label in enumerate(every) if {label, label.split("[")[0]} & {*wanted}]
-        chosen = chosen[: figures.MOST_ROWS]
+        every, chosen = labels(self._shapes), among(self._shapes, names)[: figures.MOST_ROWS]
         return figures.posterior_figure(
             [every[k] for k in chosen],
             [rung.level for rung in self.levels],

@@ -6,8 +6,6 @@ proposal is one copy, and the history of a chain is one table.
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import math
 from typing import Any
 
@@ -16,15 +14,11 @@ import torch
 from torch import Tensor
 
 from ...engines.context import Context
-from ...engines.guide.scouting import Guides, blind_rung
-from ...engines.problem import Problem
-from ...engines.rung import Callback, History, Run, Rung
+from ...engines.rung import History, Rung
 from ...model import Diffusion
 from ...sde import seeds
-from ...sde.step import BOOTSTRAP
-from .anchors import Anchors
+from ..batches import PIECE, Batches
 from .paths import Functional, PathFunction
-from .prior import Prior
 
 # These are the columns of a row. DENSITY is the log of the chain's estimated target density, and
 # FINE and COARSE are the log-posteriors of the two sides. The next three describe the iteration
@@ -34,15 +28,12 @@ from .prior import Prior
 DENSITY, FINE, COARSE, ACCEPTED, INDEPENDENT, LOST, POINT = range(7)
 
 FILTER_OVERHEAD = 2e4  # The cost of starting a filter, in particle-steps.
-_PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
 
 
-class Target:
+class Target(Batches):
     """The posterior given by a model, its data and its prior. Several series share parameters.
 
     Attributes:
-        problem: the filtering problem, with one example row of parameters.
-        context: the runner of the filters. Its ranks share them, and all get every row.
         point: the columns of a row that hold the point.
         shapes: the shape of each parameter, and then of each result of the functional.
         outputs: the number `k` of scalars that the functional returns.
@@ -56,16 +47,8 @@ class Target:
         prior: Any,
         functional: Functional | None,
     ) -> None:
-        self.context = context
-        if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
-            context.prepare(model, data)  # This raises the error that explains the bad model.
-        self.prior = Prior(model, prior)
+        super().__init__(context, model, data, prior)
         self.point = slice(POINT, POINT + self.prior.dim)
-        example = self.prior.constrain(self.prior.guess()[None])[0]
-        example = self.prior.rounded(example, torch.float32)
-        self.problem = context.prepare(model, data, params=example)
-        self._batches: dict[int, Problem] = {}
-        self._guides: dict[Anchors, Guides] = {}
         self.function = None if functional is None else self._wrap_functional(functional)
         self.shapes = self.prior.shapes | (self.function.shapes if self.function else {})
         self.outputs = len(self.function.example) if self.function else 0
@@ -91,64 +74,13 @@ class Target:
         return self.point.stop + rung.sides * 2 * self.outputs
 
     def numbers_held(self, rung: Rung) -> int:
-        """Estimate how many numbers the filters of one point hold in memory while they run."""
-        intervals, each = self.problem.series.rows, self.problem.dynamics.dim
+        """Count the paths too, if the functional reads them."""
+        held, problem = super().numbers_held(rung), self.problem
         if self.function and self.function.reads_path:
-            each = intervals * (each + 1) + self.outputs
-        held = self.problem.batch_size * rung.sides * (rung.particles * each + intervals)
-        if isinstance(rung.step.proposal, Anchors):
-            dim = self.problem.dynamics.dim
-            held += int(rung.steps(self.problem)) * dim * (dim + 2)
+            dim = problem.dynamics.dim
+            more = problem.series.rows * (dim + 1) + self.outputs - dim
+            held += problem.batch_size * rung.sides * rung.particles * more
         return held
-
-    def problem_for(self, params: dict[str, Tensor]) -> Problem:
-        """Return the batched problem that filters every series under each row of parameters."""
-        count, rows = self.problem.batch_size, len(next(iter(params.values())))
-        if rows not in self._batches:
-            if len(self._batches) >= 8:
-                self._batches.clear()
-            series = self.problem.series.select(np.tile(np.arange(count), rows))
-            self._batches[rows] = dataclasses.replace(self.problem, series=series)
-        if count > 1:
-            params = {name: value.repeat_interleave(count, 0) for name, value in params.items()}
-        return self._batches[rows].with_params(params)
-
-    def parameters(self, z: np.ndarray) -> tuple[dict[str, Tensor], np.ndarray]:
-        """Return the parameters at `z` in the model's dtype and device, and the log-prior."""
-        dynamics = self.problem.dynamics
-        exact, log_prior = self.prior.constrain(z)
-        params = self.prior.rounded(exact, dynamics.dtype)
-        for value in params.values():
-            log_prior[~np.isfinite(value.numpy().reshape(len(z), -1)).all(1)] = -math.inf
-        return {name: value.to(dynamics.device) for name, value in params.items()}, log_prior
-
-    def guides(self, anchors: Anchors) -> Guides:
-        """Return the guides whose own problem is the batch of the anchors.
-
-        Their pilot runs stay out of the call's cost, as a resumed run makes them again.
-        """
-        if (key := dataclasses.replace(anchors, half=None)) not in self._guides:
-            aside = copy.copy(self.context)
-            aside.problem = self.problem_for(self.parameters(anchors.points)[0])
-            aside.budget, aside.bar = math.inf, None
-            self._guides = dict([*self._guides.items()][-1:]) | {key: Guides(aside)}
-        return self._guides[key]
-
-    def run(
-        self,
-        z: np.ndarray,
-        problem: Problem,
-        rung: Rung,
-        seed: int,
-        callback: Callback | None = None,
-    ) -> Run:
-        """Run a rung on the `problem` of the points `z`."""
-        if isinstance(anchors := rung.step.proposal, Anchors):
-            rung = anchors.bind(rung, self.guides(anchors).own, z)
-        elif problem.dynamics.exact and rung.step.proposal is BOOTSTRAP:
-            # Only the search is blind to exact rows, and to it they have a little noise.
-            rung = rung.replace(step=blind_rung(problem, rung.level, rung.particles).step)
-        return self.context.run(rung, seed, problem, callback)
 
     def __call__(self, z: np.ndarray, rung: Rung, seed: int) -> np.ndarray:
         """Return the rows of points `(..., dim)`. No filter runs outside the prior's support."""
@@ -158,7 +90,7 @@ class Target:
         rows[:, :ACCEPTED], rows[:, self.point] = log_prior[:, None], z
         inside, size = (
             np.flatnonzero(log_prior > -math.inf),
-            max(1, _PIECE // self.numbers_held(rung)),
+            max(1, PIECE // self.numbers_held(rung)),
         )
         if self.context.ranks and len(inside):
             size = math.ceil(len(inside) / self.context.count_jobs(math.ceil(len(inside) / size)))

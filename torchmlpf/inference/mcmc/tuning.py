@@ -12,8 +12,8 @@ from ...engines.problem import Problem
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
 from ...sde.proposals.guided import GUIDED, Guided
+from ..anchors import Anchors, farthest
 from . import guiding
-from .anchors import Anchors, farthest
 from .chains import Chains, Task, evaluate
 from .target import DENSITY, FILTER_OVERHEAD, Target
 

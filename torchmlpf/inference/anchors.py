@@ -1,7 +1,7 @@
-"""The guide of a chain, which is fitted at a few points, its *anchors*, and interpolated between.
+"""A guide that is fitted at a few points, its *anchors*, and interpolated between.
 
-Warm-up places the anchors, and then they stay. The guide at a point is from then on a fixed
-function of that point, whatever the chain has visited, and so the posterior is exact.
+A chain's warm-up places the anchors, and then they stay. The guide at a point is from then on a
+fixed function of that point, whatever the chain has visited, and so the posterior is exact.
 """
 
 from __future__ import annotations
@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...engines.guide.blending import Blend
-from ...engines.guide.tables import Tabulator
-from ...engines.rung import Rung
-from ...sde.proposals.guided import Guided
+from ..engines.guide.blending import Blend
+from ..engines.guide.tables import Tabulator
+from ..engines.rung import Rung
+from ..sde.proposals.guided import Guided
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
