@@ -85,6 +85,10 @@ def _scan(ascent: Ascent, peak: Peak, tolerance: float) -> ndarray | None:
             is_finite = space.is_interval[i] or (space.is_bounded[i] and sign < 0)
             if is_finite and is_level[line, side] and falls[line, 1 - side]:
                 ends[i] = sign
+    if ends.any():  # The scan's values are too rough to show that nothing is lost by going there.
+        pair = np.stack([space.clipped(centre + 3 * FARTHEST * ends), centre])
+        gain, error = surface.contrast(pair, np.array([1.0, -1.0]), ascent.estimator, tolerance / 8)
+        ends *= gain - error > -0.3 * tolerance
     return ends
 
 

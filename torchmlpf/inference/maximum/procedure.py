@@ -16,7 +16,7 @@ from ...filters.diagnostics import diagnose
 from .flats import converge, involved
 from .levels import choose_levels, slopes_and_bends
 from .modes import find_modes
-from .newton import Ascent, Peak
+from .newton import WEAK, Ascent, Peak
 from .progress import Progress
 from .proposal import Filters, doubt, keep_up, passes_check
 from .ridges import find_ridge
@@ -115,10 +115,10 @@ class Procedure:
                 if ends is None:
                     _approach(ascent, 4)
             elif not (self._finds_ridge(ascent, ends) or self._goes_to_bounds(ascent, ends)):
-                failures, progress.bias = failures + (ends is None), bias
-                origin = None if ends is None and failures % 2 == 0 else origin
-                if failures == _MOST_FAILURES or (ends is not None and self._sharpened(ascent)):
+                progress.bias, failures = bias, failures + 1
+                if (ends is not None and self._sharpened(ascent)) or failures == _MOST_FAILURES:
                     return
+                origin = origin if failures % 2 else None  # Its levels may be what stops it.
 
     def _choose_levels(self, ascent: Ascent) -> float:
         """Give the ascent a multilevel sum, and bound the estimate's bias in standard errors."""
@@ -146,7 +146,11 @@ class Procedure:
         """Ask for the maximum within the tolerance, and each estimate within a part of its sd."""
         place = np.linalg.eigvalsh(peak.errors)[-1] / (self.tolerance / 12)
         shortfall = peak.shortfall / ((0.75 if self.level is None else 1.0) * self.tolerance)
-        return max(place, shortfall, (peak.blur() / _MOST_BLUR) ** 2, (peak.blur(1.0) / blur) ** 2)
+        # Whether an axis is weak must be known, as far costlier scans hang on it.
+        weak = peak.blurs[peak.is_weak].max(initial=0.0) / (0.8 * WEAK)
+        return max(
+            place, shortfall, max(peak.blur() / _MOST_BLUR, peak.blur(1.0) / blur, weak) ** 2
+        )
 
     def summit(self, ascent: Ascent, tolerance: float) -> Summit:
         """Describe where an ascent stands, for profiles to start from."""
@@ -189,8 +193,6 @@ class Procedure:
             ascent.run(lambda peak: self._goal(peak, blur), gain, 4, _LEASH)
         finally:
             peak = ascent.peak or settled
-            if peak.is_weak.sum() < settled.is_weak.sum():  # The scans have told what those are.
-                peak, ascent.peak, ascent.centre = settled, settled, settled.centre
             self.progress.is_settled = (
                 peak.is_weak.sum() == settled.is_weak.sum()
                 and peak.shortfall < self.tolerance

@@ -43,10 +43,14 @@ def trace_side(
             fall, before, last = last - station.gain, fall, station.gain
             is_slow = abs(fall) < max(min(left / 4, 1.5 * before), 2 * station.error)
             beyond = sign * (station.z[index] - space.start[index]) / summit.units[index]
-            has_left = top - station.gain > 0.12 or (station.moved > 1.5 and beyond > 1.5)
-            is_slow = is_slow and station.length > 0.4 and has_left
+            has_fallen = top - station.gain > 0.12 + 3 * station.error
+            # Near a bound any profile is level, so that says nothing on the way from one.
+            is_outward = summit.ends.get(index) != -sign and min(station.moved, beyond) > 1.5
+            is_slow = (
+                is_slow and station.length > 0.4 and (is_outward or (has_fallen and beyond > 0))
+            )
             slow_steps = slow_steps + 1 if is_slow else 0
-            if slow_steps > 1 or (station.moved > _FAR and beyond > 3):
+            if slow_steps > 1 or (is_outward and station.moved > _FAR and beyond > 3):
                 return stations, True
     further = (stations[-1].z if stations else summit.centre) + sign * 1e-9
     return stations, slow_steps > 0 or space.clipped(further)[index] != further[index]

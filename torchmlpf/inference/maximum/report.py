@@ -58,7 +58,8 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
         held += [np.eye(space.dim)[index] for index in progress.ends]
         held = [step / np.abs(step / summit.units).max() for step in held]
         rung = procedure.rung if procedure.level is None else None
-        summit = dataclasses.replace(summit, axes=np.column_stack([summit.axes, *held]), rung=rung)
+        axes = np.column_stack([summit.axes, *held])
+        summit = dataclasses.replace(summit, axes=axes, rung=rung, ends=progress.ends)
     points, heights = (np.array(part) for part in zip(*progress.trace, (z, value), strict=True))
     return Fit(
         estimate=estimates,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy import ndarray
@@ -30,6 +30,7 @@ class Summit:
         axes: `(dim, q)`, directions that are each one standard error long, unless they are weak.
         units: `(dim,)`, what counts as a large change of each coordinate there.
         rung: the single filter from which levels are chosen on the way, if they are to be.
+        ends: -1 or 1, for each coordinate that lies at that end of its range.
     """
 
     centre: ndarray
@@ -38,6 +39,7 @@ class Summit:
     estimator: Estimator
     tolerance: float
     rung: Rung | None = None
+    ends: dict[int, int] = field(default_factory=dict)
 
     def without(self, index: int) -> ndarray:
         """Return such axes `(dim, q - 1)` for the other coordinates, with this one held fixed."""
