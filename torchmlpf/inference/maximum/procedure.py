@@ -163,6 +163,8 @@ class Procedure:
         if (peak := ascent.peak) is None:
             return False
         summit = self.summit(ascent, min(max(self.tolerance, 0.1), 0.3))
+        lighter = summit.estimator.scaled(max(1 / 3, min(1 / summit.estimator.effort, 1)))
+        summit = dataclasses.replace(summit, estimator=lighter)
         is_weak = involved(peak.axes, peak) & (ends is not None)
         ends = np.zeros(len(summit.centre)) if ends is None else ends
         ridge = find_ridge(self.surface, summit, ends, is_weak)

@@ -76,11 +76,12 @@ def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray
 def _level_part(
     surface: Surface, summit: Summit, index: int, sign: int, far: float
 ) -> list[Station]:
-    """Return the points of a profile before it falls, up to the first that is `far` away."""
+    """Return the points of a profile that are seen not to fall, up to one `far` away."""
     stations, top = [], 0.0
     for station in walk(surface, summit, index, sign, summit.tolerance / 4, 1.2):
         top = max(top, station.gain - station.error)
-        if station.gain + station.error < top - 0.7 * summit.tolerance:
+        has_fallen = station.gain + station.error < top - 0.7 * summit.tolerance
+        if has_fallen or station.error > summit.tolerance:
             break
         stations.append(station)
         if station.moved >= far:

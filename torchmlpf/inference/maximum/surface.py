@@ -35,6 +35,7 @@ _PATIENCE = 1.5e11  # what a fit may take, unless it is given a budget
 _CALL, _RANDOM_START = 1e6, 5e5  # starting a batch of filters, and drawing one entry's start
 _TENSOR_FACTOR, _TENSOR_STEP = 8.0, 1e5  # The tensor engine is slower, and pays for each step.
 _RESERVE = 0.1  # the share that is kept for the log-likelihood at the estimate
+_GROWTH, _BRIEF = 8, 5e8  # A value may take this many times its first sample, or this much work.
 _MOST_PARTICLES = 2**20
 
 
@@ -276,10 +277,14 @@ class Surface:
         rungs = tuple(rung.replace(replicates=max(rung.replicates, 8)) for rung in estimator.rungs)
         estimator = dataclasses.replace(estimator, rungs=rungs)
         estimator = estimator.scaled(min(max(self.room(estimator.sized, len(z)) / 2, 1e-3), 1))
+        # Weights with a heavy tail would ask for ever more particles.
+        price = sum(self.price(rung, len(z)) for rung in estimator.sized)
+        most = estimator.effort * max(_GROWTH, _BRIEF / price)
         for _ in range(4):
             sample = self.sample(z, estimator)
             found = float(np.linalg.norm(weights @ sample.deviations))
-            growth = min(1.5 * (found / error) ** 2, 16, 0.8 * self.room(estimator.sized, len(z)))
+            room = min(most / estimator.effort, 0.8 * self.room(estimator.sized, len(z)))
+            growth = min(1.5 * (found / error) ** 2, 16, room)
             if found <= 1.2 * error or growth < 1.5:
                 break
             estimator = estimator.scaled(growth)
