@@ -144,9 +144,7 @@ def coverage(series: int, first: int) -> None:
         [name, f"{a:.1f}", f"{b:.1f}", n] for name, a, b, n in zip(truth, *columns, strict=True)
     ]
     print(table([f"{series} series", "covered, %", "by Kalman, %", "series that differ"], rows))
-    print(
-        f"{converged} converged. A series took {(time.perf_counter() - began) / series:.1f} s."
-    )
+    print(f"{converged} converged. A series took {(time.perf_counter() - began) / series:.1f} s.")
 
 
 if __name__ == "__main__":

@@ -111,20 +111,21 @@ def _scattered(space: Space, rng: np.random.Generator, count: int) -> ndarray:
 def _other_peaks(surface: Surface, rung: Rung, best: Climber) -> list[ndarray]:
     """Scan far along each coordinate, and return the points that may lead to another mode.
 
-    They are well above the climber, or else nearly as high and beyond a valley. A plateau shows
+    They are well above the climber, or else well up the far side of a valley. A plateau shows
     only this way, and so does the mirror image of a mode.
     """
     space, z = surface.space, best.z
     far = np.array([-4.0, -2.0, -1.0, 1.0, 2.0, 4.0])
+    wide = np.array([-32, -6, -2, -0.6, 0.6, 2, 6, 32])
     shares = (np.arange(12) + 0.5) / 12
     lines = []
     for i, here in enumerate(z):
-        along = here + far if space.is_bounded[i] else here + far**3 / 2 * space.units(z)[i]
+        along = here + far if space.is_bounded[i] else here + wide * space.units(z)[i]
         extra = [space.start[i], (space.start[i] + here) / 2]
         if space.is_interval[i]:
             extra += [-here, *np.log(shares / (1 - shares))]
         elif not space.is_bounded[i]:
-            extra += [-here, 0.0]
+            extra += [-2 * here, -here, 0.0]
         line = np.tile(z, (len(along) + len(extra), 1))
         line[:, i] = [*along, *extra]
         lines.append(line[np.argsort(np.abs(line[:, i] - here))])
@@ -139,7 +140,9 @@ def _other_peaks(surface: Surface, rung: Rung, best: Climber) -> list[ndarray]:
     ):
         on_the_way = np.tril((line - z) @ (line - z).T > 0)
         valleys = np.where(on_the_way, own, 0.0).min(1)
-        is_beyond = (valleys < own - best.margin) & (own > -best.margin - 5)
+        is_beyond = (valleys < own - best.margin) & (
+            own > np.minimum(-best.margin - 5, valleys.clip(-100) / 2)
+        )
         merits = np.where((own > best.margin) | is_beyond, own, -math.inf)
         if merits.max() > -math.inf:
             found.append((merits.max(), line[merits.argmax()]))

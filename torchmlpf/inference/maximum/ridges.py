@@ -6,6 +6,7 @@ standard errors. A profile follows it.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from .surface import Surface
 from .walk import Station, Summit, walk
 
 _MOST_TRIED = 2
+_ROUGH = 0.45  # the tolerance of a profile's first trial
 _FAR = 1.5  # A profile that stays level for so many of the space's units is flat.
 
 
@@ -50,9 +52,7 @@ def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray
     suspects = [i for i in dict.fromkeys(suspects) if not is_weak[i]][:_MOST_TRIED]
     for index in [*np.flatnonzero(ends).tolist(), *suspects]:
         sign, far = (-int(ends[index]), math.inf) if ends[index] else (-1, _FAR)
-        # Most profiles fall at once, which rough values are enough to show.
-        first = None if ends[index] else next(walk(surface, summit, index, sign, 0.15, 1.6), None)
-        if first is not None and first.gain + 3 * first.error < -0.2 - summit.tolerance:
+        if not ends[index] and _falls_at_once(surface, summit, index):
             continue
         level = _level_part(surface, summit, index, sign, far)
         if not level:
@@ -71,6 +71,13 @@ def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray
             order = -1 if surface.space.is_bounded[index] else 1
             return Ridge(index, np.array([*[summit.centre, *points][::order], *back]))
     return None
+
+
+def _falls_at_once(surface: Surface, summit: Summit, index: int) -> bool:
+    """Try one long step with rough values, which for most profiles is enough."""
+    rough = dataclasses.replace(summit, estimator=summit.estimator.scaled(0.3), tolerance=_ROUGH)
+    first = next(walk(surface, rough, index, -1, _ROUGH / 3, 1.7), None)
+    return first is not None and first.gain + 3 * first.error < -0.2 - _ROUGH
 
 
 def _level_part(
