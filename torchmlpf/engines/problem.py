@@ -96,6 +96,11 @@ class Problem:
     def is_smooth(self) -> bool:
         return self.regularity is probing.Regularity.SMOOTH
 
+    @functools.cached_property
+    def schedules(self) -> dict[tuple[int, bool], Any]:
+        """The time grids that `Schedule.of` has laid out, as finding a level's jumps takes time."""
+        return {}
+
     def resolution(self, points: int) -> Resolution:
         """Find the level that follows the model's variation in time, by trying so many times."""
         if not self.reads_time or self.series.values.is_meta:

@@ -187,6 +187,13 @@ class Schedule:
 
     @staticmethod
     def of(problem: Problem, rung: Rung) -> Schedule:
+        key = rung.level, rung.coupled
+        if key not in problem.schedules:
+            problem.schedules[key] = Schedule._laid_out(problem, rung)
+        return problem.schedules[key]
+
+    @staticmethod
+    def _laid_out(problem: Problem, rung: Rung) -> Schedule:
         series, dynamics = problem.series, problem.dynamics
         counts, truncation, events = series.grid.steps << rung.level, None, 0.0
         if dynamics.jump_dim:
