@@ -102,3 +102,10 @@ def test_a_wrong_return_value_is_explained(engine, method, body, message):
 def test_the_class_is_not_taken_for_a_model():
     with pytest.raises(TypeError, match="Call it first"):
         ml.particle_filter(Walk, DATA)
+
+
+def test_a_diffusion_may_have_a_parameter_called_jump():
+    kind, data = ml.models.OrnsteinUhlenbeck, ml.Observations([0.1, 0.4], dt=0.5)
+    models = kind(), type("Named", (kind,), {"jump": 0.5})()
+    plain, named = (ml.particle_filter(model, data, 0, 50, seed=0) for model in models)
+    assert named.log_likelihood == plain.log_likelihood

@@ -226,6 +226,8 @@ def require_names(model: nn.Module, given: Iterable[str], known: Iterable[str]) 
 def defines(model: Diffusion, method: str) -> bool:
     """Return whether the model overrides the base class's `method`."""
     base = LevySDE if isinstance(model, LevySDE) else Diffusion
+    if not hasattr(base, method):  # A diffusion may have a parameter that is called `jump`.
+        return False
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
 
 

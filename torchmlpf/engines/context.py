@@ -14,7 +14,6 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..checks import ordinary_mode
@@ -102,7 +101,7 @@ class Context:
         self.engine = "torch" if self.options.engine == "torch" else "fused"
         self.engine_reason: str | None = None
         self._fused: FusedEngine | None = None
-        self._gradients: dict[tuple[str, ...], FusedGradients] = {}
+        self._gradients: FusedGradients | None = None
         vars(self).pop("guides", None)
         if self.engine == "fused" and device.type != "cpu":
             self._fall_back(f"the data are on {device}, and it runs on the CPU")
@@ -330,40 +329,11 @@ class Context:
             kind = DifferentiableFilter if gradient else TensorFilter
             return kind(problem, rung, schedule).run(seed, callback, report)
 
-    @torch.no_grad()
-    def scores(
-        self, rung: Rung, seed: int, problem: Problem, names: Sequence[str]
-    ) -> tuple[Run, Tensor] | None:
-        """Run a rung, and differentiate its increments in the `p` numbers of the named tensors.
-
-        The derivatives are `(B, R, sides, T, p)`. Nothing checks that the likelihood has them, so
-        they serve only as directions to try. The result is `None` if the run cannot be fused.
-        """
-        if isinstance(rung.step.proposal, Guided):
-            steered = self.guides.bind(rung, None if problem is self.problem else problem, seed)
-            found = self.scores(steered, seed, problem, names)
-            return found and (dataclasses.replace(found[0], rung=rung), found[1])
-        if (fused := self._compiled(rung)) is None:
-            return None
-        try:
-            gradients = self._differentiating(fused, names)
-            gradients.compile(rung)
-        except NotFusable:
-            return None
-        schedule = Schedule.of(problem, rung)
-        with self.spending(float(schedule.steps) * rung.particles * rung.replicates) as report:
-            return gradients.scores(problem, rung, schedule, seed, report)
-
-    def _differentiating(
-        self, fused: FusedEngine, names: Sequence[str] | None = None
-    ) -> FusedGradients:
-        """Return what differentiates fused runs in the named tensors, or in all that learn."""
+    def _differentiating(self, fused: FusedEngine) -> FusedGradients:
         from .fused.backward import FusedGradients
 
-        key = tuple(self.problem.dynamics.learned() if names is None else names)
-        if key not in self._gradients:
-            self._gradients[key] = FusedGradients(fused, self.problem, key)
-        return self._gradients[key]
+        self._gradients = self._gradients or FusedGradients(fused, self.problem)
+        return self._gradients
 
     def run_whole(self, rungs: Sequence[Rung], *names: str) -> list[Run]:
         """Admit and run rungs of the caller's own sizes. In one process they keep all clouds."""

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
 from torch import nn, special
@@ -191,13 +190,3 @@ def test_a_parameter_of_the_observation_alone_carries_no_tangents_of_the_state()
     rung = make_rung(1, 10)
     layout = context._differentiating(context._compiled(rung)).compile(rung)[0].layout
     assert not layout.states and layout.tangent_rows == 1
-
-
-def test_scores_by_row_sum_to_the_gradient():
-    theta, data = torch.tensor([0.5, 1.5], requires_grad=True), rows([0.3, -0.2, 0.8])
-    model, rung = ml.models.OrnsteinUhlenbeck(), make_rung(1, 100, coupled=True)
-    linked = context_for(validate(model, data, params={"theta": theta}), engine="fused")
-    linked.run(rung, 0).increments[..., 1, 1:].sum().backward()
-    plain = context_for(validate(model, data, params={"theta": theta.detach()}), engine="fused")
-    scores = plain.scores(rung, 0, plain.problem, ["theta"])[1]
-    np.testing.assert_allclose(scores[:, 0, 1, 1:, 0].sum(-1), theta.grad, rtol=1e-6)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,13 +37,14 @@ _LEARNING = ("increments", "mean", "variance", "states", "log_weights")  # the f
 
 
 class FusedGradients:
-    """Differentiates an engine's runs in the model's tensors that have the given `names`.
+    """Differentiates an engine's runs in the model's learned tensors.
 
     Raises `NotFusable` if that cannot be done.
     """
 
-    def __init__(self, engine: FusedEngine, problem: Problem, names: Sequence[str]) -> None:
-        dynamics, self.engine, self.names = problem.dynamics, engine, tuple(names)
+    def __init__(self, engine: FusedEngine, problem: Problem) -> None:
+        dynamics, self.engine = problem.dynamics, engine
+        self.names = names = tuple(dynamics.learned())
         tensors = dynamics.of_entry(0).tensors()
         self.sizes = [tensors[name].numel() for name in names]
         if sum(self.sizes) > MOST_LEARNED:
@@ -52,7 +52,7 @@ class FusedGradients:
                 f"a gradient in {sum(self.sizes)} numbers is needed, and it takes {MOST_LEARNED} "
                 "at most (torch.no_grad() would lift that)"
             )
-        if problem.gradient and (reason := why_not_traced(dynamics, problem.series)):
+        if reason := why_not_traced(dynamics, problem.series):
             raise NotFusable(f"{reason} (torch.no_grad() would lift that)")
         self.in_start = learned_in_start(dynamics, names)
         self.passed: set[bool] = set()  # as in `SampledAudit`
@@ -68,25 +68,13 @@ class FusedGradients:
         shape = Shape(self._real, self._dim, rung.sides, slots, in_start, model.free_slot)
         return tangent_programs(code, shape), shape
 
-    def _repeatable(self, problem: Problem, rung: Rung, schedule: Schedule, seed: int) -> _Repeat:
-        start = Start.draw(problem, rung, seed, self.names, self.in_start)
-        code = self.engine.compile(rung)
-        return _Repeat(problem, rung, schedule, seed, start, code, *self.compile(rung))
-
-    def scores(
-        self, problem: Problem, rung: Rung, schedule: Schedule, seed: int, report: Report
-    ) -> tuple[Run, Tensor]:
-        """Run a rung, and return the derivatives `(B, R, sides, T, p)` of its increments too."""
-        repeat = self._repeatable(problem, rung, schedule, seed)
-        job = repeat.job(has_moments=False)
-        job.run(report)
-        return job.result(), torch.from_numpy(repeat.derivatives(job)["increments"])
-
     def run(
         self, problem: Problem, rung: Rung, schedule: Schedule, seed: int, report: Report
     ) -> Run:
         """Run a rung whose results are linked to autograd."""
-        repeat = self._repeatable(problem, rung, schedule, seed)
+        start = Start.draw(problem, rung, seed, self.names, self.in_start)
+        code = self.engine.compile(rung)
+        repeat = _Repeat(problem, rung, schedule, seed, start, code, *self.compile(rung))
         job = Job(problem, rung, schedule, seed, repeat.code, repeat.start.values)
         job.run(report)
         run, learned = job.result(), with_finite_gradients(problem.dynamics).learned()

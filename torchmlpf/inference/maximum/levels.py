@@ -16,7 +16,7 @@ from numpy import ndarray
 from ...engines.rung import Rung
 from ...multilevel.allocation import Planner
 from ...multilevel.controller import Pilot
-from ...multilevel.sampler import LevelStatistics, Outcome, Plan, Request, Sampler
+from ...multilevel.sampler import DEEPEST, LevelStatistics, Outcome, Plan, Request, Sampler
 from ...multilevel.telescope import averaged
 from .surface import Estimator, Surface
 
@@ -70,7 +70,7 @@ def slopes_and_bends(centre: ndarray, axes: ndarray) -> tuple[ndarray, ndarray]:
 class _Contrasts(Sampler):
     """The contrasts, as the controller sees them. One sample is one particle at every point."""
 
-    pilot_replicates, largest_pilot, size_multiple, deepest = _REPLICATES, 4096, 16, 2
+    pilot_replicates, largest_pilot, size_multiple, deepest = _REPLICATES, 4096, 16, DEEPEST
 
     def __init__(
         self, surface: Surface, rung: Rung, points: ndarray, contrasts: ndarray, rmse: float

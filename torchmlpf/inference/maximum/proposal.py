@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
+from ...filters.guiding import on_trial
 from ...multilevel.allocation import round_up
 from ...sde.proposals.guided import Guided
 from ..anchors import Anchors
@@ -108,22 +109,14 @@ class Filters:
 
     def guided_instead(self, z: ndarray, work: float) -> Rung | None:
         """Try a guide, once, if blind filters would take much `work`. Return it if it is faster."""
-        context, problem, engine = (
-            self.surface.context,
-            self.surface.problem,
-            self.surface.context.engine,
-        )
+        context, problem = self.surface.context, self.surface.problem
         if self._to_beat is None or not context.options.may_guide(problem):
             return None
-        setup = sum(problem.guide_work(problem.guide_level, engine == "fused"))
+        setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
         if work < 3 * setup or fitting_bytes(problem, problem.guide_level) > context.memory / 2:
             return None
         to_beat, self._to_beat = self._to_beat, None
-        # A fit calls the model at states that no particle would reach, and that it may refuse.
-        with context.trial(context.budget_left), contextlib.suppress(Exception):
-            rung = self._trial(z, *to_beat)
-            return rung if context.engine == engine else None
-        return None
+        return on_trial(context, context.budget_left, lambda: self._trial(z, *to_beat))
 
     def _trial(self, z: ndarray, blind: Rung, variance: float) -> Rung | None:
         surface, problem = self.surface, self.surface.problem
