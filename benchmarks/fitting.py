@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
 import time
 import warnings
 
@@ -138,6 +139,7 @@ def coverage(series: int, first: int) -> None:
         ours.append([low <= truth[name] <= high for name, (low, high) in intervals.items()])
         exact.append(exactly_covered(values, (truth["theta"], truth["sigma"])))
         converged += fit.converged
+        print(seed, ours[-1], [*map(bool, exact[-1])], fit.converged, file=sys.stderr, flush=True)
     found, right = np.array(ours), np.array(exact)
     columns = 100 * found.mean(0), 100 * right.mean(0), (found != right).sum(0)
     rows = [

@@ -77,6 +77,13 @@ def test_a_profile_that_never_falls_far_enough_has_an_open_end():
     assert_within(function([1.0, high]), top - 1.92, 0.1)
 
 
+def test_a_profile_that_cannot_take_a_step_warns_and_gives_the_whole_range(monkeypatch):
+    fit = ml.fit(OU(noise=0.3), DATA, {"sigma": POSITIVE}, starts=1, **QUICK)
+    monkeypatch.setattr(Surface, "room", lambda *_: 0.0)
+    with pytest.warns(ml.FilterWarning, match="could not be followed beyond"):
+        assert fit.profile("sigma").interval == (0, math.inf)
+
+
 def test_a_budget_ends_the_fit_without_success():
     with pytest.warns(ml.FilterWarning, match="did not converge within its limit.*budget="):
         fit = ml.fit(OU(noise=0.3), DATA, FREE, tolerance=1e-5, budget=3e7, **QUICK)

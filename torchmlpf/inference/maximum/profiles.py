@@ -76,6 +76,8 @@ def smoothed(
     The cutoff is how far below its top the curve may be within the interval. It is that of the
     chi-squared law, times the ratio of the estimate's whole variance to its statistical one.
     """
+    if len(x) < 3:  # The profile could not be followed, and no parabola has so few points.
+        return x, y, _chi_square(confidence) / 2
     for count in _NEIGHBOURS:  # It smooths as much as the points' errors allow.
         misses = np.array([_local(x, y, errors, at, count)[0][0] for at in x]) - y
         if np.square(misses / (errors + 0.01)).mean() < 1.5:
