@@ -39,6 +39,14 @@ def check_columns(table: Any, values: np.ndarray) -> None:
         warn("The last row is the sum of the others. If it is a row of totals, drop it.")
 
 
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """Return the names of a table's columns, or `None` if pandas has only numbered them."""
+    labels = list(table.columns) if table.ndim == 2 else [table.name]
+    if labels == [None] or labels == list(range(len(labels))):
+        return None
+    return tuple(str(label).strip() for label in labels)
+
+
 def rows_to_keep(index: Any, values: np.ndarray) -> np.ndarray:
     """Return a mask of the rows that have a time or a value. Spreadsheets leave blank rows."""
     _require_one_level(index)

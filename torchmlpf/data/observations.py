@@ -59,6 +59,7 @@ class Observations:
     events: Events | None = None
     params: Mapping[str, Tensor | Covariate] = MappingProxyType({})
     _clock: dates.Clock | None = None
+    _columns: tuple[str, ...] | None = None
     _precision = 2.0**-52
 
     @uncompiled
@@ -79,6 +80,7 @@ class Observations:
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
         if self.index is not None:
             frames.check_columns(values, self.values.numpy())
+            self._columns = frames.column_names(values)
         if self.index is not None and times is None:
             kept = frames.rows_to_keep(self.index, self.values.numpy())
             if kept.any() and not kept.all():
@@ -209,6 +211,7 @@ class ObservedPath:
 
     t0 = 0.0
     index = events = _clock = None
+    _columns: tuple[str, ...] | None = None
     params: Mapping[str, Any] = MappingProxyType({})
 
     @uncompiled
@@ -217,6 +220,7 @@ class ObservedPath:
         if reading.is_pandas(values) and hasattr(values, "index"):
             frames.check_columns(values, self.values.numpy())
             frames.check_even(values.index)
+            self._columns = frames.column_names(values)
         self.dt, self.step = positive_number("dt", dt), positive_number("step", step)
         if not self.values.is_meta and self.values.isnan().any():
             row = int(self.values.isnan().any(-1).nonzero()[0])

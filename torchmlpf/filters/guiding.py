@@ -68,9 +68,7 @@ def guided_instead(
     `blind` is the bootstrap filter's sampler, whose pilot keeps what is measured here. The trial
     may take half of the budget.
     """
-    context, problem = blind.context, blind.problem
-    if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
-        return None
+    context = blind.context
     if rounding := _rounding(context, blind.request.rmse):
         context.declined = rounding
         return None
@@ -80,9 +78,12 @@ def guided_instead(
 def on_trial(context: Context, budget: float, attempt: Callable[[], T | None]) -> T | None:
     """Try some work with a guide that nobody asked for, and note in `declined` what stopped it.
 
-    The work must stay within `budget`, and on the engine that is in use.
+    The work must stay within `budget` and on the engine that is in use, and the guide's fit within
+    half of the memory.
     """
-    engine = context.engine
+    engine, problem = context.engine, context.problem
+    if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
+        return None
     with context.trial(budget):
         try:
             found = attempt()

@@ -73,6 +73,12 @@ def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
     return data.times, data.values
 
 
+def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:
+    """Label the columns of the data for a plot or a message, by any names that they have."""
+    width = data.values.shape[1]
+    return data._columns or (("data",) if width == 1 else tuple(f"y[{j}]" for j in range(width)))
+
+
 def frame(
     data: Observations | ObservedPath, columns: dict[str, Tensor], names: Sequence[str] | None
 ) -> Any:

@@ -82,14 +82,14 @@ def filter_figure(
         panel.set_ylabel(components[j] if components else unnamed)
     if shown < centre.shape[1]:
         panels[0].set_title(f"{shown} of {centre.shape[1]}", loc="right", fontsize="small")
-    _legend_above(panels[0])
+    legend_above(panels[0])
     for i, (label, share) in enumerate(ess.items()):
         colour = str(0.15 + 0.55 * i / max(len(ess) - 1, 1))
         panels[-1].plot(times, as_array(share), c=colour, linewidth=0.8, label=label, zorder=-i)
     if ess:
         panels[-1].set(ylabel="ESS / N", ylim=(0, 1.05))
-        _legend_above(panels[-1])
-    _time_axis(panels[-1], times)
+        legend_above(panels[-1])
+    time_axis(panels[-1], times)
     figure.align_ylabels()
     return figure
 
@@ -106,14 +106,15 @@ def _follows(points: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> bool
     return len(points) < 10 or bool(misfit <= 0.9 * np.abs(points - points.mean()).mean())
 
 
-def _legend_above(panel: Any) -> None:
+def legend_above(panel: Any) -> None:
+    """Put a panel's legend in one line above it, where it hides no data."""
     panel.legend(
         frameon=False, fontsize="small", ncols=7, columnspacing=1.2, borderaxespad=0,
         loc="lower left", bbox_to_anchor=(0, 1),
     )  # fmt: skip
 
 
-def _time_axis(panel: Any, times: Any) -> None:
+def time_axis(panel: Any, times: Any) -> None:
     """Label the time axis, showing dates in their own time zone."""
     if times.dtype.kind != "M":
         panel.set_xlabel("time")

@@ -9,7 +9,6 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
 from ...multilevel.allocation import round_up
@@ -113,7 +112,7 @@ class Filters:
         if self._to_beat is None or not context.options.may_guide(problem):
             return None
         setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
-        if work < 3 * setup or fitting_bytes(problem, problem.guide_level) > context.memory / 2:
+        if work < 3 * setup:
             return None
         to_beat, self._to_beat = self._to_beat, None
         return on_trial(context, context.budget_left, lambda: self._trial(z, *to_beat))
