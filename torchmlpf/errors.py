@@ -14,7 +14,7 @@ class BudgetError(ValueError):
 
 
 class DivergenceError(RuntimeError):
-    """Every particle of a filter turned NaN or infinite."""
+    """Every particle of a filter, or any path of `simulate`, turned NaN or infinite."""
 
 
 class NotFusable(ValueError):

@@ -66,7 +66,8 @@ class Diffusion(nn.Module):
     Numbers and tensors in the class body are the parameters. The constructor overrides them by
     keyword, with a number, a tensor or an `nn.Parameter`; inside the methods they are tensors.
     A state `x` has shape `(..., dim)`, and `t` broadcasts against it. For data with `Events`, a
-    model also defines `event(t, x, value)`, which returns the state just after an event.
+    model also defines `event(t, x, value)`, which returns the state just after an event. For an
+    ensemble's localisation it defines `positions()`, the coordinates of the state's components.
 
     Attributes:
         noise_type: `"diagonal"`, or `"general"` if `diffusion` returns a matrix.

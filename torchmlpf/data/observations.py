@@ -35,6 +35,8 @@ def count_steps(grid: np.ndarray, step: float, precision: float = 2.0**-52) -> n
 class Observations:
     """This class holds rows of data, and the times at which they were observed.
 
+    Its length is the number of rows. It keeps `t0`, `step`, `events` and `params` as attributes.
+
     Args:
         values: the data, `(T,)` or `(T, k)`, as a tensor, an array, a list or a pandas object.
             NaN marks a missing value.
@@ -199,14 +201,17 @@ class ObservedPath:
     """This class holds a path of `dY = sensor(t, X) dt + scale dB` on an even grid from time 0.
 
     Args:
-        values: the cumulative `Y`, of shape `(n + 1,)` or `(n + 1, k)`, with `Y_0` first.
+        values: the cumulative `Y`, of shape `(n + 1,)` or `(n + 1, k)`, with `Y_0` first. NaN is
+            refused.
         dt: the spacing of the fine grid on which the path was recorded.
-        step: the time step of level 0, a whole multiple of `dt`. Results come once per `step`.
+        step: the time step of level 0, a whole multiple of `dt`. Results and resampling come once
+            per `step`. Rows after the last whole step are dropped, with a warning.
         scale: the size of the observation noise, one number or one per component.
 
     Attributes:
         times: the ends of the whole steps, of shape `(T,)`, in float64 on the CPU.
-        max_level: the finest level whose steps lie on the grid.
+        max_level: the finest level whose steps lie on the grid, which is the number of times that 2
+            divides `step / dt`. A finer one is refused.
     """
 
     t0 = 0.0

@@ -46,7 +46,9 @@ class Convergence(Rates):
     components.
 
     Attributes:
-        stderr: the standard errors of the three rates.
+        alpha, beta, gamma: the three rates.
+        stderr: the standard errors of the three rates, under the same names.
+        levels: the finer level of each pair.
         corrections, correction_stderr: the size of fine less coarse, and its standard error.
         variances, single_variances: the variance of the correction and the single-level variance,
             each times the number of particles.
@@ -125,7 +127,9 @@ def convergence(
 ) -> Convergence:
     """Run every rung with the same sizes, and fit the rates α, β and γ of `target`.
 
-    The options are those of `multilevel_filter`.
+    With the step `h`, a correction falls as `h^α`, its variance as `h^β`, and its cost grows as
+    `h^-γ`. The options are those of `multilevel_filter`, but one number for `particles` holds on
+    every level. It returns a `Convergence`.
     """
     with call_context(locals()) as context, torch.no_grad():
         quantity, ladder = target_quantity(target, data), as_levels(levels)

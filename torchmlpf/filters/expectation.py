@@ -49,9 +49,11 @@ def expectation(
     """Estimate `E functional(X(horizon))`, shaped `(k,)`, for the model started at time 0.
 
     This is the method of Giles, "Multilevel Monte Carlo path simulation". The options are those of
-    `multilevel_filter`; `particles` counts paths, and the device is the model's.
+    `multilevel_filter`; `particles` counts paths, and the device is the model's. It returns an
+    `Estimate`.
 
     Args:
+        horizon: the time at which the functional is taken.
         rmse: the error wanted in every component, against the continuous-time value.
         step: the time step of level 0. By default, the horizon.
     """

@@ -49,8 +49,12 @@ def particle_filter(
 ) -> FilterResult:
     """Run a particle filter, with `2**level` time steps for each of the data's `step`.
 
+    It returns a `FilterResult`. The other calls share most of these options.
+
     Args:
+        model: a `Diffusion` or a `LevySDE`.
         data: `Observations`, an `ObservedPath`, or a list of either: one filter for each.
+        level: how many times the data's `step` is halved.
         particles: the size of the cloud in each replicate.
         functional: `x -> (..., k)`, whose filter mean is wanted. By default, the state.
         lag: the lag of a fixed-lag smoother. The mean, variance and quantiles at each row are
@@ -61,17 +65,24 @@ def particle_filter(
         params: `{name: tensor}` with a leading batch axis: one filter for each row.
         paired: give each series of a list its own row of `params`, not every row.
         coupling: accepted so that both filters take the same options; one filter has no pairs.
-        resampling: `"systematic"`, `"stratified"` or `"multinomial"`.
+        resampling: how a single filter resamples: `"systematic"`, `"stratified"` or
+            `"multinomial"`.
         ess_threshold: resample when ESS / N is at or below it: 0 never, 1 always.
-        scheme: `"euler"`, `"milstein"` or `"platen"`.
+        scheme: `"euler"`; `"milstein"`, of strong order 1; or `"platen"`, which has weak order 2 as
+            well. The last two need diagonal noise in which each component's diffusion depends on
+            that component alone.
         proposal: `"bootstrap"` moves the particles by the model's own law, and `"guided"` steers
             them towards the data. The default is the first, unless an observation is `Exact`.
-        engine: `"auto"`, `"torch"` or `"fused"`.
-        seed: fixes the result, and leaves torch's global generator alone.
-        dtype: the dtype of the states. By default, the data's.
+        engine: `"fused"` compiles the model for the CPU, and `"torch"` runs it on tensors. `"auto"`
+            fuses on the CPU if Numba is there, the model traces, and any gradient can be fused.
+        seed: fixes the result on one engine, and leaves torch's global generator alone. Without
+            one, `torch.manual_seed` governs.
+        dtype: the dtype of the states; by default, the data's. Likelihoods are always summed in
+            float64.
         discount: below 1, trades some bias in the gradient for less variance.
         group: a `torch.distributed` process group whose ranks all make this call and share it.
-        progress: show a bar on runs that take over two seconds.
+        progress: show a bar on runs that take over two seconds, on a terminal or as a notebook's
+            widget. There is none if standard error is a file or a pipe.
         budget: refuse a call that takes more particle-steps than this in all. By default 1e12.
         memory: refuse a run that needs more bytes than this. By default, 3/4 of the device's.
     """
@@ -114,17 +125,20 @@ def multilevel_filter(
     """Filter to a given error, or on given levels, with one cheap filter and coupled corrections.
 
     This is the method of Jasra, Kamatani, Osei and Zhou, "Multilevel particle filters: normalizing
-    constant estimation". The options that are not listed here are those of `particle_filter`.
+    constant estimation". Give `rmse` or `levels`. It returns a `FilterResult`. The options that are
+    not listed here are those of `particle_filter`.
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
         particles: the size of each replicate's cloud: one number for each level, or the lowest
-            level's, with fewer above.
+            level's. Each level above then has half as many, or `2**-0.75` times as many for Euler's
+            scheme on a diffusion that varies with the state, down to 100.
         rmse: the error wanted, against the continuous-time value. A pilot run chooses whichever of
             `levels`, `particles`, `replicates`, `coupling`, `scheme` and `proposal` are left open.
         target: what `rmse` bounds: `"log_likelihood"`, of each series; `"total"`, its sum over a
             list of series, for each row of `params`; or `"mean"`, at every time and component.
-        coupling: `"maximal"` (the default without `rmse`) or `"sorted"`.
+        coupling: how a pair resamples: `"maximal"` (the default without `rmse`), or `"sorted"`,
+            which gives less variance in few dimensions.
         resampling, ess_threshold: by default `"systematic"` and 0.5. If both are left open, `rmse`
             may sort a scalar state at every observation and drive it by quasi-random noise.
     """

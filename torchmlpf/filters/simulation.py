@@ -75,11 +75,15 @@ def simulate(
 
     `t0`, `step`, `unit`, `origin` and `events` are as in `Observations`, and the other options as
     in `particle_filter`. The device is the model's. A row's state is the one that is observed:
-    before its accumulators restart, and before any event at the same time.
+    before its accumulators restart, and before any event at the same time. It returns a
+    `Simulation`.
 
     Args:
+        times: the times of the rows. Unless `t0` is given, the model starts one gap before the
+            first, or at 0 if there is only one.
         path: also draw `dY = sensor dt + scale dB` on the grid of `level`. The times must then be
             `step, 2 step, ...`.
+        scale: the size of that path's noise.
         replicates: the number of independent copies, along a new first axis.
     """
     with call_context(locals(), ess_threshold=0) as context:

@@ -33,11 +33,12 @@ def from_torchsde(
 
     Args:
         sde: an object with `noise_type`, `sde_type`, and the methods `f(t, y)` and `g(t, y)` for
-            states `(batch, dim)`. It becomes the model's submodule `sde`.
-        initial: a state `(dim,)`, which becomes the parameter `x0`; a `Distribution`; or a
-            function of no arguments that returns either.
+            states `(batch, dim)`. It becomes the model's submodule `sde`, so `params` names its
+            tensors as in `"sde.layer.weight"`.
+        initial: a state `(dim,)` or an `nn.Parameter`, which becomes the parameter `x0`; a
+            `Distribution`; or a function of no arguments that returns either.
         observation: a function `(t, x) -> Distribution` for states `(..., dim)`. If it is a
-            module, its parameters are the model's too.
+            module, its parameters are the model's too. Only calls that weigh data need it.
         names: other names for the methods, as in `{"drift": "h"}`.
         batch_size: the size of batch that `sde` needs, if it works with only one size.
     """

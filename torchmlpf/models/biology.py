@@ -14,9 +14,10 @@ from ..model import Diffusion
 class SIR(Diffusion):
     """This is the diffusion approximation of an epidemic among `population` people.
 
-    Infections come at the rate `beta S I / population`, and recoveries at `gamma I`. The
-    accumulator `cases` counts the infections since the previous row. A row is Poisson, with the
-    mean `reporting * cases + counted * I + background`, so it may count new cases or the sick.
+    Infections come at the rate `beta S I / population`, and recoveries at `gamma I`, each with a
+    noise whose variance is its rate. It starts with `infected` people in `I`. The accumulator
+    `cases` counts the infections since the previous row. A row is Poisson, with the mean
+    `reporting * cases + counted * I + background`, so it may count new cases or the sick.
     """
 
     state_names = ("S", "I", "cases")
@@ -57,7 +58,8 @@ class LotkaVolterra(Diffusion):
 
     `dU = (birth − predation exp V) dt + sigma dW₁`, and
     `dV = (conversion exp U − death) dt + sigma dW₂`. The numbers start at `prey` and `predators`.
-    The defaults suit thousands of hares and lynxes, with time in years.
+    A row is `N((U, V), noise²)`, so pass the data's logarithms. The defaults suit thousands of
+    hares and lynxes, with time in years.
     """
 
     state_names = ("log_prey", "log_predators")

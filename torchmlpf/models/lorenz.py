@@ -16,8 +16,9 @@ from ..model import Diffusion
 class Lorenz63(Diffusion):
     """This is the convection model of Lorenz, "Deterministic nonperiodic flow", plus `sigma dW`.
 
-    It starts at `N(x0, spread²)` and is observed as `N(X, noise²)`. Euler's scheme needs steps
-    of 0.01 or less.
+    The drift of `(u, v, w)` is `prandtl (v − u)`, `u (rayleigh − w) − v` and `u v − beta w`. It
+    starts at `N(x0, spread²)` and is observed as `N(X, noise²)`. Euler's scheme needs steps of 0.01
+    or less.
     """
 
     prandtl: Any = 10.0

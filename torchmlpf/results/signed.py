@@ -12,7 +12,11 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Signed:
-    """This holds `sign * exp(log_abs)` elementwise in float64. Zero is `Signed(0, -inf)`."""
+    """This holds `sign * exp(log_abs)` elementwise in float64. Zero is `Signed(0, -inf)`.
+
+    It can hold numbers that are too large or too small for a float, and is indexed as a tensor is.
+    `sign` and `log_abs` are its attributes.
+    """
 
     sign: Tensor
     log_abs: Tensor

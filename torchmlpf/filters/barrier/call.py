@@ -60,19 +60,22 @@ def barrier_option(
     """Price a knock-out call as the mean of `(price − strike)⁺` at the last date.
 
     A path pays nothing unless its price lies from `lower` to `upper` at every date. The value is
-    not discounted, and has no gradient.
+    not discounted, and has no gradient. It returns an `Estimate`.
 
     Section 4.2 of Jasra, Law and Osei, "Multilevel particle filters for Lévy-driven stochastic
     differential equations". The model starts at time 0, and the device is its own. The options
     that are not listed here are those of `multilevel_filter`.
 
     Args:
+        strike: the price above which the option pays.
         upper, lower: the barriers, either of which may be infinite.
         dates: the times at which the barriers apply, or `n` for the times 1, 2, ..., `n`.
         guide: what steers particles toward a payoff, and is divided out again. `"auto"` learns it
             from a short run; `"paper"` is `|price − strike|^(k/n)` at date `k` of `n`; `None` is no
             guide; your own is `(t, x) -> (...)`, positive between the barriers.
-        price: the price as a function `x -> (...)`. By default, the state's first component.
+        price: the price as a function `x -> (...)`. By default, the state's first component;
+            `torch.exp` suits a log-price.
+        rmse: the absolute error wanted in the value.
         step: the longest time step of level 0. By default, the median gap between dates.
     """
     # A path's payoff jumps as it crosses a barrier, which autograd would not see.

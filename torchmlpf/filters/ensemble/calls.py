@@ -54,17 +54,20 @@ def enkf(
 
     It uses only the mean and covariance of `model.observation`. As the ensemble grows it tends to
     Kalman's filter for a linear Gaussian model, and to an approximation of the filter for any
-    other. The options that are not listed here are those of `particle_filter`.
+    other. It runs on the tensor engine, in one process, and returns an `EnsembleResult`. The
+    options that are not listed here are those of `particle_filter`.
 
     Args:
         level: the level of the time step; 4 by default.
-        particles: the members of each replicate; 1,000 by default.
+        particles: the members of each replicate, at least 2; 1,000 by default.
         rmse: the error wanted in the mean, at every time and in every component, against an
             infinite ensemble in continuous time. A pilot run chooses whichever of `level`,
             `particles` and `replicates` are left open.
-        inflation: multiplies the members' distances from their mean before each analysis.
-        localisation: the distance at which correlations are tapered to zero. The model must define
-            `positions()`, the coordinates `(dim,)` or `(dim, n)` of the state's components.
+        inflation: multiplies the members' distances from their mean before the analysis of each row
+            that has data. Try 1.02 to 1.1.
+        localisation: the distance at which correlations are tapered to zero, by Gaspari and Cohn's
+            function. It is twice their half-width. The model must define `positions()`, the
+            coordinates `(dim,)` or `(dim, n)` of the state's components.
         covariance: keep the result's `covariance` from this run. Otherwise the run is repeated
             when it is first read.
     """
@@ -103,12 +106,13 @@ def multilevel_enkf(
     """Run a large ensemble on the lowest level and small coupled pairs above it, with one gain.
 
     The method of Hoel, Law and Tempone, "Multilevel ensemble Kalman filtering". The options that
-    are not listed here are those of `enkf`.
+    are not listed here are those of `enkf`. Give `rmse` or `levels`.
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
         particles: the members of each replicate: one number for each level, or the lowest level's,
-            with fewer above.
+            10,000 by default. That falls by 2^1.5 per level, or by 2 for Euler's scheme on a
+            diffusion that varies with the state, to no fewer than 100.
     """
     with call_context(locals(), engine="torch", ess_threshold=0) as context:
         passes = _prepare(context, model, data, inflation, localisation, covariance)

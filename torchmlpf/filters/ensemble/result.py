@@ -41,10 +41,12 @@ class EnsembleResult:
 
     Attributes:
         log_likelihood: the log-density of the data under the Gaussian forecasts, in float64.
+            Replicates are pooled as the log of their mean likelihood.
         mean, variance: the moments of the functional after each analysis, `(T, k)`.
         stderr: the standard errors, or `None` with one replicate.
-        bias: the time-step bias, or `None` with fewer than three levels and no `rmse`. Neither it
-            nor `stderr` holds the bias of a finite ensemble, which falls as `1 / particles`.
+        bias: the time-step bias, or `None` with fewer than three levels and no `rmse`. On given
+            levels, two more small pairs are run for it. Neither it nor `stderr` holds the bias of
+            a finite ensemble, which falls as `1 / particles`.
         levels, particles: each rung's level, and its number of members per replicate.
         cost: member-steps spent; `pilot_cost` is the part that went into sizing and `bias`.
         copies: the number of replicates.
@@ -73,7 +75,8 @@ class EnsembleResult:
 
         On several levels it may be indefinite.
 
-        Unless the call had `covariance=True`, the first access repeats the run to get it.
+        Unless the call had `covariance=True`, the first access repeats the run from its seed and a
+        copy of the model, and raises if that gives another mean.
         """
         if self.variance.shape[-1] == 1:
             return self.variance[..., None]

@@ -45,9 +45,12 @@ class OnlineFilter:
         levels: the levels of a multilevel filter. Give `level` for one filter; by default,
             `level=4`.
         t0: when the model starts.
-        step: the longest time step of level 0. By default, the first gap.
+        step: the longest time step of level 0. By default it is the first gap, so give it if the
+            gaps vary.
         events: a schedule of events from `t0` on that is known in advance. Others can be given to
             `update` as they become known.
+        dtype: by default that of the first row, which also sets the device. A Python number or
+            `None` counts as torch's default dtype.
     """
 
     @uncompiled
@@ -115,8 +118,9 @@ class OnlineFilter:
     def update(self, t: float, y: Any, *, events: Events | None = None) -> None:
         """Move to time `t`, and weigh the row `y`: a number, or `(k,)`.
 
-        NaN is missing; `None` or a lone NaN is a whole missing row. If this raises, even through a
-        warning that was made an error, the filter stays as it was.
+        `t` must not be below the last time. NaN is missing; `None` or a lone NaN is a whole missing
+        row. If this raises, even through a warning that was made an error, the filter stays as it
+        was.
 
         Args:
             events: the events since the last row, from its time on and before `t`. A row is
@@ -196,6 +200,7 @@ class OnlineFilter:
 
     @property
     def cloud(self) -> Cloud:
+        """The particles of each rung at the latest time."""
         return self._latest.cloud
 
     def __repr__(self) -> str:

@@ -58,7 +58,8 @@ def unbiased_filter(
     """Estimate the likelihood and the unnormalised filter without bias, from independent samples.
 
     Algorithms 5 and 6 of Ruzayqat and Jasra, "Unbiased estimation of the solution to Zakai's
-    equation". The options that are not listed here are those of `particle_filter`.
+    equation". It returns an `UnbiasedResult`. The options that are not listed here are those of
+    `particle_filter`.
 
     Args:
         estimator: each sample draws a level. With `"coupled_sum"` it runs every level up to that
@@ -68,10 +69,11 @@ def unbiased_filter(
         min_level: the lowest level. Raise it if level 0 is unstable or far off.
         max_level: the highest level, which the estimate is then unbiased for. By default there is
             none, or for a path the finest of its grid.
-        probabilities: the probabilities of the levels, up to a factor: `"paper"`; a list from
-            `min_level` on, whose end is the highest level; or a function of the level. By default
-            they fall geometrically, as suits the coupling and the scheme. Where that would leave
-            the variance infinite they are the paper's, whose expected cost is infinite.
+        probabilities: the probabilities of the levels, which are positive and need not sum to 1:
+            `"paper"`; a list from `min_level` on, whose end is the highest level; or a function of
+            the level. By default they fall geometrically, as suits the coupling and the scheme.
+            Where that would leave the variance infinite they are the paper's, whose expected cost
+            is infinite.
         coupling: by default `"sorted"` in one or two dimensions, and `"maximal"` above.
         scheme: by default Euler's, or Milstein's where it holds and there is no highest level.
         proposal: a guide here stops at the next row, as the estimates are wanted at every row.

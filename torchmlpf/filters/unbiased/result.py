@@ -37,11 +37,13 @@ class UnbiasedResult(FilterResult):
     relative error of `unbiased_likelihood`. Each of `levels` averages the filters of one level,
     and `cloud` holds the first of them.
 
-    `replicates` are the independent samples. Their `unbiased_likelihood` and `unnormalized` are
-    signed, and average to the pooled ones. A ratio means nothing for one sample, so their `mean`
-    and `variance` are linearised about the pooled ones, to which they also average.
+    `replicates` are the independent samples, in random order. Their `unbiased_likelihood` and
+    `unnormalized` are signed, and average to the pooled ones. A ratio means nothing for one sample,
+    so their `mean` and `variance` are linearised about the pooled ones, to which they also average.
+    It has the attributes of a `FilterResult`, and these.
 
     Attributes:
+        estimator: `"coupled_sum"` or `"single_term"`, whichever ran.
         max_level: the level that the estimate is unbiased for; `None` for the limit.
         bias: the time-step bias at `max_level`. It is zero for the limit and for the finest level
             of a path's grid, and `None` when too few samples ran pairs to tell.

@@ -62,22 +62,26 @@ def pmmh(
 ) -> Posterior:
     """Sample the parameters' posterior on one level by particle marginal Metropolis–Hastings.
 
-    The options that are not listed here are those of `particle_filter`. After Ctrl-C it returns
-    the draws so far, with a warning.
+    It returns a `Posterior`. After Ctrl-C that holds the draws so far, and comes with a warning.
+    The options that are not listed here are those of `particle_filter`.
 
     Args:
         data: a list of series is taken as independent series with the same parameters.
         prior: a distribution for each parameter to infer. The others keep the model's values.
         particles: the number of particles in each filter. By default there are enough to give the
-            log-likelihood estimate a variance a little under 1.
+            log-likelihood estimate a variance a little under 1, and under 3 in the posterior's
+            tails, up to 8,192 or 16 per observation.
         samples: the number of draws of each chain, after warm-up.
         warmup: iterations of each chain that tune the sampler and are dropped. By default 300,
             and 100 more for each scalar that is inferred.
+        chains: the number of chains. They run as one batch, and share their proposal.
         functional: `(params, path) -> tensor or dict of tensors`, whose posterior is wanted too.
             It sees one draw: a dict of parameters, and the states `(T, dim)` at the data's times.
         checkpoint: a file that the run is saved to as it goes, and resumed from if it exists.
         proposal: with `"guided"`, warm-up fits guides across the posterior, and each filter's is
             interpolated between them. If this and `particles` are left open, it takes the faster.
+        budget: the limit on the particle-steps of the whole run, but for the bootstrap filters by
+            which a guide is fitted and checked.
     """
     # Here `functional` is a function of the parameters and the path, which no filter sees.
     with call_context(locals(), functional=None) as context, torch.no_grad():
@@ -119,13 +123,13 @@ def multilevel_pmmh(
 ) -> Posterior:
     """Estimate a fine level's posterior from many draws on a coarse one and a few corrections.
 
-    The options that are not listed here are those of `pmmh`.
+    Give `rmse` or `levels`. The options that are not listed here are those of `pmmh`.
 
     Args:
         levels: the finest level, counting from 0, or consecutive levels such as `range(2, 6)`.
         particles: the number of particles, either for all levels or for each.
         samples: the number of draws of each chain, either for each level, or for the lowest
-            level, in which case the higher levels take fewer.
+            level, in which case the higher levels take fewer, but at least 200.
         rmse: in place of `samples`, the error wanted in every posterior mean, or `{name: error}`
             for some, against the continuous-time value. It also chooses `levels` if not given.
         method: `"coupled"` runs chains on each pair of levels, as in Jasra, Kamatani, Law and Zhou,

@@ -30,6 +30,7 @@ class PosteriorLevel:
     """One term of the estimate: chains on one level, or a correction from the level below.
 
     Attributes:
+        level, particles: the rung's level, and the number of particles in each of its filters.
         samples: the number of draws of each chain.
         correction, stderr: what the rung adds to each mean, and the standard error of that.
         weight: the factor in `correction` by which `rmse=` extrapolates across open levels, or 1.
@@ -93,14 +94,17 @@ class Posterior:
     """The posterior on the finest level, or beyond it if the rungs have weights that extrapolate.
 
     Its dictionaries have an entry for each parameter with a prior and each functional result.
+    Its tensors are float64, on the CPU.
 
     Attributes:
+        mean, sd: the posterior mean and standard deviation.
         stderr: the Monte Carlo error of `mean`, which allows for autocorrelation.
         bias: the estimated discretisation bias of `mean`; `None` with fewer than three levels.
         ess: the number of independent draws that would give the same `stderr`.
         r_hat: the rank-normalised split R-hat, at its worst over the rungs that have chains.
         draws: `(chains, samples, ...)`. With several levels they are the finest rung's, resampled
             by their weights; `mean` uses all rungs, and so do `sd` and `quantile` where it helps.
+        levels: a `PosteriorLevel` for each rung, lowest first.
         cost: the number of particle-steps, warm-up included.
         proposal: `"guided"` or `"bootstrap"`.
         interrupted: whether Ctrl-C cut the run short.
@@ -185,6 +189,7 @@ class Posterior:
         """Return `draws` as ArviZ's `posterior` group.
 
         They are draws on the finest level, also when there are several, as its attributes record.
+        They are then few, so ArviZ's means differ from `mean`. This needs the extra `arviz`.
         """
         try:
             import arviz

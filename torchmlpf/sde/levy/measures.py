@@ -111,6 +111,7 @@ class TruncatedStable(_Stable):
 
     With `skew=0` it is Equation 25 of Jasra, Law and Osei, "Multilevel particle filters for
     Lévy-driven stochastic differential equations". With `skew=1` it has upward jumps only.
+    `index` lies in (0, 2), and `skew` in [−1, 1].
     """
 
     def __init__(self, index: Any, scale: Any = 1.0, cutoff: Any = 1.0, *, skew: Any = 0.0) -> None:
@@ -133,7 +134,7 @@ class TemperedStable(_Stable):
 
     Stable jumps are drawn, and each is kept with probability `exp(-decay |x|)`, which is exact.
     Every level keeps those above `1 / decay`. Otherwise the lowest levels might keep none, and
-    agree with one another as if they had converged.
+    agree with one another as if they had converged. `index` lies in (0, 2), and `skew` in [−1, 1].
     """
 
     uniforms = 3
@@ -166,7 +167,7 @@ class CompoundPoisson(LevyMeasure):
 
     Args:
         rate: the mean number of jumps in one unit of time.
-        sizes: the law of one jump, scalar or vector.
+        sizes: the law of one jump, scalar or vector. It needs a finite mean.
         mean: the mean size, for a law that does not know its own.
     """
 
