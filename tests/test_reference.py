@@ -1,7 +1,8 @@
-"""Holds docs/reference.md to the public names, their signatures and their results."""
+"""Holds docs/reference.md, and the docstrings that fill it, to the public names and results."""
 
 import dataclasses
 import inspect
+import pkgutil
 import re
 import typing
 from pathlib import Path
@@ -11,68 +12,83 @@ import pytest
 import torchmlpf as ml
 
 PAGE = (Path(__file__).parent.parent / "docs/reference.md").read_text("utf-8")
-SECTIONS = dict(re.findall(r"^##+ `(\w+)`\n(.*?)(?=^#|\Z)", PAGE, re.M | re.S))
-ERRORS = dict(re.findall(r"^\| `(\w+)` \| `(\w+)` \|", PAGE, re.M))
-MODELS = dict(re.findall(r"^\| `(\w+)\((.*?)\)` \|", SECTIONS["models"], re.M))
-CALLED = sorted(set(ml.__all__) - set(ERRORS) - {"models", "FilterResult"})
+ENTRY = re.compile(r"^### `(\w+)`\n\n::: (\S+)\n(.*?)(?=^#|\Z)", re.M | re.S)
+ENTRIES = {name: (pkgutil.resolve_name(path), text) for name, path, text in ENTRY.findall(PAGE)}
+SHARED = re.search(r"^## Results\n(.*?)^#", PAGE, re.M | re.S)[1]
+PUBLIC = {name: getattr(module, name) for module in (ml, ml.models) for name in module.__all__}
+del PUBLIC["models"]
+# A printed summary is described by the method that returns it, and `Rates` by `Convergence`.
+MINOR = {"FitSummary", "Summary", "Rates"}
 
 
-def signature(function):
-    """As the page writes it: without annotations, `self` or white space."""
-    bare = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name != "self"
-    ]
-    return re.sub(r"\s", "", str(inspect.Signature(bare))).replace("'", '"')
+def is_public(name):
+    return not name.startswith("_")
 
 
-def members(result):
-    names = {field.name for field in dataclasses.fields(result)} | set(dir(result))
-    return {name for name in names if not name.startswith("_")}
+def classes_in(hint):
+    return {hint}.union(*map(classes_in, typing.get_args(hint)))
 
 
-def test_the_page_lists_the_public_names_and_no_others():
-    assert sorted([*SECTIONS, *ERRORS]) == sorted(ml.__all__)
-    assert sorted(MODELS) == sorted(ml.models.__all__)
+def results_of(owner):
+    """The results that a function returns, or that a result holds or returns, and theirs."""
+    if inspect.isfunction(owner):
+        hints = [typing.get_type_hints(owner)["return"]]
+    else:
+        hints = [hint for name, hint in typing.get_type_hints(owner).items() if is_public(name)]
+        methods = inspect.getmembers(owner, inspect.isfunction)
+        hints += [typing.get_type_hints(m)["return"] for name, m in methods if is_public(name)]
+    found = set(filter(dataclasses.is_dataclass, set().union(*map(classes_in, hints))))
+    return found.union(*map(results_of, found))
+
+
+RESULTS = set().union(*map(results_of, filter(inspect.isfunction, PUBLIC.values())))
+RESULTS = {result.__name__: result for result in RESULTS if result.__name__ not in MINOR}
+
+
+def described(owner):
+    """The names in a docstring's lists, and those that its text or its entry's sets as code."""
+    listed = re.findall(r"^    (\w[\w, ]*): ", inspect.getdoc(owner), re.M)
+    text = inspect.getdoc(owner) + ENTRIES.get(owner.__name__, (None, ""))[1]
+    return {*", ".join(listed).split(", "), *re.findall(r"`(\w+)[`(=]", text)}
+
+
+def test_the_page_has_every_public_name_and_every_result():
+    shown = {name: value for name, (value, _) in ENTRIES.items()}
+    assert set(PUBLIC | RESULTS) - set(shown) == set()
+    assert {name: shown[name] for name in PUBLIC | RESULTS} == PUBLIC | RESULTS
+    others = [shown[name] for name in set(shown) - set(PUBLIC)]
+    assert all(map(dataclasses.is_dataclass, others)), "only results need not be in __all__"
+    assert [name for name, value in shown.items() if not value.__doc__] == []
+
+
+@pytest.mark.parametrize("name", sorted(set(ENTRIES) - set(PUBLIC) | {"FilterResult", "Signed"}))
+def test_every_attribute_of_a_result_is_described(name):
+    result = ENTRIES[name][0]
+    known = set(re.findall(r"`(\w+)`", SHARED))
+    known = known.union(*map(described, filter(dataclasses.is_dataclass, result.__mro__)))
+    fields = {field.name for field in dataclasses.fields(result)}
+    assert set(filter(is_public, fields)) - known == set()
+    others = filter(is_public, set(dir(result)) - fields)
+    assert [member for member in others if not getattr(result, member).__doc__] == []
+
+
+CALLED = [name for name, value in PUBLIC.items() if "Args:" in value.__doc__]
 
 
 @pytest.mark.parametrize("name", CALLED)
-def test_signatures_are_the_real_ones(name):
-    public = getattr(ml, name)
-    block = re.search(r"```text\n(.*?)```", SECTIONS[name], re.S)[1]
-    head, *methods = re.sub(r"\s", "", block).split(").")
-    assert head.removesuffix(")") + ")" == name + signature(public)
-    for written in methods:
-        method = written.partition("(")[0]
-        assert written.removesuffix(")") + ")" == method + signature(getattr(public, method))
-
-
-@pytest.mark.parametrize("name", ERRORS)
-def test_errors_have_their_base_classes(name):
-    assert getattr(ml, name).__base__.__name__ == ERRORS[name]
-
-
-@pytest.mark.parametrize("name", ml.models.__all__)
-def test_models_have_their_parameters_and_defaults(name):
-    public = getattr(ml.models, name)
-    parameters = inspect.signature(public).parameters.values()
-    real = {p.name: p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
-    if inspect.isclass(public):
-        real |= {key: value.tolist() for key, value in public().named_buffers()}
-    written = eval(f"dict({MODELS[name]})")
-    assert list(written) == list(real)
-    for key, value in real.items():
-        assert written[key] == pytest.approx(value, rel=5e-4), key
+def test_the_arguments_that_are_described_exist(name):
+    section = re.search(r"Args:\n((?:    .*\n?)+)", inspect.getdoc(PUBLIC[name]))[1]
+    listed = ", ".join(re.findall(r"^    (\w[\w, ]*): ", section, re.M)).split(", ")
+    assert set(listed) <= set(inspect.signature(PUBLIC[name]).parameters)
 
 
 @pytest.mark.parametrize("name", [name for name in CALLED if name.islower()])
-def test_results_have_their_attributes(name):
-    """In the call's own section, or in one that it refers to."""
-    result = typing.get_type_hints(getattr(ml, name))["return"]
-    if not dataclasses.is_dataclass(result):
-        assert f"`{result.__name__}`" in SECTIONS[name]
-        return
-    others = [*re.findall(r"\[`(\w+)`\]\(#", SECTIONS[name]), name.removeprefix("multilevel_")]
-    text = "".join(SECTIONS.get(section, "") for section in [name, *others])
-    assert members(result) - set(re.findall(r"`(\w+)[`(]", text)) == set()
+def test_every_argument_of_a_call_is_described(name):
+    """It may be in the call's own docstring, or in that of a call which it names."""
+    known, waiting = {"model"}, {name}
+    while waiting:
+        new = described(PUBLIC[waiting.pop()]) - known
+        known |= new
+        waiting |= {other for other in new if inspect.isfunction(PUBLIC.get(other))}
+        waiting |= new & {"Observations"}
+    assert set(inspect.signature(PUBLIC[name]).parameters) - known == set()
