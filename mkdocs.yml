@@ -18,10 +18,10 @@ nav:
       - models.md
       - data.md
       - filters.md
-      - parameters.md
+      - fitting.md
+      - mcmc.md
       - batches.md
       - gradients.md
-      - torchsde.md
       - streams.md
       - jumps.md
       - paths.md
@@ -30,8 +30,10 @@ nav:
   - Reference:
       - reference.md
       - limits.md
+      - rules.md
       - accuracy.md
       - guides.md
+      - formats.md
       - performance.md
       - papers.md
       - architecture.md

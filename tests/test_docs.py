@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 import types
+from collections import Counter
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -35,8 +36,10 @@ def prose(page):
 
 
 def anchors(page):
+    """A heading that is repeated also gives "-1", "-2" and so on."""
     headings = re.findall(r"^#+ (.+)$", prose(page), re.M)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    counts = Counter(re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings)
+    return {*counts, *(f"{text}-{i}" for text, count in counts.items() for i in range(1, count))}
 
 
 def links(page):

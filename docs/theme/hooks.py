@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+from collections import Counter
 from pathlib import Path
 
 import griffe
@@ -47,8 +48,13 @@ def on_page_markdown(markdown, page, config, files):
     def moved(link):
         return posixpath.relpath(page_of(target(here, link[0])), posixpath.dirname(here))
 
+    seen = Counter()
+
     def anchor(heading):
-        return f'<a id="{heading[1].lower()}"></a>'
+        name = heading[1].lower()  # `Fit` comes after `fit`, so it is "fit-1", as on GitHub
+        suffix = f"-{seen[name]}" if seen[name] else ""
+        seen[name] += 1
+        return f'<a id="{name}{suffix}"></a>'
 
     # A directive writes its own heading, so the one that serves the repository becomes an anchor.
     markdown = re.sub(r"^### `(\w+)`(?=\n\n:::)", anchor, markdown, flags=re.M)

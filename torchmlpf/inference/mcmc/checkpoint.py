@@ -1,6 +1,6 @@
 """Checkpoints, which are written atomically, and refused if damaged or from another run.
 
-The file format is frozen, so some keys differ from the names here. `docs/parameters.md` lists them.
+The file format is frozen, so some keys differ from the names here. `docs/formats.md` lists them.
 """
 
 from __future__ import annotations
