@@ -16,6 +16,7 @@ from .filters.online import OnlineFilter
 from .filters.particle import multilevel_filter, particle_filter
 from .filters.simulation import simulate
 from .filters.unbiased import unbiased_filter
+from .inference.checking import check_fit
 from .inference.maximum import fit
 from .inference.mcmc import multilevel_pmmh, pmmh
 from .model import Diffusion, LevySDE
@@ -53,6 +54,7 @@ __all__ = [
     "TemperedStable",
     "TruncatedStable",
     "barrier_option",
+    "check_fit",
     "convergence",
     "enkf",
     "expectation",
