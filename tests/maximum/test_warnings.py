@@ -11,7 +11,13 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.maximum.common import DATA, FREE, OU, POSITIVE, REAL, VALUES, kalman, maximum
-from torchmlpf.inference.maximum.surface import Surface
+from torchmlpf.engines.context import call_context
+from torchmlpf.inference.batches import Batches
+from torchmlpf.inference.maximum.flats import _scan
+from torchmlpf.inference.maximum.newton import Ascent, Peak
+from torchmlpf.inference.maximum.proposal import keep_up
+from torchmlpf.inference.maximum.space import Space
+from torchmlpf.inference.maximum.surface import Estimator, Surface
 
 QUICK = {"level": 0, "seed": 0}
 
@@ -43,6 +49,29 @@ def test_a_flat_direction(join):
     theta, sigma, gain = map(float, fit.estimate.values())
     assert kalman(0)([theta, join(sigma, gain)]) > maximum(kalman(0), [1, 1])[1] - 0.1
     assert not fit.converged and fit.sd["gain"] == math.inf and fit.sd["theta"] < 1
+
+
+@pytest.mark.parametrize("may_refine", [False, True])
+def test_a_scan_leaves_a_peak_alone_that_only_the_time_step_makes(may_refine):
+    """Signs that alternate suit a rate at which Euler's steps overshoot, but no true process."""
+    model, data = OU(theta=2.0, noise=0.3), ml.Observations(0.6 * (-1.0) ** np.arange(12), dt=0.5)
+    with call_context({"seed": 0, "progress": False}) as context:
+        surface = Surface(context, model, data, Space(model, {"theta": POSITIVE}))
+        rung = context.options.rung(surface.problem).replace(level=0, particles=256, replicates=8)
+        z, one, none = surface.space.start, np.eye(1), np.zeros(1)
+        ascent = Ascent(surface, Estimator((rung,), may_refine=may_refine), z, one, keep_up)
+        _scan(ascent, Peak(z, 0.0, one, none, none, one, none, 0.0), 0.1)
+    assert (ascent.centre == z).all() == may_refine
+
+
+def test_a_fit_says_why_it_declined_a_guide(monkeypatch):
+    def refuse(*_):
+        raise FloatingPointError
+
+    monkeypatch.setattr(Batches, "doubt", refuse)
+    with pytest.warns(ml.FilterWarning):
+        fit = ml.fit(OU(noise=1e-4), DATA, {"sigma": POSITIVE}, budget=2e7, starts=1, **QUICK)
+    assert "bootstrap proposal (no guide, as a FloatingPointError stopped its trial)" in repr(fit)
 
 
 def test_a_lower_mode_is_named_and_the_higher_one_returned():
@@ -98,6 +127,7 @@ def test_noise_that_no_particles_cure_is_no_success():
             OU(noise=1e-5), data, FREE, proposal="bootstrap", budget=3e7, starts=1, **QUICK
         )
     assert not fit.converged and any("did not converge" in str(w.message) for w in caught)
+    assert "Flat along" not in repr(fit)
 
 
 @pytest.mark.parametrize("method", ["increments", "totals"])

@@ -37,19 +37,24 @@ class Profile:
     cutoff: float
     _curve: tuple[np.ndarray, np.ndarray]
 
-    def __repr__(self) -> str:
+    @property
+    def _title(self) -> str:
         low, high = self.interval
-        title = (
+        return (
             f"Profile of {self.name}: {100 * self.confidence:g}% interval {low:.4g} to {high:.4g}"
         )
+
+    def __repr__(self) -> str:
         points = zip(self.values.tolist(), self.log_likelihood, self.stderr, strict=True)
         rows = [(f"{x:.4g}", with_error(y, error)) for x, y, error in points]
-        return f"{title}\n{table([self.name, 'log-likelihood'], rows)}"
+        return f"{self._title}\n{table([self.name, 'log-likelihood'], rows)}"
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the points, the smoothed profile and the interval."""
         points = torch.stack([self.values, self.log_likelihood, self.stderr]).numpy()
-        return figures.profile_figure(self.name, points, self._curve, self.cutoff, self.interval)
+        return figures.profile_figure(
+            self._title, self.name, points, self._curve, self.cutoff, self.interval
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,6 +106,7 @@ class Fit:
     engine_reason: str | None
     cost: float
     _is_continuous: bool
+    _declined: str | None
     _remarks: tuple[str, ...]
     _trace: tuple[np.ndarray, np.ndarray]
     _profiler: Callable[[str, float], Profile]
@@ -112,11 +118,7 @@ class Fit:
         It runs further filters, with the fit's own options and limits, in this process alone.
         """
         one_of("name", name, self._labels)
-        if (
-            isinstance(confidence, bool)
-            or not isinstance(confidence, float)
-            or not 0 < confidence < 1
-        ):
+        if not (isinstance(confidence, float) and 0 < confidence < 1):
             raise ValueError(
                 f"confidence must be strictly between 0 and 1, such as 0.95, but is {confidence!r}."
             )
@@ -135,7 +137,10 @@ class Fit:
         where = f"in continuous time, from {where}" if self._is_continuous else f"on {where}"
         value = with_error(self.log_likelihood, self.log_likelihood_stderr.clamp(min=1e-4))
         title = f"Maximum likelihood {where}: {value}, {'not ' * (not self.converged)}converged\n"
-        title += f"{self.cost:.3g} particle-steps, {self.proposal} proposal, {self.engine} engine"
+        title += f"{self.cost:.3g} particle-steps, {self.proposal} proposal"
+        if self._declined and self.proposal != "guided":
+            title += f" (no guide, as {self._declined})"
+        title += f", {self.engine} engine"
         title += f" ({self.engine_reason})" if self.engine_reason else ""
         columns = {name: _flat(getattr(self, name)) for name in ("estimate", "sd", "stderr")}
         rows = {

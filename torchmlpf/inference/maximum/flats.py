@@ -13,10 +13,11 @@ from numpy import ndarray
 
 from .newton import WEAK, Ascent, Goal, Peak
 from .space import FARTHEST
+from .surface import Estimator
 
 _DISTANCES = np.array([0.7, 1.5, 2.5, 4.0, 6.0, 8.5, 11.0, 13.5, 16.0, 50.0, 400.0])
 _NEARBY = np.array([0.3, 0.6, 1.0, 1.5, 2.1, 2.8, 3.6])
-_ROUNDS, _MOST_SCANS = 6, 12
+_ROUNDS, _MOST_SCANS, _MOST_TRIED = 6, 12, 3
 _FALL = 2.0  # A direction along which the log-likelihood falls by this much is not flat that way.
 
 
@@ -51,7 +52,8 @@ def _scan(ascent: Ascent, peak: Peak, tolerance: float) -> ndarray | None:
     if peak.roughness > tolerance / 3:  # The quadratic may have settled on one of several bumps.
         steps = np.concatenate([_NEARBY, -_NEARBY])[:, None, None] * peak.axes.T[~peak.is_weak]
         points = space.clipped(np.concatenate([centre[None], *(centre + steps)]))
-        if _moves_up(ascent, points, *_measured(ascent, points, tolerance / 2), tolerance / 2):
+        gains, errors = _measured(ascent, points, tolerance / 2)
+        if _moves_up(ascent, ascent.estimator, points, gains, errors, tolerance / 2):
             return None
     if not len(weak):
         return ends
@@ -69,7 +71,8 @@ def _scan(ascent: Ascent, peak: Peak, tolerance: float) -> ndarray | None:
         )
 
     gains, errors = _measured(ascent, points, tolerance / 2)
-    if _moves_up(ascent, points, gains, errors, tolerance / 50):
+    # Far from where they were chosen, levels near their limit of stability make peaks of their own.
+    if _moves_up(ascent, ascent.estimator.refined(), points, gains, errors, tolerance / 50):
         return None
 
     gains, errors = (part[1:].reshape(len(lines), 2, -1) for part in (gains, errors))
@@ -108,19 +111,23 @@ def _measured(ascent: Ascent, points: ndarray, error: float) -> tuple[ndarray, n
 
 
 def _moves_up(
-    ascent: Ascent, points: ndarray, gains: ndarray, errors: ndarray, least: float
+    ascent: Ascent, judge: Estimator, points: ndarray, gains: ndarray, errors: ndarray, least: float
 ) -> bool:
-    """Move to the nearest of the best points if it gains at `least` so much, and tell if so."""
+    """Move to the nearest of the best points if it gains at `least` so much, and tell if so.
+
+    The highest of many values may only have been lucky, so the `judge` measures its gain again.
+    """
     merits, surface = gains - 2 * errors, ascent.surface
-    if not merits.max() > least:
-        return False
     distances = np.abs((points - points[0]) / surface.space.units(points[0])).max(1)
-    best = int(np.where(merits >= 0.9 * merits.max() - least / 2, distances, np.inf).argmin())
-    # The highest of many values may only have been lucky.
-    error = max(gains[best] / 4, errors[best] / 2)
-    gain, error = surface.contrast(
-        points[[best, 0]], np.array([1.0, -1.0]), ascent.estimator, error
-    )
-    if gain > least + 2 * error:
-        ascent.move(points[best])
-    return gain > least + 2 * error
+    for _ in range(_MOST_TRIED):
+        if not merits.max() > least:
+            break
+        best = int(np.where(merits >= 0.9 * merits.max() - least / 2, distances, np.inf).argmin())
+        error = max(gains[best] / 4, errors[best] / 2)
+        gain, error = surface.contrast(points[[best, 0]], np.array([1.0, -1.0]), judge, error)
+        # What half the time step has taken from the gain, shorter ones may take again.
+        if gain - max(merits[best] - gain, 0) > least + 2 * error:
+            ascent.move(points[best])
+            return True
+        merits[best] = -math.inf
+    return False

@@ -120,7 +120,8 @@ class _Contrasts(Sampler):
         # A pair beyond the pilot's finest is smaller than that one.
         sizes = [self._sizes[min(level, self.table.top)] for level in plan.levels[1:]]
         limits = math.inf, *(2 * size + 2 for size in sizes)
-        return Estimator(tuple(rungs), tuple(weights.tolist()), limits)
+        may_refine = plan.levels[-1] != self.table.order.finest
+        return Estimator(tuple(rungs), tuple(weights.tolist()), limits, may_refine=may_refine)
 
     def run(self, plan: Plan) -> Outcome:
         sample = self.surface.sample(self.points, self.estimator(plan))

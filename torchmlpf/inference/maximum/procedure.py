@@ -71,7 +71,7 @@ class Procedure:
 
     def _note(self, stage: str, z: ndarray, height: float) -> None:
         self.progress.trace.append((z, height))
-        self.surface.show(stage, height)
+        self.surface.show(stage, z, height)
 
     def _prepare(self, ascent: Ascent) -> None:
         if ascent.peak is not None and ascent is self.progress.ascent:
@@ -126,7 +126,7 @@ class Procedure:
         if self.level is not None:
             return 0.0
         keep_up(ascent)
-        surface.show("choosing levels", self.progress.trace[-1][1])
+        surface.show("choosing levels", *self.progress.trace[-1])
         rmse, z = math.sqrt(self.tolerance * min(0.1, 0.6 / dim)), ascent.centre
         choice = choose_levels(surface, self.rung, *slopes_and_bends(z, ascent.axes), rmse)
         rungs = choice.estimator.rungs
@@ -139,6 +139,8 @@ class Procedure:
         if not surface.shares_noise(self.rung):  # A round has more points, over which to average.
             least, share = self.rung.particles, min(5 / (dim + 1) ** 2, 0.5)
             rungs = tuple(r.replace(particles=max(int(r.particles * share), least)) for r in rungs)
+        if surface.room(rungs, 8 * dim) < 0.1:  # It could not take one round, so it keeps its own.
+            return math.inf
         ascent.use(dataclasses.replace(choice.estimator, rungs=rungs))
         return float(np.linalg.norm(choice.bias[:dim]))
 

@@ -34,7 +34,7 @@ def trace_side(
     with contextlib.suppress(BudgetError):
         for station in walk(surface, summit, index, sign, 0.7 * summit.tolerance):
             stations.append(station)
-            surface.show("profiling", station.gain)
+            surface.show(surface.name, station.z, station.gain, "gain")
             top = max(top, station.gain)
             left = _chi_square(confidence) / 2 - (top - station.gain)
             if left < -0.05 - 2 * station.error and len(stations) > 2:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 
@@ -17,9 +16,8 @@ from ..anchors import Anchors
 from .newton import Ascent
 from .surface import Estimator, Surface
 
-_HANDICAP = (
-    10.0  # A guide must gain this much if a law has heavy tails, or its fit does not settle.
-)
+# A guide must gain this much if a law has heavy tails, or its fit does not settle.
+_HANDICAP = 10.0
 _NEAR = 1.0  # A guide is kept within this many standard errors of where it was fitted.
 
 
@@ -55,9 +53,14 @@ def doubt(surface: Surface, z: ndarray) -> str | None:
 
 
 def passes_check(surface: Surface, z: ndarray) -> bool:
-    with contextlib.suppress(Exception):  # A check fits guides too, which the model may refuse.
-        return doubt(surface, z) is None
-    return False
+    """Check a guide that nobody asked for, and note in the call's context why it fails."""
+    context = surface.context
+
+    def check() -> bool:
+        context.declined = doubt(surface, z)
+        return context.declined is None
+
+    return bool(on_trial(context, context.budget_left, check))
 
 
 class Filters:
@@ -121,13 +124,13 @@ class Filters:
         surface, problem = self.surface, self.surface.problem
         fit = surface.batches.guides(anchor(surface, z)).own.fit
         if fit.settled.mean() < 0.5:
+            surface.context.declined = "its fit found no fixed point"
             return None
         rung = self.guided(z, blind.level)
         sample = surface.sample(z[None], Estimator((rung.replace(replicates=16),)))
         # Away from its anchor a guide is noisier, by about as much as is added here.
         own = np.square(sample.deviations).sum() * 16 * rung.particles + 1
         own *= _HANDICAP if fit.has_heavy_tails or not fit.settled.all() else 1.0
-        is_faster = own * rung.replace(level=blind.level).work(
-            problem
-        ) < variance * blind.total_work(problem)
+        work = own * rung.replace(level=blind.level).work(problem)
+        is_faster = work < variance * blind.total_work(problem)
         return rung if is_faster and math.isfinite(sample.values[0]) else None

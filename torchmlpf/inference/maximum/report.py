@@ -16,7 +16,7 @@ from ...model import Diffusion, rebuilt
 from ..names import by_name
 from .fitted import Fit
 from .flats import involved
-from .newton import Peak
+from .newton import WEAK, Peak
 from .procedure import Procedure
 from .profiler import Profiler
 from .progress import Progress
@@ -37,14 +37,19 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
     peak = ascent.peak if ascent else None
     estimate = space.values(z[None])[0]
     is_bound, is_flat = _unmeasured(space, progress, peak)
-    covariance, stderr = _errors(space, z, peak, is_bound, is_flat)
+    is_lost = np.zeros_like(is_flat)
+    if peak is not None and not progress.is_settled and (peak.blurs[peak.is_weak] > WEAK).any():
+        # A curvature that is lost in its noise is not known to be small.
+        is_lost = is_flat & involved(space.changes(peak.centre, peak.axes), peak)
+        is_flat = is_flat & ~is_lost
+    covariance, stderr = _errors(space, z, peak, is_bound | is_lost, is_flat)
     is_shown = progress.is_settled and progress.bias**2 / 2 < procedure.tolerance
     converged = is_shown and not is_flat.any() and progress.doubt is None
     converged = converged and not isinstance(stop, KeyboardInterrupt)
 
     notes = [
         *_shortfalls(procedure, stop, is_shown),
-        *_oddities(space, progress, is_bound, is_flat),
+        *_oddities(space, progress, is_bound, is_flat, is_lost),
     ]
     for _, message in notes:
         warn(message)
@@ -76,6 +81,7 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
         engine_reason=context.engine_reason,
         cost=context.cost,
         _is_continuous=procedure.level is None and math.isfinite(progress.bias),
+        _declined=context.declined,
         _remarks=tuple(remark for remark, _ in notes),
         _trace=(space.values(points), heights),
         _profiler=Profiler.of(context, model, data, space, summit, value),
@@ -115,7 +121,7 @@ def _unmeasured(space: Space, progress: Progress, peak: Peak | None) -> tuple[nd
 
 
 def _errors(
-    space: Space, z: ndarray, peak: Peak | None, is_bound: ndarray, is_flat: ndarray
+    space: Space, z: ndarray, peak: Peak | None, is_unknown: ndarray, is_flat: ndarray
 ) -> tuple[ndarray, ndarray]:
     """Return the numbers' covariance and their Monte Carlo errors, by the delta method."""
     count = len(space.labels)
@@ -124,7 +130,7 @@ def _errors(
     changes = space.changes(z, peak.axes) * np.where(peak.is_weak, 0.0, peak.stiffness**-0.5)
     covariance, step = changes @ changes.T, peak.step * np.sqrt(peak.stiffness)
     stderr = np.sqrt(((changes @ peak.errors) * changes).sum(1) + (changes @ step) ** 2)
-    lacking = is_bound | is_flat
+    lacking = is_unknown | is_flat
     covariance[lacking] = covariance[:, lacking] = stderr[lacking] = math.nan
     covariance[is_flat, is_flat] = stderr[is_flat] = math.inf
     return covariance, stderr
@@ -189,7 +195,7 @@ def _shortfalls(
 
 
 def _oddities(
-    space: Space, progress: Progress, is_bound: ndarray, is_flat: ndarray
+    space: Space, progress: Progress, is_bound: ndarray, is_flat: ndarray, is_lost: ndarray
 ) -> Iterator[tuple[str, str]]:
     """List the bounds, the flat directions and the other modes, as `_shortfalls` does."""
 
@@ -209,6 +215,12 @@ def _oddities(
             f"The likelihood is flat along a direction in {named(is_flat)}, so the estimate there "
             "is arbitrary, its sd is infinite, and the fit does not count as converged. Either the "
             "data do not determine it, or this is a plateau. Fix a parameter, or try other starts.",
+        )
+    if is_lost.any():
+        yield (
+            f"Not measured: {named(is_lost)}.",
+            f"The curvature along {named(is_lost)} is lost in the filter's noise, so sd and stderr "
+            "are NaN there. The data may or may not determine it.",
         )
     here = space.values(progress.point[None])[0]
     for z, height in progress.rivals:

@@ -51,12 +51,14 @@ class Estimator:
         limits: the largest size of each rung's term. Where a coarse level turns unstable, a pair's
             term grows without bound, and an ascent would take that for a gain.
         effort: the factor on the rungs' particles.
+        may_refine: whether it stands for continuous time, and there are finer levels than its own.
     """
 
     rungs: tuple[Rung, ...]
     weights: tuple[float, ...] = (1.0,)
     limits: tuple[float, ...] = (math.inf,)
     effort: float = 1.0
+    may_refine: bool = False
 
     @property
     def sized(self) -> list[Rung]:
@@ -67,6 +69,11 @@ class Estimator:
 
     def scaled(self, factor: float) -> Estimator:
         return dataclasses.replace(self, effort=self.effort * factor)
+
+    def refined(self) -> Estimator:
+        """Return the same sum with half the time step, if that estimates the same function."""
+        rungs = tuple(rung.replace(level=rung.level + self.may_refine) for rung in self.rungs)
+        return dataclasses.replace(self, rungs=rungs, may_refine=False)
 
 
 @dataclass(frozen=True)
@@ -133,9 +140,14 @@ class Surface:
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.fresh_seed())
 
-    def show(self, stage: str, height: float) -> None:
-        if self.context.bar is not None:
-            self.context.bar.set_description_str(f"{stage}, at {height:.2f}", refresh=False)
+    def show(self, stage: str, z: ndarray, height: float, what: str = "log-likelihood") -> None:
+        """Put the present point on the progress bar, which cuts it to the terminal's width."""
+        if (bar := self.context.bar) is not None:
+            numbers = zip(self.space.labels, self.space.values(z[None])[0], strict=True)
+            where = ", ".join(f"{label}={value:.3g}" for label, value in numbers)
+            bar.bar_format = "{desc} [{elapsed}]{postfix}"
+            bar.set_description_str(stage, refresh=False)
+            bar.set_postfix_str(f"{what} {height:.2f} at {where}", refresh=False)
 
     # What the fit may spend
 
