@@ -30,7 +30,9 @@ def test_a_fit_repeats_and_changes_nothing_of_the_callers():
     stored = pickle.loads(pickle.dumps(again))
     model.noise.fill_(9.0)
     assert stored.profile("sigma").interval == first.profile("sigma").interval
-    assert len(first.plot().axes) == 3 and len(first.profile("sigma").plot().axes) == 1
+    assert [panel.get_ylabel() for panel in first.plot().axes][1:] == ["theta", "sigma"]
+    (panel,) = first.profile("sigma").plot().axes
+    assert panel.get_xlabel() == "sigma" and "95% interval" in panel.get_title()
     pyplot.close("all")
     np.testing.assert_allclose(first.covariance.diagonal().sqrt(), flat(first.sd))
     with pytest.raises(ValueError, match=r"name must be one of .*theta"):
@@ -55,6 +57,8 @@ def test_a_fit_repeats_and_changes_nothing_of_the_callers():
         ({"theta": constraints.positive_integer}, {}, ValueError, "continuous range"),
         ({"theta": constraints.simplex}, {}, ValueError, "continuous range"),
         (FREE, {"tolerance": 0}, ValueError, "tolerance must be"),
+        (FREE, {"tolerance": 1e-12}, ValueError, "tolerance must be at least 1e-06"),
+        (FREE, {"starts": 10**12}, ValueError, "starts must be at most 1000"),
         (FREE, {"level": -1}, ValueError, "level must be"),
         (FREE, {"level": 60}, ml.BudgetError, "would cost"),
         (FREE, {"budget": 100}, ml.BudgetError, "budget="),

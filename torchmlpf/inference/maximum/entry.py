@@ -19,6 +19,8 @@ from .report import result
 from .space import Space
 from .surface import Surface
 
+_LEAST_TOLERANCE = 1e-6
+
 
 @uncompiled
 def fit(
@@ -58,6 +60,11 @@ def fit(
     """
     with call_context(locals()) as context, torch.no_grad():
         tolerance = positive_number("tolerance", tolerance)
+        if tolerance < _LEAST_TOLERANCE:
+            raise ValueError(
+                f"tolerance must be at least {_LEAST_TOLERANCE:g}, as rounding hides any smaller "
+                f"gain, but is {tolerance:g}. The default of 0.1 is enough for most inferences."
+            )
         level = None if level is None else whole_number("level", level, 0)
         require_model(context, model, data)
         with on_host():

@@ -85,10 +85,11 @@ def _started(
         if np.isfinite(heights).any() and not np.isfinite(others[0]) and finer > lowest + 3:
             break
         rung, heights = rung.replace(level=finer), others
-    for _ in range(2):
+    for spread in (1, 2, 3):
         if not np.isfinite(heights).any():
-            points = np.concatenate([points[:given], _scattered(space, rng, 24)])
-            rung = rung.replace(level=min(rung.level, lowest + 4), particles=4 * rung.particles)
+            points = np.concatenate([points[:given], _scattered(space, rng, 24, spread)])
+            particles = min(4 * rung.particles, _MOST_PARTICLES)
+            rung = rung.replace(level=min(rung.level, lowest + 4), particles=particles)
             heights = surface.increments(points, rung).sum(1)
     if not np.isfinite(heights).any():
         raise DivergenceError(
@@ -100,11 +101,11 @@ def _started(
     return rung, points[order[np.isfinite(heights[order])][:wanted]]
 
 
-def _scattered(space: Space, rng: np.random.Generator, count: int) -> ndarray:
+def _scattered(space: Space, rng: np.random.Generator, count: int, spread: float = 1) -> ndarray:
     """Draw points around the start. Some cross an interval, or have other signs."""
     shape, size = (count, space.dim), np.abs(space.start) + (space.start == 0)
     reach = np.linspace(0.4, 1.6, count)[:, None] * np.where(space.is_bounded, 1.0, size)
-    near = space.start + reach * rng.standard_normal(shape)
+    near = space.start + spread * reach * rng.standard_normal(shape)
     return np.where(space.is_interval & (rng.random(shape) < 0.3), rng.logistic(size=shape), near)
 
 

@@ -20,6 +20,7 @@ from ..prior import Prior
 
 MOST_FREE = 40  # A quadratic in more numbers than this has too many terms to be measured.
 FARTHEST = 16.0  # A bounded coordinate stays this close to its start: a factor of ten million.
+_MOST_STARTS = 1000
 _EXAMPLE = "{'sigma': constraints.positive, 'rho': (-1, 1)}"
 
 
@@ -112,8 +113,16 @@ class Space:
         """Read the option `starts`: a count, or the further points `(n, dim)` that it lists."""
         if isinstance(given, Mapping):
             given = [given]
-        if not isinstance(given, (list, tuple)):
-            return None if given is None else whole_number("starts", given, 1)
+        if given is None:
+            return None
+        is_list = isinstance(given, (list, tuple))
+        if (count := len(given) if is_list else whole_number("starts", given, 1)) > _MOST_STARTS:
+            raise ValueError(
+                f"starts must be at most {_MOST_STARTS} points, but is {count}. For a wider "
+                "search, make several fits and keep the highest."
+            )
+        if not is_list:
+            return count
         for start in given:
             if not isinstance(start, Mapping) or not start.keys() <= self.laws.keys():
                 raise ValueError(
