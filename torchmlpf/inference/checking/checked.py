@@ -188,9 +188,11 @@ class FitCheck:
         return verdicts
 
     def _when(self, series: int, row: int) -> str:
-        axis = axis_and_values(self._series[series])[0]
+        data = self._series[series]
+        axis = axis_and_values(data)[0]
         if isinstance(axis, Tensor):
-            return f"{float(axis[row]):.10g}"
+            digits = 4 + math.ceil(math.log10(max(abs(float(axis[row])) / data.step, 1)))
+            return f"{float(axis[row]):.{digits}g}"
         return str(axis[row]).replace("T", " ").removesuffix(" 00:00:00")
 
     def _place(self, series: int, row: int) -> str:
@@ -225,8 +227,9 @@ class FitCheck:
         if self.stderr is not None and len(own := self.stderr[self.residuals.abs() < 3]):
             errors.append(f"Monte Carlo error {torch.sqrt(own.square().mean()):.2g}")
         if self.bias is not None:
+            is_none = self.bias < 0.005
             errors.append(
-                f"time-step bias {self.bias:.2f}" if self.bias else "no time-step bias found"
+                "no time-step bias found" if is_none else f"time-step bias {self.bias:.2f}"
             )
         lines += ["in the residuals: " + ", ".join(errors)] * bool(errors)
         lines.append(

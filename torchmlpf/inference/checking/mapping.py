@@ -15,12 +15,13 @@ from ...model import with_values
 from ...sde import seeds
 from ...sde.densities import law_at, log_density
 from ...sde.supports import enforced
+from .marginals import Traits
 
 
 class RowMapper:
     """Maps over a batch of single rows, and remembers the functions that `vmap` has refused.
 
-    It refuses a model that branches on the time, and a sampler that loops until it accepts.
+    It refuses, for example, a model that branches on the time.
     """
 
     def __init__(self) -> None:
@@ -39,6 +40,7 @@ class RowMapper:
         x: Tensor,
         *others: Tensor,
         seed: int | None = None,
+        at_once: bool = True,
     ) -> Any:
         """Stack `function(observed, x, *others)` over the rows. One that draws needs a `seed`."""
         dynamics, arguments = rows.dynamics, (self.times(rows), x, *others)
@@ -52,7 +54,7 @@ class RowMapper:
             enforced() if dynamics.calls_laws else nullcontext(),
             nullcontext() if seed is None else seeds.borrowed(seed, dynamics.device),
         ):
-            if len(x) > 1 and function not in self._refused:
+            if at_once and len(x) > 1 and function not in self._refused:
                 try:
                     mapped = torch.vmap(one_row, randomness="different")
                     return mapped(dict(dynamics.params), *arguments)
@@ -74,3 +76,9 @@ class RowMapper:
             return log_density(observed, y, x.shape[:-1], exact)
 
         return ~self(density, rows, x, y).isnan() & x.isfinite().all(-1)
+
+    def traits(self, rows: Problem, x: Tensor) -> Traits:
+        """Look at the laws of the first row."""
+        with unchecked():
+            observed = law_at(rows.dynamics.model_of(0).observation, self.times(rows)[0], x[0])
+            return Traits.of(observed, x[0], rows.series.width)

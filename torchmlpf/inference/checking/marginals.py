@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from torch import distributions as laws
 
 from ...sde.censored import Censored, _slack
 from ...sde.densities import acts_as, laws_and_columns
+from ...sde.exact import Exact
 from ...sde.subclasses import (
     SAMPLERS,
     converted,
@@ -34,6 +36,8 @@ from ...sde.tails import Tail, is_discrete, tail_of
 _BY_QUADRATURE = (
     laws.Poisson, laws.Binomial, laws.NegativeBinomial, laws.Gamma, laws.Beta, laws.StudentT,
 )  # fmt: skip
+# Under vmap, some of torch's other samplers warn, or write into tensors of the wrong size.
+_DRAWS_MAPPED = (laws.Normal, laws.LogNormal, laws.Laplace, laws.Poisson, Exact)
 _MOST_SUMMED = 20_000
 
 
@@ -122,12 +126,29 @@ def log_tails(observed: Any, x: Tensor, y: Tensor, above: Tensor, jitter: Tensor
     return torch.cat([p.log_tails(y, above, jitter) for p in _parts(observed, x, len(y))], -1)
 
 
-def tail_costs(observed: Any, x: Tensor, width: int) -> tuple[list[bool], bool]:
-    """Tell which columns have a formula for their tails, and whether any of those is slow."""
-    parts = _parts(observed, x, width)
-    known = [p.formula is not None for p in parts for _ in range(p.shape[-1])]
-    used = [layer for p in parts if p.formula is not None for layer in layers(p.base)]
-    return known, any(isinstance(layer, _BY_QUADRATURE) for layer in used)
+@dataclass(frozen=True)
+class Traits:
+    """What decides how the columns of an observation are best evaluated.
+
+    Attributes:
+        has_tails: for each column, whether its tails have a formula.
+        is_slow: whether any of those formulas is an integral.
+        draws_mapped: whether all the laws can draw under `vmap`.
+    """
+
+    has_tails: list[bool]
+    is_slow: bool
+    draws_mapped: bool
+
+    @staticmethod
+    def of(observed: Any, x: Tensor, width: int) -> Traits:
+        parts = _parts(observed, x, width)
+        used = [layer for p in parts if p.formula is not None for layer in layers(p.base)]
+        return Traits(
+            [p.formula is not None for p in parts for _ in range(p.shape[-1])],
+            any(isinstance(layer, _BY_QUADRATURE) for layer in used),
+            all(type(p.base) in _DRAWS_MAPPED for p in parts),
+        )
 
 
 def _formula(law: Any) -> Tail | None:

@@ -7,6 +7,7 @@ Rows are taken a few at a time, so memory does not grow with the length of the s
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import unchecked
 from ...engines import memory
 from ...engines.context import Context
 from ...engines.problem import Problem
@@ -23,7 +23,7 @@ from ...engines.rung import History, Run, Rung
 from ...resampling.single import systematic
 from ...resampling.weights import normalise
 from ...sde import seeds
-from ...sde.densities import FILLER, law_at
+from ...sde.densities import FILLER
 from ...sde.step import BOOTSTRAP, Step
 from . import marginals
 from .ahead import Resumed, single_rows
@@ -105,18 +105,16 @@ class Predictor:
         self.mover.cost = 0.0
         run = context.run(rung, seed, callback=sweep)
         sweep.flush()
-        context.cost += self.mover.cost
-        found = Predictions(run, **sweep.columns)
         if context.ranks is None:
-            return found
+            context.cost += self.mover.cost
+            return Predictions(run, **sweep.columns)
         # Every rank has run the whole filter, and has predicted its share of the rows.
-        first, *others = context.ranks.exchange("the predictions", (found, context.cost))
-        context.cost = first[1]
-        for other, _ in others:
-            for name in sweep.columns:
-                own = getattr(first[0], name)
-                own.copy_(torch.where(own.isnan(), getattr(other, name), own))
-        return first[0]
+        parts = context.ranks.exchange("the predictions", (run, sweep.columns, self.mover.cost))
+        context.cost += sum(cost for _, _, cost in parts)
+        columns = parts[0][1]
+        for _, other, _ in parts[1:]:
+            columns = {name: own.where(~own.isnan(), other[name]) for name, own in columns.items()}
+        return Predictions(dataclasses.replace(parts[0][0], rung=rung), **columns)
 
 
 class _Sweep:
@@ -242,17 +240,25 @@ class _Sweep:
         predictor, size = self.predictor, x.shape[1] * x.shape[2]
         data, jitter = self.series.values[place].to(x.dtype), predictor.jitter[place]
         y, missing = data.nan_to_num(FILLER), data.isnan()
-        seed = seeds.derive(self.seed, self.turn, "draws")
-        draws, points = predictor.mapper(marginals.draws_and_points, ahead, x, y, seed=seed)
-        wanted = (*anchors(size), *PROBES, *predictor.probabilities)
-        ends, probes, quantiles = _quantiles(draws, wanted).tensor_split([4, 4 + len(PROBES)], 1)
+        seed, traits = (
+            seeds.derive(self.seed, self.turn, "draws"),
+            predictor.mapper.traits(ahead, x),
+        )
+        draws, points = predictor.mapper(
+            marginals.draws_and_points, ahead, x, y, seed=seed, at_once=traits.draws_mapped
+        )
+        found = _quantiles(draws, (*anchors(size), *PROBES, *predictor.probabilities))
+        ends, probes, quantiles = found.tensor_split([5, 5 + len(PROBES)], 1)
         marks = probes
         if self.earlier is not None:
             marks = torch.cat([probes, self.earlier.probes[place].to(x.dtype)], 1)
         shares = [(draws <= mark[:, None, None]).sum(2) for mark in marks.unbind(1)]
 
         tails, above = Tails.counted(draws, points, jitter)
-        self._refine(tails, ahead, x, y, above, jitter, missing)
+        wanted = ~missing & torch.tensor(traits.has_tails, device=x.device)
+        if traits.is_slow:
+            wanted &= tails.pooled < math.log(_RARE)
+        self._refine(tails, wanted, traits.is_slow, ahead, x, y, above, jitter)
         scores, errors = residuals(tails, above, points[:, 0, 0], ends.movedim(1, 0), size)
         return {
             "residuals": scores.masked_fill(missing, math.nan),
@@ -262,16 +268,10 @@ class _Sweep:
             "shares": torch.stack(shares, 2) / x.shape[2],
         }
 
-    def _refine(self, tails: Tails, ahead: Problem, x: Tensor, *row: Tensor) -> None:
-        """Put the laws' own tails in the place of the counted ones, wherever that pays."""
-        y, above, jitter, missing = row
-        mapper, width = self.predictor.mapper, y.shape[-1]
-        with unchecked():
-            observed = law_at(ahead.dynamics.model_of(0).observation, mapper.times(ahead)[0], x[0])
-            known, is_slow = marginals.tail_costs(observed, x[0], width)
-        wanted = ~missing & torch.tensor(known, device=x.device)
-        if is_slow:
-            wanted &= tails.pooled < math.log(_RARE)
+    def _refine(
+        self, tails: Tails, wanted: Tensor, is_slow: bool, ahead: Problem, x: Tensor, *row: Tensor
+    ) -> None:
+        """Put the laws' own tails in the place of the counted ones, where they are `wanted`."""
         rows = np.flatnonzero(wanted.any(1).cpu().numpy())
         if not len(rows):
             return
@@ -279,7 +279,7 @@ class _Sweep:
         some, states = (ahead, x) if len(rows) == len(x) else (ahead.select(rows), x[at])
         piece = max(_SLOW_AT_ONCE // (len(rows) * x.shape[1]), 2) if is_slow else x.shape[2]
         terms = [
-            mapper(marginals.log_tails, some, part, y[at], above[at], jitter[at])
+            self.predictor.mapper(marginals.log_tails, some, part, *(own[at] for own in row))
             for part in states.split(piece, 2)
         ]
         exact = Tails.of(_joined(terms, 2))

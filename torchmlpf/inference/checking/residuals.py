@@ -67,23 +67,22 @@ def normal_score(log_p: Tensor) -> Tensor:
 
 
 def anchors(size: int) -> tuple[float, ...]:
-    """Return the probabilities of the four quantiles by which a sample's tails are extended."""
+    """Return the probabilities of the five quantiles by which a sample's tails are extended."""
     outer = min(_OUTER_DRAWS / size, _INNER / 4)
-    return outer, _INNER, 1 - _INNER, 1 - outer
+    return outer, _INNER, 0.5, 1 - _INNER, 1 - outer
 
 
 def residuals(
     tails: Tails, above: Tensor, points: Tensor, quantiles: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """Return the residuals `(n, k)` and their standard errors, which are NaN with one replicate.
+    """Return the residuals `(n, k)` and their standard errors, if there are several replicates.
 
     Beyond the last particles, their estimate of a tail falls only as fast as the observation's own
-    noise, which may be none. There the sample's normal quantile plot is extended in a straight
-    line, as is right for a Gaussian prediction, and the milder of the two residuals is kept.
+    noise, which may be none. There the residual is extrapolated too, and the milder one is kept.
 
     Args:
         points: `(n, k)`, the data.
-        quantiles: `(4, n, k)`, those of the `size` draws at their `anchors`.
+        quantiles: `(5, n, k)`, those of the `size` draws at their `anchors`.
     """
     pooled, replicates = tails.pooled, tails.logs.shape[1]
     depth = -normal_score(pooled)
@@ -92,14 +91,27 @@ def residuals(
     mills = torch.special.erfcx(depth / math.sqrt(2)) * math.sqrt(math.pi / 2)
     error = (spread / replicates).sqrt() * mills
 
-    normal, rare = NormalDist(), anchors(size)[0]
-    near, far = -normal.inv_cdf(_INNER), -normal.inv_cdf(rare)
-    inner = torch.where(above, quantiles[2], quantiles[1]).double()
-    outer = torch.where(above, quantiles[3], quantiles[0]).double()
-    reach = ((points - inner).abs() / (outer - inner).abs()).nan_to_num(1.0, math.inf).clamp(min=1)
-    extended = near + (far - near) * reach
+    outwards = torch.where(above, quantiles[2:], -quantiles[:3].flip(0)).double()
+    extended, share = _extrapolated(torch.where(above, points, -points), outwards, size)
     is_thin = tails.carriers < _FEWEST
     depth = torch.where(is_thin, depth.minimum(extended), depth)
-    slope_error = math.sqrt(rare / size) / normal.pdf(far) / (far - near)
-    error = torch.where(is_thin, error.nan_to_num(0.0).maximum(slope_error * depth), error)
+    error = torch.where(is_thin, error.nan_to_num(0.0).maximum(share * depth), error)
     return torch.where(above, depth, -depth), error
+
+
+def _extrapolated(points: Tensor, quantiles: Tensor, size: int) -> tuple[Tensor, float]:
+    """Extend a sample's normal quantile plot up to `points`. Also give its slope's relative error.
+
+    The extension is a line, as for a Gaussian law. If the three upper `quantiles` bend by more than
+    their noise it is a parabola, as for an exponential tail, such as a random volatility gives.
+    """
+    normal, rare, (median, inner, outer) = NormalDist(), anchors(size)[0], quantiles
+    near, far = -normal.inv_cdf(_INNER), -normal.inv_cdf(rare)
+    noise = math.sqrt(rare / size) / normal.pdf(far) / (far - near)
+    slope = (outer - inner) / (far - near)
+    growth = (1 - (inner - median) / (near * slope)).nan_to_num(0.0).clamp(min=1e-9)
+    bend = (growth - (3 * noise) ** 2 / growth).clamp(min=0) / far
+    beyond = ((points - outer) / slope).nan_to_num(0.0, math.inf).clamp(min=0)
+    linear = 1 + bend * (far - near)
+    further = 2 * beyond / (linear + (linear.square() + 4 * bend * beyond).sqrt())
+    return far + further.where(beyond.isfinite(), math.inf), noise

@@ -77,8 +77,9 @@ def choose_sizes(
 
 
 def _diverges(pilot: Predictions) -> bool:
+    """Tell whether most particles of some batch entry turned NaN or infinite at one row."""
     rung = pilot.run.rung
-    return bool((pilot.run.lost.sum((1, 2, 3)) > rung.replicates * rung.particles / 2).all())
+    return bool(pilot.run.lost.sum(1).max() > rung.replicates * rung.particles / 2)
 
 
 def _may_rise(predictor: Predictor, rung: Rung, first: int) -> bool:

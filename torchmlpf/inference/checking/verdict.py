@@ -15,7 +15,7 @@ import torch
 from numpy import ndarray
 
 FALSE_ALARMS = 0.01
-_CLIP = 5.0  # One wild row is to be called an outlier, and to set off no other test.
+_CLIP = 5.0  # in standard deviations of the bulk of the residuals
 _FEWEST = 8  # Fewer residuals are tested only for their level, their spread and outliers.
 _SHORT_LAGS, _LONGEST_LAG = 10, 400
 
@@ -58,7 +58,7 @@ def _findings(column: ndarray, times: ndarray) -> list[Finding]:
     seen = ~np.isnan(column)
     if not seen.any():
         return []
-    clipped = column.clip(-_CLIP, _CLIP)
+    clipped = _clipped(column)
     values, count = clipped[seen], int(seen.sum())
     mean, farthest = values.mean(), column[seen][np.abs(column[seen]).argmax()]
     side = "above" if mean > 0 else "below"
@@ -73,6 +73,16 @@ def _findings(column: ndarray, times: ndarray) -> list[Finding]:
     if count >= _FEWEST and values.std() > 0:
         found += [_shape(values), *_serial(clipped), *_cycle(values, times[seen])]
     return found
+
+
+def _clipped(column: ndarray) -> ndarray:
+    """Pull in the wildest residuals, so that one outlier sets off no test but its own."""
+    column = column.clip(-1e9, 1e9)
+    if not len(values := column[~np.isnan(column)]):
+        return column
+    centre = np.median(values)
+    reach = _CLIP * max(1.48 * float(np.median(np.abs(values - centre))), 1.0)
+    return column.clip(centre - reach, centre + reach)
 
 
 def _two_sided(z: float) -> float:
@@ -113,7 +123,7 @@ def autocorrelation(column: ndarray, lags: int) -> tuple[ndarray, ndarray, ndarr
     Each z-score is scaled by its own terms, so that a changing spread does not inflate it.
     """
     seen = ~np.isnan(column)
-    centred = np.where(seen, column.clip(-_CLIP, _CLIP), 0.0)
+    centred = np.where(seen, _clipped(column), 0.0)
     centred = np.where(seen, centred - centred.sum() / max(seen.sum(), 1), 0.0)
     products, squares, pairs = (_lagged_sums(v, lags) for v in (centred, centred**2, 1.0 * seen))
     pairs, variance = pairs.round(), (centred**2).sum() / max(seen.sum(), 1)
