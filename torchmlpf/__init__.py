@@ -15,6 +15,7 @@ from .filters.likelihood import Likelihood
 from .filters.online import OnlineFilter
 from .filters.particle import multilevel_filter, particle_filter
 from .filters.simulation import simulate
+from .filters.smoothing import smooth
 from .filters.unbiased import unbiased_filter
 from .inference.checking import check_fit
 from .inference.maximum import fit
@@ -67,5 +68,6 @@ __all__ = [
     "particle_filter",
     "pmmh",
     "simulate",
+    "smooth",
     "unbiased_filter",
 ]

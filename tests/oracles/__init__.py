@@ -18,6 +18,7 @@ from .jumps import (
 from .linear import LinearSDE, kalman_filter, kalman_smoother, path_filter
 from .models import cir_filter, gbm_filter, langevin_filter, nlm_filter, simulate, simulate_path
 from .ou import ou_filter, ou_log_likelihood, ou_posterior, ou_score
+from .smoothers import grid_smoother, rts_smoother
 
 __all__ = [
     "Filtered",
@@ -26,6 +27,7 @@ __all__ = [
     "cir_filter",
     "gbm_filter",
     "grid_filter",
+    "grid_smoother",
     "kalman_filter",
     "kalman_smoother",
     "kalman_with_events",
@@ -41,6 +43,7 @@ __all__ = [
     "ou_posterior",
     "ou_score",
     "path_filter",
+    "rts_smoother",
     "simulate",
     "simulate_path",
 ]

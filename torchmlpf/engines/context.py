@@ -26,6 +26,7 @@ from . import distributed, memory
 from .differentiable import DifferentiableFilter
 from .guide.scouting import Guides
 from .history import Smoother
+from .marginals import Marginals
 from .options import Options
 from .problem import Problem, validate
 from .rung import Callback, Report, Run, Rung, Schedule
@@ -41,6 +42,8 @@ DEFAULT_BUDGET = 1e12
 # A step costs about as much for fewer particles than this, so they are charged as this many.
 _LEAST_CHARGED = 256
 _PIECE = {"fused": 2**23, "torch": 2**21}  # the numbers in the states that run at once
+# A smoother may hold all its rows. Counting more than these would make its time quadratic in them.
+_SMOOTHED_ROWS = 256
 
 
 @contextmanager
@@ -184,9 +187,8 @@ class Context:
         """Refuse rungs that do not fit in memory together, if they run in such `pieces`."""
         fused = all(self._compiled(rung) for rung in rungs)
         need = memory.needed_bytes(self.problem, rungs, fused, pieces)
-        self.require_memory(
-            need, "a shorter lag or " * bool(rungs[0].lag) + "fewer particles or replicates"
-        )
+        has_lag = bool(rungs[0].lag) and not rungs[0].smooths
+        self.require_memory(need, "a shorter lag or " * has_lag + "fewer particles or replicates")
         if max(rung.particles for rung in rungs) >= 2**30:
             raise BudgetError("One cloud holds fewer than 2**30 particles. Use more replicates.")
 
@@ -314,8 +316,8 @@ class Context:
         if isinstance(rung.step.proposal, Guided):
             steered = self.guides.bind(rung, None if problem is self.problem else problem, seed)
             return dataclasses.replace(self.run(steered, seed, problem, callback), rung=rung)
-        if callback is None and (rung.lag or rung.quantiles):
-            smoother = Smoother(problem, rung)
+        if callback is None and (rung.lag or rung.quantiles or rung.smooths):
+            smoother = (Marginals if rung.smooths else Smoother)(problem, rung)
             return smoother.complete(self.run(rung, seed, problem, smoother))
         schedule, fused = Schedule.of(problem, rung), self._compiled(rung)
         gradient = problem.gradient and torch.is_grad_enabled()
@@ -345,11 +347,7 @@ class Context:
     def run_in_pieces(self, rungs: Sequence[Rung]) -> list[Run]:
         """Admit rungs, and run them on fresh seeds, a few replicates at a time, over all ranks."""
         self.admit(rungs, [self.largest_piece(rung) for rung in rungs])
-        jobs, counts = [], [self._count_pieces(rung) for rung in rungs]
-        for rung, count in zip(rungs, counts, strict=True):
-            ends = [rung.replicates * i // count for i in range(count + 1)]
-            for first, last in itertools.pairwise(ends):
-                jobs.append((rung.replace(replicates=last - first), self.fresh_seed(rung)))
+        jobs = [job for rung in rungs for job in self.jobs(rung)]
 
         def run(job: tuple[Rung, int]) -> Run:
             return (
@@ -357,7 +355,14 @@ class Context:
             )
 
         runs = self.share(jobs, run, lambda job: job[0].total_work(self.problem))
+        counts = map(self._count_pieces, rungs)
         return [functools.reduce(Run.joined, itertools.islice(runs, count)) for count in counts]
+
+    def jobs(self, rung: Rung) -> list[tuple[Rung, int]]:
+        """Split a rung into pieces of a few replicates, each with a fresh seed."""
+        count = self._count_pieces(rung)
+        ends = itertools.pairwise(rung.replicates * i // count for i in range(count + 1))
+        return [(rung.replace(replicates=b - a), self.fresh_seed(rung)) for a, b in ends]
 
     def largest_piece(self, rung: Rung) -> Rung:
         """Return as much of a rung as `run_in_pieces` runs at once."""
@@ -366,7 +371,8 @@ class Context:
     def _count_pieces(self, rung: Rung) -> int:
         problem = self.problem
         each = problem.batch_size * rung.sides * rung.particles * problem.dynamics.dim
-        count = math.ceil(rung.replicates / max(1, _PIECE[self.engine] // (each * (1 + rung.lag))))
+        rows = min(problem.series.rows, _SMOOTHED_ROWS) if rung.smooths else 1 + rung.lag
+        count = math.ceil(rung.replicates / max(1, _PIECE[self.engine] // (each * rows)))
         return min(self.count_jobs(count, min(rung.cost(problem), 1e100)), rung.replicates)
 
     def _compiled(self, rung: Rung) -> FusedEngine | None:

@@ -53,10 +53,15 @@ def weights_and_values(
     problem: Problem, states: Tensor, log_weights: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return a cloud's normalised weights `(B, R, sides, N)`, and its functional `(..., N, k)`."""
-    if problem.dynamics.functional is not None:
-        with unchecked():
-            states = torch.stack([problem.dynamics.values(x) for x in states.unbind(2)], 2)
-    return normalise(log_weights[:, :, : states.shape[2]].double())[1], states
+    return normalise(log_weights[:, :, : states.shape[2]].double())[1], values_of(problem, states)
+
+
+def values_of(problem: Problem, states: Tensor) -> Tensor:
+    """Evaluate the functional on each side's states, `(B, R, sides, N, dim)`."""
+    if problem.dynamics.functional is None:
+        return states
+    with unchecked():
+        return torch.stack([problem.dynamics.values(x) for x in states.unbind(2)], 2)
 
 
 def living_moments(weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from ..sde.dynamics import start_of
 from ..sde.proposals.guided import Guided
 from . import quantiles
+from .ancestry import BLOCK
 from .guide.tables import LARGEST_TABLE
 from .motion import SPAN
 from .problem import Problem
@@ -43,6 +44,12 @@ def needed_bytes(
         kept += sum(_graph_bytes(problem, rung) for rung in rungs)
     kept += max(_table_bytes(problem, rung) for rung in rungs)
     return kept + max(_working_bytes(problem, piece, fused) for piece in pieces)
+
+
+def path_bytes(problem: Problem, paths: int) -> float:
+    """Count a smoother's sample paths, with the copy that shuffles them."""
+    state = problem.dynamics.dtype.itemsize * problem.dynamics.dim
+    return 2.0 * problem.batch_size * paths * problem.series.rows * state
 
 
 def _clouds(problem: Problem, rung: Rung) -> float:
@@ -113,6 +120,9 @@ def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
     if rung.lag or rung.quantiles:
         value = problem.outputs * dynamics.dtype.itemsize
         history = (rung.lag + 1) * (value + 8) + 32 * (1 + problem.outputs)
+    if rung.smooths:  # At worst no row is settled before the last, and no path dies out.
+        block = min(problem.series.rows, BLOCK)
+        history = problem.series.rows * (state + 1) + block * (2 * state + 48 * problem.outputs)
     if fused:
         teams = min(filters, torch.get_num_threads())
         drawn = isinstance(start_of(dynamics.model_of(0)), Distribution)

@@ -19,6 +19,7 @@ from ..sde.proposals import PROPOSALS
 from ..sde.proposals.guided import Guided
 from ..sde.schemes import SCHEMES
 from ..sde.step import LATTICE, Scheme, Step
+from .marginals import SHORTEST_LAG
 from .problem import Problem
 from .rung import Rung
 
@@ -46,6 +47,7 @@ class Options:
     discount: float = 1.0
     lag: int | None = None
     quantiles: tuple[float, ...] | None = None
+    smooths: bool = False
     engine: str = "auto"
     seed: int | None = None
     progress: bool = False
@@ -86,10 +88,9 @@ class Options:
             COUPLINGS[self.coupling or "maximal"],
             0.5 if self.ess_threshold is None else self.ess_threshold,
         )
-        lag = min(self.lag or 0, problem.series.rows - 1)
-        return Rung(
-            step, resampler, discount=self.discount, lag=lag, quantiles=self.quantiles or ()
-        )
+        lag = min(SHORTEST_LAG if self.smooths else self.lag or 0, problem.series.rows - 1)
+        summaries: dict[str, Any] = {"quantiles": self.quantiles or (), "smooths": self.smooths}
+        return Rung(step, resampler, discount=self.discount, lag=lag, **summaries)
 
     def may_guide(self, problem: Problem) -> bool:
         """Tell whether the proposal is left open, and a guide applies to the problem."""
@@ -149,7 +150,7 @@ class Options:
         step = dataclasses.replace(plain.step, scheme=scheme)
         resampler = dataclasses.replace(plain.resampler, coupling=coupling)
         may_sort = coupling is SORTED and not is_guided and not self.is_repeatable
-        if may_sort and not LATTICE.obstacle(problem.dynamics, problem.series):
+        if may_sort and not self.smooths and not LATTICE.obstacle(problem.dynamics, problem.series):
             on_lattice = dataclasses.replace(step, noise=LATTICE), Resampler(SORTED, SORTED, 1.0)
             if supports(Rung(*on_lattice)):
                 (step, resampler), other_couplings = on_lattice, []

@@ -45,6 +45,8 @@ class Rung:
         discount: what is left, after each row, of the gradient that resampling carries.
         lag: how many later rows the mean and the variance at a row are given.
         quantiles: the probabilities at which quantiles are wanted.
+        smooths: whether the moments are given the whole series. `lag` is then only the fewest later
+            rows that are used.
     """
 
     step: Step
@@ -56,6 +58,7 @@ class Rung:
     discount: float = 1.0
     lag: int = 0
     quantiles: tuple[float, ...] = ()
+    smooths: bool = False
 
     def replace(self, **changes: Any) -> Rung:
         return dataclasses.replace(self, **changes)

@@ -28,7 +28,7 @@ REMEDY = (
 
 
 def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
-    """Apply all the checks to the rungs of a particle filter."""
+    """Apply all the checks to the rungs of a particle filter, or of a smoother."""
     diagnose_states(problem, runs)
     rungs = [(run.rung.level, run, run.side_increments == -math.inf) for run in runs]
     warn_once(no_weight_left(problem, level, first_rows(dead)) for level, _, dead in rungs)
@@ -36,8 +36,11 @@ def diagnose(problem: Problem, runs: Sequence[Run]) -> None:
         broken_functional(problem, level, run.filter_mean, dead) for level, run, dead in rungs
     )
     warn_once(collapsed_ess(problem, level, run.ess, run.rung.particles) for level, run, _ in rungs)
-    warn_once(uneven_replicates(level, run.side_increments.sum(-1)) for level, run, _ in rungs)
-    warn_once(_few_ancestors(problem, run) for run in runs)
+    if runs[0].rung.smooths:
+        warn_once([_uneven_nearby(runs[0])])
+    else:
+        warn_once(uneven_replicates(level, run.side_increments.sum(-1)) for level, run, _ in rungs)
+    warn_once(_few_ancestors(problem, run) for run in (runs[:1] if runs[0].rung.smooths else runs))
     warn_once([few_values(problem, runs[0].states, runs[0].log_weights)])
 
 
@@ -63,11 +66,25 @@ def diagnose_moments(problem: Problem, runs: Sequence[Run], known: Tensor) -> No
     about_moments([few_values(problem, runs[0].states, runs[0].log_weights)])
 
 
+def _is_carried(run: Run) -> bool:
+    """Tell whether one of many replicates has nearly all the weight in the mean of some row."""
+    weights = replicate_weights(run.side_increments.detach(), run.rung.lag)
+    return run.rung.replicates >= 8 and bool((weights.amax(1) > 0.8).any())
+
+
+def _uneven_nearby(run: Run) -> str | None:
+    if not _is_carried(run):
+        return None
+    return (
+        f"Clouds of {run.rung.particles} particles are too small for this smoother: at some rows "
+        "one replicate carries the estimate, so its error bars cannot be trusted and its variance "
+        "is too low. Use more particles, or ask for an rmse."
+    )
+
+
 def _lost_track(run: Run, known: Tensor) -> str | None:
     """Report clouds that are too small, by their recent likelihoods or a shortfall in the whole."""
-    increments, rows = run.side_increments.detach(), run.increments.shape[-1]
-    weights = replicate_weights(increments, run.rung.lag)
-    carried = run.rung.replicates >= 8 and bool((weights.amax(1) > 0.8).any())
+    rows, carried = run.increments.shape[-1], _is_carried(run)
     shortfall = (known.detach() - run.side_totals.detach()).mean(1).nan_to_num(0.0, 0.0).max()
     if not carried and shortfall * min(WINDOW / rows, 1) < 2 + 4 / run.rung.replicates:
         return None
@@ -215,13 +232,19 @@ def _few_ancestors(problem: Problem, run: Run) -> str | None:
     if run.lineages is None or rung.particles < 10:
         return None
     total = run.lineages.sum(1, keepdim=True)
-    few = (total > 0) & (total < min(1 + 0.01 * rung.particles * rung.replicates, 10))
+    least = min(1 + 0.01 * rung.particles * rung.replicates, 10)
+    if rung.smooths:  # Each replicate must have several, or later rows have no choice to make.
+        least = min(3, rung.particles / 10) * rung.replicates + least
+    few = (total > 0) & (total < least)
     if not few.any():
         return None
+    which, remedy = f"With lag={rung.lag}, the", "a shorter lag or more particles"
+    if rung.smooths:
+        which, remedy = "The", "more particles or replicates"
     return (
-        f"With lag={rung.lag}, the smoother rests on as few as {total[few].min():.1f} ancestors, "
-        f"first at {place(problem, rung.level, few)}. Its mean is noisy there, and its variance "
-        "and quantiles are too narrow. Use a shorter lag or more particles."
+        f"{which} smoother rests on as few as {total[few].min():.1f} ancestors, first at "
+        f"{place(problem, rung.level, few)}. Its mean is noisy there, and its variance and "
+        f"quantiles are too narrow. Use {remedy}."
     )
 
 

@@ -46,18 +46,33 @@ def _rounding(context: Context, rmse: float | None) -> str | None:
     return f"rounding may leave an error of {least:.1g}{remedy}"
 
 
-def _doubt(context: Context, rung: Rung, rmse: float | None, level: int | None) -> str | None:
+def doubt(context: Context, rung: Rung, rmse: float | None, level: int | None) -> str | None:
     """Say why a rung's guide cannot be trusted. One that stops at the next row has two checks."""
-    doubt = _rounding(context, rmse) or verdict_on(context, rmse, level).doubt
-    if doubt or rung.step.proposal.looks_ahead:
-        return doubt
+    rounding = None if rung.smooths else _rounding(context, rmse)  # It concerns a likelihood.
+    found = rounding or verdict_on(context, rmse, level).doubt
+    if found or rung.step.proposal.looks_ahead:
+        return found
     return verdict_on(context, rmse, of_moments=True).doubt
 
 
 def warn_if_doubtful(context: Context, rung: Rung, rmse: float | None = None) -> None:
     """Warn of a guide that ran because it was asked for, but that its check found wanting."""
-    if doubt := _doubt(context, rung, rmse, rung.level):
-        warn(doubts.warning(context.problem, doubt))
+    if reason := doubt(context, rung, rmse, rung.level):
+        warn(doubts.warning(context.problem, reason))
+
+
+def has_settled(context: Context) -> bool:
+    """Fit the call's guide, and decline it unless its fit has settled."""
+    if not context.guides.own.fit.settled.all():
+        context.declined = "its fit found no fixed point"
+        return False
+    return True
+
+
+def gains(context: Context, guided: float, usual: float) -> bool:
+    """Tell whether the work that a guide promises is enough below the bootstrap filter's."""
+    gain = _GAIN_WITH_HEAVY_TAILS if context.guides.own.fit.has_heavy_tails else _GAIN
+    return gain * guided < usual
 
 
 def guided_instead(
@@ -98,9 +113,8 @@ def _trial(
     blind: FilterSampler, make: Callable[[], list[FilterSampler]]
 ) -> list[FilterSampler] | None:
     """Fit the guide, compare its pair with the bootstrap filter's, and check it if it wins."""
-    context, fit = blind.context, blind.context.guides.own.fit
-    if not fit.settled.all():
-        context.declined = "its fit found no fixed point"
+    context = blind.context
+    if not has_settled(context):
         return None
     samplers = make()
     lowest = [
@@ -114,8 +128,7 @@ def _trial(
         context.declined = f"the request would take it beyond level {_FINEST}"
         return None
     guided, usual = (sampler.expected_work(level, finer) for sampler in (samplers[0], blind))
-    gain = _GAIN_WITH_HEAVY_TAILS if fit.has_heavy_tails else _GAIN
-    if not gain * guided < usual:
+    if not gains(context, guided, usual):
         return None
-    context.declined = _doubt(context, samplers[0].template, blind.request.rmse, None)
+    context.declined = doubt(context, samplers[0].template, blind.request.rmse, None)
     return None if context.declined else samplers

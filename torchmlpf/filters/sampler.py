@@ -292,7 +292,7 @@ class FilterSampler(Sampler):
         rung, parts = run.rung, (run.side_increments.detach().sum(-1), run.ess, run.lost)
         logs, ess, lost = (part.detach().cpu().numpy()[self.served] for part in parts)
         variance = np.nan_to_num(sample_variance(logs), nan=math.inf, posinf=math.inf).max(0)
-        if self.quantity is filter_mean:  # whose replicates are weighted by the recent rows alone
+        if self.quantity is filter_mean or rung.smooths:  # Only nearby rows weigh the replicates.
             variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
         survival, diverged = (logs > -math.inf).mean((0, 1)), bool(lost.any())
         if not survival.any():

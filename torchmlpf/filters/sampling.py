@@ -31,6 +31,7 @@ def run_ladder(
     rmse: float | None = None,
     check: Check = diagnostics.diagnose,
     may_guide: bool = False,
+    remark: str = "",
 ) -> Ladder:
     """Run the rungs that the arguments of `multilevel_filter` describe, and diagnose them.
 
@@ -38,6 +39,7 @@ def run_ladder(
         quantity: the estimate whose error `rmse` bounds.
         check: the function that warns of what went wrong inside the runs.
         may_guide: whether a pilot is to choose the proposal, if that is left open.
+        remark: a sentence to end any warning or refusal that names the `rmse`.
     """
     problem, given = context.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
@@ -73,6 +75,7 @@ def run_ladder(
     templates = candidates(context.options)
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
     request = as_request(rmse, levels, particles, replicates, decay)
+    request = dataclasses.replace(request, remark=remark)
     if given is not None:
         context.require_affordable([templates[0].replace(level=given[-1])])
     context.announce(None)
@@ -94,8 +97,8 @@ def run_ladder(
 
 
 def _suited(rung: Rung, quantity: Quantity) -> Rung:
-    """Let a guide look ahead only for a likelihood, whose clouds then need no summaries."""
-    if not isinstance(rung.step.proposal, Guided):
+    """Let a guide look ahead only for a smoother or a likelihood. The latter needs no summaries."""
+    if rung.smooths or not isinstance(rung.step.proposal, Guided):
         return rung
     return (
         rung.with_proposal(MYOPIC) if quantity is filter_mean else rung.replace(lag=0, quantiles=())

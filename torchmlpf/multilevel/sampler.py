@@ -33,6 +33,7 @@ class Request:
     Attributes:
         sizes: the samples in one replicate: one number for each level, or the lowest level's, which
             then falls by a factor of `2^decay` per level.
+        remark: a sentence that explains the `rmse`, for a caller who did not give it.
     """
 
     rmse: float
@@ -40,6 +41,7 @@ class Request:
     sizes: Any = None
     replicates: int | None = None
     decay: float = 1.0
+    remark: str = ""
 
 
 def rungs_of(levels: range) -> list[tuple[int, bool]]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..data import dates
 from ..data.observations import Observations, ObservedPath
 from ..tables import number, table, with_error
+from . import plots
 from .entries import Total
 
 NO_STDERR = "(no standard error from one replicate: pass replicates=16)"
@@ -50,6 +51,10 @@ def engine_line(engine: str, reason: str | None) -> str:
     return f"engine: {engine}" + (f" (not fused, as {reason})" if reason else "")
 
 
+def proposal_line(proposal: str, declined: str | None) -> str:
+    return f"proposal: {proposal}" + f" (no guide, as {declined})" * bool(declined)
+
+
 def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
     """Return the data of a result, and refuse a result that has batch axes."""
     if mean.ndim != 2:
@@ -77,6 +82,17 @@ def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:
     """Label the columns of the data for a plot or a message, by any names that they have."""
     width = data.values.shape[1]
     return data._columns or (("data",) if width == 1 else tuple(f"y[{j}]" for j in range(width)))
+
+
+def shown_data(data: Observations | ObservedPath, fitted: Tensor | None = None) -> plots.Rows:
+    """Describe the data for a plot. `fitted` is as in `plots.Rows`."""
+    times, values = axis_and_values(data)
+    labels, is_path = column_labels(data), isinstance(data, ObservedPath)
+    if is_path:
+        labels = tuple(f"slope of {'the path' if n == 'data' else n}" for n in labels)
+    name = getattr(data.index, "name", None)
+    axis = name if isinstance(name, str) and np.array_equal(data.index, times) else "time"
+    return plots.Rows(times, plots.as_array(values), labels, axis, is_path, plots.as_array(fitted))
 
 
 def frame(

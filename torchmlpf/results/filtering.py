@@ -8,17 +8,17 @@ from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
-from ..data.observations import ObservedPath
 from ..multilevel.telescope import Telescope
 from . import plots
 from .deferred import Deferrable
 from .display import (
     NO_STDERR,
-    axis_and_values,
     count,
     engine_line,
     frame,
     headline,
+    proposal_line,
+    shown_data,
     single_series,
     total_lines,
 )
@@ -81,6 +81,11 @@ def moment_columns(
     """Name the columns that every filter's `to_pandas` begins with."""
     errors = {name: part.mean for name, part in {"stderr": stderr, "bias": bias}.items() if part}
     return {"mean": mean, "variance": variance, **errors}
+
+
+def quantile_columns(quantiles: dict[float, Tensor]) -> dict[str, Tensor]:
+    """Name the columns of quantiles by their probabilities, as in `5%`."""
+    return {f"{100 * p:.12g}%": values for p, values in quantiles.items()}
 
 
 @dataclass(frozen=True)
@@ -248,7 +253,7 @@ class FilterResult(Deferrable):
         """Return a `DataFrame` of the estimates and the ESS at each time, on the data's index."""
         data = single_series(self._data, self.mean, "to_pandas")
         columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
-        columns |= {f"{100 * p:.12g}%": values for p, values in self._quantiles().items()}
+        columns |= quantile_columns(self._quantiles())
         return frame(data, {**columns, "ess": self.levels[0].fine.ess}, self._names)
 
     def plot(self) -> Any:
@@ -257,17 +262,13 @@ class FilterResult(Deferrable):
         The band spans the outermost quantiles if there are two, and else two standard deviations.
         """
         data = single_series(self._data, self.mean, "plot")
-        is_path = isinstance(data, ObservedPath)
-        return plots.filter_figure(
-            *axis_and_values(data),
-            self.mean,
-            self.variance,
-            {f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels},
-            overlay=not self._functional and not is_path,
-            quantiles=self._quantiles(),
-            name=f"smoothed mean, lag {self.lag}" if self.lag else "filter mean",
-            data_name="slope of the path" if is_path else "data",
-            components=self._names,
+        name = f"smoothed mean, lag {self.lag}" if self.lag else "filter mean"
+        return plots.state_figure(
+            shown_data(data),
+            plots.Curves.of(self.mean, self.variance, self._quantiles(), name),
+            self._names,
+            is_state=not self._functional,
+            ess={f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels},
         )
 
     def _quantiles(self) -> dict[float, Tensor]:
@@ -289,10 +290,7 @@ class FilterResult(Deferrable):
         settings += self._remarks
         settings += [f"lag {self.lag}"] if self.lag else []
         lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
-        lines.append(
-            f"proposal: {self.proposal}"
-            + f" (no guide, as {self._declined})" * bool(self._declined)
-        )
+        lines.append(proposal_line(self.proposal, self._declined))
         lines.append(engine_line(self.engine, self.engine_reason))
         return "\n".join(lines)
 

@@ -16,10 +16,10 @@ from ...engines.context import Context, call_context
 from ...results import plots
 from ...results.display import (
     NO_STDERR,
-    axis_and_values,
     count,
     frame,
     headline,
+    shown_data,
     single_series,
     total_lines,
 )
@@ -112,10 +112,11 @@ class EnsembleResult:
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data, and of the first few components with bands."""
-        times, values = axis_and_values(single_series(self._data, self.mean, "plot"))
-        plain = self._source.setup.problem.dynamics.functional is None
-        return plots.filter_figure(
-            times, values, self.mean, self.variance, {}, overlay=plain, components=self._names
+        return plots.state_figure(
+            shown_data(single_series(self._data, self.mean, "plot")),
+            plots.Curves.of(self.mean, self.variance, {}, "filter mean"),
+            self._names,
+            is_state=self._source.setup.problem.dynamics.functional is None,
         )
 
     def __repr__(self) -> str:

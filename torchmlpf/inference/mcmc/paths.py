@@ -9,25 +9,11 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
+from ...engines.ancestry import trace_back
 from ...engines.rung import History, Run
 from ...sde.probing import ignores
 
 Functional = Callable[[dict[str, Tensor], Tensor], Any]
-
-
-def trace_back(histories: Sequence[History]) -> Tensor:
-    """Return each final particle's ancestral path, `(B, sides, N, T, dim)`, in replicate 0."""
-    clouds = [
-        pair
-        for history in histories
-        for pair in zip(history.states[:, :, 0], history.ancestors[:, :, 0], strict=True)
-    ]
-    last = clouds[-1][1]
-    index, lines = torch.arange(last.shape[-1], device=last.device).expand_as(last), []
-    for states, ancestors in reversed(clouds):
-        lines.append(states.gather(-2, index[..., None].expand_as(states)))
-        index = ancestors.gather(-1, index)
-    return torch.stack(lines[::-1]).movedim(0, -2)
 
 
 class PathFunction:
@@ -88,7 +74,8 @@ class PathFunction:
         The mean has the smaller error, but only the single path is a draw from the posterior.
         The uniform numbers `u`, of shape `(B,)`, choose that path.
         """
-        paths = trace_back(histories)
+        clouds = [pair for h in histories for pair in zip(h.states, h.ancestors, strict=True)]
+        paths = trace_back(clouds)[0][:, :, 0].movedim(0, -2)
         with unchecked():
             values = torch.vmap(torch.vmap(self._flat, (None, 0)))(params, paths.flatten(1, 2))
         weights = run.log_weights[:, 0, : run.rung.sides].double().softmax(-1).nan_to_num(0.0)

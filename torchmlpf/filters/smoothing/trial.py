@@ -1,0 +1,155 @@
+"""A small smoother shows whether a guide pays, and how many particles a useful one needs."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...engines.context import Context
+from ...engines.problem import GUIDE_RISE, Problem
+from ...engines.rung import Run, Rung
+from ...multilevel.allocation import round_up
+from ...multilevel.telescope import WINDOW, replicate_weights
+from .. import guiding
+from ..ladder import pooled_moments
+
+REPLICATES = 16
+_SIZES = {"bootstrap": 128, "guided": 32}  # of a trial's clouds
+_LARGEST_GROWTH = 16  # The needs of a cloud that is too small can be told only so far ahead.
+_REMEDY = "less data or a longer step, as the smoother's pilot does not fit"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What one run of a smoother says about the sizes of others. Failed entries do not count."""
+
+    problem: Problem
+    run: Run
+
+    @functools.cached_property
+    def is_alive(self) -> Tensor:
+        """`(B, R)`: the filters that kept some weight to the end."""
+        return self.run.side_totals[:, :, 0].isfinite()
+
+    @functools.cached_property
+    def scale(self) -> Tensor:
+        """`(B, T, k)`: each standard deviation, or its component's usual one if that is larger.
+
+        A component that is all but known is measured against how much it moves.
+        """
+        run = self.run
+        weights = replicate_weights(run.side_increments, run.rung.lag)
+        mean, variance = (p.value[:, 0] for p in pooled_moments(run.mean, run.variance, weights))
+        motion = (mean - mean.nanmean(1, keepdim=True)).square().nanmean(1, keepdim=True)
+        least = variance.nanmean(1, keepdim=True).maximum(4e-4 * motion)
+        scale = variance.fmax(least).sqrt().fmax(1e-4 * mean.abs())
+        return scale.where(scale > 0, 1.0)
+
+    @functools.cached_property
+    def _particles_per_lineage(self) -> Tensor:
+        assert self.run.lineages is not None
+        total = (self.run.lineages[:, :, 0] * self.is_alive[..., None]).sum(1)
+        particles = self.run.rung.particles * self.is_alive.sum(1, keepdim=True)
+        return (particles / total).nan_to_num(1.0)
+
+    @property
+    def inefficiency(self) -> float:
+        """How many particles are worth one independent draw, at the worst row."""
+        return float(self._particles_per_lineage.max())
+
+    @property
+    def path_inefficiency(self) -> float:
+        """The same for whole paths, to which the losses of all the stretches add up."""
+        summed = (self._particles_per_lineage - 1).sum(1) / max(self.run.rung.lag, 1)
+        return max(1 + float(summed.max()), self.inefficiency)
+
+    def cloud(self, variance: float) -> int:
+        """Return the particles that keep the O(1/N) bias of one filter small.
+
+        Args:
+            variance: the most that the log-likelihood of the rows around any one may have.
+        """
+        run, alive = self.run, self.is_alive[..., None]
+        running = run.increments[:, :, 0].where(alive, 0.0).cumsum(-1)
+        recent = running - torch.nn.functional.pad(running, (2 * WINDOW, 0))[..., : -2 * WINDOW]
+        recent = recent.where(alive, torch.nan)
+        noise = (recent - recent.nanmean(1, keepdim=True)).square().nanmean(1).nan_to_num(0.0)
+        ess = run.ess[:, :, 0].where(alive, torch.nan).nanmean(1).nan_to_num(math.inf)
+        growth = max(float(noise.max()) / variance, 10 / float(ess.min()))
+        if (self.is_alive.any(1) & ~self.is_alive.all(1)).any():
+            growth = max(growth, 4.0)
+        return round_up(max(min(growth, _LARGEST_GROWTH) * run.rung.particles, 32), 16)
+
+    def particles_for(self, draws: float, replicates: int = REPLICATES) -> int:
+        """Return the size of clouds that together are worth so many independent draws."""
+        return max(round_up(draws * self.inefficiency / replicates, 16), self.cloud(0.5))
+
+    def work_for(self, draws: float, level: int) -> float:
+        rung = self.run.rung.replace(level=level, particles=self.particles_for(draws))
+        return rung.total_work(self.problem)
+
+    def draws_for(self, rmse: float | None, share: float) -> float:
+        """Count the independent draws that give an `rmse`, or else this `share` of the scale."""
+        return share**-2 if rmse is None else float((self.scale.max() / rmse).clamp(max=1e9)) ** 2
+
+
+def choose_proposal(context: Context, level: int | None, rmse: float | None, share: float) -> Trial:
+    """Try the proposals that are open, put the better one in the options, and return its trial.
+
+    Args:
+        level: the caller's level, if any.
+        rmse, share: the error that is wanted, as in `Trial.draws_for`.
+    """
+    options, problem = context.options, context.problem
+    template = options.rung(problem)
+    first = _trial(context, template, level)
+    draws, finer = (
+        first.draws_for(rmse, share),
+        first.run.rung.level + 2 if level is None else level,
+    )
+    work = first.work_for(draws, finer)
+
+    def guided() -> Trial | None:
+        if not guiding.has_settled(context):
+            return None
+        found = _trial(
+            context, dataclasses.replace(options, proposal="guided").rung(problem), level
+        )
+        own = found.work_for(draws, finer)
+        if found.is_alive.sum() < first.is_alive.sum() or not guiding.gains(context, own, work):
+            return None
+        context.declined = guiding.doubt(context, found.run.rung, draws**-0.5, level)
+        return None if context.declined else found
+
+    chosen = None
+    if options.may_guide(problem) and template.step.proposal.name != "guided":
+        # The pilot, the finer levels and the paths take several times the work of one rung.
+        setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
+        if 8 * work > setup or first.cloud(0.5) > 8 * first.run.rung.particles:
+            chosen = guiding.on_trial(context, context.budget_left / 2, guided)
+    chosen = chosen or first
+    context.options = dataclasses.replace(options, proposal=chosen.run.rung.step.proposal.name)
+    return chosen
+
+
+def _trial(context: Context, template: Rung, level: int | None) -> Trial:
+    """Run small clouds on a cheap level, or on the first above it where they do not diverge."""
+    problem, name = context.problem, template.step.proposal.name
+    lowest = context.guides.level if name == "guided" else problem.guide_level
+    limits = (lowest + GUIDE_RISE, level, problem.series.max_level)
+    highest = min(limit for limit in limits if limit is not None)
+    for own in range(min(lowest, highest), highest + 1):
+        rung = template.replace(
+            level=own, particles=_SIZES[name], replicates=REPLICATES, quantiles=()
+        )
+        context.require_budget(context.charge([rung]), _REMEDY)
+        trial = Trial(problem, context.run_in_pieces([rung])[0])
+        diverged = trial.run.lost.sum((2, 3)) > rung.particles // 2
+        if diverged.double().mean() <= 0.5:
+            break
+    return trial
