@@ -86,13 +86,13 @@ def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:
 
 def shown_data(data: Observations | ObservedPath, fitted: Tensor | None = None) -> plots.Rows:
     """Describe the data for a plot. `fitted` is as in `plots.Rows`."""
-    times, values = axis_and_values(data)
+    times, values = map(plots.as_array, axis_and_values(data))
     labels, is_path = column_labels(data), isinstance(data, ObservedPath)
     if is_path:
         labels = tuple(f"slope of {'the path' if n == 'data' else n}" for n in labels)
     name = getattr(data.index, "name", None)
     axis = name if isinstance(name, str) and np.array_equal(data.index, times) else "time"
-    return plots.Rows(times, plots.as_array(values), labels, axis, is_path, plots.as_array(fitted))
+    return plots.Rows(times, values, labels, axis, is_path, plots.as_array(fitted))
 
 
 def frame(

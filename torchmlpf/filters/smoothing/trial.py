@@ -19,6 +19,7 @@ from .. import guiding
 from ..ladder import pooled_moments
 
 REPLICATES = 16
+SHARE = 0.05  # the error that is aimed at by default, in standard deviations of the state
 _SIZES = {"bootstrap": 128, "guided": 32}  # of a trial's clouds
 _LARGEST_GROWTH = 16  # The needs of a cloud that is too small can be told only so far ahead.
 _REMEDY = "less data or a longer step, as the smoother's pilot does not fit"
@@ -93,23 +94,21 @@ class Trial:
         rung = self.run.rung.replace(level=level, particles=self.particles_for(draws))
         return rung.total_work(self.problem)
 
-    def draws_for(self, rmse: float | None, share: float) -> float:
-        """Count the independent draws that give an `rmse`, or else this `share` of the scale."""
-        return share**-2 if rmse is None else float((self.scale.max() / rmse).clamp(max=1e9)) ** 2
+    def draws_for(self, rmse: float | None) -> float:
+        """Count the independent draws that give an `rmse`, or else the default error."""
+        return SHARE**-2 if rmse is None else float((self.scale.max() / rmse).clamp(max=1e9)) ** 2
 
 
-def choose_proposal(context: Context, level: int | None, rmse: float | None, share: float) -> Trial:
+def choose_proposal(context: Context, level: int | None, rmse: float | None) -> Trial:
     """Try the proposals that are open, put the better one in the options, and return its trial.
 
-    Args:
-        level: the caller's level, if any.
-        rmse, share: the error that is wanted, as in `Trial.draws_for`.
+    `level` and `rmse` are the caller's, if any.
     """
     options, problem = context.options, context.problem
     template = options.rung(problem)
     first = _trial(context, template, level)
     draws, finer = (
-        first.draws_for(rmse, share),
+        first.draws_for(rmse),
         first.run.rung.level + 2 if level is None else level,
     )
     work = first.work_for(draws, finer)
