@@ -28,6 +28,7 @@ from .problem import Problem
 
 KEPT_PARTICLES = 2**23
 _WEIGHING = 3.5  # the work of weighing one component of a particle, in Euler steps
+_TRACING = 15.0  # the same of keeping it in an ancestral path
 
 _LEAST_PILOT = 1e4  # The pairs on three levels cost at least this many particles of the one below.
 
@@ -168,7 +169,8 @@ class Rung:
         steps *= 0.8 if self.coupled else 1  # The coarse side draws no noise.
         resampling = self.method.cost * (2 if self.method.sorts and dim > 1 else 1)
         rows = self.sides * problem.batch_size * series.rows
-        return dim * steps + rows * (dim * _WEIGHING + resampled * resampling)
+        each_row = _WEIGHING + _TRACING * self.smooths
+        return dim * steps + rows * (dim * each_row + resampled * resampling)
 
     def total_work(self, problem: Problem) -> float:
         return self.work(problem) * self.particles * self.replicates

@@ -15,7 +15,7 @@ from ..engines.rung import Rung
 from ..errors import BudgetError
 from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels
 from ..multilevel.controller import run_to_tolerance
-from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE
+from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE, Default
 from ..sde.proposals.guided import MYOPIC, Guided
 from . import diagnostics, guiding
 from .ladder import Ladder, Quantity, filter_mean
@@ -31,7 +31,7 @@ def run_ladder(
     rmse: float | None = None,
     check: Check = diagnostics.diagnose,
     may_guide: bool = False,
-    remark: str = "",
+    default: Default | None = None,
 ) -> Ladder:
     """Run the rungs that the arguments of `multilevel_filter` describe, and diagnose them.
 
@@ -39,7 +39,7 @@ def run_ladder(
         quantity: the estimate whose error `rmse` bounds.
         check: the function that warns of what went wrong inside the runs.
         may_guide: whether a pilot is to choose the proposal, if that is left open.
-        remark: a sentence to end any warning or refusal that names the `rmse`.
+        default: how far the `rmse` may be eased, if it is not the caller's.
     """
     problem, given = context.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
@@ -75,7 +75,7 @@ def run_ladder(
     templates = candidates(context.options)
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
     request = as_request(rmse, levels, particles, replicates, decay)
-    request = dataclasses.replace(request, remark=remark)
+    request = dataclasses.replace(request, default=default) if default else request
     if given is not None:
         context.require_affordable([templates[0].replace(level=given[-1])])
     context.announce(None)

@@ -6,6 +6,7 @@ many of them and how many samples, run, and add samples or levels until the erro
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -52,6 +53,7 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
         warn(f"The pilot found no usable estimates up to level {table.top}, so rmse is not met.")
         return sampler, []
     least_cost, pilot = pilot.account.cost, _improve(pilot, candidates[1:])
+    pilot.ease()
     plan = pilot.planner().cheapest()
     if not pilot.sampler.cost(plan) <= pilot.account.budget_left:
         raise shortfalls.refusal(pilot.planner(), plan, least_cost)
@@ -96,6 +98,14 @@ class Pilot:
         if not (self.sampler.may_hope and knows_bias):
             return math.inf
         return 0 if self.is_hopeful else self.table.top + 1
+
+    def ease(self) -> None:
+        """Loosen an error that is only a default, for as long as meeting it is too much work."""
+        default = self.request.default
+        while self.request.rmse < default.loosest and _appraise(self)[1] > default.work:
+            looser = min(float(f"{1.2 * self.request.rmse:.2g}"), default.loosest)
+            self.request = self.sampler.request = dataclasses.replace(self.request, rmse=looser)
+            self._planner = None
 
     def run(self, plan: Plan) -> Outcome:
         self._planner = None
@@ -274,8 +284,10 @@ def _appraise(pilot: Pilot) -> tuple[Plan, float]:
 
 def _spare_work(pilot: Pilot, plan: Plan, work: float, wasted: float) -> float:
     """Return the work that may still go into pilots; none if the plan is far beyond the budget."""
-    hopeful = pilot.table.pairs and pilot.sampler.cost(plan) <= 16 * pilot.account.budget_left
-    return _PILOT_SHARE * work - pilot.work - wasted if hopeful else 0.0
+    most = 3 * pilot.request.default.work  # beyond which the error will be eased
+    hopeful = work > most or pilot.sampler.cost(plan) <= 16 * pilot.account.budget_left
+    spare = _PILOT_SHARE * min(work, most) - pilot.work - wasted
+    return spare if pilot.table.pairs and hopeful else 0.0
 
 
 def _enlarged(pilot: Pilot, wasted: float, share: float) -> tuple[Plan, float]:
@@ -294,6 +306,7 @@ def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
         unit_variances = zip(plan.rungs, table.unit_variances(plan), strict=True)
         foreseen = {rung: foreseen.get(rung, now) for rung, now in unit_variances}
         outcome = pilot.run(plan)
+        pilot.ease()
         done, planner = outcome.plan, pilot.planner()
         expected = table.variance(done, [foreseen[rung] for rung in done.rungs])
         variance = _believed_variance(outcome, expected)

@@ -27,13 +27,26 @@ PILOT_REMEDY = "less data or a longer step, as the pilot that rmse= needs does n
 
 
 @dataclass(frozen=True)
+class Default:
+    """Marks an error that the caller did not ask for, and that so need not be met at any price.
+
+    Attributes:
+        work, loosest: the error is eased, up to `loosest`, while a plan takes more than this work.
+        remark: a sentence that explains the error, to end any message that names it.
+    """
+
+    work: float = math.inf
+    loosest: float = 0.0
+    remark: str = ""
+
+
+@dataclass(frozen=True)
 class Request:
     """The error that the caller wants, and whichever sizes the caller fixed besides.
 
     Attributes:
         sizes: the samples in one replicate: one number for each level, or the lowest level's, which
             then falls by a factor of `2^decay` per level.
-        remark: a sentence that explains the `rmse`, for a caller who did not give it.
     """
 
     rmse: float
@@ -41,7 +54,7 @@ class Request:
     sizes: Any = None
     replicates: int | None = None
     decay: float = 1.0
-    remark: str = ""
+    default: Default = Default()
 
 
 def rungs_of(levels: range) -> list[tuple[int, bool]]:

@@ -35,7 +35,7 @@ def refusal(planner: Planner, plan: Plan, least_cost: float) -> BudgetError:
             break
     return BudgetError(
         f"rmse={rmse:g} would cost about {cost + account.cost:.2g} particle-steps, but the budget "
-        f"is {account.budget:.2g}. {advice} budget=.{sampler.request.remark}"
+        f"is {account.budget:.2g}. {advice} budget=." + sampler.request.default.remark
     )
 
 
@@ -72,5 +72,6 @@ def warning(sampler: Sampler, level: int, knows_bias: bool, *errors: np.ndarray 
     found = f"about {error.max():.2g}" if error.max() < math.inf else "unknown"
     return (
         f"The error is {found}, where rmse={rmse:g} was asked for. Most of it arises because of "
-        f"{cause}, or leave that choice open and raise budget= if need be.{sampler.request.remark}"
+        f"{cause}, or leave that choice open and raise budget= if need be."
+        + sampler.request.default.remark
     )

@@ -21,6 +21,7 @@ from ..ladder import pooled_moments
 REPLICATES = 16
 SHARE = 0.05  # the error that is aimed at by default, in standard deviations of the state
 _SIZES = {"bootstrap": 128, "guided": 32}  # of a trial's clouds
+_MOST_PARTICLES, _MOST_WORK = 8192, 1e9
 _LARGEST_GROWTH = 16  # The needs of a cloud that is too small can be told only so far ahead.
 _REMEDY = "less data or a longer step, as the smoother's pilot does not fit"
 
@@ -64,6 +65,11 @@ class Trial:
         return float(self._particles_per_lineage.max())
 
     @property
+    def is_too_small(self) -> bool:
+        """Whether some row has so few ancestors that more particles would show a greater loss."""
+        return 2.5 * self.inefficiency > self.run.rung.particles
+
+    @property
     def path_inefficiency(self) -> float:
         """The same for whole paths, to which the losses of all the stretches add up."""
         summed = (self._particles_per_lineage - 1).sum(1) / max(self.run.rung.lag, 1)
@@ -105,50 +111,65 @@ def choose_proposal(context: Context, level: int | None, rmse: float | None) -> 
     `level` and `rmse` are the caller's, if any.
     """
     options, problem = context.options, context.problem
-    template = options.rung(problem)
-    first = _trial(context, template, level)
-    draws, finer = (
-        first.draws_for(rmse),
-        first.run.rung.level + 2 if level is None else level,
-    )
-    work = first.work_for(draws, finer)
+    usual = _first_trial(context, options.rung(problem), level)
+    draws = usual.draws_for(rmse)
+    finest = usual.run.rung.level + 2 if level is None else level
 
     def guided() -> Trial | None:
+        nonlocal usual
         if not guiding.has_settled(context):
             return None
-        found = _trial(
-            context, dataclasses.replace(options, proposal="guided").rung(problem), level
-        )
-        own = found.work_for(draws, finer)
-        if found.is_alive.sum() < first.is_alive.sum() or not guiding.gains(context, own, work):
+        template = dataclasses.replace(options, proposal="guided").rung(problem)
+        found = _large_enough(context, _first_trial(context, template, level))
+        if found.is_alive.sum() < usual.is_alive.sum():
             return None
+        # A blind trial that is too small flatters itself, so it grows until it is beaten.
+        work = found.work_for(draws, finest)
+        while not guiding.gains(context, work, usual.work_for(draws, finest)):
+            if (larger := _larger(context, usual)) is None:
+                return None
+            usual = larger
         context.declined = guiding.doubt(context, found.run.rung, draws**-0.5, level)
         return None if context.declined else found
 
     chosen = None
-    if options.may_guide(problem) and template.step.proposal.name != "guided":
+    if options.may_guide(problem) and not problem.dynamics.exact:
         # The pilot, the finer levels and the paths take several times the work of one rung.
         setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
-        if 8 * work > setup or first.cloud(0.5) > 8 * first.run.rung.particles:
+        if usual.is_too_small or 8 * usual.work_for(draws, finest) > setup:
             chosen = guiding.on_trial(context, context.budget_left / 2, guided)
-    chosen = chosen or first
+    chosen = chosen or _large_enough(context, usual)
     context.options = dataclasses.replace(options, proposal=chosen.run.rung.step.proposal.name)
     return chosen
 
 
-def _trial(context: Context, template: Rung, level: int | None) -> Trial:
+def _first_trial(context: Context, template: Rung, level: int | None) -> Trial:
     """Run small clouds on a cheap level, or on the first above it where they do not diverge."""
     problem, name = context.problem, template.step.proposal.name
     lowest = context.guides.level if name == "guided" else problem.guide_level
     limits = (lowest + GUIDE_RISE, level, problem.series.max_level)
     highest = min(limit for limit in limits if limit is not None)
+    rung = template.replace(particles=_SIZES[name], replicates=REPLICATES, quantiles=())
     for own in range(min(lowest, highest), highest + 1):
-        rung = template.replace(
-            level=own, particles=_SIZES[name], replicates=REPLICATES, quantiles=()
-        )
+        rung = rung.replace(level=own)
         context.require_budget(context.charge([rung]), _REMEDY)
         trial = Trial(problem, context.run_in_pieces([rung])[0])
         diverged = trial.run.lost.sum((2, 3)) > rung.particles // 2
         if diverged.double().mean() <= 0.5:
             break
+    return trial
+
+
+def _larger(context: Context, trial: Trial) -> Trial | None:
+    """Repeat a trial that is too small with four times the particles, if that is cheap."""
+    rung = trial.run.rung.replace(particles=4 * trial.run.rung.particles)
+    is_cheap = rung.total_work(trial.problem) < _MOST_WORK and rung.particles <= _MOST_PARTICLES
+    if not (trial.is_too_small and is_cheap) or 20 * context.charge([rung]) > context.budget_left:
+        return None
+    return Trial(trial.problem, context.run_in_pieces([rung])[0])
+
+
+def _large_enough(context: Context, trial: Trial) -> Trial:
+    while larger := _larger(context, trial):
+        trial = larger
     return trial
