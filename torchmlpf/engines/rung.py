@@ -125,9 +125,11 @@ class Rung:
         )
         padded, expands = self.step.proposal.looks_ahead, not (series.is_path or dynamics.jump_dim)
         if expands and problem.regularity is Regularity.BROKEN:
-            return Order(0.5, erratic=True, padded=padded, broken=True)
+            return Order(0.5, erratic=True, padded=padded, broken=True, alike=self.smooths)
         smooth = expands and problem.is_smooth
-        return Order(order, series.is_path, series.max_level, padded, expands, smooth)
+        return Order(
+            order, series.is_path, series.max_level, padded, expands, smooth, alike=self.smooths
+        )
 
     def strong_rate(self, problem: Problem) -> float:
         """Return the power of the step at which the scheme's mean square error falls."""

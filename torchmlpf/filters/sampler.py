@@ -83,7 +83,7 @@ class FilterSampler(Sampler):
         if is_guided and request.levels is None:
             # The finest levels take nearly all the work, and a guide may fail far below its own.
             self.lowest = self.table.lowest = max(self.lowest, context.guides.level - 1)
-        self.dearest_pilot = 1e10 * problem.batch_size
+        self.dearest_pilot = min(1e10 * problem.batch_size, request.default.work / 10)
         self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly
         # A short series is cheap, and a long one needs more particles for a smooth likelihood.
         rows = problem.series.rows
@@ -92,6 +92,7 @@ class FilterSampler(Sampler):
         if request.sizes is None:
             self.fewest_samples = self.smallest * (request.replicates or self.fewest_replicates)
         size = 1 if template.step.proposal.looks_ahead else size
+        size = max(size, template.particles // 16)
         # The first three levels must leave most of a small budget for the estimate.
         first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
         affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)

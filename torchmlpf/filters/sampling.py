@@ -32,6 +32,7 @@ def run_ladder(
     check: Check = diagnostics.diagnose,
     may_guide: bool = False,
     default: Default | None = None,
+    pilot_size: int = 1,
 ) -> Ladder:
     """Run the rungs that the arguments of `multilevel_filter` describe, and diagnose them.
 
@@ -40,6 +41,7 @@ def run_ladder(
         check: the function that warns of what went wrong inside the runs.
         may_guide: whether a pilot is to choose the proposal, if that is left open.
         default: how far the `rmse` may be eased, if it is not the caller's.
+        pilot_size: the fewest particles that the pilot's clouds are known to need.
     """
     problem, given = context.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
@@ -67,7 +69,7 @@ def run_ladder(
             lambda lattice: not (few and small) and context.supports(lattice),
             given is None,
         )
-        return [_suited(rung, quantity) for rung in found]
+        return [_suited(rung, quantity).replace(particles=pilot_size) for rung in found]
 
     def samplers(rungs: list[Rung]) -> list[FilterSampler]:
         return [FilterSampler(context, rung, request, quantity, check) for rung in rungs]

@@ -22,6 +22,8 @@ _EXPANDED = 5  # The series is fitted to this many of the finest corrections.
 _TERMS, _SCALES, _CHUNK = 8, 32, 1024
 _RATIOS = 2.0 ** -np.arange(1, 8)  # the finest step, over that at which all terms are equally large
 _LEANINGS = {True: 0.2, False: 0.8}  # the power of the scale in its prior, by smoothness
+_NEIGHBOURS = 10  # So many quantities that are alike count as one independent one.
+_WORST = 2.0  # Their biases are taken to be within this many times their root mean square.
 _LEAST_NOISE = 1e-3  # No correction counts as known to a smaller share of itself than this.
 
 
@@ -39,6 +41,8 @@ class Order:
         smooth: whether the model is known to be, so that a slower order is unlikely.
         broken: whether it comes from a jump in the diffusion. It is then erratic on coarse levels
             only, and keeps its sign on fine ones.
+        alike: whether the quantities are so many, and so much alike, that together they bound a
+            bias which is lost in the noise of each.
     """
 
     alpha: float = 1.0
@@ -48,6 +52,7 @@ class Order:
     expands: bool = False
     smooth: bool = False
     broken: bool = False
+    alike: bool = False
 
 
 class Tail:
@@ -248,11 +253,17 @@ class Bias:
         Args:
             weights: those of the sum's terms, of which the last is on `level`.
         """
-        if not self.is_expanded(weights):
-            return self._tail.bias(level)
-        like, found = self._measured[0][0], self._expansion.bias(level, weights)
-        mean, variance = (torch.from_numpy(v).to(like.device).view(like.shape) for v in found)
-        return mean, variance
+        if self.is_expanded(weights):
+            like, found = self._measured[0][0], self._expansion.bias(level, weights)
+            mean, variance = (torch.from_numpy(v).to(like.device).view(like.shape) for v in found)
+        else:
+            mean, variance = self._tail.bias(level)
+        if not self.order.alike:
+            return mean, variance
+        size, doubt = mean.abs(), variance.sqrt()
+        most = _joint_bound(*self._measured, self.top - level, self.order).fmax(size - 2 * doubt)
+        share = (most / (size + doubt)).nan_to_num(1.0).clamp(max=1)
+        return share * mean, share.square() * variance
 
     def reported(self, level: int, weights: Sequence[float], stderr: Tensor | None) -> Tensor:
         """Return the bias to report. An erratic one is given its root mean square size.
@@ -266,6 +277,29 @@ class Bias:
             return bias
         noise = stderr.detach()
         return bias + (2 * ((noise.square() + variance).sqrt() - noise)).copysign(bias)
+
+
+def _joint_bound(corrections: Tensor, variances: Tensor, below: int, order: Order) -> Tensor:
+    """Bound each quantity's bias, `below` levels under the top, by the mean square over them all.
+
+    In units of its noise, that mean square is known far better than any one correction. A level's
+    bound falls on finer levels as theory says, unless they clearly show more.
+    """
+    unit = variances.mean(0)
+    known = (unit > 0) & corrections.isfinite().all(0)
+    if not known.any():
+        return torch.full_like(unit, torch.inf)
+    squares, noise = ((v / unit)[:, known].mean(1) for v in (corrections.square(), variances))
+    error = noise * math.sqrt(2 * _NEIGHBOURS / int(known.sum()))
+    least = (squares - noise - 2 * error).clamp(min=0).sqrt().tolist()
+    most = ((squares - noise).clamp(min=0) + error).sqrt().tolist()
+    fall, bound, bounds = 2.0**-order.alpha, math.inf, []
+    for low, high in zip(least, most, strict=True):
+        bound = max(min(fall * bound, high), low)
+        bounds.append(bound)
+    rest = bound * fall ** max(-below, 0) * fall / (1 - fall)
+    rest += sum(bounds[len(bounds) - below :]) if below > 0 else 0.0
+    return _WORST * rest * unit.sqrt()
 
 
 def _count_fitted(corrections: Tensor, variances: Tensor, order: Order, most: int) -> int:

@@ -21,7 +21,6 @@ from ...resampling.single import invert, uniform
 from ...sde import seeds
 from .trial import Trial
 
-_VARIANCE = 0.2  # of the log-likelihood near any row. No pooling offsets these filters' bias.
 _ATTEMPTS = 4
 
 
@@ -32,7 +31,8 @@ def draw_paths(context: Context, trial: Trial, level: int, count: int) -> Tensor
         trial: a run of the smoother, whose parts the filters take, and which tells their size.
     """
     problem, dynamics = context.problem, context.problem.dynamics
-    particles = trial.cloud(_VARIANCE)
+    # No pooling offsets these filters' bias, which must stay below the noise of so many paths.
+    particles = trial.cloud(variance=max(6 / math.sqrt(max(count, 50)), 0.1))
     each = min(max(int(particles / (2 * trial.path_inefficiency)), 1), math.ceil(count / 4))
     rung = trial.run.rung.replace(level=level, coupled=False, particles=particles, quantiles=())
     shape = (problem.batch_size, count, problem.series.rows, dynamics.dim)
