@@ -138,7 +138,9 @@ def subjects(device):
 
 def numbers(result):
     """Collect a result's tensors by name, with those of its errors."""
-    names = "log_likelihood mean variance quantiles covariance value states observations".split()
+    names = (
+        "log_likelihood mean variance quantiles covariance value states observations paths".split()
+    )
     found = {name: getattr(result, name, None) for name in names}
     for kind in ("stderr", "bias"):
         error = getattr(result, kind, None)
@@ -231,6 +233,11 @@ CASES = {
     "rmse": call(ml.multilevel_filter, Line(), short, rmse=0.3, **TORCH),
     "smoothing": call(
         ladder, Line(), lag=1, quantiles=[0.13, 0.71], functional=lambda x: x * x.new_tensor(2.0)
+    ),
+    "smooth": call(
+        partial(ml.smooth, level=0, particles=24, replicates=2, paths=3, proposal="bootstrap"),
+        Line(),
+        **TORCH,
     ),
     "path": call(ladder, Line(), path),
     "pure jumps": call(single, Jumping(), short),

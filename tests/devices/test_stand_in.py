@@ -30,6 +30,7 @@ LISTED = {
     "covariance": {FIRST_USE: 2, "read in densities": T},
     "hilbert": {FIRST_USE: 2},
     "guided": {FIRST_USE: 9},  # once in each run, of which the moments have a check of their own
+    "smooth": {},
     "events": {FIRST_USE: 4},
     "gradient with events": {**SPANS, FIRST_USE: 2},
     "pure jumps": EVENTS,

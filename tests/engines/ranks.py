@@ -58,7 +58,9 @@ def work(folder, rank, **shared):
     learned = OU(theta=torch.nn.Parameter(torch.tensor(1.0)))
     other = ml.Observations((VALUES + rank).tolist(), dt=0.5)
     fit = ml.fit(OU(), DATA, {"mu": (-3, 3)}, level=1, seed=0, **shared)
+    smoothed = ml.smooth(OU(), DATA, 1, 200, paths=20, proposal="bootstrap", seed=0, **shared)
     return {
+        "smooth": [part.tolist() for part in (smoothed.mean, smoothed.stderr, smoothed.paths)],
         "fit": [float(fit.estimate["mu"]), float(fit.stderr["mu"]), fit.converged, fit.cost],
         "given": estimate(given),
         "mean": [given.mean.tolist(), given.stderr.mean.tolist()],

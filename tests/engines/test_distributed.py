@@ -70,6 +70,10 @@ def test_two_ranks_under_torchrun(tmp_path):
     low, middle, high = (oracles.kalman_filter(m, VALUES, 1, dt=0.5).log_likelihood for m in models)
     assert_within(first["fit"][0], (high - low) / (2 * (2 * middle - low - high)), first["fit"][1])
     assert first["fit"][2]
+    mean, stderr, paths = first["smooth"]
+    linear = oracles.LinearSDE(-1.0, 0.5, R=0.2)
+    assert_within(mean, oracles.rts_smoother(linear, VALUES, 1, dt=0.5).mean, stderr, 6)
+    assert len({path[-1][0] for path in paths}) == 20
 
     for seen in errors:
         assert "particles stay on their own rank" in seen["cloud"]

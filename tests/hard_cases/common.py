@@ -52,6 +52,10 @@ def _multilevel_filter(model, level=3, particles=200, **options):
     return ml.multilevel_filter(model, _data(), level, particles, **options).log_likelihood
 
 
+def _smooth(model, level=3, particles=200, **options):
+    return ml.smooth(model, _data(), level, particles, paths=4, **options).paths
+
+
 def _convergence(model, level=3, particles=200, **options):
     options = {"replicates": 16, "coupling": "sorted", **options}
     with warnings.catch_warnings():
@@ -68,4 +72,4 @@ def _simulate(model, level=3, particles=200, **options):
 
 
 # Each is `(model, level, particles, **options) -> a tensor of its results`.
-CALLS = [_particle_filter, _multilevel_filter, _convergence, _expectation, _simulate]
+CALLS = [_particle_filter, _multilevel_filter, _smooth, _convergence, _expectation, _simulate]

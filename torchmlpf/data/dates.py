@@ -52,6 +52,11 @@ def as_stamps(times: Any) -> Any:
     return pandas.to_datetime(entries, format="ISO8601", utc=True in zoned).rename(index.name)
 
 
+def as_text(stamp: Any) -> str:
+    """Write a date for a message, without the time of day if that is midnight."""
+    return str(stamp.date() if stamp == stamp.normalize() else stamp)
+
+
 def _has_zone(row: int, entry: Any) -> bool:
     if isinstance(entry, _DATED):
         return getattr(entry, "tzinfo", None) is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -131,6 +132,17 @@ class Observations:
         self.params = {} if params is None else _own_params(params)
         self._event_times()
 
+    @functools.cached_property
+    def _dates(self) -> Any:
+        """The date of each row, as a pandas index, or `None` if the rows have none."""
+        if self.index is None or self.index.nlevels > 1 or not dates.is_dated(self.index):
+            return None
+        try:
+            stamps = dates.as_stamps(self.index)
+        except ValueError:  # The times were given apart, and the index only looks like dates.
+            return None
+        return stamps if stamps.dtype.kind == "M" else None
+
     def _event_times(self) -> np.ndarray:
         """Return the times of the events on this series' clock, once they are checked."""
         if self.events is None:
@@ -182,6 +194,8 @@ class Observations:
     def __repr__(self) -> str:
         more = f", events={len(self.events)}" if self.events else ""
         more += f", own {', '.join(self.params)}" if self.params else ""
+        if self._dates is not None:
+            more += f", dated {dates.as_text(self._dates[0])} to {dates.as_text(self._dates[-1])}"
         return (
             f"Observations({len(self)} rows of {self.values.shape[1]}, from t0={self.t0:g} "
             f"to {float(self.times[-1]):g}, step={self.step:g}{more})"

@@ -40,6 +40,7 @@ class Series:
         events: `(B, E, k)`, the values of the events that `grid.events` numbers, if there are any.
         params: rows `(B, ...)` of the parameters that the series bring; see `with_own_params`.
         covariates: the covariates that they bring.
+        dates: for each series, the dates of its rows or `None`. It may be empty if none has any.
     """
 
     times: np.ndarray
@@ -52,6 +53,7 @@ class Series:
     events: Tensor | None = None
     params: Mapping[str, Tensor] = field(default_factory=dict)
     covariates: tuple[Covariate, ...] = ()
+    dates: tuple[Any, ...] = ()
 
     @staticmethod
     def of(data: Any) -> Series:
@@ -83,7 +85,9 @@ class Series:
         grid = TimeGrid(times, steps, np.arange(times.shape[1]))  # one segment up to each row
         layout = times, grid, lengths, np.array([p.step for p in parts])
         if kind is Observations:
-            series = Series(*layout, _padded([part.values for part in parts], torch.nan))
+            values = _padded([part.values for part in parts], torch.nan)
+            dates = tuple(part._dates for part in parts)
+            series = Series(*layout, values, dates=dates * any(d is not None for d in dates))
             return series._with_events(parts) if any(p.events for p in parts) else series
         finest = min(part.max_level for part in parts)
         scale = torch.stack([part.scale for part in parts]).to(parts[0].values.device)
@@ -188,6 +192,7 @@ class Series:
             scale=None if self.scale is None else self.scale[on_device],
             events=None if self.events is None else self.events[on_device],
             params={name: rows[on_device] for name, rows in self.params.items()},
+            dates=self.dates and tuple(self.dates[i] for i in index),
         )
 
     def events_of(self, entry: int, row: int | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,7 @@ from ..checks import (
     unvalidated,
     use_default_device,
 )
+from ..data.dates import as_text
 from ..data.observations import Observations, ObservedPath
 from ..data.series import Series, parts_of
 from ..gradients.cuts import Cuts, Stacking, learned_within
@@ -127,7 +128,11 @@ class Problem:
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""
-        return f"time {self.series.times[entry, row + 1]:.12g} (row {self.first_row + row})"
+        time, number = self.series.times[entry, row + 1], self.first_row + row
+        stamps = self.series.dates[entry] if self.series.dates else None
+        if stamps is None or row >= len(stamps):
+            return f"time {time:.12g} (row {number})"
+        return f"{as_text(stamps[row])} (time {time:.6g}, row {number})"
 
     def name_entry(self, entry: int, lead: str = "") -> str:
         """Name an entry's place in the caller's batch after `lead`, or nothing if there is none."""

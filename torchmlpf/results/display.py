@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import dates
 from ..data.observations import Observations, ObservedPath
 from ..tables import number, table, with_error
 from . import plots
@@ -71,11 +70,7 @@ def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
     if isinstance(data, ObservedPath):
         ends = data.values[: len(data) * data._points + 1 : data._points]
         return data.times, ends.diff(dim=0) / data.step
-    if data.index is not None and data.index.nlevels == 1 and dates.is_dated(data.index):
-        stamps = dates.as_stamps(data.index)
-        if stamps.dtype.kind == "M":
-            return stamps, data.values
-    return data.times, data.values
+    return data.times if data._dates is None else data._dates, data.values
 
 
 def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:

@@ -125,7 +125,7 @@ def state_figure(
     for j, panel in zip(apart, own, strict=True):
         if rows.fitted is not None and np.isfinite(rows.fitted[1, :, j]).any():
             Curves(*rows.fitted, "fitted mean", "5% to 95%").draw(panel, times, j, "tab:orange")
-        panel.set_ylabel(rows.labels[j])
+        panel.set_ylabel(rows.labels[j] + " (data)" * (rows.labels[j] in (names or ())))
     for j, host in hosts.items():
         panel = own[apart.index(j)] if host is None else panels[host]
         colour = _DATA_COLOURS[host is not None and list(hosts.values())[:j].count(host) % 3]
@@ -198,6 +198,8 @@ def time_axis(panel: Any, times: Any, label: str = "time") -> None:
     """Label the time axis, showing dates in their own time zone."""
     if times.dtype.kind != "M":
         panel.set_xlabel(label)
+        if (times == np.round(times)).all():  # such as years, between which a tick would mislead
+            panel.xaxis.get_major_locator().set_params(integer=True)
         return
     from matplotlib import dates
 
