@@ -77,25 +77,30 @@ def ladder(proposal: str, count: int) -> Callable[[int], object]:
     return run
 
 
-def peak_growth(proposal: str, count: int) -> float:
+def peak_growth(run: Callable[[int], object]) -> float:
     """Return the megabytes that a call adds to this process at its peak. It needs Linux."""
-    run = ladder(proposal, count)
     Path("/proc/self/clear_refs").write_text("5")  # This forgets the peak so far.
     before = peak_megabytes()
     run(0)
     return peak_megabytes() - before
 
 
-def rows() -> None:
+def added_megabytes(maker: str, *arguments: object) -> float:
+    """Measure `peak_growth` in a new process, for the call that the function `maker` returns."""
+    module = maker.rpartition(".")[0]
+    code = f"import {module}, benchmarks.scaling as s; print(s.peak_growth({maker}(*{arguments})))"
     # Left alone, malloc would serve the call from what the warm-up has freed.
     exact = os.environ | {"MALLOC_MMAP_THRESHOLD_": "4096", "MALLOC_TRIM_THRESHOLD_": "0"}
+    return float(subprocess.check_output([sys.executable, "-c", code], env=exact))
+
+
+def rows() -> None:
     for proposal, (study, _) in LADDERS.items():
         times, memory = [], []
         for count in (100, 1000):
             times.append(1e3 * min(seconds(ladder(proposal, count))) / REPLICATES)
-            code = f"import benchmarks.scaling as s; print(s.peak_growth({proposal!r}, {count}))"
-            added = subprocess.check_output([sys.executable, "-c", code], env=exact)
-            memory.append(float(added) / REPLICATES)
+            added = added_megabytes("benchmarks.scaling.ladder", proposal, count)
+            memory.append(added / REPLICATES)
         for unit, (short, long) in {"ms": times, "MB at the peak": memory}.items():
             print(
                 f"{study.title}, {proposal}, per replicate: {short:.3g} {unit} for 100 rows and "

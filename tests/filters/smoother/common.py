@@ -33,8 +33,11 @@ def observed(values, device="cpu", **options):
     return ml.Observations(values, **(options or {"dt": 0.5}))
 
 
-def assert_smoothed(result, exact, slack=0.0):
-    """Check the means by their own errors, and the variances by those of as many normal draws."""
+def assert_smoothed(result, exact, slack=0.0, memory=1):
+    """Check the means by their own errors, and the variances by those of as many normal draws.
+
+    The errors of so many rows as the state's `memory` may be all alike.
+    """
     stderr = as_array(result.stderr)
     assert (stderr <= 0.25 * np.sqrt(exact.variance) + 1e-6).all(), "too noisy to show anything"
     # An error from 16 replicates has Student's tails, so its neighbours steady it.
@@ -42,7 +45,7 @@ def assert_smoothed(result, exact, slack=0.0):
     assert_within(result.mean, exact.mean, stderr, 5.5, slack + 1e-5)
     assert_within(result.variance.sqrt(), np.sqrt(exact.variance), stderr, 5.5, slack + 1e-5)
     squares = z_scores(result.mean, exact.mean, stderr, slack + 1e-5) ** 2
-    assert squares.mean() < 1.2 + 16 / len(squares) ** 0.5
+    assert squares.mean() < 1.2 + 16 * (memory / len(squares)) ** 0.5
 
 
 def _sd(exact):

@@ -153,7 +153,7 @@ def test_a_late_row_reaches_the_first_if_the_state_remembers(proposal):
     )
     exact = oracles.rts_smoother(linear, values, 0, dt=0.5)
     result = ml.smooth(Slow(), observed(values), 0, paths=0, proposal=proposal, seed=6)
-    assert_smoothed(result, exact)
+    assert_smoothed(result, exact, memory=300)
     assert_rejects(result.mean[0, 1], 0.0, result.stderr[0, 1])
 
 
