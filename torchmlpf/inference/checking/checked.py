@@ -146,8 +146,8 @@ class FitCheck:
                 band[..., side, :, :] = self.quantiles[..., chosen.index(p), :, :]
         bands = as_array(band).reshape(-1, *band.shape[-3:])
         shown = [
-            panels.Shown(*map(as_array, axis_and_values(data)), own[:, : len(data)])
-            for data, own in zip(self._series, bands, strict=True)
+            panels.Shown(as_array(times), as_array(values), own[:, : len(values)])
+            for (times, values), own in zip(map(axis_and_values, self._series), bands, strict=True)
         ]
         label = f"{100 * ends[0]:g}% to {100 * ends[1]:g}%"
         return panels.check_figure(shown, self._pooled[0], self._names, label)
