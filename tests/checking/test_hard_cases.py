@@ -66,7 +66,7 @@ def test_no_data_at_all_give_a_forecast_and_no_verdict():
 def test_nullable_counts_across_a_change_of_the_clock():
     dates = pd.date_range("2021-03-27", periods=3, tz="Europe/Paris")
     model = observing(lambda x: laws.Poisson(x.exp()))
-    dated = ml.Observations(pd.Series([1, pd.NA, 3], dates, "Int64"), unit="1D")
+    dated = ml.Observations(pd.Series([1, pd.NA, 6], dates, "Int64"), unit="1D")
     plain = ml.Observations(dated.values, [0, 1, 2 - 1 / 24])
     assert_same(small(model, dated), small(model, plain))
     assert "2021-03-29" in repr(small(model, dated))

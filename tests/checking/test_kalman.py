@@ -83,7 +83,8 @@ def test_a_joint_normal_law_gives_its_marginals(engine):
     assert_matches(check(model, rows(PAIRS), engine=engine), exact)
 
 
-def test_events_and_accumulators_in_series_of_their_own(engine):
+@pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
+def test_events_and_accumulators_in_series_of_their_own(engine, proposal):
     tank = oracles.LinearSDE(
         [[-1.0, 0.0], [1.0, 0.0]], np.diag([0.5, 0.0]), H=[[0.0, 1.0]], R=0.04,
         start=[1.0, 0.0], start_covariance=np.diag([0.09, 0.0]),
@@ -96,7 +97,7 @@ def test_events_and_accumulators_in_series_of_their_own(engine):
         rows(values, times=times, t0=0, step=1, events=ml.Events(list(own), list(own.values())))
         for values, times, own in cases
     ]
-    result = check(Tank(), data, engine=engine)
+    result = check(Tank(), data, engine=engine, proposal=proposal)
     for i, (values, times, own) in enumerate(cases):
         events = [(t, np.eye(2), np.array([dose, 0.0])) for t, dose in own.items()]
         timing = {"times": times, "t0": 0, "step": 1, "events": events, "reset": (1,)}

@@ -134,12 +134,13 @@ def test_the_plot_has_names_dates_the_band_and_the_forecast(dated):
 
 
 def test_a_list_is_pooled_in_print_in_the_table_and_in_the_plot():
-    result = check(OU(), [rows(VALUES[:5]), rows([0.1, 2.0, NAN])])
+    dated = pd.Series([0.1, 2.0, NAN], pd.date_range("2021-03-01", periods=3))
+    result = check(OU(), [rows(VALUES[:5]), ml.Observations(dated, unit="2D")])
     assert "7 residuals" in repr(result) and repr(result).splitlines()[4].split()[:2] == ["1", "1"]
     assert result.p_value.shape == () and result.to_pandas().loc[1].shape[0] == 3
     figure = result.plot()
     (panel,) = (panel for panel in figure.axes if panel.get_xlabel() == "predicted median")
-    assert len(panel.lines[0].get_xdata()) == 7
+    assert len(panel.lines[0].get_xdata()) == 7 and figure.axes[0].get_xlim()[1] < 3
     pyplot.close(figure)
     with pytest.raises(ValueError, match=r"result\[0\].plot"):
         check(OU(), rows(), 0, 16, params={"theta": [1.0, 2.0]}).plot()

@@ -57,6 +57,7 @@ def single_rows(problem: Problem, entries: np.ndarray, rows: np.ndarray) -> Prob
         step=series.step[entries],
         values=series.values[at, torch.as_tensor(rows, device=device), None].nan_to_num(FILLER),
         events=events,
+        dates=(),
         params={name: values[at] for name, values in series.params.items()},
     )
     params = {name: values[at] for name, values in problem.dynamics.params.items()}

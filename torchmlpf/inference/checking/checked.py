@@ -11,14 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.dates import as_text
 from ...data.grid import padded_times
 from ...data.observations import Observations
 from ...results.display import (
-    axis_and_values,
     column_labels,
     count,
     engine_line,
     frame,
+    proposal_line,
+    shown_data,
     single_series,
 )
 from ...results.entries import Entry
@@ -145,12 +147,12 @@ class FitCheck:
             for side, p in zip((0, -1), ends, strict=True):
                 band[..., side, :, :] = self.quantiles[..., chosen.index(p), :, :]
         bands = as_array(band).reshape(-1, *band.shape[-3:])
-        shown = [
-            panels.Shown(as_array(times), as_array(values), own[:, : len(values)])
-            for (times, values), own in zip(map(axis_and_values, self._series), bands, strict=True)
-        ]
         label = f"{100 * ends[0]:g}% to {100 * ends[1]:g}%"
-        return panels.check_figure(shown, self._pooled[0], self._names, label)
+        shown = list(map(shown_data, self._series))
+        if any(data._dates is None for data in self._series):  # Dates and numbers share no axis.
+            pairs = zip(shown, self._series, strict=True)
+            shown = [replace(own, times=data.times.numpy()) for own, data in pairs]
+        return panels.check_figure(shown, bands, self._pooled[0], label)
 
     @property
     def _is_list(self) -> bool:
@@ -189,11 +191,10 @@ class FitCheck:
 
     def _when(self, series: int, row: int) -> str:
         data = self._series[series]
-        axis = axis_and_values(data)[0]
-        if isinstance(axis, Tensor):
-            digits = 4 + math.ceil(math.log10(max(abs(float(axis[row])) / data.step, 1)))
-            return f"{float(axis[row]):.{digits}g}"
-        return str(axis[row]).replace("T", " ").removesuffix(" 00:00:00")
+        if data._dates is not None:
+            return as_text(data._dates[row])
+        time = float(data.times[row])
+        return f"{time:.{4 + math.ceil(math.log10(max(abs(time) / data.step, 1)))}g}"
 
     def _place(self, series: int, row: int) -> str:
         return f"row {row} (at {self._when(series, row)})" + f" of series {series}" * self._is_list
@@ -236,8 +237,7 @@ class FitCheck:
             f"level {self.level}, {count(self.copies, 'replicate')} of "
             f"{count(self.particles, 'particle')}, {self.scheme}, {self.cost:.2g} particle-steps"
         )
-        declined = f" (no guide, as {self._declined})" * bool(self._declined)
-        lines.append(f"proposal: {self.proposal}{declined}")
+        lines.append(proposal_line(self.proposal, self._declined))
         return "\n".join([*lines, engine_line(self.engine, self.engine_reason)])
 
 

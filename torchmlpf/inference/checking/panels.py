@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from ...results.plots import MOST_PANELS, legend_above, subplots, time_axis
+from ...results.plots import MOST_PANELS, Rows, legend_above, subplots, time_axis
 from .verdict import autocorrelation
 
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")
@@ -18,19 +17,17 @@ _GUIDE = {"color": "0.55", "linewidth": 0.8, "zorder": 1}
 _MOST_LAGS = 60
 
 
-@dataclass(frozen=True)
-class Shown:
-    """One series: its times `(T,)`, its data `(T, k)`, and its band and median, `(3, T, k)`."""
-
-    times: Any
-    values: ndarray
-    band: ndarray
-
-
 def check_figure(
-    series: Sequence[Shown], residuals: ndarray, names: Sequence[str], band_label: str
+    series: Sequence[Rows], bands: ndarray, residuals: ndarray, band_label: str
 ) -> Any:
-    """Plot the first few columns of the data, and their `residuals`, `(S, T, k)`."""
+    """Plot the first few columns of `S` series.
+
+    Args:
+        bands: `(S, 3, T, k)`, the lower end of each prediction, its median and its upper end.
+        residuals: `(S, T, k)`.
+    """
+    names = series[0].labels
+    own_bands = [band[:, : len(one.values)] for one, band in zip(series, bands, strict=True)]
     shown, is_pooled = min(len(names), MOST_PANELS), len(series) > 1
     heights = [3.0 if shown == 1 else 2.4] if is_pooled else [2.8 if shown == 1 else 1.8] * shown
     heights += [1.7, 2.2]
@@ -47,9 +44,9 @@ def check_figure(
     dots = {"linestyle": "", "marker": ".", "markersize": 5 if count < 200 else 3 - (count > 900)}
     for j, panel in enumerate(upper):
         if is_pooled:
-            _against_predictions(panel, series, j, names[j], band_label, dots)
+            _against_predictions(panel, series, own_bands, j, band_label, dots)
         else:
-            _on_band(panel, series[0], j, names[j], band_label, dots)
+            _on_band(panel, series[0], own_bands[0], j, band_label, dots)
         own, style = residuals[..., j], {"color": _COLOURS[j], **dots}
         for s, one in enumerate(series):
             label = names[j] if s == 0 else None
@@ -65,7 +62,7 @@ def check_figure(
     for height in (-1.96, 1.96):
         over_time.axhline(height, linestyle="--", **_GUIDE)
     over_time.set_ylabel("residual")
-    time_axis(over_time, series[0].times)
+    time_axis(over_time, series[0].times, series[0].axis)
     quantiles.axline((0, 0), slope=1, **_GUIDE)
     quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
     lags.axhline(0, **_GUIDE)
@@ -75,8 +72,10 @@ def check_figure(
     return figure
 
 
-def _on_band(panel: Any, one: Shown, j: int, name: str, label: str, dots: dict[str, Any]) -> None:
-    times, (low, median, high), colour = one.times, one.band[..., j], _COLOURS[j]
+def _on_band(
+    panel: Any, one: Rows, band: ndarray, j: int, label: str, dots: dict[str, Any]
+) -> None:
+    times, (low, median, high), colour = one.times, band[..., j], _COLOURS[j]
     if len(median) == 1:
         panel.vlines(times, low, high, color=colour, alpha=0.25, linewidth=8, label=label)
     else:
@@ -87,21 +86,26 @@ def _on_band(panel: Any, one: Shown, j: int, name: str, label: str, dots: dict[s
     seen = np.flatnonzero(~np.isnan(one.values).all(1))
     if len(seen) and seen[-1] < len(median) - 1:
         panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
-    panel.set_ylabel(name)
+    panel.set_ylabel(one.labels[j])
     panel.tick_params(labelbottom=False)
 
 
 def _against_predictions(
-    panel: Any, series: Sequence[Shown], j: int, name: str, label: str, dots: dict[str, Any]
+    panel: Any,
+    series: Sequence[Rows],
+    bands: list[ndarray],
+    j: int,
+    label: str,
+    dots: dict[str, Any],
 ) -> None:
     values = np.concatenate([one.values[:, j] for one in series])
     seen = ~np.isnan(values)
-    low, median, high = np.concatenate([one.band[..., j] for one in series], 1)[:, seen]
+    low, median, high = np.concatenate(bands, 1)[:, seen, j]
     panel.vlines(median, low, high, color=_COLOURS[j], alpha=0.25, linewidth=2, label=label)
     panel.plot(median, values[seen], color="black", label="data", **dots)
     if np.isfinite(median).any():
         panel.axline((np.nanmedian(median),) * 2, slope=1, **_GUIDE)
-    panel.set(xlabel="predicted median", ylabel=name)
+    panel.set(xlabel="predicted median", ylabel=series[0].labels[j])
 
 
 def _quantile_plot(panel: Any, residuals: ndarray, style: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from statistics import NormalDist
 
 import torch
 
+from ...engines.problem import CHECKED_ENTRIES
 from ...engines.rung import Rung
 from ...filters import guiding
 from ...multilevel.allocation import round_up
@@ -66,7 +67,7 @@ def choose_sizes(
     while level is None and _diverges(pilot) and _may_rise(predictor, rung, first):
         rung = rung.replace(level=rung.level + 1)
         pilot = predictor.predict(rung)
-    if rung.step.proposal is BOOTSTRAP and context.options.may_guide(problem) and _is_poor(pilot):
+    if _is_worth_a_guide(predictor, pilot):
         pilot = _guided_instead(predictor, pilot, level is None) or pilot
     if level is None:
         pilot, level, bias = _refined(predictor, pilot, first)
@@ -101,8 +102,14 @@ def _waste(pilot: Predictions) -> float:
     return float((pilot.run.rung.particles / pilot.run.ess.clamp(min=1)).mean())
 
 
-def _is_poor(pilot: Predictions) -> bool:
-    return _waste(pilot) > 10 or _least_ess(pilot) < 2
+def _is_worth_a_guide(predictor: Predictor, pilot: Predictions) -> bool:
+    """Tell whether most rows are sharp, or whether a few are and a guide is quick to check."""
+    context, problem = predictor.context, predictor.problem
+    if pilot.run.rung.step.proposal is not BOOTSTRAP or not context.options.may_guide(problem):
+        return False
+    work = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
+    work *= max(problem.batch_size / CHECKED_ENTRIES, 1)  # Every series is checked.
+    return _waste(pilot) > 10 or (_least_ess(pilot) < 2 and work < 2 * _MOST_STEPS[context.engine])
 
 
 def _guided_instead(predictor: Predictor, blind: Predictions, may_rise: bool) -> Predictions | None:
