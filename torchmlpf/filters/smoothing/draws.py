@@ -17,6 +17,7 @@ from ...engines.ancestry import Ancestry
 from ...engines.context import Context
 from ...engines.rung import Rung
 from ...errors import warn
+from ...multilevel.allocation import round_up
 from ...resampling.single import invert, uniform
 from ...sde import seeds
 from .trial import Trial
@@ -32,7 +33,9 @@ def draw_paths(context: Context, trial: Trial, level: int, count: int) -> Tensor
     """
     problem, dynamics = context.problem, context.problem.dynamics
     # No pooling offsets these filters' bias, which must stay below the noise of so many paths.
-    particles = trial.cloud(variance=max(6 / math.sqrt(max(count, 50)), 0.1))
+    variance = max(6 / math.sqrt(max(count, 50)), 0.1)
+    # Where the state has a long memory, early ancestors must survive until the rows have spoken.
+    particles = max(trial.cloud(variance), round_up(2 * trial.inefficiency / variance, 16))
     each = min(max(int(particles / (2 * trial.path_inefficiency)), 1), math.ceil(count / 4))
     rung = trial.run.rung.replace(level=level, coupled=False, particles=particles, quantiles=())
     shape = (problem.batch_size, count, problem.series.rows, dynamics.dim)
