@@ -23,7 +23,7 @@ class Anchors(Guided):
 
     Attributes:
         points: `(K, dim)` in unconstrained space, the most central first.
-        root: the Cholesky factor of the covariance by which distances are measured.
+        root: a square root of the covariance by which distances are measured.
         seed: the seed that placed them, which tells one set of anchors from another.
         half: 0 or 1 to use only every second anchor, from that one on.
         is_checked: whether warm-up has looked for a reason to doubt the fits, and found none.

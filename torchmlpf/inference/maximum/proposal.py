@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
 from ...multilevel.allocation import round_up
@@ -18,33 +19,57 @@ from .surface import Estimator, Surface
 
 # A guide must gain this much if a law has heavy tails, or its fit does not settle.
 _HANDICAP = 10.0
-_NEAR = 1.0  # A guide is kept within this many standard errors of where it was fitted.
+_NEAR = 2.0  # A guide is kept within this many standard errors of where it was fitted.
 
 
 def is_guided(rung: Rung) -> bool:
     return isinstance(rung.step.proposal, Guided)
 
 
-def anchor(surface: Surface, z: ndarray) -> Anchors:
-    """Give the surface the guide that is fitted at a point."""
-    if surface.anchors is None or not np.array_equal(surface.anchors.points[0], z):
-        anchors = Anchors(points=z[None], root=np.eye(len(z)), seed=surface.fresh_seed())
-        surface.work += surface.problem.guide_work(surface.batches.guides(anchors).level, True)[0]
+def anchor(surface: Surface, z: ndarray, axes: ndarray | None = None) -> Anchors:
+    """Give the surface a guide for a point, or one that follows the parameters along some `axes`.
+
+    Under sharp rows, a move of one standard error can shift the hidden path by many times its own
+    spread. A guide that stayed behind would give values that are too low, and so a false curvature.
+    So it is fitted at both ends of each axis too, as memory allows, and interpolated.
+
+    Args:
+        axes: `(dim, q)`, directions from the point `z`.
+    """
+    points, root, problem = z[None], np.eye(len(z)), surface.problem
+    if axes is not None and axes.any():
+        room = surface.context.memory / 2 / fitting_bytes(problem, problem.guide_level)
+        ends = np.concatenate([axes.T, -axes.T])[: max(int(room) - 1, 0)]
+        points = np.concatenate([points, surface.space.clipped(z + ends)])
+        across = np.linalg.svd(axes)[0][:, axes.shape[1] :]
+        root = np.concatenate([axes, across * np.linalg.norm(axes)], 1)
+    if surface.anchors is None or not np.array_equal(surface.anchors.points[: len(points)], points):
+        anchors = Anchors(points=points, root=root, seed=surface.fresh_seed())
+        guides = surface.batches.guides(anchors)
+        surface.work += guides.runner.problem.guide_work(guides.level, True)[0]
         surface.anchors = anchors
     return surface.anchors
 
 
-def anchored(surface: Surface, estimator: Estimator, z: ndarray) -> None:
-    """Fit the guide at a point, if the estimator has one."""
+def anchored(
+    surface: Surface, estimator: Estimator, z: ndarray, other: ndarray | None = None
+) -> None:
+    """Fit the guide at a point, and on the line to any `other` point, if the estimator has one."""
     if is_guided(estimator.rungs[0]):
-        anchor(surface, z)
+        anchor(surface, z, None if other is None else (other - z)[:, None])
 
 
 def keep_up(ascent: Ascent) -> None:
-    """Fit a guided ascent's guide anew, if it has left that behind."""
-    anchors = ascent.surface.anchors
-    if anchors is None or ascent.distance(anchors.points[0]) > _NEAR:
-        anchored(ascent.surface, ascent.estimator, ascent.centre)
+    """Fit a guided ascent's guide anew, if it has left that behind or its axes have outgrown it."""
+    anchors, axes = ascent.surface.anchors, ascent.axes
+    if not is_guided(ascent.estimator.rungs[0]):
+        return
+    if anchors is not None and ascent.distance(anchors.points[0]) <= _NEAR:
+        spanned = anchors.root[:, : len(anchors.points) // 2]
+        along = np.linalg.lstsq(spanned, axes, rcond=None)[0]
+        if np.allclose(spanned @ along, axes) and np.linalg.norm(along, axis=0).max(initial=0) < 3:
+            return
+    anchor(ascent.surface, ascent.centre, axes)
 
 
 def doubt(surface: Surface, z: ndarray) -> str | None:

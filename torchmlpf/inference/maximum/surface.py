@@ -226,9 +226,10 @@ class Surface:
     def run(self, z: ndarray, problem: Problem, rung: Rung, seed: int) -> Run:
         """Run a rung on this rank, for the `problem` of the points `z`."""
         rung = self._with_anchors(rung)
-        if isinstance(rung.step.proposal, Anchors) and len(z) == 1:
+        anchors = rung.step.proposal
+        if isinstance(anchors, Anchors) and len(z) == len(anchors.points) == 1:
             # One point can read the anchor's own tables, while a batch needs a copy for each.
-            guides = self.batches.guides(rung.step.proposal)
+            guides = self.batches.guides(anchors)
             rung = guides.steered(rung, guides.own)
         return self.batches.run(z, problem, rung, seed)
 

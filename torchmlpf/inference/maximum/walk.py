@@ -88,6 +88,8 @@ def walk(
             return
         if z is not None:
             estimator = follower.estimator
+            if not summit.without(index).size:  # No ascent has brought the guide.
+                anchored(surface, estimator, z)
             height, noise = surface.value(z, estimator, error)
             if estimator not in bases:
                 anchored(surface, estimator, summit.centre)
@@ -120,11 +122,11 @@ class _Follower:
     def best(self, guess: ndarray, last: ndarray) -> ndarray | None:
         """Return the best point near a `guess` made from the `last` one, or `None` if it fails."""
         surface, tolerance, z = self.surface, self.summit.tolerance, guess
-        anchored(surface, self.estimator, z)
         if self._axes.size and self._is_far(z, last):  # It may have overshot a bend in the way.
             self._has_replanned(z, last)
             tried = last + np.array([[1.0], [0.5], [0.0]]) * (z - last)
             tried[:, self.index] = z[self.index]
+            anchored(surface, self.estimator, tried[1], z)
             gains, errors = surface.sample(tried, self.estimator).gains
             z = tried[(gains - errors).argmax()]
 
@@ -155,7 +157,7 @@ class _Follower:
         summit, old = self.summit, self.estimator.rungs
         if summit.rung is None or not self._is_far(z, self._planned):
             return False
-        anchored(self.surface, self.estimator, z)
+        anchored(self.surface, self.estimator, z, last)
         # The bias that counts is that of the fall from the summit, which a guide does not reach.
         points = np.stack([z, last if is_guided(summit.rung) else summit.centre])
         contrast, self._planned = np.array([[1.0, -1.0]]), z
