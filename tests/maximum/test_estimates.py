@@ -70,6 +70,24 @@ def test_sharp_rows_get_a_guide():
     assert high == pytest.approx(profile_end(function, best, 0, 4.0), rel=0.05)
 
 
+def test_a_guide_follows_a_parameter_that_moves_the_hidden_path():
+    """One standard error in the gain shifts the state by many times its spread, given the rows."""
+
+    class Amplified(OU):
+        gain = 1.0
+
+        def observation(self, t, x):
+            return Normal(self.gain * x, 0.01)
+
+    def function(x):
+        return oracles.ou_log_likelihood(values, 1, 1.0, x[0], variance=0.01**2)
+
+    values = series(30, 2, noise=0.01)
+    data = ml.Observations(values, dt=0.5)
+    fit = ml.fit(Amplified(sigma=1.0), data, {"gain": POSITIVE}, level=1, proposal="guided", seed=0)
+    assert_at_maximum(fit, function, [1])
+
+
 def test_exact_rows():
     class Seen(OU):
         def observation(self, t, x):

@@ -43,9 +43,22 @@ def log_likelihood(run: Run) -> Pooled:
     return log_mean_exp(run.side_totals)
 
 
+def mean_weights(run: Run) -> Tensor:
+    """Weigh a run's replicates at each row, `(B, R, sides, T)`, for its moments.
+
+    A smoother's state may remember distant rows. So its replicates are weighed by the whole
+    series' likelihood, in the batch entries where that is even enough.
+    """
+    weights = replicate_weights(run.side_increments, run.rung.lag)
+    if not run.rung.smooths or run.rung.replicates == 1:
+        return weights
+    is_even = (run.side_totals.var(1) < 0.5).all(-1)[:, None, None, None]
+    return torch.where(is_even, normalise(run.side_totals, 1)[1][..., None], weights)
+
+
 def filter_mean(run: Run) -> Pooled:
     """Pool the replicates' filter means of the functional, `(T, k)`."""
-    return weighted(run.mean, replicate_weights(run.side_increments, run.rung.lag))
+    return weighted(run.mean, mean_weights(run))
 
 
 def target_quantity(target: str, data: Any) -> Quantity:
@@ -275,7 +288,7 @@ class _Details:
 
     def weights(self, run: Run, lag: int) -> Tensor:
         """Return the replicates' weights `(B, R, sides, T)`. A series that ended keeps its last."""
-        weights = replicate_weights(run.side_increments, lag)
+        weights = mean_weights(run) if lag else replicate_weights(run.side_increments)
         rows = torch.arange(weights.shape[-1], device=weights.device)
         return weights.take_along_dim(rows.minimum(self.lengths[:, None] - 1)[:, None, None], -1)
 

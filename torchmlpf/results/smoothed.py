@@ -113,7 +113,7 @@ class Smoothed:
     def __repr__(self) -> str:
         *batch, rows, width = self.mean.shape
         head = f"smoother of {count(rows, 'row')}" + f", in a batch {tuple(batch)}" * bool(batch)
-        sizes = {"mean sd": self.variance.sqrt().reshape(-1, width).nanmean(0)}
+        sizes = {"typical sd": self.variance.sqrt().reshape(-1, width).nanmean(0)}
         for name in ("stderr", "bias"):
             if (errors := getattr(self, name)) is not None:
                 sizes[f"largest {name}"] = errors.abs().nan_to_num(0.0).reshape(-1, width).amax(0)
@@ -123,12 +123,12 @@ class Smoothed:
         lines = [head, table(["", *sizes], body)]
         lines += [f"({width - _SHOWN} more components)"] * (width > _SHOWN)
         lines += [NO_STDERR] * (self.copies == 1)
-        first, last = self.levels[0], self.levels[-1]
+        first, last, drawn = self.levels[0], self.levels[-1], self.paths.shape[-3]
         settings = [
             f"level {last}" if first == last else f"levels {first} to {last}",
             f"{count(self.copies, 'replicate')} of {count(self.particles[0], 'particle')}",
             self.scheme,
-            f"{count(self.paths.shape[-3], 'path')} on level {self.path_level}",
+            *[f"{count(drawn, 'path')} on level {self.path_level}"] * bool(drawn),
             f"{self.cost:.2g} particle-steps",
         ]
         lines += [", ".join(settings), proposal_line(self.proposal, self._declined)]

@@ -10,10 +10,10 @@ from torch import Tensor
 from ...engines.context import Context
 from ...engines.rung import Run
 from ...multilevel.sampler import Default
-from ...multilevel.telescope import Pooled, replicate_weights
+from ...multilevel.telescope import Pooled
 from ...sde.proposals.guided import Guided
 from .. import diagnostics, guiding
-from ..ladder import Ladder, filter_mean, pooled_moments
+from ..ladder import Ladder, filter_mean, mean_weights, pooled_moments
 from ..sampling import run_ladder
 from .trial import SHARE, Trial
 
@@ -68,7 +68,7 @@ def to_tolerance(
         units = units * scale.tile(2)
 
     def moments(run: Run) -> Pooled:
-        weights = replicate_weights(run.side_increments, run.rung.lag)
+        weights = mean_weights(run)
         parts = (vars(part).values() for part in pooled_moments(run.mean, run.variance, weights))
         value, each, shifts = (torch.cat(pair, -1) for pair in zip(*parts, strict=True))
         return Pooled(value / units, each / units[:, None], shifts / units[:, None])

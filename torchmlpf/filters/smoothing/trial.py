@@ -14,9 +14,9 @@ from ...engines.context import Context
 from ...engines.problem import GUIDE_RISE, Problem
 from ...engines.rung import Run, Rung
 from ...multilevel.allocation import round_up
-from ...multilevel.telescope import WINDOW, replicate_weights
+from ...multilevel.telescope import WINDOW
 from .. import guiding
-from ..ladder import pooled_moments
+from ..ladder import mean_weights, pooled_moments
 
 REPLICATES = 16
 SHARE = 0.05  # the error that is aimed at by default, in standard deviations of the state
@@ -45,7 +45,7 @@ class Trial:
         A component that is all but known is measured against how much it moves.
         """
         run = self.run
-        weights = replicate_weights(run.side_increments, run.rung.lag)
+        weights = mean_weights(run)
         mean, variance = (p.value[:, 0] for p in pooled_moments(run.mean, run.variance, weights))
         motion = (mean - mean.nanmean(1, keepdim=True)).square().nanmean(1, keepdim=True)
         least = variance.nanmean(1, keepdim=True).maximum(4e-4 * motion)
