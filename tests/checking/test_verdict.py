@@ -82,11 +82,11 @@ def test_a_missing_season_is_flagged(engine):
         return Normal(x + self.season * torch.sin(2 * math.pi * t / 6), 0.3)
 
     generator, times = np.random.default_rng(0), 0.5 * np.arange(1, 201)
-    season = 0.4 * np.sin(2 * np.pi * times / 6)
+    season = 0.6 * np.sin(2 * np.pi * times / 6)
     data = rows(generator.normal(ou_paths(generator, 1, 200)[0] + season, 0.3))
     model = variant(season=0.0, observation=observation)()
-    result = check(model, data, 0, 512, replicates=2, params={"season": [0.4, 0.0]}, engine=engine)
-    assert result.looks_like_noise.tolist() == [True, False]
+    result = check(model, data, 0, 512, replicates=2, params={"season": [0.6, 0.0]}, engine=engine)
+    assert result.looks_like_noise.tolist() == [True, False] and result.p_value[1] < 1e-4
     assert any(f"period near {p}" in repr(result[1]) for p in ("5.9", "6"))
 
 
@@ -144,3 +144,10 @@ def test_a_list_is_pooled_in_print_in_the_table_and_in_the_plot():
     pyplot.close(figure)
     with pytest.raises(ValueError, match=r"result\[0\].plot"):
         check(OU(), rows(), 0, 16, params={"theta": [1.0, 2.0]}).plot()
+
+
+def test_the_plot_shows_the_first_few_of_many_columns():
+    model = observing(lambda x: Normal(x.expand(*x.shape[:-1], 12), 2.0))
+    figure = check(model, rows(np.zeros((3, 12))), 0, 64, engine="torch").plot()
+    assert "4 of 12 columns" in [panel.get_title("right") for panel in figure.axes]
+    pyplot.close(figure)

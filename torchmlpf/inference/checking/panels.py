@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...results.plots import MOST_PANELS, Rows, legend_above, subplots, time_axis
+from ...results.plots import Rows, legend_above, subplots, time_axis
 from .verdict import autocorrelation
 
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")
@@ -28,7 +28,7 @@ def check_figure(
     """
     names = series[0].labels
     own_bands = [band[:, : len(one.values)] for one, band in zip(series, bands, strict=True)]
-    shown, is_pooled = min(len(names), MOST_PANELS), len(series) > 1
+    shown, is_pooled = min(len(names), len(_COLOURS)), len(series) > 1
     heights = [3.0 if shown == 1 else 2.4] if is_pooled else [2.8 if shown == 1 else 1.8] * shown
     heights += [1.7, 2.2]
     figure, grid = subplots(1, 1, (8, 0.6 + sum(heights)))

@@ -24,7 +24,7 @@ NOISE = 0.02  # the Monte Carlo error that is aimed at, in a residual or a stand
 _PILOT_REPLICATES = 4
 _LEAST_ESS = 16  # what each replicate should keep at its worst row
 _MOST_RISES = 8
-# Open sizes keep within these numbers of particle-steps, by engine, and of particles at all rows.
+# Open sizes keep within these numbers of particle-steps, by engine, and of predicted values.
 _MOST_STEPS, _MOST_PREDICTED = {"fused": 4e9, "torch": 4e8}, 2**25
 _DENSITY = NormalDist().pdf(NormalDist().inv_cdf(PROBES[0]))
 
@@ -77,6 +77,11 @@ def choose_sizes(
     return Sizes(chosen, bias)
 
 
+def _most_steps(predictor: Predictor) -> float:
+    """Return the particle-steps that take some seconds, which are fewer for a large state."""
+    return _MOST_STEPS[predictor.context.engine] / max(predictor.problem.dynamics.dim / 4, 1)
+
+
 def _diverges(pilot: Predictions) -> bool:
     """Tell whether most particles of some batch entry turned NaN or infinite at one row."""
     rung = pilot.run.rung
@@ -87,7 +92,7 @@ def _may_rise(predictor: Predictor, rung: Rung, first: int) -> bool:
     """Tell whether a pilot on the next level, and a check four times its size, are affordable."""
     context = predictor.context
     cost = 2 * rung.replace(level=rung.level + 1).cost(predictor.problem)
-    limit = min(_MOST_STEPS[context.engine], context.budget_left / 2)
+    limit = min(_most_steps(predictor), context.budget_left / 2)
     return rung.level < first + _MOST_RISES and (rung.level == first or 4 * cost <= limit)
 
 
@@ -184,6 +189,7 @@ def _enough(predictor: Predictor, pilot: Predictions, rung: Rung) -> int:
         50 / rarest,
     )
     steps = max(2 * rung.steps(problem), 1)
-    most = min(_MOST_PREDICTED / problem.series.lengths.sum(), _MOST_STEPS[context.engine] / steps)
+    values = problem.series.lengths.sum() * problem.series.width
+    most = min(_MOST_PREDICTED / values, _most_steps(predictor) / steps)
     most = min(max(most, 2**11), 2**18, 0.9 * context.budget_left / steps)
     return round_up(max(min(wanted, most) / rung.replicates, 128), 16)
