@@ -85,9 +85,17 @@ def shown_data(data: Observations | ObservedPath, fitted: Tensor | None = None) 
     labels, is_path = column_labels(data), isinstance(data, ObservedPath)
     if is_path:
         labels = tuple(f"slope of {'the path' if n == 'data' else n}" for n in labels)
-    name = getattr(data.index, "name", None)
-    axis = name if isinstance(name, str) and np.array_equal(data.index, times) else "time"
+    index: Any = data.index
+    name = getattr(index, "name", None)
+    axis = name if isinstance(name, str) and np.array_equal(index, times) else "time"
     return plots.Rows(times, values, labels, axis, is_path, plots.as_array(fitted))
+
+
+def stacked_frames(frames: Sequence[Any]) -> Any:
+    """Join the `DataFrame`s of a list of series, with each one's number before its own index."""
+    import pandas
+
+    return pandas.concat(frames, keys=range(len(frames)), names=["series"])
 
 
 def frame(

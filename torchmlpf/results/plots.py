@@ -115,7 +115,9 @@ def state_figure(
     figure, grid = subplots(len(heights), 1, size, sharex=True, height_ratios=heights)
     own, panels = grid[: len(apart), 0], grid[len(apart) : count, 0]
 
-    for i, (panel, label) in enumerate(zip(panels, state_labels(names, width, is_state))):  # noqa: B905
+    for i, (panel, label) in enumerate(
+        zip(panels, state_labels(names, width, is_state), strict=False)
+    ):
         curves.draw(panel, times, i)
         if paths is not None and len(paths) and 1 < len(times) <= _MOST_ROWS_FOR_PATHS:
             some = as_array(paths[:_PATHS, :, i]).T
@@ -124,7 +126,10 @@ def state_figure(
         panel.set_ylabel(label)
     for j, panel in zip(apart, own, strict=True):
         if rows.fitted is not None and np.isfinite(rows.fitted[1, :, j]).any():
-            Curves(*rows.fitted, "fitted mean", "5% to 95%").draw(panel, times, j, "tab:orange")
+            low, centre, high = rows.fitted
+            Curves(low, centre, high, "fitted mean", "5% to 95%").draw(
+                panel, times, j, "tab:orange"
+            )
         panel.set_ylabel(rows.labels[j] + " (data)" * (rows.labels[j] in (names or ())))
     for j, host in hosts.items():
         panel = own[apart.index(j)] if host is None else panels[host]
@@ -132,7 +137,7 @@ def state_figure(
         dots = {"linestyle": "", "marker": ".", "markersize": 4 if len(times) < 300 else 1.5}
         panel.plot(times, rows.values[:, j], color=colour, label=rows.labels[j], **dots)
 
-    seen, labelled = np.flatnonzero(np.isfinite(rows.values).any(1)), set()
+    seen, labelled = np.flatnonzero(np.isfinite(rows.values).any(1)), set[str]()
     for panel in grid[:count, 0]:
         if len(seen) and seen[-1] < len(times) - 1:
             panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")

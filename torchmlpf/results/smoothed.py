@@ -10,7 +10,16 @@ from torch import Tensor
 
 from ..tables import table
 from . import plots
-from .display import NO_STDERR, count, engine_line, frame, proposal_line, shown_data, single_series
+from .display import (
+    NO_STDERR,
+    count,
+    engine_line,
+    frame,
+    proposal_line,
+    shown_data,
+    single_series,
+    stacked_frames,
+)
 from .entries import Entry
 from .filtering import FilterResult, quantile_columns
 
@@ -85,7 +94,12 @@ class Smoothed:
         return replace(self, **picked, _data=entry.data)
 
     def to_pandas(self) -> Any:
-        """Return a `DataFrame` of the moments, errors and quantiles, on the data's index."""
+        """Return a `DataFrame` of the moments, errors and quantiles, on the data's index.
+
+        For a list of series, the number of the series comes before that index.
+        """
+        if isinstance(self._data, tuple) and self.mean.ndim == 3:
+            return stacked_frames([self[i].to_pandas() for i in range(len(self._data))])
         data = single_series(self._data, self.mean, "to_pandas")
         columns = {name: getattr(self, name) for name in ("mean", "variance", "stderr", "bias")}
         columns = {name: values for name, values in columns.items() if values is not None}
@@ -119,7 +133,9 @@ class Smoothed:
                 sizes[f"largest {name}"] = errors.abs().nan_to_num(0.0).reshape(-1, width).amax(0)
         labels = plots.state_labels(self._names, width, not self._functional)[:_SHOWN]
         cells = torch.stack(list(sizes.values()), 1).tolist()
-        body = [[a, *(f"{v:.2g}" for v in b)] for a, b in zip(labels, cells, strict=False)]
+        body = [
+            [a, *(f"{float(f'{v:.2g}'):g}" for v in b)] for a, b in zip(labels, cells, strict=False)
+        ]
         lines = [head, table(["", *sizes], body)]
         lines += [f"({width - _SHOWN} more components)"] * (width > _SHOWN)
         lines += [NO_STDERR] * (self.copies == 1)

@@ -218,7 +218,7 @@ def test_events_an_accumulator_and_series_of_unequal_length(engine):
     series = [(0.3 * LONG[:9], 0.5), (0.3 * LONG[20:25], -0.4)]
     data = [observed(y, dt=0.5, events=ml.Events([1.0], [dose])) for y, dose in series]
     result = ml.smooth(Counted(), data, 2, paths=200, engine=engine, seed=9)
-    assert result.paths.shape == (2, 200, 9, 2)
+    assert result.paths.shape == (2, 200, 9, 2) and len(result.to_pandas().loc[1]) == 5
     for i, (values, dose) in enumerate(series):
         linear = Restarting([[-1, 0], [1, 0]], [[0.5], [0]], b=lambda t: 0.0, H=[[0, 1]], R=0.01)
         linear.dose = dose

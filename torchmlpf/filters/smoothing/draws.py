@@ -25,17 +25,19 @@ from .trial import Trial
 _ATTEMPTS = 4
 
 
-def draw_paths(context: Context, trial: Trial, level: int, count: int) -> Tensor:
+def draw_paths(context: Context, trial: Trial, level: int, count: int, most: int | None) -> Tensor:
     """Return `(B, count, T, dim)`, in random order. An entry that no filter survives gets NaN.
 
     Args:
         trial: a run of the smoother, whose parts the filters take, and which tells their size.
+        most: the caller's own number of particles, if any, which no cloud exceeds.
     """
     problem, dynamics = context.problem, context.problem.dynamics
     # No pooling offsets these filters' bias, which must stay below the noise of so many paths.
     variance = max(6 / math.sqrt(max(count, 50)), 0.1)
     # Where the state has a long memory, early ancestors must survive until the rows have spoken.
     particles = max(trial.cloud(variance), round_up(2 * trial.inefficiency / variance, 16))
+    particles = min(particles, most or particles)
     each = min(max(int(particles / (2 * trial.path_inefficiency)), 1), math.ceil(count / 4))
     rung = trial.run.rung.replace(level=level, coupled=False, particles=particles, quantiles=())
     shape = (problem.batch_size, count, problem.series.rows, dynamics.dim)

@@ -92,7 +92,7 @@ def smooth(
             ladder = to_tolerance(context, trial, level, particles, replicates, rmse)
         moments, trial = ladder.filter_result(data), Trial(problem, ladder.runs[0])
         level = path_level(ladder, trial.scale, rmse, paths) if level is None else level
-        drawn = draw_paths(context, trial, level, paths)
+        drawn = draw_paths(context, trial, level, paths, particles)
         shaped, fitted = Layout.of(problem).shaped, fitted_band(problem, drawn)
         return Smoothed._of(
             moments,

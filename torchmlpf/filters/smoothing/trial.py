@@ -61,13 +61,13 @@ class Trial:
 
     @property
     def inefficiency(self) -> float:
-        """How many particles are worth one independent draw, at the worst row."""
-        return float(self._particles_per_lineage.max())
+        """How many particles are worth one independent draw, at a hard row."""
+        return _at_a_hard_row(self._particles_per_lineage)
 
     @property
     def is_too_small(self) -> bool:
         """Whether some row has so few ancestors that more particles would show a greater loss."""
-        return 2.5 * self.inefficiency > self.run.rung.particles
+        return 2.5 * float(self._particles_per_lineage.max()) > self.run.rung.particles
 
     @property
     def path_inefficiency(self) -> float:
@@ -87,7 +87,7 @@ class Trial:
         recent = recent.where(alive, torch.nan)
         noise = (recent - recent.nanmean(1, keepdim=True)).square().nanmean(1).nan_to_num(0.0)
         ess = run.ess[:, :, 0].where(alive, torch.nan).nanmean(1).nan_to_num(math.inf)
-        growth = max(float(noise.max()) / variance, 10 / float(ess.min()))
+        growth = max(_at_a_hard_row(noise) / variance, 10 * _at_a_hard_row(1 / ess))
         if (self.is_alive.any(1) & ~self.is_alive.all(1)).any():
             growth = max(growth, 4.0)
         return round_up(max(min(growth, _LARGEST_GROWTH) * run.rung.particles, 32), 16)
@@ -103,6 +103,15 @@ class Trial:
     def draws_for(self, rmse: float | None) -> float:
         """Count the independent draws that give an `rmse`, or else the default error."""
         return SHARE**-2 if rmse is None else float((self.scale.max() / rmse).clamp(max=1e9)) ** 2
+
+
+def _at_a_hard_row(needs: Tensor) -> float:
+    """Return what 19 rows in 20 need, or a third of the most, from `(B, T)` in the neediest entry.
+
+    Sizes that followed the worst row alone would grow with the length of the series.
+    """
+    usual = needs.kthvalue(math.ceil(0.95 * needs.shape[1]), 1).values
+    return max(float(usual.max()), float(needs.max()) / 3)
 
 
 def choose_proposal(context: Context, level: int | None, rmse: float | None) -> Trial:

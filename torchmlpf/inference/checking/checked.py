@@ -22,6 +22,7 @@ from ...results.display import (
     proposal_line,
     shown_data,
     single_series,
+    stacked_frames,
 )
 from ...results.entries import Entry
 from ...results.plots import as_array
@@ -117,10 +118,7 @@ class FitCheck:
         It has the data's index. For a list of series, the number of the series comes before that.
         """
         if self._is_list and not self._groups:
-            frames = [self[i].to_pandas() for i in range(len(self._data))]
-            import pandas
-
-            return pandas.concat(frames, keys=range(len(frames)), names=["series"])
+            return stacked_frames([self[i].to_pandas() for i in range(len(self._data))])
         data = single_series(self._data, self.pit, "to_pandas")
         pairs = zip(self._probabilities, self.quantiles, strict=True)
         columns = {"data": data.values, **{f"{100 * p:.12g}%": values for p, values in pairs}}
