@@ -1,5 +1,6 @@
 """Fits that have something to warn of."""
 
+import dataclasses
 import math
 import operator
 
@@ -13,7 +14,9 @@ from tests.checks import assert_within
 from tests.maximum.common import DATA, FREE, OU, POSITIVE, REAL, VALUES, kalman, maximum
 from torchmlpf.engines.context import call_context
 from torchmlpf.inference.batches import Batches
+from torchmlpf.inference.maximum import procedure
 from torchmlpf.inference.maximum.flats import _scan
+from torchmlpf.inference.maximum.levels import Choice
 from torchmlpf.inference.maximum.newton import Ascent, Peak
 from torchmlpf.inference.maximum.proposal import keep_up
 from torchmlpf.inference.maximum.space import Space
@@ -127,7 +130,29 @@ def test_noise_that_no_particles_cure_is_no_success():
             OU(noise=1e-5), data, FREE, proposal="bootstrap", budget=3e7, starts=1, **QUICK
         )
     assert not fit.converged and any("did not converge" in str(w.message) for w in caught)
-    assert "Flat along" not in repr(fit)
+
+
+@pytest.mark.parametrize(("blur", "remark"), [(0.01, "Flat along"), (1.0, "Not measured")])
+def test_a_small_curvature_is_flat_only_if_its_error_is_small_too(blur, remark, monkeypatch):
+    def give_up(self):
+        ascent, one = self.progress.ascent, np.ones(1)
+        ascent.peak = dataclasses.replace(ascent.peak, curvatures=0.01 * one, blurs=blur * one)
+
+    monkeypatch.setattr(procedure.Procedure, "_finish", give_up)
+    with pytest.warns(ml.FilterWarning):
+        fit = ml.fit(OU(noise=0.3), DATA, {"sigma": POSITIVE}, starts=1, **QUICK)
+    assert f"{remark}: sigma." in repr(fit) and not fit.converged
+    assert fit.sd["sigma"].isnan() if blur == 1 else fit.sd["sigma"].isinf()
+
+
+def test_levels_beyond_reach_leave_a_fit_on_its_own_level_with_a_warning(monkeypatch):
+    def finest(surface, rung, *_):
+        return Choice(Estimator((rung.replace(level=30),)), np.zeros(2))
+
+    monkeypatch.setattr(procedure, "choose_levels", finest)
+    with pytest.warns(ml.FilterWarning, match="bias in the estimate could not be bounded"):
+        fit = ml.fit(OU(noise=0.3), DATA, {"sigma": POSITIVE}, proposal="bootstrap", seed=0)
+    assert not fit.converged and fit.levels[-1] < 5 and "continuous" not in repr(fit)
 
 
 @pytest.mark.parametrize("method", ["increments", "totals"])
