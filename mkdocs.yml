@@ -19,6 +19,8 @@ nav:
       - data.md
       - filters.md
       - fitting.md
+      - checking.md
+      - smoothing.md
       - mcmc.md
       - batches.md
       - gradients.md

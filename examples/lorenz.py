@@ -16,7 +16,7 @@ parser.add_argument("--plot", metavar="FILE", help="write a figure of the last f
 arguments = parser.parse_args()
 
 model = ml.models.Lorenz96()
-times = 0.05 * torch.arange(1, 61 if arguments.quick else 301, dtype=torch.float64)
+times = 0.05 * torch.arange(1, 21 if arguments.quick else 301, dtype=torch.float64)
 truth = ml.simulate(model, times, level=3, engine="torch", seed=0, progress=False)
 values = truth.observations.clone()
 values[:, 1::2] = torch.nan

@@ -44,7 +44,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few steps on a few series")
     parser.add_argument("--plot", metavar="FILE", help="save the true and the learned drift")
     args = parser.parse_args()
-    count, epochs = (40, 2) if args.quick else (400, 10)
+    count, epochs = (20, 2) if args.quick else (400, 10)
 
     # Among thousands of small filters a few collapse, which only adds noise to the training.
     warnings.filterwarnings("ignore", "The ESS collapsed", ml.FilterWarning)

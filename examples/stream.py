@@ -51,7 +51,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a short stream")
     parser.add_argument("--plot", metavar="FILE", help="write a figure there")
     options = parser.parse_args()
-    times, truths, readings = record(24 if options.quick else 150)
+    times, truths, readings = record(12 if options.quick else 150)
     settings = {
         "levels": range(1, 4),
         "particles": 1000,
