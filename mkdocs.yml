@@ -14,6 +14,10 @@ nav:
       - Home: index.md
       - tutorial.md
       - choosing.md
+  - Case studies:
+      - studies/theophylline.md
+      - studies/heston.md
+      - studies/outbreak.md
   - Tasks:
       - models.md
       - data.md
