@@ -146,6 +146,12 @@ def test_open_sizes_give_the_residuals_of_continuous_time(engine):
     assert_matches(result, kalman(VALUES, None, LINE), bias=0.04)
 
 
+def test_a_bias_that_the_pilots_noise_could_hide_is_not_called_none():
+    """Euler's steps are exact for a random walk, but a few small runs cannot show that."""
+    results = [ml.check_fit(OU(theta=0.0), rows(VALUES[:6]), seed=seed) for seed in range(3)]
+    assert all(0.005 < result.bias <= 0.03 for result in results)
+
+
 @pytest.mark.parametrize("is_forecast", [False, True])
 def test_the_level_rises_for_a_steep_decay_in_the_data_or_in_a_forecast(is_forecast):
     """On level 3, Euler's steps put the first rows two standard deviations too low."""

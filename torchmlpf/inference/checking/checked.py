@@ -55,8 +55,8 @@ class FitCheck:
             forecast.
         log_scores: the log predictive density of each row, `(T,)`, which is 0 at a missing row.
         level: the level that the filter ran on.
-        bias: if the level was chosen, the estimated root mean square bias that the time step
-            leaves in the residuals; otherwise `None`.
+        bias: if the level was chosen, a cautious estimate of the root mean square bias that the
+            time step leaves in the residuals; otherwise `None`.
         particles: the number of particles in each replicate.
         copies: the number of replicates.
         scheme: the scheme that ran.

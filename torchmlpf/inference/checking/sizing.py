@@ -140,36 +140,39 @@ def _refined(
 ) -> tuple[Predictions, int, float]:
     """Halve the step until the predictions settle. Return the last pilot, the level and its bias.
 
-    A bias of the first order equals the last change, and halves with each further level.
+    A bias of the first order equals the last change, and halves with each further level. Noise may
+    hide a change, so the level is chosen for the largest one that the pilots leave possible.
     """
-    tolerance, change = bias_tolerance(predictor), math.inf
-    while change > 4 * tolerance and _may_rise(predictor, pilot.run.rung, first):
+    tolerance, least, most = bias_tolerance(predictor), math.inf, math.inf
+    while least > 4 * tolerance and _may_rise(predictor, pilot.run.rung, first):
         finer = predictor.predict(pilot.run.rung.replace(level=pilot.run.rung.level + 1), pilot)
-        pilot, change = finer, _change(predictor, pilot, finer)
+        pilot, (least, most) = finer, _change(predictor, pilot, finer)
     rung = pilot.run.rung
-    while tolerance < change <= 4 * tolerance and _may_rise(predictor, rung, first):
-        rung, change = rung.replace(level=rung.level + 1), change / 2
-    return pilot, rung.level, change
+    while most > tolerance and _may_rise(predictor, rung, first):
+        rung, most = rung.replace(level=rung.level + 1), most / 2
+    return pilot, rung.level, most
 
 
-def _change(predictor: Predictor, coarse: Predictions, fine: Predictions) -> float:
-    """Measure how far the predictions moved between two levels, in units of a residual.
+def _change(predictor: Predictor, coarse: Predictions, fine: Predictions) -> tuple[float, float]:
+    """Bound how far the predictions moved between two levels, from below and from above.
 
     It is the root mean square change, less its noise, in the probabilities below the coarser
-    level's probes. Missing values count apart, so that many rows hide no short forecast.
+    level's probes, in units of a residual. The bounds lie one standard error to either side.
+    Missing values count apart, so that many rows hide no short forecast.
     """
     before, after = coarse.shares[..., : len(PROBES), :], fine.shares[..., len(PROBES) :, :]
     had, has = (~p.probes.isnan().any(2) for p in (coarse, fine))
     if _diverges(coarse) or ((has & ~had).any() and coarse.run.lost.any()):
-        return math.inf
+        return math.inf, math.inf
     squares = (after.mean(2) - before.mean(2)).square().mean(2) / _DENSITY**2
     noise = (after.var(2) + before.var(2)).mean(2) / (before.shape[2] * _DENSITY**2)
-    missing, worst = predictor.problem.series.values.isnan(), 0.0
+    missing, least, most = predictor.problem.series.values.isnan(), 0.0, 0.0
     for cells in (had & has & missing, had & has & ~missing):
         if cells.any():
-            excess, own = (squares - noise)[cells], noise[cells]
-            worst = max(worst, float(excess.mean() - own.square().sum().sqrt() / len(own)))
-    return math.sqrt(worst)
+            excess, own = float((squares - noise)[cells].mean()), noise[cells]
+            error = float(own.square().sum().sqrt()) / len(own)
+            least, most = max(least, excess - error), max(most, max(excess, 0.0) + error)
+    return math.sqrt(least), math.sqrt(most)
 
 
 def typical_error(found: Predictions) -> float:
