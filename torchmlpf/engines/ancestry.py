@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from ..resampling.weights import normalise
-from .rung import History
-
-BLOCK = 16  # the rows in one segment
+from .rung import SEGMENT_ROWS, History
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -86,7 +84,7 @@ class Ancestry:
         for i, cloud in enumerate(zip(history.states, history.ancestors, strict=True)):
             self._clouds.append(cloud)
             end = history.first + i + 1
-            if len(self._clouds) < BLOCK and end < self.rows:
+            if len(self._clouds) < SEGMENT_ROWS and end < self.rows:
                 continue
             states, parents = trace_back(self._clouds)
             self.segments.append(Segment(end - len(states), states, parents, parents.shape[-1]))

@@ -17,14 +17,14 @@ from torch import Tensor
 
 from ..resampling.weights import effective_size
 from . import quantiles
-from .ancestry import BLOCK, Ancestry, Segment
+from .ancestry import Ancestry, Segment
 from .history import living_moments, values_of
 from .problem import Problem
-from .rung import Run, Rung
+from .rung import SEGMENT_ROWS, Run, Rung
 
 # A row waits this many times as long as it takes a correlation to sink into the noise.
 _PATIENCE = 3
-SHORTEST_LAG = _PATIENCE * BLOCK
+SHORTEST_LAG = _PATIENCE * SEGMENT_ROWS
 _MOST_FORGOTTEN = 0.1  # However noisy, no larger squared correlation counts as forgotten.
 
 

@@ -15,11 +15,10 @@ from torch.distributions import Distribution
 from ..sde.dynamics import start_of
 from ..sde.proposals.guided import Guided
 from . import quantiles
-from .ancestry import BLOCK
 from .guide.tables import LARGEST_TABLE
 from .motion import SPAN
 from .problem import Problem
-from .rung import Rung
+from .rung import SEGMENT_ROWS, Rung
 
 _SHARE = 0.75
 _IF_UNKNOWN = 8e9
@@ -121,7 +120,7 @@ def _working_bytes(problem: Problem, rung: Rung, fused: bool) -> float:
         value = problem.outputs * dynamics.dtype.itemsize
         history = (rung.lag + 1) * (value + 8) + 32 * (1 + problem.outputs)
     if rung.smooths:  # At worst no row is settled before the last, and no path dies out.
-        block = min(problem.series.rows, BLOCK)
+        block = min(problem.series.rows, SEGMENT_ROWS)
         history = problem.series.rows * (state + 1) + block * (2 * state + 48 * problem.outputs)
     if fused:
         teams = min(filters, torch.get_num_threads())

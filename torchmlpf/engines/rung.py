@@ -29,6 +29,8 @@ from .problem import Problem
 KEPT_PARTICLES = 2**23
 _WEIGHING = 3.5  # the work of weighing one component of a particle, in Euler steps
 _TRACING = 15.0  # the same of keeping it in an ancestral path
+_SUMMARISING = 150.0  # the same of sorting it into a smoother's quantiles
+SEGMENT_ROWS = 16  # A smoother prunes its paths so many rows at a time, and never the last of them.
 
 _LEAST_PILOT = 1e4  # The pairs on three levels cost at least this many particles of the one below.
 
@@ -172,6 +174,8 @@ class Rung:
         resampling = self.method.cost * (2 if self.method.sorts and dim > 1 else 1)
         rows = self.sides * problem.batch_size * series.rows
         each_row = _WEIGHING + _TRACING * self.smooths
+        unpruned = self.sides * problem.batch_size * min(series.rows, SEGMENT_ROWS) * self.smooths
+        steps += _SUMMARISING * unpruned
         return dim * steps + rows * (dim * each_row + resampled * resampling)
 
     def total_work(self, problem: Problem) -> float:
