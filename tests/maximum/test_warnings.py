@@ -54,6 +54,20 @@ def test_a_flat_direction(join):
     assert not fit.converged and fit.sd["gain"] == math.inf and fit.sd["theta"] < 1
 
 
+def test_a_profile_that_stays_level_beyond_the_standard_error(monkeypatch):
+    """The quadratic is made to seem five times too narrow, as one is beside a short ridge."""
+    summit = procedure.Procedure.summit
+
+    def narrowed(*arguments):
+        found = summit(*arguments)
+        return dataclasses.replace(found, axes=found.axes / 5)
+
+    monkeypatch.setattr(procedure.Procedure, "summit", narrowed)
+    with pytest.warns(ml.FilterWarning, match="is still level at .* So sd is too small"):
+        fit = ml.fit(OU(noise=0.3), DATA, FREE, starts=1, **QUICK)
+    assert fit.converged and "sd is too small: the profile of" in repr(fit)
+
+
 @pytest.mark.parametrize("may_refine", [False, True])
 def test_a_scan_leaves_a_peak_alone_that_only_the_time_step_makes(may_refine):
     """Signs that alternate suit a rate at which Euler's steps overshoot, but no true process."""
@@ -114,6 +128,7 @@ def test_a_profile_that_cannot_take_a_step_warns_and_gives_the_whole_range(monke
     monkeypatch.setattr(Surface, "room", lambda *_: 0.0)
     with pytest.warns(ml.FilterWarning, match="could not be followed beyond"):
         assert fit.profile("sigma").interval == (0, math.inf)
+    assert "It was cut short" in repr(fit.profile("sigma"))
 
 
 def test_a_budget_ends_the_fit_without_success():

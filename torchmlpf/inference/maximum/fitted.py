@@ -36,13 +36,14 @@ class Profile:
     stderr: Tensor
     cutoff: float
     _curve: tuple[np.ndarray, np.ndarray]
+    _is_cut_short: bool
 
     @property
     def _title(self) -> str:
         low, high = self.interval
-        return (
-            f"Profile of {self.name}: {100 * self.confidence:g}% interval {low:.4g} to {high:.4g}"
-        )
+        interval = f"{100 * self.confidence:g}% interval {low:.4g} to {high:.4g}"
+        remark = "\nIt was cut short, so the interval may be too wide." * self._is_cut_short
+        return f"Profile of {self.name}: {interval}{remark}"
 
     def __repr__(self) -> str:
         points = zip(self.values.tolist(), self.log_likelihood, self.stderr, strict=True)

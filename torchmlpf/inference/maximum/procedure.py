@@ -170,11 +170,12 @@ class Procedure:
         is_weak = involved(peak.axes, peak) & (ends is not None)
         ends = np.zeros(len(summit.centre)) if ends is None else ends
         ridge = find_ridge(self.surface, summit, ends, is_weak)
-        if ridge is not None:
-            axes = summit.axes if ridge.rises else summit.without(ridge.index)
-            ascent.move(ridge.points[0], axes)
-            self.progress.ridges += [ridge] * (not ridge.rises)
-        return ridge is not None
+        self.progress.shelf = ridge if ridge is not None and ridge.is_short else None
+        if ridge is None or ridge.is_short:
+            return False
+        ascent.move(ridge.points[0], summit.axes if ridge.rises else summit.without(ridge.index))
+        self.progress.ridges += [ridge] * (not ridge.rises)
+        return True
 
     def _goes_to_bounds(self, ascent: Ascent, ends: ndarray | None) -> bool:
         """Hold coordinates at the bounds that they lead to, and tell whether there are any."""

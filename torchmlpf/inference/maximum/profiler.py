@@ -84,13 +84,14 @@ class Profiler:
         low, high = np.where(
             is_open[order], space.ranges[:, number], values(np.where(is_open, 0, ends))[order]
         )
-        for (_, is_whole), last, is_unset in zip(sides, values(x[[0, -1]]), is_open, strict=True):
-            if is_unset and not is_whole:
-                warn(
-                    f"The profile of {name} could not be followed beyond {last:.4g}, where it had "
-                    "not yet fallen to its cutoff. So the interval runs to the end of the range, "
-                    "and may be too wide. Raise budget=, or give a level."
-                )
+        is_cut_short = is_open & ~np.array([is_whole for _, is_whole in sides])
+        for last in values(x[[0, -1]])[is_cut_short]:
+            warn(
+                f"The profile of {name} could not be followed beyond {last:.4g}, where it had not "
+                "yet fallen to its cutoff. So the interval runs to the end of the range, and may "
+                "be too wide. A profile has the options of its fit, so call fit again with a "
+                "larger budget, or with a narrower range."
+            )
         best = int((gains - 3 * errors).argmax())
         if gains[best] - 3 * errors[best] > summit.tolerance:
             warn(
@@ -101,4 +102,6 @@ class Profiler:
         at, heights, stderr = torch.from_numpy(points)
         line = values(grid)[order], self.height + curve[order]
         interval = float(low), float(high)
-        return Profile(name, interval, confidence, at, heights, stderr, cutoff, line)
+        return Profile(
+            name, interval, confidence, at, heights, stderr, cutoff, line, bool(is_cut_short.any())
+        )

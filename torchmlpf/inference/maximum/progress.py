@@ -19,6 +19,7 @@ class Progress:
         trace: the points that it has passed through, each with its estimated log-likelihood.
         ascent: the ascent of the highest mode, once the search is over.
         ridges: the flat ridges, each of whose coordinates that ascent holds fixed.
+        shelf: a ridge that is too short to be flat, but makes the standard errors too small.
         ends: -1 or 1, for each coordinate that is held at that end of its range.
         is_settled: whether the ascent has shown its estimator's maximum to be within the tolerance.
         bias: a bound on the time step's bias in the estimate, in standard errors.
@@ -31,6 +32,7 @@ class Progress:
     trace: list[tuple[ndarray, float]] = field(default_factory=list)
     ascent: Ascent | None = None
     ridges: list[Ridge] = field(default_factory=list)
+    shelf: Ridge | None = None
     ends: dict[int, int] = field(default_factory=dict)
     is_settled: bool = False
     bias: float = math.inf

@@ -154,7 +154,8 @@ def _shortfalls(
             "Stopped at its limit.",
             f"The fit did not converge within its limit, after {cost:.3g} particle-steps. {known} "
             f"Fit the result's model again with budget={10 * cost:.0e} or more, or use a larger "
-            "tolerance, a given level, or fewer free parameters.",
+            f"tolerance, a {'given' if procedure.level is None else 'lower'} level, or fewer free "
+            "parameters.",
         )
     elif not progress.is_settled and stop is not None:
         yield "Stopped at a limit.", f"The fit did not converge, as it met a limit. {stop} {known}"
@@ -215,6 +216,15 @@ def _oddities(
             f"The likelihood is flat along a direction in {named(is_flat)}, so the estimate there "
             "is arbitrary, its sd is infinite, and the fit does not count as converged. Either the "
             "data do not determine it, or this is a plateau. Fix a parameter, or try other starts.",
+        )
+    if (shelf := progress.shelf) is not None:
+        number = space.number_of[shelf.index]
+        name, value = space.labels[number], space.values(shelf.points)[0, number]
+        yield (
+            f"sd is too small: the profile of {name} is level as far as {value:.3g}.",
+            f"The likelihood is far from quadratic: the profile of {name} is still level at "
+            f"{value:.3g}. So sd is too small for it, and for the parameters that make up for it. "
+            "Use profile() for intervals, or fix one of them.",
         )
     if is_lost.any():
         yield (

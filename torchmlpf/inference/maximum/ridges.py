@@ -19,6 +19,7 @@ from .walk import Station, Summit, walk
 _MOST_TRIED = 2
 _ROUGH = 0.45  # the tolerance of a profile's first trial
 _FAR = 1.5  # A profile that stays level for so many of the space's units is flat.
+_TRADE = 0.7  # Two coordinates with a correlation below minus this make up for each other.
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,13 @@ class Ridge:
     Attributes:
         points: `(n, dim)`, along it. The first is the one to go on from.
         rises: whether it is not flat either, in which case that is its highest point.
+        is_short: whether it ends too soon to be flat, though far beyond what `sd` suggests.
     """
 
     index: int
     points: ndarray
     rises: bool = False
+    is_short: bool = False
 
 
 def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray) -> Ridge | None:
@@ -50,11 +53,14 @@ def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray
     # Beside the narrowest axis, a shorter one than this would need a sharp bend to leave a ridge.
     suspects = np.abs(directions.T[:-1][lengths[:-1] ** 2 > lengths[-1] / 8]).argmax(1).tolist()
     suspects = [i for i in dict.fromkeys(suspects) if not is_weak[i]][:_MOST_TRIED]
-    for index in [*np.flatnonzero(ends).tolist(), *suspects]:
+    queue, short = [*np.flatnonzero(ends).tolist(), *suspects], None
+    for index in queue:
         sign, far = (-int(ends[index]), math.inf) if ends[index] else (-1, _FAR)
         if not ends[index] and _falls_at_once(surface, summit, index):
             continue
         level = _level_part(surface, summit, index, sign, far)
+        if index in suspects:  # The ridge may lead the other way, on which its partner shrinks.
+            queue += [i for i in _partners(summit, index) if i not in queue and not is_weak[i]]
         if not level:
             continue
         best = max(level, key=lambda station: station.gain - station.error)
@@ -70,7 +76,26 @@ def find_ridge(surface: Surface, summit: Summit, ends: ndarray, is_weak: ndarray
             # The less a positive coordinate adds, the nearer to quadratic is what the others do.
             order = -1 if surface.space.is_bounded[index] else 1
             return Ridge(index, np.array([*[summit.centre, *points][::order], *back]))
-    return None
+        elif far_out := [s.z for s in level if _belies_sd(surface, summit, index, s)]:
+            short = Ridge(index, far_out[-1][None], is_short=True)
+    return short
+
+
+def _partners(summit: Summit, index: int) -> list[int]:
+    """Return the coordinate that best makes up for a fall in this one by rising, if any does."""
+    lengths = np.linalg.norm(summit.axes, axis=1).clip(min=1e-300)
+    correlations = summit.axes @ summit.axes[index] / (lengths * lengths[index])
+    return [int(correlations.argmin())] * bool(correlations.min() < -_TRADE)
+
+
+def _belies_sd(surface: Surface, summit: Summit, index: int, station: Station) -> bool:
+    """Tell whether a profile has fallen less than half as far as the standard error implies."""
+    space, number = surface.space, surface.space.number_of[index]
+    if number < 0:
+        return False
+    here, there = space.values(np.stack([summit.centre, station.z]))[:, number]
+    distance = abs(there - here) / np.linalg.norm(space.changes(summit.centre, summit.axes)[number])
+    return distance > 0.9 and station.gain - 2 * station.error > -(distance**2) / 4
 
 
 def _falls_at_once(surface: Surface, summit: Summit, index: int) -> bool:
