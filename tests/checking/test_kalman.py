@@ -1,9 +1,11 @@
 """On linear models, the residuals, the quantiles and the log scores are Kalman's."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
-from torch.distributions import MultivariateNormal, Normal
+from torch.distributions import MultivariateNormal, Normal, Poisson
 
 import torchmlpf as ml
 from tests import oracles
@@ -20,6 +22,7 @@ from tests.checking.common import (
     rows,
     variant,
 )
+from tests.checks import assert_within
 from torchmlpf.inference.checking import predictor
 
 GAPPY = np.array([NAN, 0.3, -0.5, NAN, NAN, 1.1, 0.9, *[NAN] * 12])
@@ -144,6 +147,20 @@ def test_open_sizes_give_the_residuals_of_continuous_time(engine):
     result = ml.check_fit(OU(), rows(), seed=0, engine=engine)
     assert result.proposal == "bootstrap" and result.level <= 5 and result.bias <= 0.03
     assert_matches(result, kalman(VALUES, None, LINE), bias=0.04)
+
+
+def test_the_printed_error_of_the_log_likelihood_is_its_spread_over_seeds():
+    texts = [repr(ml.check_fit(OU(), rows(), 0, 64, seed=seed)) for seed in range(40)]
+    values, errors = np.array([re.search(r"likelihood (\S+) ± (\S+)", t).groups() for t in texts]).T
+    ratio = values.astype(float).std(ddof=1) / np.sqrt(np.mean(errors.astype(float) ** 2))
+    assert_within(np.log(ratio), 0.0, 0.12)
+    assert "random residuals" not in texts[0]
+
+
+def test_a_check_of_counts_says_that_its_verdict_is_random():
+    counts = observing(lambda x: Poisson(x.exp()))
+    result = ml.check_fit(counts, [rows(np.array([0.0, 2, 1]))] * 2, 0, 256, seed=0)
+    assert all("p varies by seed" in repr(one) for one in (result, result[1]))
 
 
 def test_a_bias_that_the_pilots_noise_could_hide_is_not_called_none():

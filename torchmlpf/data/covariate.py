@@ -111,7 +111,8 @@ class Covariate(nn.Module):
             raise ValueError(
                 f"A covariate covers the times {self._span[0]:.12g} to {self._span[1]:.12g}, but "
                 f"the model runs from {first:.12g} to {last:.12g} and asked it for "
-                f"{float(at[~inside][0]):.{digits}g}. Extend its table, or shorten the data."
+                f"{float(at[~inside][0]):.{digits}g}. Extend its table, or shorten the data. "
+                "The model starts one gap before the first row, unless the data have a t0."
             )
         return value
 

@@ -59,7 +59,7 @@ def single_series(data: Any, mean: Tensor, call: str) -> Observations | Observed
     if mean.ndim != 2:
         first = ", ".join("0" * (mean.ndim - 2))
         raise ValueError(
-            f"{call} shows one filter, but this result has the batch axes "
+            f"{call} shows one series, but this result has the batch axes "
             f"{tuple(mean.shape[:-2])}. Pick an entry, as in result[{first}].{call}()."
         )
     return data

@@ -26,12 +26,13 @@ from ...results.display import (
 )
 from ...results.entries import Entry
 from ...results.plots import as_array
-from ...tables import table
+from ...tables import table, with_error
 from . import panels
 from .verdict import FALSE_ALARMS, Verdict, judge
 
 BAND = (0.05, 0.5, 0.95)
 _WORST, _FAULTS, _SHOWN = 3, 3, 8
+_MANY_TIES = 0.03  # Values that are this probable, on average, make the verdict depend on the seed.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,6 +84,8 @@ class FitCheck:
     _data: Any
     _probabilities: tuple[float, ...]
     _band: Tensor  # the quantiles at `BAND`
+    _ties: Tensor  # the predicted probability of each very value
+    _variances: Tensor  # each row's share of the Monte Carlo variance of `log_likelihood`
     _declined: str | None
 
     @property
@@ -108,9 +111,12 @@ class FitCheck:
 
     def __getitem__(self, index: int | tuple[int, ...]) -> FitCheck:
         entry = Entry.of(index, self.log_scores.shape[:-1], self._data)
-        names = "pit", "residuals", "quantiles", "_band", *["stderr"] * (self.stderr is not None)
+        names = "pit", "residuals", "quantiles", "_band", "_ties", *["stderr"] * (self.copies > 1)
         parts: dict[str, Any] = {name: entry.rows(getattr(self, name)) for name in names}
-        return replace(self, **parts, log_scores=entry.rows(self.log_scores, -1), _data=entry.data)
+        parts |= {
+            name: entry.rows(getattr(self, name), -1) for name in ("log_scores", "_variances")
+        }
+        return replace(self, **parts, _data=entry.data)
 
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the data, the quantiles, the residuals and the log scores.
@@ -216,11 +222,14 @@ class FitCheck:
             lines = [f"[{i}] {line}" for i, line in enumerate(lines)]
             lines += [f"({self._groups[0] - _SHOWN:,} more)"] * (self._groups[0] > _SHOWN)
         elif len(seen := self.residuals[~self.residuals.isnan()]):
-            finite, total = seen[seen.isfinite()], float(self.log_scores.sum())
+            if self._ties.nanmean() > _MANY_TIES:
+                lines += ["Counts and censored values get random residuals, so p varies by seed."]
+            error = self._variances.sum().abs().sqrt().clamp(min=1e-4) if self.copies > 1 else None
+            finite, total = seen[seen.isfinite()], with_error(self.log_scores.sum(), error)
             moments = ""
             if len(finite) > 1:
                 moments = f", mean {finite.mean():+.2f}, sd {finite.std():.2f}"
-            lines += [f"{count(len(seen), 'residual')}{moments}; log-likelihood {total:.2f}"]
+            lines += [f"{count(len(seen), 'residual')}{moments}; log-likelihood {total}"]
             lines += ["The worst rows:", self._worst_rows()]
         errors = []
         if self.stderr is not None and len(own := self.stderr[self.residuals.abs() < 3]):

@@ -159,6 +159,16 @@ def _log_scores(problem: Problem, run: Run) -> Tensor:
     return scores.masked_fill(blank, 0.0)
 
 
+def _variance_shares(run: Run, scores: Tensor) -> Tensor:
+    """Return each row's share `(B, T)` of the variance of the summed log scores.
+
+    It is NaN with one replicate.
+    """
+    misses = (run.increments[:, :, 0] - scores[:, None]).expm1().nan_to_num(0.0, 0.0)
+    misses, count = misses - misses.mean(1, keepdim=True), misses.shape[1]
+    return (misses * misses.sum(-1, keepdim=True)).sum(1) / (count * (count - 1))
+
+
 def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
     problem, rung, wanted = context.problem, sizes.rung, _wanted(context)
 
@@ -166,12 +176,13 @@ def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> Fi
         return values.reshape(*problem.batch, *values.shape[1:])
 
     quantiles = found.quantiles.transpose(1, 2).to(problem.dynamics.dtype)
+    scores = _log_scores(problem, found.run)
     return FitCheck(
         pit=shaped(0.5 * torch.special.erfc(-found.residuals / math.sqrt(2))),
         residuals=shaped(found.residuals),
         stderr=shaped(found.stderr) if rung.replicates > 1 else None,
         quantiles=shaped(quantiles[:, : len(wanted)]),
-        log_scores=shaped(_log_scores(problem, found.run)),
+        log_scores=shaped(scores),
         level=rung.level,
         bias=sizes.bias,
         particles=rung.particles,
@@ -184,5 +195,7 @@ def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> Fi
         _data=tuple(data) if isinstance(data, (list, tuple)) else data,
         _probabilities=wanted,
         _band=shaped(quantiles[:, len(wanted) :]),
+        _ties=shaped(found.ties),
+        _variances=shaped(_variance_shares(found.run, scores)),
         _declined=context.declined,
     )

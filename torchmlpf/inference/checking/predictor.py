@@ -44,6 +44,7 @@ class Predictions:
     Attributes:
         run: the filter itself.
         residuals, stderr: `(B, T, k)`, which are also NaN where a value is missing.
+        ties: `(B, T, k)`, the predicted probability of the very value, as a count has one.
         quantiles: `(B, T, Q, k)`, at the probabilities asked for.
         probes: `(B, T, 2, k)`, the quantiles at `PROBES`.
         shares: `(B, T, R, m, k)`: each replicate's share of draws at or below these `probes`, and
@@ -54,6 +55,7 @@ class Predictions:
     run: Run
     residuals: Tensor
     stderr: Tensor
+    ties: Tensor
     quantiles: Tensor
     probes: Tensor
     shares: Tensor
@@ -133,6 +135,7 @@ class _Sweep:
         shapes = {
             "residuals": (width,),
             "stderr": (width,),
+            "ties": (width,),
             "quantiles": (len(predictor.probabilities), width),
             "probes": (len(PROBES), width),
             "shares": (copies, len(PROBES) * (1 + (earlier is not None)), width),
@@ -263,6 +266,7 @@ class _Sweep:
         return {
             "residuals": scores.masked_fill(missing, math.nan),
             "stderr": errors.masked_fill(missing, math.nan),
+            "ties": ((draws == points)[:, 0].sum(1) / x.shape[2]).masked_fill(missing, math.nan),
             "quantiles": quantiles,
             "probes": probes,
             "shares": torch.stack(shares, 2) / x.shape[2],
