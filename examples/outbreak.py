@@ -65,7 +65,7 @@ def main():
     names = ["beta"] if args.quick else ["beta", "sigma", "toll", "first"]
     free = dict.fromkeys(names, constraints.positive)
     data = ml.Observations(early, unit="7D")
-    fit = ml.fit(Cholera(), data, free, level=level, proposal="bootstrap", seed=0)
+    fit = ml.fit(Cholera(), data, free, level=level, seed=0)
     print(fit)
 
     # The weeks to come are rows of NaN, which both calls fill with a forecast.
