@@ -85,7 +85,7 @@ class FitCheck:
     _probabilities: tuple[float, ...]
     _band: Tensor  # the quantiles at `BAND`
     _ties: Tensor  # the predicted probability of each very value
-    _variances: Tensor  # each row's share of the Monte Carlo variance of `log_likelihood`
+    _variance: Tensor | None  # the Monte Carlo variance of `log_likelihood`
     _declined: str | None
 
     @property
@@ -113,10 +113,9 @@ class FitCheck:
         entry = Entry.of(index, self.log_scores.shape[:-1], self._data)
         names = "pit", "residuals", "quantiles", "_band", "_ties", *["stderr"] * (self.copies > 1)
         parts: dict[str, Any] = {name: entry.rows(getattr(self, name)) for name in names}
-        parts |= {
-            name: entry.rows(getattr(self, name), -1) for name in ("log_scores", "_variances")
-        }
-        return replace(self, **parts, _data=entry.data)
+        if self._variance is not None:
+            parts["_variance"] = entry.pick(self._variance)
+        return replace(self, **parts, log_scores=entry.rows(self.log_scores, -1), _data=entry.data)
 
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the data, the quantiles, the residuals and the log scores.
@@ -224,7 +223,7 @@ class FitCheck:
         elif len(seen := self.residuals[~self.residuals.isnan()]):
             if self._ties.nanmean() > _MANY_TIES:
                 lines += ["Counts and censored values get random residuals, so p varies by seed."]
-            error = self._variances.sum().abs().sqrt().clamp(min=1e-4) if self.copies > 1 else None
+            error = None if self._variance is None else self._variance.sum().sqrt().clamp(min=1e-4)
             finite, total = seen[seen.isfinite()], with_error(self.log_scores.sum(), error)
             moments = ""
             if len(finite) > 1:

@@ -159,21 +159,17 @@ def _log_scores(problem: Problem, run: Run) -> Tensor:
     return scores.masked_fill(blank, 0.0)
 
 
-def _variance_shares(run: Run, scores: Tensor) -> Tensor:
-    """Return each row's share `(B, T)` of the variance of the summed log scores.
-
-    It is NaN with one replicate.
-    """
+def _total_variance(run: Run, scores: Tensor) -> Tensor:
+    """Return the variance `(B,)` of the summed log scores, from two or more replicates."""
     misses = (run.increments[:, :, 0] - scores[:, None]).expm1().nan_to_num(0.0, 0.0)
-    misses, count = misses - misses.mean(1, keepdim=True), misses.shape[1]
-    return (misses * misses.sum(-1, keepdim=True)).sum(1) / (count * (count - 1))
+    return misses.sum(-1).var(1) / run.rung.replicates
 
 
 def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
     problem, rung, wanted = context.problem, sizes.rung, _wanted(context)
 
     def shaped(values: Tensor) -> Tensor:
-        return values.reshape(*problem.batch, *values.shape[1:])
+        return values.reshape((*problem.batch, *values.shape[1:]))
 
     quantiles = found.quantiles.transpose(1, 2).to(problem.dynamics.dtype)
     scores = _log_scores(problem, found.run)
@@ -196,6 +192,6 @@ def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> Fi
         _probabilities=wanted,
         _band=shaped(quantiles[:, len(wanted) :]),
         _ties=shaped(found.ties),
-        _variances=shaped(_variance_shares(found.run, scores)),
+        _variance=shaped(_total_variance(found.run, scores)) if rung.replicates > 1 else None,
         _declined=context.declined,
     )

@@ -257,7 +257,7 @@ class _Sweep:
             marks = torch.cat([probes, self.earlier.probes[place].to(x.dtype)], 1)
         shares = [(draws <= mark[:, None, None]).sum(2) for mark in marks.unbind(1)]
 
-        tails, above = Tails.counted(draws, points, jitter)
+        tails, above, ties = Tails.counted(draws, points, jitter)
         wanted = ~missing & torch.tensor(traits.has_tails, device=x.device)
         if traits.is_slow:
             wanted &= tails.pooled < math.log(_RARE)
@@ -266,7 +266,7 @@ class _Sweep:
         return {
             "residuals": scores.masked_fill(missing, math.nan),
             "stderr": errors.masked_fill(missing, math.nan),
-            "ties": ((draws == points)[:, 0].sum(1) / x.shape[2]).masked_fill(missing, math.nan),
+            "ties": ties.masked_fill(missing, math.nan),
             "quantiles": quantiles,
             "probes": probes,
             "shares": torch.stack(shares, 2) / x.shape[2],

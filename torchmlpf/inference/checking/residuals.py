@@ -40,10 +40,11 @@ class Tails:
         return Tails(means.log() + top[:, 0], carriers * terms.shape[1] * terms.shape[2])
 
     @staticmethod
-    def counted(draws: Tensor, points: Tensor, jitter: Tensor) -> tuple[Tails, Tensor]:
+    def counted(draws: Tensor, points: Tensor, jitter: Tensor) -> tuple[Tails, Tensor, Tensor]:
         """Count the draws `(n, R, N, k)` on the rarer side of the data, and say if that is above.
 
-        A draw that equals the data counts as below them by the share `jitter`, `(n, k)`.
+        A draw that equals the data counts as below them by the share `jitter`, `(n, k)`. The last
+        result is the share of such draws.
         """
         size, share = draws.shape[2], jitter[:, None]
         less, equal = (draws < points).sum(2), (draws == points).sum(2)
@@ -52,7 +53,7 @@ class Tails:
         part = torch.where(above[:, None], 1 - share, share)
         total, squares = beyond + part * equal, beyond + part.square() * equal
         carriers = (total.sum(1).square() / squares.sum(1)).nan_to_num(0.0)
-        return Tails((total / size).log(), carriers), above
+        return Tails((total / size).log(), carriers), above, (equal / size).mean(1)
 
     @property
     def pooled(self) -> Tensor:
