@@ -56,6 +56,10 @@ def _smooth(model, level=3, particles=200, **options):
     return ml.smooth(model, _data(), level, particles, paths=4, **options).paths
 
 
+def _check_fit(model, level=3, particles=200, **options):
+    return ml.check_fit(model, _data(), level, particles, **options).residuals
+
+
 def _convergence(model, level=3, particles=200, **options):
     options = {"replicates": 16, "coupling": "sorted", **options}
     with warnings.catch_warnings():
@@ -72,4 +76,12 @@ def _simulate(model, level=3, particles=200, **options):
 
 
 # Each is `(model, level, particles, **options) -> a tensor of its results`.
-CALLS = [_particle_filter, _multilevel_filter, _smooth, _convergence, _expectation, _simulate]
+CALLS = [
+    _particle_filter,
+    _multilevel_filter,
+    _smooth,
+    _check_fit,
+    _convergence,
+    _expectation,
+    _simulate,
+]

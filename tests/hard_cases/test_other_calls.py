@@ -200,7 +200,17 @@ def test_an_rmse_whose_square_overflows_is_just_a_loose_one():
     assert ml.multilevel_filter(OU(), DATA, rmse=1e200, seed=0).log_likelihood.isfinite()
 
 
-@pytest.mark.parametrize("call", [unbiased, likelihood, enkf, multilevel_enkf, barrier])
+def smooth(model, **options):
+    return ml.smooth(model, DATA, **options)
+
+
+def check(model, **options):
+    return ml.check_fit(model, DATA, **options)
+
+
+@pytest.mark.parametrize(
+    "call", [unbiased, likelihood, enkf, multilevel_enkf, barrier, smooth, check]
+)
 def test_ctrl_c_stops_the_work(call):
     calls = []
 

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+import types
 
 import numpy as np
 import pytest
@@ -14,13 +15,14 @@ from tests.checks import assert_within
 from tests.maximum.common import DATA, FREE, OU, POSITIVE, REAL, VALUES, kalman, maximum
 from torchmlpf.engines.context import call_context
 from torchmlpf.inference.batches import Batches
-from torchmlpf.inference.maximum import procedure
+from torchmlpf.inference.maximum import procedure, ridges
 from torchmlpf.inference.maximum.flats import _scan
 from torchmlpf.inference.maximum.levels import Choice
 from torchmlpf.inference.maximum.newton import Ascent, Peak
 from torchmlpf.inference.maximum.proposal import keep_up
 from torchmlpf.inference.maximum.space import Space
 from torchmlpf.inference.maximum.surface import Estimator, Surface
+from torchmlpf.inference.maximum.walk import Station, Summit
 
 QUICK = {"level": 0, "seed": 0}
 
@@ -66,6 +68,25 @@ def test_a_profile_that_stays_level_beyond_the_standard_error(monkeypatch):
     with pytest.warns(ml.FilterWarning, match="is still level at .* So sd is too small"):
         fit = ml.fit(OU(noise=0.3), DATA, FREE, starts=1, **QUICK)
     assert fit.converged and "sd is too small: the profile of" in repr(fit)
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_ridge_is_also_sought_where_a_partner_shrinks(sign, monkeypatch):
+    """The profile of theta falls, if slowly. Sigma's is level, but is tried only as its partner."""
+
+    def walk(surface, summit, index, *_):
+        z = summit.centre - np.eye(2)[index]
+        yield Station(z, [-0.3, 0.0][index], 0.01, 1.0, 1.0)
+
+    monkeypatch.setattr(ridges, "walk", walk)
+    surface = types.SimpleNamespace(space=Space(OU(), FREE))
+    axes = np.array([[0.5, 0.02], [0.3 * sign, -0.02 * sign]])
+    summit = Summit(surface.space.start, axes, np.ones(2), Estimator(()), 0.1)
+    found = ridges.find_ridge(surface, summit, np.zeros(2), np.zeros(2, bool))
+    if sign < 0:
+        assert found.index == 1 and found.is_short
+    else:
+        assert found is None
 
 
 @pytest.mark.parametrize("may_refine", [False, True])
