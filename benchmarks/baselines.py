@@ -23,7 +23,7 @@ import torch
 import torchmlpf as ml
 from benchmarks import field, problems
 from benchmarks.peers import run_peer
-from torchmlpf.sde.schemes import SCHEMES
+from torchmlpf.steps.schemes import SCHEMES
 
 SCALARS = {"ou": "OU", "nlm": "NLM", "tbill": "T-bill"}
 # A library is timed on the sizes of cloud at which it is fastest.

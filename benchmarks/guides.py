@@ -13,10 +13,10 @@ import numpy as np
 
 import torchmlpf as ml
 from benchmarks.field import STUDIES, Study
-from torchmlpf.engines.context import Context
-from torchmlpf.engines.guide.doubts import check
-from torchmlpf.engines.options import Options
-from torchmlpf.sde.proposals.guided import GUIDED
+from torchmlpf.calls.call import Call
+from torchmlpf.calls.options import Options
+from torchmlpf.guides.diagnostics import check
+from torchmlpf.steps.proposals.guided import GUIDED
 from torchmlpf.tables import table
 
 MODELS = [
@@ -27,8 +27,8 @@ MODELS = [
 
 
 def new_context(model, data):
-    context = Context(Options(engine="fused", seed=0))
-    return context, context.options.rung(context.prepare(model, data))
+    runner = Call(Options(engine="fused", seed=0))
+    return runner, runner.options.rung(runner.prepare(model, data))
 
 
 def least_seconds(*runs, repeats=5):
@@ -50,14 +50,14 @@ def gains(model, data):
 
 
 def costs(model, data):
-    context, rung = new_context(model, data)
+    runner, rung = new_context(model, data)
     many = rung.replace(level=6, particles=4096, replicates=2)
     blind, steered = least_seconds(
-        lambda: context.run(many, 0), lambda: context.run(many.with_proposal(GUIDED), 0)
+        lambda: runner.run(many, 0), lambda: runner.run(many.with_proposal(GUIDED), 0)
     )
-    guides = context.guides
+    guides = runner.guides
     large, fitting, checking = least_seconds(
-        lambda: context.run(rung.replace(level=4, particles=100_000), 0),
+        lambda: runner.run(rung.replace(level=4, particles=100_000), 0),
         lambda: new_context(model, data)[0].guides.own,
         lambda: check(guides, guides.own.fit, 0.02, 0),
     )

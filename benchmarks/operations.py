@@ -14,8 +14,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmlpf as ml
-from tests.engines.parts import context_for, make_rung
-from torchmlpf.engines.problem import validate
+from tests.engines.parts import make_rung, runner_for
+from torchmlpf.problem.validation import validate
 
 RUNGS = {
     "one filter": make_rung(4, 1000),
@@ -37,7 +37,7 @@ class Counter(TorchDispatchMode):
 def launches(rung, rows):
     problem = validate(ml.models.NLM(), ml.Observations(torch.zeros(rows, device="meta"), dt=0.5))
     with Counter() as counter:
-        context_for(problem, "torch").run(rung, seed=0)
+        runner_for(problem, "torch").run(rung, seed=0)
     return counter.count
 
 

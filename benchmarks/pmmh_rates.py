@@ -15,8 +15,8 @@ import torchmlpf as ml
 from benchmarks.slopes import Curve
 from tests import oracles
 from tests.engines.parts import make_rung
-from torchmlpf.engines.context import Context
-from torchmlpf.engines.options import Options
+from torchmlpf.calls.call import Call
+from torchmlpf.calls.options import Options
 from torchmlpf.inference.mcmc.estimates import Sum
 from torchmlpf.inference.mcmc.ladder import Design, GrowingLadder
 from torchmlpf.inference.mcmc.runner import ChainRunner
@@ -52,7 +52,7 @@ def cost_against_mse(example, count=None, repeats=16, seed=0):
     )
 
     def make_target(seed):
-        return Target(Context(Options(seed=seed)), model(), data, prior, None)
+        return Target(Call(Options(seed=seed)), model(), data, prior, None)
 
     problem = make_target(seed).problem
 

@@ -18,7 +18,7 @@ import torchmlpf as ml
 from benchmarks.field import STUDIES
 from benchmarks.scaling import OU, added_megabytes, seconds
 from tests import oracles
-from tests.filters.smoother.common import LINEAR, Well
+from tests.filters.smoothing.common import LINEAR, Well
 from torchmlpf.tables import table
 
 

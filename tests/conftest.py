@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchmlpf as ml
-from torchmlpf.sde import seeds
+from torchmlpf import seeds
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:

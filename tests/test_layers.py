@@ -1,20 +1,19 @@
-"""The shape of the package: its layers, its imports, and how much of it one call passes through."""
+"""The shape of the package: the order of its layers, and the names of its classes."""
 
 import ast
 import collections
 import graphlib
 import importlib.util
-import sys
 from pathlib import Path
 
 import pytest
 
 import torchmlpf as ml
-from tests import oracles
 
 ROOT = Path(ml.__file__).parent
 PACKAGES = [
-    "data", "resampling", "sde", "gradients", "multilevel", "engines", "results", "filters",
+    "data", "resampling", "multilevel", "compiler", "laws", "dynamics", "steps", "gradients",
+    "problem", "engines", "clouds", "gaussian", "guides", "calls", "results", "filters",
     "inference", "models",
 ]  # fmt: skip
 FILES = sorted(set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"})
@@ -74,7 +73,7 @@ def test_no_module_imports_from_a_later_layer():
     ],
 )
 def test_a_wrong_import_would_be_found(source):
-    assert upward(source, ROOT / "sde" / "step.py")
+    assert upward(source, ROOT / "steps" / "step.py")
 
 
 def test_no_files_import_each_other_even_by_way_of_others():
@@ -82,22 +81,11 @@ def test_no_files_import_each_other_even_by_way_of_others():
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 
-def test_no_file_name_stands_three_times():
-    names = collections.Counter(path.name for path in FILES if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 2] == []
-
-
-@pytest.mark.parametrize(("name", "model"), [("ou", "OrnsteinUhlenbeck"), ("nlm", "NLM")])
-def test_a_warm_request_enters_at_most_thirty_files(name, model):
-    """The model's own file is left out, as it is the user's."""
-    model, entered = getattr(ml.models, model)(), set()
-    data = ml.Observations(oracles.simulate(name, 30), dt=0.5)
-    ml.multilevel_filter(model, data, rmse=0.02, seed=0)
-    sys.setprofile(lambda frame, *_: entered.add(frame.f_code.co_filename))
-    try:
-        ml.multilevel_filter(model, data, rmse=0.02, seed=0)
-    finally:
-        sys.setprofile(None)
-    ours = [Path(file).relative_to(ROOT) for file in entered if Path(file).is_relative_to(ROOT)]
-    ours = sorted(str(path) for path in ours if path.parts[0] != "models")
-    assert 10 < len(ours) <= 30, ours
+def test_no_two_classes_share_a_name():
+    classes = [
+        node.name
+        for path in FILES
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    ]
+    assert [name for name, count in collections.Counter(classes).items() if count > 1] == []

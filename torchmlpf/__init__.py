@@ -20,13 +20,13 @@ from .filters.unbiased import unbiased_filter
 from .inference.checking import check_fit
 from .inference.maximum import fit
 from .inference.mcmc import multilevel_pmmh, pmmh
+from .laws.censored import Censored
+from .laws.exact import Exact
+from .laws.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 from .model import Diffusion, LevySDE
 from .models.adapter import from_torchsde
 from .results.filtering import FilterResult
 from .results.signed import Signed
-from .sde.censored import Censored
-from .sde.exact import Exact
-from .sde.levy.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable
 
 # A model or a `Signed` that release 0.1 pickled names its class by one of these modules.
 for _old, _class in {"covariate": Covariate, "sde.measures": LevyMeasure, "signed": Signed}.items():

@@ -6,9 +6,7 @@ computed from the old values stays as it was, so the call has to know of it.
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -26,6 +24,7 @@ _LAYOUT_ONLY = frozenset(
 )
 # These take values from their first argument, and only the layout from the second.
 _FIRST_ONLY = frozenset({"to", "type_as", "expand_as", "view_as", "reshape_as"})
+_MARK = "_torchmlpf_derived_from"
 
 
 class Lineage(TorchFunctionMode):
@@ -61,31 +60,24 @@ class Lineage(TorchFunctionMode):
             self.derived[tensor] = sources
         return result
 
-    def derivations(self, tensors: Mapping[str, Tensor]) -> dict[str, Derivation]:
-        """Return, by name, what is left of the computations on each of `tensors`."""
+    def mark_derived(self, tensors: Mapping[str, Tensor]) -> dict[str, tuple[Tensor, bool]]:
+        """Mark each living tensor with the names of the `tensors` that it was computed from.
+
+        The marks are attributes, so they go with every copy and pickle. For each name that was
+        used, this returns its present value and whether a plain number or array was made from it.
+        """
         found = {}
         for name, source in tensors.items():
             results = [
-                weakref.ref(tensor)
-                for tensor, sources in self.derived.items()
-                if id(source) in sources and tensor is not source
+                t for t, ids in self.derived.items() if id(source) in ids and t is not source
             ]
-            converted = id(source) in self.converted
-            if (results or converted) and not source.is_meta:
-                found[name] = Derivation(source.detach().clone(), results, converted)
+            for result in results:
+                vars(result)[_MARK] = (*vars(result).get(_MARK, ()), name)
+            if (results or id(source) in self.converted) and not source.is_meta:
+                found[name] = source.detach().clone(), id(source) in self.converted
         return found
 
 
-@dataclass(frozen=True)
-class Derivation:
-    """What a constructor made of one of its model's tensors.
-
-    Attributes:
-        value: the tensor's value at the end of the constructor.
-        results: the tensors that were computed from it.
-        converted: whether a plain number or an array was made from it.
-    """
-
-    value: Tensor
-    results: list[weakref.ref[Tensor]]
-    converted: bool
+def is_derived(tensor: Tensor, name: str) -> bool:
+    """Tell whether a model's constructor computed this tensor from its parameter `name`."""
+    return name in vars(tensor).get(_MARK, ())

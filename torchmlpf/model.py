@@ -13,16 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.utils.weak import WeakIdKeyDictionary
 
-from .lineage import Derivation, Lineage
+from .lineage import Lineage
 
 Module = TypeVar("Module", bound=nn.Module)
 
 SETTINGS = frozenset({"noise_type", "measure", "state_names", "accumulators"})
 
-# This is kept apart from the models, so that they can still be pickled and copied.
-_derivations: Any = WeakIdKeyDictionary()
+_MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+_DERIVED = "_torchmlpf_derived"  # the attribute of a model that holds its `derivations`
 
 
 def _is_numeric(value: Any) -> bool:
@@ -44,18 +43,18 @@ def _watched(constructor: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(constructor)
     def construct(model: nn.Module, /, *args: Any, **kwargs: Any) -> None:
-        if model in _derivations:  # The constructor of a subclass is already being watched.
+        if _DERIVED in vars(model):  # The constructor of a subclass is already being watched.
             return constructor(model, *args, **kwargs)
 
         def is_parameter(tensor: Tensor) -> bool:
             buffers = vars(model).get("_buffers", {}).values()
             return isinstance(tensor, nn.Parameter) or any(tensor is own for own in buffers)
 
-        _derivations[model] = {}
+        vars(model)[_DERIVED] = {}
         with Lineage(is_parameter) as lineage:
             constructor(model, *args, **kwargs)
         if "_parameters" in vars(model):
-            _derivations[model] = lineage.derivations(named_tensors(model))
+            vars(model)[_DERIVED] = lineage.mark_derived(named_tensors(model))
 
     return construct
 
@@ -129,6 +128,15 @@ class Diffusion(nn.Module):
         if numeric and name in self.__dict__.get("_buffers", ()) and is_declared(self, name):
             value = as_parameter(name, value)
         super().__setattr__(name, value)
+
+    def __copy__(self) -> Diffusion:
+        """Return a model whose values can be set apart. It shares all tensors that are learned."""
+        declared = [value for name, value in self.named_buffers() if is_declared(self, name)]
+        own = {id(value): value.clone() for value in declared if not value.requires_grad}
+        twin = rebuilt(self, lambda _, tensor: own.get(id(tensor), tensor))
+        for name in _MODULE_ATTRIBUTES:
+            vars(twin)[name] = copy.copy(vars(twin)[name])
+        return twin
 
     def initial(self) -> Any:
         """Return the state at `t0`, as a point of shape `(dim,)` or as a `Distribution`.
@@ -252,9 +260,14 @@ def is_declared(model: Diffusion, name: str) -> bool:
     return any(isinstance(vars(c).get(name), _Declared) for c in type(model).__mro__)
 
 
-def derivations(model: Diffusion) -> dict[str, Derivation]:
-    """Return what the model's constructor computed from its parameters, by their names."""
-    return _derivations.get(model, {})
+def derivations(model: Diffusion) -> dict[str, tuple[Tensor, bool]]:
+    """Return what `Lineage.mark_derived` found at the end of the model's constructor."""
+    return vars(model).get(_DERIVED, {})
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Tell whether an attribute of a model is torch's or the library's, and not the user's."""
+    return name in _MODULE_ATTRIBUTES or name in (*SETTINGS, _DERIVED)
 
 
 def weighing_method(model: Diffusion) -> str | None:

@@ -10,7 +10,7 @@ import torch
 from torch import distributions as laws
 
 import torchmlpf as ml
-from torchmlpf.engines.constants import Constants
+from torchmlpf.engines.tensor.constants import Constants
 
 NAN, DOUBLE = math.nan, torch.float64
 ROWS = [0.3, 1.9, NAN, -0.4]

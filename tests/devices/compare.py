@@ -16,12 +16,12 @@ import torch
 import torchmlpf as ml
 from tests.devices import stand_in
 from tests.devices.cases import CASES
-from torchmlpf.engines.tensor import TensorFilter
+from torchmlpf.engines.tensor.filter import TensorFilter
 from torchmlpf.filters import simulation
 from torchmlpf.filters.barrier import pilot
 from torchmlpf.filters.ensemble.sweep import sweep
 from torchmlpf.gradients.recompute import _Recomputed
-from torchmlpf.sde import noise
+from torchmlpf.steps import noise
 
 PACKAGE = str(Path(ml.__file__).parent)
 # A time loop runs while one of these functions has given a value to the variable beside it.

@@ -24,7 +24,7 @@ EVENTS, SPANS = {"read in motion": None}, {"read in recompute": None}
 LISTED = {
     "constant diffusion": {FIRST_USE: 1},
     "constants": {FIRST_USE: 5},
-    "changing constants": {FIRST_USE: 1 + 2 * T, "read in dynamics": 2 * T},
+    "changing constants": {FIRST_USE: 1 + 2 * T, "read in batched": 2 * T},
     "binomial": {FIRST_USE: 1},
     "cholesky factor": {FIRST_USE: 2},
     "covariance": {FIRST_USE: 2, "read in densities": T},
@@ -50,7 +50,7 @@ LISTED = {
 }
 UNKEPT = {
     "number not kept": {"send in densities": T},
-    "diffusion not kept": {"send in densities": T, "send in dynamics": 2 * T},
+    "diffusion not kept": {"send in densities": T, "send in batched": 2 * T},
 }
 
 

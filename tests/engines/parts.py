@@ -1,11 +1,12 @@
 """Rungs and contexts for the tests that go below the public calls."""
 
-from torchmlpf.engines.context import Context
-from torchmlpf.engines.options import Options
+from torchmlpf.calls.call import Call
+from torchmlpf.calls.options import Options
+from torchmlpf.calls.runner import Runner
 from torchmlpf.engines.rung import Rung
 from torchmlpf.resampling.resampler import COUPLINGS, RESAMPLINGS, Resampler
-from torchmlpf.sde.schemes import SCHEMES
-from torchmlpf.sde.step import Step
+from torchmlpf.steps.schemes import SCHEMES
+from torchmlpf.steps.step import Step
 
 
 def make_rung(
@@ -25,7 +26,5 @@ def make_rung(
     return Rung(Step(SCHEMES[scheme]), resampler, level, particles, replicates, coupled, discount)
 
 
-def context_for(problem, engine="auto"):
-    context = Context(Options(engine=engine))
-    context.use(problem)
-    return context
+def runner_for(problem, engine="auto"):
+    return Runner.of(Call(Options(engine=engine)), problem)

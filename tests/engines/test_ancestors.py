@@ -8,8 +8,8 @@ from torch.distributions import Uniform
 import torchmlpf as ml
 from tests.checks import assert_within
 from tests.engines.agreement import MANY, observations, standard_error
-from tests.engines.parts import context_for, make_rung
-from torchmlpf.engines.problem import validate
+from tests.engines.parts import make_rung, runner_for
+from torchmlpf.problem.validation import validate
 
 METHODS = {
     "systematic": {},
@@ -45,7 +45,7 @@ class Sieve(ml.Diffusion):
 def watched(model, data, rung, engine):
     """The run, and its states, normalised weights and ancestors: `(T, R, sides, N, ...)`."""
     histories = []
-    run = context_for(validate(model, data), engine).run(rung, 0, callback=histories.append)
+    run = runner_for(validate(model, data), engine).run(rung, 0, callback=histories.append)
     states, log_weights, ancestors = (
         torch.cat([getattr(history, name) for history in histories])[:, 0]
         for name in ("states", "log_weights", "ancestors")
@@ -155,7 +155,7 @@ def test_moments_are_not_spoilt_by_rounding(tail, functional, dtype, engine, dev
             return torch.where(x[..., 0] > -0.9, -x[..., 0].square(), tail)
 
     data = observations([0.0, 0.0], device, dtype, dt=1.0)
-    run = context_for(validate(Cut(), data, functional=functional), engine).run(
+    run = runner_for(validate(Cut(), data, functional=functional), engine).run(
         make_rung(0, 1100, 20), 0
     )
     weights = run.log_weights[0, :, 0].double().softmax(-1)
@@ -171,8 +171,8 @@ def test_watching_changes_nothing(method, engine, device):
     """The cloud is large enough that the fused engine stops and starts again on the way."""
     problem = validate(Sieve(), observations([[0.9, 0.5]] * 6, device, dt=1.0))
     rung, histories = make_rung(1, 3000, 200 if engine == "fused" else 2, **METHODS[method]), []
-    plain = context_for(problem, engine).run(rung, 0)
-    seen = context_for(problem, engine).run(
+    plain = runner_for(problem, engine).run(rung, 0)
+    seen = runner_for(problem, engine).run(
         rung, 0, callback=lambda history: histories.append(history.first)
     )
     assert len(histories) > 1 and torch.equal(plain.states, seen.states)

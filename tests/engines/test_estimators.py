@@ -10,10 +10,10 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_rejects, assert_within
 from tests.engines.agreement import MANY, assert_unbiased, observations, over, sides, standard_error
-from tests.engines.parts import context_for, make_rung
-from torchmlpf.engines.problem import validate
-from torchmlpf.sde import schemes
-from torchmlpf.sde.schemes.euler import Euler
+from tests.engines.parts import make_rung, runner_for
+from torchmlpf.problem.validation import validate
+from torchmlpf.steps import schemes
+from torchmlpf.steps.schemes.euler import Euler
 
 VALUES = np.array([0.7, -0.6, 0.7, -0.6, 0.5])
 
@@ -83,7 +83,7 @@ def test_each_side_of_a_pair_with_one_ancestry_is_a_filter(
     problem = validate(ml.models.OrnsteinUhlenbeck(), observations(VALUES, device, dt=0.5))
     rung = make_rung(1, 20, 4000, True, resampling=resampling, ess_threshold=threshold, joint=joint)
     histories = []
-    run = context_for(problem, engine).run(rung, 0, callback=histories.append)
+    run = runner_for(problem, engine).run(rung, 0, callback=histories.append)
     for side in (0, 1):
         exact = oracles.ou_filter(VALUES, 1 - side)
         running = as_array(run.increments[0, :, side].cumsum(-1))
@@ -113,7 +113,7 @@ def test_a_side_is_unbiased_though_the_other_often_dies(options, engine, device)
     values = np.array([0.3, 0.5, -0.1])
     problem = validate(Boxed(theta=3.0), observations(values, device, dt=0.5))
     rung = make_rung(1, 3, 20_000, coupled=True, **options)
-    totals = context_for(problem, engine).run(rung, 0).increments[0, :, :2].sum(-1)
+    totals = runner_for(problem, engine).run(rung, 0).increments[0, :, :2].sum(-1)
     assert (totals.isinf().sum(-1) == 1).double().mean() > 0.1
     for side in (0, 1):
         exact = oracles.grid_filter(
@@ -126,7 +126,7 @@ def test_a_side_is_unbiased_though_the_other_often_dies(options, engine, device)
 def variance_rate(model, name, engine, device, **options):
     """Over levels 2 to 6, of the fine less the coarse log-likelihood."""
     problem = validate(model, observations(oracles.simulate(name, 12), device, dt=0.5))
-    runner, variances = context_for(problem, engine), []
+    runner, variances = runner_for(problem, engine), []
     for level in range(2, 7):
         rung = make_rung(level, 200, 100, coupled=True, **options)
         fine, coarse = runner.run(rung, level).increments[0].sum(-1).unbind(1)
@@ -167,7 +167,7 @@ def test_an_increment_is_the_weighted_mean_of_the_potentials(engine, device):
     values = np.full(5, 0.6)
     problem = validate(ml.models.OrnsteinUhlenbeck(), observations(values, device, dt=0.5))
     histories = []
-    run = context_for(problem, engine).run(make_rung(0, 200, 100), 0, callback=histories.append)
+    run = runner_for(problem, engine).run(make_rung(0, 200, 100), 0, callback=histories.append)
     states = torch.cat([history.states for history in histories])[:, 0, :, 0, :, 0]
     potentials = (-((states - 0.6) ** 2) / 0.4).exp() / math.sqrt(0.4 * math.pi)
     exact = oracles.ou_filter(values, 0).log_likelihood

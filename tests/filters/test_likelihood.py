@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader
 
 import torchmlpf as ml
 from tests import oracles
+from torchmlpf.compiler.tracer import Tracer
 from torchmlpf.engines.fused import programs
-from torchmlpf.engines.fused.compiler.emit import Recent
-from torchmlpf.engines.fused.compiler.tracer import Tracer
 from torchmlpf.models import OrnsteinUhlenbeck
+from torchmlpf.recent import Recent
 
 Y = oracles.simulate("ou")
 DATA = ml.Observations(torch.tensor(Y[:10], dtype=torch.float32), dt=0.5)

@@ -9,7 +9,7 @@ import torch
 import torchmlpf as ml
 from tests.checks import assert_rejects, assert_within
 from tests.oracles.barrier import gaussian_barrier_price
-from tests.sde.levy import average
+from tests.steps.levy import average
 
 
 class Confined(ml.Diffusion):

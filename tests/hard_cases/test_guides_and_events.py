@@ -18,7 +18,7 @@ from torch.distributions import Normal
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
-from tests.guide.cases import assert_value, guided
+from tests.guides.cases import assert_value, guided
 from tests.hard_cases.common import OU
 from tests.hard_cases.test_numerics import Boxed, Rooted, warns_among_others
 

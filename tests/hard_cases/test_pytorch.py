@@ -16,10 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmlpf as ml
 from tests.hard_cases.common import CALLS, OU, RandomStart
-from torchmlpf import checks
-from torchmlpf.engines import context
-from torchmlpf.inference.mcmc import checkpoint
-from torchmlpf.sde import seeds
+from torchmlpf import checks, seeds
+from torchmlpf.calls import progress
+from torchmlpf.problem import identity
 
 VALUES = torch.tensor([0.2, -0.1, 0.4, 0.3])
 DATA = ml.Observations(VALUES, dt=0.5)
@@ -257,8 +256,8 @@ def test_a_checkpoint_probes_a_starting_law_on_its_own_device(law):
             raise AssertionError("The states did not move to the law's device.")
 
     x = torch.tensor([[-2.3], [0.3], [4.7]])
-    found = checkpoint._probe_start(law, x.as_subclass(Elsewhere))
-    assert torch.equal(found, checkpoint._probe_start(law, x)) and found.isfinite().all()
+    found = identity._probe_start(law, x.as_subclass(Elsewhere))
+    assert torch.equal(found, identity._probe_start(law, x)) and found.isfinite().all()
 
 
 class NoDoubles(TorchDispatchMode):
@@ -291,9 +290,9 @@ def test_a_device_without_float64_is_refused(call):
 @pytest.mark.parametrize("terminal", [False, True])
 @pytest.mark.parametrize("call", [CALLS[0], CALLS[-1]])
 def test_progress_is_shown_on_a_terminal_alone(call, terminal, monkeypatch):
-    stream, bar = io.StringIO(), context.tqdm
+    stream, bar = io.StringIO(), progress.tqdm
     stream.isatty = lambda: terminal
-    monkeypatch.setattr(context, "tqdm", lambda **options: bar(**{**options, "delay": 0}))
+    monkeypatch.setattr(progress, "tqdm", lambda **options: bar(**{**options, "delay": 0}))
     with contextlib.redirect_stderr(stream):
         call(OU(), seed=0)
     assert bool(stream.getvalue()) == terminal

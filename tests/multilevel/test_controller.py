@@ -12,7 +12,7 @@ from torch.distributions import Exponential
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array
-from torchmlpf.engines.context import Context
+from torchmlpf.calls.budget import Budget
 
 OU = ml.models.OrnsteinUhlenbeck
 VALUES = oracles.simulate("ou", 8)
@@ -108,9 +108,9 @@ def test_an_entry_that_is_only_stiff_is_served():
 @pytest.mark.parametrize("budget", [1e5, 1e6, 3e6, 1e8])
 @pytest.mark.parametrize("call", CALLS)
 def test_a_call_never_spends_more_than_its_budget(call, budget, monkeypatch):
-    spent, spending = [], Context.spending
+    spent, spending = [], Budget.spending
     monkeypatch.setattr(
-        Context, "spending", lambda self, cost: spent.append(cost) or spending(self, cost)
+        Budget, "spending", lambda self, cost: spent.append(cost) or spending(self, cost)
     )
     with messages(), contextlib.suppress(ml.BudgetError):
         result = CALLS[call](rmse=0.01, budget=budget, seed=0)

@@ -11,9 +11,10 @@ from scipy import stats
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_rejects, assert_within
-from torchmlpf.engines.context import Context
+from torchmlpf.calls.runner import Runner
 from torchmlpf.multilevel.rates import Bias, Order
 from torchmlpf.multilevel.telescope import richardson_weights
+from torchmlpf.steps.proposals.guided import GUIDED
 
 OU = ml.models.OrnsteinUhlenbeck
 VALUES = oracles.simulate("ou", 12)
@@ -151,13 +152,13 @@ def test_given_levels_keep_their_own_value():
 
 
 def test_the_pilots_pairs_are_not_run_again(monkeypatch):
-    counts, run = collections.Counter(), Context.run
+    counts, run = collections.Counter(), Runner.run
 
     def counted(self, rung, *more):
-        counts[rung.level] += rung.coupled and rung.step.proposal is ml.sde.proposals.guided.GUIDED
+        counts[rung.level] += rung.coupled and rung.step.proposal is GUIDED
         return run(self, rung, *more)
 
-    monkeypatch.setattr(Context, "run", counted)
+    monkeypatch.setattr(Runner, "run", counted)
     result = ml.multilevel_filter(OU(), DATA, rmse=1e-3, proposal="guided", seed=0)
     assert len(result.levels) > 1 and max(counts.values()) == 1
 

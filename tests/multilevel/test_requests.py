@@ -1,5 +1,6 @@
 """`rmse=`: a small version of the calibration benchmark, and what surrounds it."""
 
+import dataclasses
 import math
 import re
 
@@ -11,6 +12,7 @@ from torch.distributions import Normal
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import as_array, assert_within
+from torchmlpf.engines.fused.engine import FusedEngine
 
 OU = ml.models.OrnsteinUhlenbeck
 VALUES = oracles.simulate("ou", 30)
@@ -200,6 +202,6 @@ def test_given_levels_that_start_too_low_say_where_to_start():
 
 
 def test_the_results_of_every_piece_count_against_the_memory(monkeypatch):
-    monkeypatch.setattr("torchmlpf.engines.context._PIECE", {"fused": 2**13})
+    monkeypatch.setattr(FusedEngine, "pace", dataclasses.replace(FusedEngine.pace, piece=2**13))
     with pytest.raises(ml.BudgetError, match="memory"):
         ml.multilevel_filter(OU(), DATA, rmse=2e-3, particles=128, memory=5e6, seed=0)

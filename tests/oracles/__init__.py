@@ -4,10 +4,10 @@ Everywhere, `level` halves the level-0 step that many times, and `level=None` is
 continuous-time limit. NaN in the data is missing.
 """
 
-from .common import Filtered
-from .events import kalman_with_events
-from .grid import grid_filter
-from .jumps import (
+from tests.oracles.common import Filtered
+from tests.oracles.events import kalman_with_events
+from tests.oracles.grid import grid_filter
+from tests.oracles.jumps import (
     black_scholes_call,
     levy_barrier_price,
     levy_filter,
@@ -15,10 +15,17 @@ from .jumps import (
     levy_threshold,
     merton_call,
 )
-from .linear import LinearSDE, kalman_filter, kalman_smoother, path_filter
-from .models import cir_filter, gbm_filter, langevin_filter, nlm_filter, simulate, simulate_path
-from .ou import ou_filter, ou_log_likelihood, ou_posterior, ou_score
-from .smoothers import grid_smoother, rts_smoother
+from tests.oracles.linear import LinearSDE, kalman_filter, kalman_smoother, path_filter
+from tests.oracles.models import (
+    cir_filter,
+    gbm_filter,
+    langevin_filter,
+    nlm_filter,
+    simulate,
+    simulate_path,
+)
+from tests.oracles.ou import ou_filter, ou_log_likelihood, ou_posterior, ou_score
+from tests.oracles.smoothers import grid_smoother, rts_smoother
 
 __all__ = [
     "Filtered",

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from .common import collect
-from .linear import _update
+from tests.oracles.common import collect
+from tests.oracles.linear import _update
 
 
 def kalman_with_events(model, values, level, *, times, t0, step, events=(), reset=(), stops=()):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .common import Filtered, collect, moments, scatter, schedule, weigh
+from tests.oracles.common import Filtered, collect, moments, scatter, schedule, weigh
 
 _STENCIL = 6
 _REACH = 8.5  # of a step's noise, in standard deviations

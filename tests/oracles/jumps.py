@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.stats import norm, poisson
 
-from .common import collect, moments, scatter, weigh
+from tests.oracles.common import collect, moments, scatter, weigh
 
 _SPACING = 0.004  # of the grid of log Y
 _BELOW, _ABOVE = 10_000, 3_000  # its nodes on either side of the start

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import expm
 
-from .common import Filtered, collect, schedule
+from tests.oracles.common import Filtered, collect, schedule
 
 
 class LinearSDE:

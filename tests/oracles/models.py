@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from .grid import grid_filter
+from tests.oracles.grid import grid_filter
 
 _LAPLACE_SCALE = math.sqrt(0.1)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .linear import LinearSDE, kalman_filter
+from tests.oracles.linear import LinearSDE, kalman_filter
 
 
 def ou_filter(values, level, *, theta=1.0, sigma=0.5, variance=0.2, start=0.0, dt=0.5, **timing):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import sparse
 
-from .grid import _step_matrix
-from .jumps import levy_threshold
+from tests.oracles.grid import _step_matrix
+from tests.oracles.jumps import levy_threshold
 
 
 def grid_path_filter(drift, diffusion, paths, level, *, dt, start, grid, sensor=lambda x: x):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .common import scatter
-from .grid import _STENCIL, _power, _step_matrix
-from .linear import _forward
+from tests.oracles.common import scatter
+from tests.oracles.grid import _STENCIL, _power, _step_matrix
+from tests.oracles.linear import _forward
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-from torchmlpf.engines import quantiles
-from torchmlpf.resampling import single
+from torchmlpf.resampling import quantiles, single
 
 BELOW_ONE = 1 - 2.0**-53
 

@@ -1,1 +1,1 @@
-"""This package runs rungs, within a call's context, on the tensor engine or the fused engine."""
+"""The rung, the `Engine` protocol, and the engines that run rungs."""

@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..calls.call import open_call
+from ..calls.runner import Runner
 from ..checks import uncompiled, whole_number
 from ..data.series import Data
-from ..engines.context import call_context
+from ..dynamics.batched import Functional
 from ..errors import warn
 from ..model import Diffusion
 from ..multilevel.allocation import as_levels
 from ..multilevel.rates import fit_rate
-from ..multilevel.sampler import LevelStatistics
+from ..multilevel.statistics import LevelStatistics
 from ..multilevel.telescope import difference
 from ..results import plots
-from ..sde.dynamics import Functional
 from ..tables import table, with_error
-from .ladder import target_quantity
+from .pooling import target_quantity
 from .sampling import run_ladder
 
 _FITTED = 5
@@ -131,16 +132,17 @@ def convergence(
     `h^-γ`. The options are those of `multilevel_filter`, but one number for `particles` holds on
     every level. It returns a `Convergence`.
     """
-    with call_context(locals()) as context, torch.no_grad():
+    with open_call(locals()) as call, torch.no_grad():
         quantity, ladder = target_quantity(target, data), as_levels(levels)
         if not 3 <= len(ladder) <= 64:
             raise ValueError(
                 f"A rate needs from 3 to 64 levels, but levels is {levels!r}. Try levels=5."
             )
-        problem = context.prepare(model, data)
+        problem = call.problem(model, data)
+        runner = Runner.of(call, problem)
         replicates = whole_number("replicates", replicates, 4)
         equal = [particles] * len(ladder) if np.ndim(particles) == 0 else particles
-        pairs = run_ladder(context, quantity, ladder, equal, replicates).pairs
+        pairs = run_ladder(runner, quantity, ladder, equal, replicates).pairs
     rows, served = [], np.ones(problem.batch_size, bool)
     for run in pairs:
         pooled = quantity(run)

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from ..checks import unchecked
-from ..engines.problem import Problem
-from ..engines.rung import Run
+from ..engines.run import Run
 from ..errors import DivergenceError, warn
 from ..multilevel.telescope import WINDOW, Telescope, replicate_weights
+from ..problem.problem import Problem
 from .impoverishment import impoverished
 
 REMEDY = (

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calls.call import open_call
+from ..calls.runner import Runner
 from ..checks import positive_number, uncompiled
 from ..data.observations import Observations
-from ..engines.context import call_context
-from ..engines.problem import blank_rows, no_potential
-from ..engines.rung import Run
+from ..dynamics.batched import Functional
+from ..engines.run import Run
 from ..errors import warn
 from ..model import Diffusion
 from ..multilevel.telescope import Pooled, averaged
+from ..problem.validation import blank_rows, no_potential
 from ..results.filtering import Estimate
-from ..sde.dynamics import Functional
 from .sampling import run_ladder
 
 
@@ -58,11 +59,11 @@ def expectation(
         step: the time step of level 0. By default, the horizon.
     """
     # With a single row there is nothing to resample, and so no coupling to choose.
-    with call_context(locals(), coupling="maximal") as context:
+    with open_call(locals(), coupling="maximal") as call:
         horizon = positive_number("horizon", horizon)
         data = Observations(blank_rows(model, 1, dtype), dt=horizon, step=step)
-        context.prepare(model, data, no_potential)
-        ladder = run_ladder(context, _at_horizon, levels, particles, replicates, rmse)
+        runner = Runner.of(call, call.problem(model, data, no_potential))
+        ladder = run_ladder(runner, _at_horizon, levels, particles, replicates, rmse)
         lowest = ladder.runs[0].rung
         if lowest.particles > 1 and all((run.variance == 0).all() for run in ladder.runs):
             warn(

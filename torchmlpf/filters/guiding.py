@@ -7,12 +7,12 @@ from typing import TypeVar
 
 import torch
 
-from ..engines.context import Context
-from ..engines.guide import doubts
-from ..engines.memory import fitting_bytes
+from ..calls.runner import Runner
 from ..engines.rung import Rung
-from ..errors import BudgetError, warn
-from ..sde import seeds
+from ..errors import Attempt, BudgetError, warn
+from ..guides.costs import fitting_bytes, guide_level
+from ..guides.diagnostics import Diagnosis, check_guide, guide_warning
+from ..problem.problem import Problem
 from .sampler import FilterSampler
 
 T = TypeVar("T")
@@ -23,22 +23,21 @@ _SHARE_WITHOUT_RMSE = 0.02
 _FINEST = 16  # No pilot can foresee a guide's variance beyond this level, as its tables end.
 
 
-def verdict_on(
-    context: Context, rmse: float | None, level: int | None = None, of_moments: bool = False
-) -> doubts.Verdict:
-    """Run `doubts.check` on the call's guide, once. It may miss a third of `rmse`, as a share."""
-    guides = context.guides
-    if of_moments not in guides.verdicts:
+def diagnosis(
+    runner: Runner, rmse: float | None, level: int | None = None, of_moments: bool = False
+) -> Diagnosis:
+    """Run `check_guide` on the call's guide, once. It may miss a third of `rmse`, as a share."""
+    guides = runner.guides
+    if of_moments not in guides.diagnoses:
         share = _SHARE_WITHOUT_RMSE if rmse is None else min(rmse / 3, 0.1)
-        seed = seeds.derive(context.seed, "guide")
-        found = doubts.check(guides, guides.own.fit, share, seed, level, of_moments=of_moments)
-        guides.verdicts[of_moments] = found
-    return guides.verdicts[of_moments]
+        seed = runner.streams.named("guide")
+        found = check_guide(guides, guides.own.fit, share, seed, level, of_moments=of_moments)
+        guides.diagnoses[of_moments] = found
+    return guides.diagnoses[of_moments]
 
 
-def _rounding(context: Context, rmse: float | None) -> str | None:
+def _rounding(problem: Problem, rmse: float | None) -> str | None:
     """Say if rounding would exceed the request. A guide can leave less noise than that."""
-    problem = context.problem
     least = 4 * torch.finfo(problem.dynamics.dtype).eps * problem.series.rows**0.5
     if rmse is None or rmse >= least:
         return None
@@ -46,32 +45,34 @@ def _rounding(context: Context, rmse: float | None) -> str | None:
     return f"rounding may leave an error of {least:.1g}{remedy}"
 
 
-def doubt(context: Context, rung: Rung, rmse: float | None, level: int | None) -> str | None:
+def doubt(runner: Runner, rung: Rung, rmse: float | None, level: int | None) -> str | None:
     """Say why a rung's guide cannot be trusted. One that stops at the next row has two checks."""
-    rounding = None if rung.smooths else _rounding(context, rmse)  # It concerns a likelihood.
-    found = rounding or verdict_on(context, rmse, level).doubt
+    rounding = (
+        None if rung.smooths else _rounding(runner.problem, rmse)
+    )  # It concerns a likelihood.
+    found = rounding or diagnosis(runner, rmse, level).doubt
     if found or rung.step.proposal.looks_ahead:
         return found
-    return verdict_on(context, rmse, of_moments=True).doubt
+    return diagnosis(runner, rmse, of_moments=True).doubt
 
 
-def warn_if_doubtful(context: Context, rung: Rung, rmse: float | None = None) -> None:
+def warn_if_doubtful(runner: Runner, rung: Rung, rmse: float | None = None) -> None:
     """Warn of a guide that ran because it was asked for, but that its check found wanting."""
-    if reason := doubt(context, rung, rmse, rung.level):
-        warn(doubts.warning(context.problem, reason))
+    if reason := doubt(runner, rung, rmse, rung.level):
+        warn(guide_warning(runner.problem, reason))
 
 
-def has_settled(context: Context) -> bool:
+def has_settled(runner: Runner) -> bool:
     """Fit the call's guide, and decline it unless its fit has settled."""
-    if not context.guides.own.fit.settled.all():
-        context.declined = "its fit found no fixed point"
+    if not runner.guides.own.fit.settled.all():
+        runner.guides.declined = "its fit found no fixed point"
         return False
     return True
 
 
-def gains(context: Context, guided: float, usual: float) -> bool:
+def gains(runner: Runner, guided: float, usual: float) -> bool:
     """Tell whether the work that a guide promises is enough below the bootstrap filter's."""
-    gain = _GAIN_WITH_HEAVY_TAILS if context.guides.own.fit.has_heavy_tails else _GAIN
+    gain = _GAIN_WITH_HEAVY_TAILS if runner.guides.own.fit.has_heavy_tails else _GAIN
     return gain * guided < usual
 
 
@@ -83,38 +84,37 @@ def guided_instead(
     `blind` is the bootstrap filter's sampler, whose pilot keeps what is measured here. The trial
     may take half of the budget.
     """
-    context = blind.context
-    if rounding := _rounding(context, blind.request.rmse):
-        context.declined = rounding
+    runner = blind.runner
+    if rounding := _rounding(runner.problem, blind.request.rmse):
+        runner.guides.declined = rounding
         return None
-    return on_trial(context, context.budget_left / 2, lambda: _trial(blind, make))
+    return on_trial(runner, runner.budget.left / 2, lambda: _trial(blind, make))
 
 
-def on_trial(context: Context, budget: float, attempt: Callable[[], T | None]) -> T | None:
+def on_trial(runner: Runner, budget: float, attempt: Callable[[], T | None]) -> T | None:
     """Try some work with a guide that nobody asked for, and note in `declined` what stopped it.
 
     The work must stay within `budget` and on the engine that is in use, and the guide's fit within
     half of the memory.
     """
-    engine, problem = context.engine, context.problem
-    if fitting_bytes(problem, problem.guide_level) > context.memory / 2:
+    engine, problem = runner.engine, runner.problem
+    if fitting_bytes(problem, guide_level(problem)) > runner.memory.limit / 2:
         return None
-    with context.trial(budget):
-        try:
+    with runner.trial(budget):
+        with Attempt() as trial:  # A fit calls the model at states that no particle would reach.
             found = attempt()
-        except Exception as error:  # A fit calls the model at states that no particle would reach.
-            is_budget = isinstance(error, BudgetError)
-            reason = "the budget" if is_budget else f"a {type(error).__name__}"
-            context.declined, found = f"{reason} stopped its trial", None
-        return found if context.engine == engine else None  # Else its step could not be fused.
+        if error := trial.error:
+            reason = "the budget" if isinstance(error, BudgetError) else f"a {type(error).__name__}"
+            runner.guides.declined, found = f"{reason} stopped its trial", None
+        return found if runner.engine is engine else None  # Else it refused the guided step.
 
 
 def _trial(
     blind: FilterSampler, make: Callable[[], list[FilterSampler]]
 ) -> list[FilterSampler] | None:
     """Fit the guide, compare its pair with the bootstrap filter's, and check it if it wins."""
-    context = blind.context
-    if not has_settled(context):
+    runner = blind.runner
+    if not has_settled(runner):
         return None
     samplers = make()
     lowest = [
@@ -122,13 +122,13 @@ def _trial(
     ]
     if not all(pair.is_finite for pair in lowest):  # The caller's levels start too low.
         return None
-    level = blind.level_to_compare(context.guides.level)
+    level = blind.level_to_compare(runner.guides.level)
     finer = samplers[0].finer_levels(level)
     if level + finer > _FINEST:
-        context.declined = f"the request would take it beyond level {_FINEST}"
+        runner.guides.declined = f"the request would take it beyond level {_FINEST}"
         return None
     guided, usual = (sampler.expected_work(level, finer) for sampler in (samplers[0], blind))
-    if not gains(context, guided, usual):
+    if not gains(runner, guided, usual):
         return None
-    context.declined = doubt(context, samplers[0].template, blind.request.rmse, None)
-    return None if context.declined else samplers
+    runner.guides.declined = doubt(runner, samplers[0].template, blind.request.rmse, None)
+    return None if runner.guides.declined else samplers

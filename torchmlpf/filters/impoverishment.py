@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..checks import unchecked
-from ..engines.problem import Problem
-from ..sde import probing
-from ..sde.dynamics import start_of
+from ..dynamics import probing
+from ..dynamics.batched import start_of
+from ..problem.problem import Problem
 
 # A variance needs this many distinct values in all replicates, and this many by their weights.
 _FEWEST, _FEWEST_EFFECTIVE = 10, 3

@@ -9,14 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..calls.call import open_call
+from ..calls.options import DEFAULT_PARTICLES
+from ..calls.runner import Runner
 from ..checks import uncompiled
 from ..data.observations import Observations, ObservedPath
 from ..data.series import Data
-from ..engines.context import call_context
-from ..engines.options import DEFAULT_PARTICLES
-from ..engines.problem import blank_rows
 from ..model import Diffusion, named_tensors
-from .ladder import log_likelihood, total_log_likelihood
+from ..problem.validation import blank_rows
+from .pooling import log_likelihood, total_log_likelihood
 from .sampling import level_or_levels, run_ladder
 
 
@@ -86,11 +87,12 @@ class Likelihood(nn.Module):
         """
         dtype = self._single.dtype if self._single.dtype == self._double.dtype else None
         seed = self.seed if seed is None else seed
-        with call_context(vars(self), dtype=dtype, seed=seed, paired=paired) as context:
+        with open_call(vars(self), dtype=dtype, seed=seed, paired=paired) as call:
             values, rows = _split_params(self.model, params, paired)
-            problem = context.prepare(self.model, self._placed(data), params=rows, replaced=values)
+            problem = call.problem(self.model, self._placed(data), params=rows, replaced=values)
+            runner = Runner.of(call, problem)
             ladder = run_ladder(
-                context, log_likelihood, self.levels, self.particles, self.replicates
+                runner, log_likelihood, self.levels, self.particles, self.replicates
             )
             return total_log_likelihood(ladder.telescope(log_likelihood)).reshape(problem.batch)
 

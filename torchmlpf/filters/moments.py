@@ -14,20 +14,23 @@ from typing import Any
 
 import torch
 
+from ..calls.budget import charge
+from ..calls.runner import Runner
 from ..checks import ordinary_mode, uncompiled, use_default_device
-from ..engines.context import Context
-from ..engines.guide import doubts
 from ..engines.rung import Rung
 from ..errors import warn
+from ..guides.diagnostics import guide_warning
 from ..multilevel.allocation import round_up
-from ..multilevel.sampler import Request
+from ..multilevel.plans import Request
+from ..problem.preserving import Preserved
 from ..results.filtering import Cloud, Details, FilterResult, Level
 from ..results.signed import Signed
-from ..sde.proposals.guided import MYOPIC
-from ..sde.step import BOOTSTRAP
+from ..steps.proposals.guided import MYOPIC
+from ..steps.step import BOOTSTRAP
 from . import diagnostics
-from .guiding import verdict_on
-from .ladder import Ladder, filter_mean
+from .guiding import diagnosis
+from .ladder import Ladder
+from .pooling import filter_mean
 from .sampler import FilterSampler
 
 _MOMENTS = ("mean", "variance")
@@ -38,23 +41,24 @@ _DEARER, _CHEAP = 16, 2e9
 def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult:
     """Make the result of rungs whose guide looked ahead.
 
-    The second run has a budget of its own. It cannot wait if it needs other ranks, or a gradient on
-    tensors, which may be that of a tensor outside the model.
+    The second run has a budget of its own. It cannot wait if it needs other ranks, or a gradient
+    that may be that of a tensor outside the model.
     """
-    context, first = ladder.context, ladder.filter_result(data, has_means=False)
-    asked, learns = context.options.rung(context.problem), context.problem.gradient
+    runner, first = ladder.runner, ladder.filter_result(data, has_means=False)
+    asked, learns = runner.options.rung(runner.problem), runner.problem.gradient
+    is_put_off = runner.ranks.size == 1 and (runner.engine.compiles or not learns)
+    kept = runner.problem.snapshot(learns) if is_put_off else runner.problem
+    preserved = Preserved(kept, runner.problem.identity) if is_put_off else None
 
     @functools.cache
     @uncompiled
     def later() -> FilterResult:
-        context.cost = 0.0
-        with (
-            ordinary_mode(),
-            context.showing_progress(),
-            torch.set_grad_enabled(context.problem.gradient),
-        ):
-            use_default_device(context.problem.dynamics.device)
-            return _second_run(ladder, asked, rmse).filter_result(first._data)
+        runner.budget.cost = 0.0
+        with ordinary_mode(), runner.budget.bar.shown(), torch.set_grad_enabled(learns):
+            use_default_device(kept.dynamics.device)
+            problem = preserved.restored(kept, "the filter's moments") if preserved else kept
+            again = dataclasses.replace(ladder, runner=runner.replace(problem=problem))
+            return _second_run(again, asked, rmse).filter_result(first._data)
 
     def level(i: int, own: Level) -> Level:
         def of(side: str, *names: str) -> Any:
@@ -64,12 +68,8 @@ def guided_result(ladder: Ladder, data: Any, rmse: float | None) -> FilterResult
         fine, coarse = (of(side, *_MOMENTS, "increments") for side in ("fine", "coarse"))
         return dataclasses.replace(own, fine=fine, coarse=coarse, stderr=of("stderr", "mean"))
 
-    if context.ranks or (learns and context.engine != "fused"):
+    if not is_put_off:
         later()
-    else:
-        context.guides.snapshot()
-        if learns:  # The guides then have a context of their own.
-            context.problem = context.problem.snapshot(learns=True)
     return dataclasses.replace(
         first,
         stderr=first.stderr and first.stderr._deferring(lambda: later().stderr, "mean"),
@@ -110,13 +110,13 @@ def _given(details: Details) -> Details:
 
 def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
     """Run the rungs again, and with them the pairs that the bias of the mean is judged by."""
-    context, problem, runs = ladder.context, ladder.context.problem, ladder.runs
+    runner, problem, runs = ladder.runner, ladder.runner.problem, ladder.runs
     summaries = {"lag": asked.lag, "quantiles": asked.quantiles}
-    verdict = verdict_on(context, rmse, of_moments=True)
-    is_blind = verdict.doubt and not verdict.blind_collapsed
+    found = diagnosis(runner, rmse, of_moments=True)
+    is_blind = found.doubt and not found.blind_collapsed
     template = runs[0].rung.replace(**summaries).with_proposal(BOOTSTRAP if is_blind else MYOPIC)
-    if verdict.doubt and verdict.blind_collapsed and not verdict_on(context, rmse).doubt:
-        warn(doubts.warning(problem, verdict.doubt, "filter's moments"))
+    if found.doubt and found.blind_collapsed and not diagnosis(runner, rmse).doubt:
+        warn(guide_warning(problem, found.doubt, "filter's moments"))
 
     lowest = min(ladder.pairs[-1].rung.level - 3, runs[-1].rung.level + 1) if ladder.pairs else 0
     wanted = [run for run in ladder.pairs if run.rung.level >= lowest or rmse is None]
@@ -124,9 +124,9 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
     firsts = runs + [run for run in wanted if run.rung.level not in own]
     rungs = [run.rung.replace(step=template.step, **summaries) for run in firsts]
     if rmse is None:
-        seconds = context.run_whole(rungs, "moments")
+        seconds = runner.run_whole(rungs, "moments")
     else:
-        seconds = context.run_in_pieces(_enlarged(context, template, rungs, rmse))
+        seconds = runner.run_in_pieces(_enlarged(runner, template, rungs, rmse))
     diagnostics.diagnose_moments(problem, seconds[: len(runs)], runs[0].side_totals)
     merged = [
         dataclasses.replace(
@@ -139,14 +139,15 @@ def _second_run(ladder: Ladder, asked: Rung, rmse: float | None) -> Ladder:
     ]
     by_level = {run.rung.level: run for run in merged[1:]}
     pairs = [by_level[run.rung.level] for run in wanted]
-    return Ladder(context, merged[: len(runs)], pairs, ladder.weights, ladder.pilot_cost)
+    return Ladder(runner, merged[: len(runs)], pairs, ladder.weights, ladder.pilot_cost)
 
 
-def _enlarged(context: Context, template: Rung, rungs: list[Rung], rmse: float) -> list[Rung]:
+def _enlarged(runner: Runner, template: Rung, rungs: list[Rung], rmse: float) -> list[Rung]:
     """Give the rungs the particles that keep their O(1/N) errors small, if that is not too dear."""
-    sampler = FilterSampler(context, template, Request(rmse), filter_mean, diagnostics.diagnose)
-    level, sampler.pilot_size = min(rungs[0].level, context.guides.level) + 1, 128
-    allowed = min(max(_DEARER * context.charge(rungs), _CHEAP), context.budget_left / 2)
+    problem = runner.problem
+    sampler = FilterSampler(runner, template, Request(rmse), filter_mean, diagnostics.diagnose)
+    level, sampler.pilot_size = min(rungs[0].level, runner.guides.level) + 1, 128
+    allowed = min(max(_DEARER * charge(problem, rungs), _CHEAP), runner.budget.left / 2)
     if 4 * 16 * 128 * sampler.steps(level, True) > allowed:
         return rungs
     sampler.measure(level)
@@ -155,7 +156,7 @@ def _enlarged(context: Context, template: Rung, rungs: list[Rung], rmse: float) 
         rung.replace(particles=max(rung.particles, round_up(floors[rung.coupled], 16)))
         for rung in rungs
     ]
-    share = min(allowed / max(context.charge(wanted), 1.0), 1.0)
+    share = min(allowed / max(charge(problem, wanted), 1.0), 1.0)
     return [
         old.replace(particles=max(int(share * new.particles), old.particles))
         for old, new in zip(rungs, wanted, strict=True)

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calls.call import open_call
+from ..calls.options import DEFAULT_PARTICLES
+from ..calls.runner import Runner
 from ..checks import uncompiled, whole_number
 from ..data.series import Data
-from ..engines.context import call_context
-from ..engines.options import DEFAULT_PARTICLES
+from ..dynamics.batched import Functional
 from ..model import Diffusion
 from ..results.filtering import FilterResult
-from ..sde.dynamics import Functional
-from .ladder import Ladder, log_likelihood, target_quantity
+from .ladder import Ladder
 from .moments import guided_result
+from .pooling import log_likelihood, target_quantity
 from .sampling import run_ladder
 
 
@@ -86,10 +88,10 @@ def particle_filter(
         budget: refuse a call that takes more particle-steps than this in all. By default 1e12.
         memory: refuse a run that needs more bytes than this. By default, 3/4 of the device's.
     """
-    with call_context(locals()) as context:
+    with open_call(locals()) as call:
         level, particles = whole_number("level", level, 0), whole_number("particles", particles, 1)
-        context.prepare(model, data)
-        ladder = run_ladder(context, log_likelihood, [level], particles, replicates)
+        runner = Runner.of(call, call.problem(model, data))
+        ladder = run_ladder(runner, log_likelihood, [level], particles, replicates)
         return _result(ladder, data, None)
 
 
@@ -142,10 +144,10 @@ def multilevel_filter(
         resampling, ess_threshold: by default `"systematic"` and 0.5. If both are left open, `rmse`
             may sort a scalar state at every observation and drive it by quasi-random noise.
     """
-    with call_context(locals()) as context:
+    with open_call(locals()) as call:
         quantity = target_quantity(target, data)
-        context.prepare(model, data)
-        ladder = run_ladder(context, quantity, levels, particles, replicates, rmse, may_guide=True)
+        runner = Runner.of(call, call.problem(model, data))
+        ladder = run_ladder(runner, quantity, levels, particles, replicates, rmse, may_guide=True)
         return _result(ladder, data, rmse)
 
 

@@ -10,23 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..engines.context import Context
-from ..engines.problem import Problem
-from ..engines.rung import Run, Rung
+from ..calls.budget import charge
+from ..calls.runner import Runner
+from ..engines.run import Run
+from ..engines.rung import Rung
+from ..guides.costs import guide_level, setup_work
 from ..multilevel.allocation import round_up
-from ..multilevel.sampler import (
-    DEEPEST,
-    FEWEST_FOR_A_VARIANCE,
-    PILOT_REMEDY,
-    LevelStatistics,
-    Outcome,
-    Plan,
-    Request,
-    Sampler,
-    sample_variance,
-)
+from ..multilevel.plans import Plan, Request
+from ..multilevel.sampler import DEEPEST, FEWEST_FOR_A_VARIANCE, PILOT_REMEDY, Outcome, Sampler
+from ..multilevel.statistics import LevelStatistics, sample_variance
 from ..multilevel.telescope import WINDOW
-from .ladder import Quantity, filter_mean, terms_of
+from ..problem.problem import Problem
+from .pooling import Quantity, filter_mean, terms_of
 
 Check = Callable[[Problem, Sequence[Run]], None]
 
@@ -60,13 +55,16 @@ class FilterSampler(Sampler):
     start_up = 2e6
 
     def __init__(
-        self, context: Context, template: Rung, request: Request, quantity: Quantity, check: Check
+        self, runner: Runner, template: Rung, request: Request, quantity: Quantity, check: Check
     ) -> None:
-        problem = self.problem = context.problem
+        problem = self.problem = runner.problem
         super().__init__(
-            request, context, template.level_table(problem, context.budget), problem.batch_size
+            request,
+            runner.budget,
+            template.level_table(problem, runner.budget.limit),
+            problem.batch_size,
         )
-        self.context, self.template, self.quantity, self.check = context, template, quantity, check
+        self.runner, self.template, self.quantity, self.check = runner, template, quantity, check
         self.runs: list[Run] = []
         self.weights: list[float] = []
         self._foreseen: dict[Rung, LevelStatistics] = {}
@@ -74,7 +72,7 @@ class FilterSampler(Sampler):
         self._works: dict[tuple[int, bool, float], float] = {}
         self._floors: dict[tuple[int, bool], float] = {}
         is_guided = template.step.proposal.name == "guided"
-        self.deepest = DEEPEST if is_guided or not context.options.is_repeatable else 0
+        self.deepest = DEEPEST if is_guided or not runner.options.is_repeatable else 0
         is_open = request.levels is None and request.replicates is None
         self.may_hope = is_open and bool(self.deepest) and self.table.order.smooth
         self.table.is_smoothed = request.levels is None
@@ -82,9 +80,9 @@ class FilterSampler(Sampler):
             self.table.size_gain, self.replicates = _LATTICE_GAIN, 24
         if is_guided and request.levels is None:
             # The finest levels take nearly all the work, and a guide may fail far below its own.
-            self.lowest = self.table.lowest = max(self.lowest, context.guides.level - 1)
+            self.lowest = self.table.lowest = max(self.lowest, runner.guides.level - 1)
         self.dearest_pilot = min(1e10 * problem.batch_size, request.default.work / 10)
-        self.replicate_multiple = max(context.processes, 2)  # so that ranks or threads share evenly
+        self.replicate_multiple = max(runner.ranks.size, 2)  # so that ranks or threads share evenly
         # A short series is cheap, and a long one needs more particles for a smooth likelihood.
         rows = problem.series.rows
         size = min(max(800 / rows, 8, rows / 16), 128)
@@ -95,7 +93,7 @@ class FilterSampler(Sampler):
         size = max(size, template.particles // 16)
         # The first three levels must leave most of a small budget for the estimate.
         first_three = sum(self.steps(level, True) for level in self.pilot_levels(3)[:3])
-        affordable = context.budget_left / 3 / max(16 * self.pilot_replicates * first_three, 1)
+        affordable = runner.budget.left / 3 / max(16 * self.pilot_replicates * first_three, 1)
         self.pilot_size = max(16 * int(min(size, affordable)), self.smallest)
 
     def measure(self, level: int, coupled: bool = True) -> LevelStatistics:
@@ -152,8 +150,8 @@ class FilterSampler(Sampler):
 
     def is_worth_a_guide(self) -> bool:
         """Tell whether the request will take longer than it takes to fit and check a guide."""
-        level = self.problem.guide_level
-        least = sum(self.problem.guide_work(level, self.context.engine == "fused"))
+        level = guide_level(self.problem)
+        least = setup_work(self.problem, self.runner.engine)
         # Under a lattice a guide wins less often, so more of its trials would be in vain.
         least *= 3 if self.template.step.noise.quasi_random else 1
         # The first pair may be unstable, so only the one on the guide's level can make the case.
@@ -166,7 +164,7 @@ class FilterSampler(Sampler):
 
     def run(self, plan: Plan) -> Outcome:
         """Run only what a plan lacks, or a first part of that if it may prove to be enough."""
-        context, request, top = self.context, self.request, self.table.top
+        runner, request, top = self.runner, self.request, self.table.top
         if not self.runs and request.replicates is None:
             part = max(plan.replicates * 2 // 3, self.fewest_replicates)
             plan = dataclasses.replace(plan, replicates=round_up(part, self.replicate_multiple))
@@ -177,9 +175,9 @@ class FilterSampler(Sampler):
             replicates = max(kept, default=plan.replicates)
             plan = Plan(plan.levels[:count], plan.sizes[:count], replicates, plan.depth)
         whole = self.template.ladder(plan.levels, plan.sizes, plan.replicates)
-        context.require_room(whole, [context.largest_piece(rung) for rung in whole])
+        runner.require_room(whole, [runner.largest_piece(rung) for rung in whole])
         runs, lacking = {run.rung.level: run for run in self._kept(plan)}, self._lacking_rungs(plan)
-        for run in context.run_in_pieces(lacking) if lacking else []:
+        for run in runner.run_in_pieces(lacking) if lacking else []:
             level = run.rung.level
             runs[level] = runs[level].joined(run) if level in runs else run
             if plan.replicates >= FEWEST_FOR_A_VARIANCE:
@@ -216,7 +214,7 @@ class FilterSampler(Sampler):
         return samples
 
     def cost(self, plan: Plan) -> float:
-        return self.context.charge(self._lacking_rungs(plan))
+        return charge(self.problem, self._lacking_rungs(plan))
 
     def floors(self, levels: range, wanted: np.ndarray) -> np.ndarray:
         floors = np.array([self.floor(level, level > levels[0]) for level in levels])
@@ -254,8 +252,8 @@ class FilterSampler(Sampler):
     @torch.no_grad()
     def _trial(self, rung: Rung) -> Run:
         """Run a rung that is no part of the estimate, and so needs no gradient or quantiles."""
-        self.context.require_budget(self.context.charge([rung]), PILOT_REMEDY)
-        return self.context.run_in_pieces([rung.replace(quantiles=())])[0]
+        self.runner.budget.require(charge(self.problem, [rung]), PILOT_REMEDY)
+        return self.runner.run_in_pieces([rung.replace(quantiles=())])[0]
 
     def _run_of(self, level: int, coupled: bool) -> Run | None:
         """Return a rung's run in the estimate, or else the pilot's if that lacks nothing."""
@@ -297,11 +295,13 @@ class FilterSampler(Sampler):
             variance = variance * min(1, (WINDOW + rung.lag) / self.problem.series.rows)
         survival, diverged = (logs > -math.inf).mean((0, 1)), bool(lost.any())
         if not survival.any():
-            starved = not diverged and rung.particles < self.largest_pilot
+            has_too_few = not diverged and rung.particles < self.largest_pilot
         elif survival.min() < 1:
-            starved = not (logs == -math.inf).all(1).any()  # a side that always dies is unstable
+            has_too_few = (
+                not (logs == -math.inf).all(1).any()
+            )  # a side that always dies is unstable
         else:  # where both sides are noisy alike, the cloud is at fault and not the step
-            starved = variance.min() > max(2, variance.max() / 4)
+            has_too_few = variance.min() > max(2, variance.max() / 4)
         due = ess.min(2) <= rung.resampler.threshold * rung.particles
         return FilterStatistics.of(
             self.quantity(run),
@@ -309,7 +309,7 @@ class FilterSampler(Sampler):
             rung.particles,
             self.served,
             diverged=diverged,
-            starved=bool(starved),
+            has_too_few=bool(has_too_few),
             source=run,
             log_weight_variance=variance,
             least_ess=ess.mean(1).min((0, 2)),

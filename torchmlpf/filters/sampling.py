@@ -7,23 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from ..calls.options import DEFAULT_PARTICLES, Options
+from ..calls.runner import Runner
 from ..checks import whole_number
-from ..engines.context import Context
-from ..engines.options import DEFAULT_PARTICLES, Options
-from ..engines.problem import Problem
 from ..engines.rung import Rung
 from ..errors import BudgetError
 from ..multilevel.allocation import as_levels, as_request, as_sizes, requested_levels
 from ..multilevel.controller import run_to_tolerance
-from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE, Default
-from ..sde.proposals.guided import MYOPIC, Guided
+from ..multilevel.plans import Default
+from ..multilevel.sampler import FEWEST_FOR_A_VARIANCE
+from ..problem.problem import Problem
+from ..steps.proposals.guided import MYOPIC, Guided
 from . import diagnostics, guiding
-from .ladder import Ladder, Quantity, filter_mean
+from .ladder import Ladder
+from .pooling import Quantity, filter_mean
 from .sampler import Check, FilterSampler
 
 
 def run_ladder(
-    context: Context,
+    runner: Runner,
     quantity: Quantity,
     levels: Any,
     particles: Any,
@@ -43,15 +45,15 @@ def run_ladder(
         default: how far the `rmse` may be eased, if it is not the caller's.
         pilot_size: the fewest particles that the pilot's clouds are known to need.
     """
-    problem, given = context.problem, requested_levels(rmse, levels, particles)
+    problem, given = runner.problem, requested_levels(rmse, levels, particles)
     if rmse is None:
-        template = _suited(context.options.rung(problem), quantity)
+        template = _suited(runner.options.rung(problem), quantity)
         rungs = given_rungs(problem, template, levels, particles, replicates)
-        runs = context.run_whole(rungs)
+        runs = runner.run_whole(rungs)
         check(problem, runs)
         if isinstance(template.step.proposal, Guided):
-            guiding.warn_if_doubtful(context, rungs[0])
-        done = Ladder(context, runs, runs[1:], [1.0] * len(runs))
+            guiding.warn_if_doubtful(runner, rungs[0])
+        done = Ladder(runner, runs, runs[1:], [1.0] * len(runs))
         if len(runs) > 3:
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
         return done
@@ -66,36 +68,38 @@ def run_ladder(
     def candidates(options: Options) -> list[Rung]:
         found = options.candidates(
             problem,
-            lambda lattice: not (few and small) and context.supports(lattice),
+            lambda lattice: not (few and small) and runner.supports(lattice),
             given is None,
         )
         return [_suited(rung, quantity).replace(particles=pilot_size) for rung in found]
 
     def samplers(rungs: list[Rung]) -> list[FilterSampler]:
-        return [FilterSampler(context, rung, request, quantity, check) for rung in rungs]
+        return [FilterSampler(runner, rung, request, quantity, check) for rung in rungs]
 
-    templates = candidates(context.options)
+    templates = candidates(runner.options)
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
     request = as_request(rmse, levels, particles, replicates, decay)
     request = dataclasses.replace(request, default=default) if default else request
     if given is not None:
-        context.require_affordable([templates[0].replace(level=given[-1])])
-    context.announce(None)
+        runner.budget.require_rungs(problem, [templates[0].replace(level=given[-1])])
+    runner.budget.announce(None)
     chosen, is_guided = samplers(templates), isinstance(templates[0].step.proposal, Guided)
-    is_open = may_guide and not is_guided and context.options.may_guide(problem)
+    is_open = may_guide and not is_guided and runner.options.may_guide(problem)
     if is_open and chosen[0].is_worth_a_guide():
-        guided = dataclasses.replace(context.options, proposal="guided")
+        guided = dataclasses.replace(runner.options, proposal="guided")
         chosen = guiding.guided_instead(chosen[0], lambda: samplers(candidates(guided))) or chosen
     try:
         sampler, pairs = run_to_tolerance(chosen)
     except BudgetError as error:
-        if context.declined is None:
+        if runner.guides.declined is None:
             raise
-        raise BudgetError(f"{error} No guide was used, as {context.declined}.") from None
+        raise BudgetError(f"{error} No guide was used, as {runner.guides.declined}.") from None
     if is_guided:
-        guiding.warn_if_doubtful(context, sampler.runs[0].rung, request.rmse)
+        guiding.warn_if_doubtful(runner, sampler.runs[0].rung, request.rmse)
     useful = sum(run.rung.cost(problem) for run in sampler.runs)
-    return Ladder(context, sampler.runs, pairs, sampler.weights, max(context.cost - useful, 0.0))
+    return Ladder(
+        runner, sampler.runs, pairs, sampler.weights, max(runner.budget.cost - useful, 0.0)
+    )
 
 
 def _suited(rung: Rung, quantity: Quantity) -> Rung:

@@ -10,18 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import seeds
+from ..calls.call import open_call
+from ..calls.runner import Runner
 from ..checks import uncompiled, whole_number
 from ..data.events import Events
 from ..data.observations import Observations, ObservedPath, noise_scale
 from ..data.series import Series
-from ..engines.context import Context, call_context
-from ..engines.problem import Problem, blank_rows, no_potential
-from ..engines.rung import History, Rung
+from ..engines.run import History
+from ..engines.rung import Rung
 from ..errors import BudgetError, DivergenceError, warn
+from ..laws.densities import laws_and_columns
+from ..laws.subclasses import draw_broadcast, warn_if_misdrawn
 from ..model import Diffusion, defines, weighing_method
-from ..sde import seeds
-from ..sde.densities import laws_and_columns
-from ..sde.subclasses import draw_broadcast, warn_if_misdrawn
+from ..problem.problem import Problem
+from ..problem.validation import blank_rows, no_potential
 from .diagnostics import REMEDY, check_steps, first_set
 
 
@@ -86,7 +89,7 @@ def simulate(
         scale: the size of that path's noise.
         replicates: the number of independent copies, along a new first axis.
     """
-    with call_context(locals(), ess_threshold=0) as context:
+    with open_call(locals(), ess_threshold=0) as call:
         level = whole_number("level", level, 0)
         copies = 1 if replicates is None else whole_number("replicates", replicates, 1)
         if np.ndim(times) == 0 or len(times) == 0:
@@ -102,16 +105,17 @@ def simulate(
         blank = blank_rows(model, len(times), dtype)
         data = Observations(blank, times, t0=t0, step=step, unit=unit, origin=origin, events=events)
         grid = _path_grid(model, data, level, dtype) if path else data
-        problem = context.prepare(model, grid, no_potential)
-        rung = context.options.rung(problem).replace(level=0 if path else level, particles=copies)
-        states = _draw_states(context, rung, level)
+        problem = call.problem(model, grid, no_potential)
+        runner = Runner.of(call, problem)
+        rung = runner.options.rung(problem).replace(level=0 if path else level, particles=copies)
+        states = _draw_states(runner, rung, level)
 
         def arranged(values: Tensor) -> Tensor:
             values = values.permute(2, 1, 0, 3).reshape(copies, *problem.batch, len(values), -1)
             return values[0] if replicates is None else values
 
         rows = paths = None
-        with seeds.borrowed(seeds.derive(context.seed, "data"), states.device):
+        with seeds.borrowed(runner.streams.named("data"), states.device):
             if path:
                 values = arranged(_draw_path(problem, states, scale))
                 paths = [
@@ -161,20 +165,20 @@ def _has_rows(model: Diffusion) -> bool:
     return beside
 
 
-def _draw_states(context: Context, rung: Rung, level: int) -> Tensor:
+def _draw_states(runner: Runner, rung: Rung, level: int) -> Tensor:
     """Draw the states `(T, B, N, dim)` as the particles of a filter with no potential."""
-    problem, dynamics = context.problem, context.problem.dynamics
-    context.require_history()
-    context.admit([rung])
+    problem, dynamics = runner.problem, runner.problem.dynamics
+    runner.require_history()
+    runner.admit([rung])
     # The states and the data are each copied a few times, and each row is a tensor at first.
     each = 8.0 * dynamics.dtype.itemsize * dynamics.dim * rung.particles + 1000
-    context.require_memory(each * problem.batch_size * problem.series.rows)
+    runner.memory.require(each * problem.batch_size * problem.series.rows)
     pieces: list[Tensor] = []
 
     def keep(history: History) -> None:
         pieces.append(history.states[:, :, 0, 0].clone())
 
-    run = context.run(rung, context.seed, callback=keep)
+    run = runner.run(rung, runner.streams.seed, callback=keep)
     if run.lost.any():
         row = first_set(run.lost > 0)[-1]
         raise DivergenceError(

@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import seeds
 from ..checks import default_device, uncompiled
 from ..data.series import Series
-from ..sde import seeds
-from ..sde.dynamics import Dynamics
+from ..dynamics.batched import Dynamics
 from .discontinuities import find_discontinuities, floored
 from .guards import start_score, watching_events
 from .recompute import as_in_forward_pass
@@ -33,7 +33,7 @@ _EVENTS = 8  # It examines this many events with different values, besides `_LOO
 
 
 @dataclass(frozen=True)
-class Sample:
+class AuditSample:
     """A few particles of one batch entry at one observation, the heaviest first.
 
     Attributes:
@@ -121,12 +121,12 @@ class Audit:
         with as_in_forward_pass(self.default):
             points, deaths, typical = (torch.stack(part) for part in zip(*self.noted, strict=True))
             places = self.places(deaths, typical)
-            self.examine([(*at, Sample(points[at], typical[at])) for at in places], functional)
+            self.examine([(*at, AuditSample(points[at], typical[at])) for at in places], functional)
             if not functional:
                 self.examine_events()
         self.passed.add(functional)
 
-    def examine(self, samples: Sequence[tuple[int, int, Sample]], functional: bool) -> None:
+    def examine(self, samples: Sequence[tuple[int, int, AuditSample]], functional: bool) -> None:
         """Check the model, or else the functional, by samples with their rows and batch entries."""
         for i, entry, sample in samples:
             for name in ["functional"] if functional else self._methods():
@@ -136,7 +136,7 @@ class Audit:
         for i, entry, event in self._chosen_events():
             points = event.states[entry].repeat(1, 2)
             points = points[points.isfinite().all(-1).byte().argsort(descending=True, stable=True)]
-            self._examine("event", i, entry, Sample(points, points.new_zeros(())), event)
+            self._examine("event", i, entry, AuditSample(points, points.new_zeros(())), event)
 
     def _methods(self) -> list[str]:
         dynamics = self.dynamics
@@ -178,7 +178,7 @@ class Audit:
         return [found[k] for k in dict.fromkeys(spread + different)]
 
     def _examine(
-        self, name: str, i: int, entry: int, sample: Sample, event: _Event | None = None
+        self, name: str, i: int, entry: int, sample: AuditSample, event: _Event | None = None
     ) -> None:
         """Raise if the method `name` has a discontinuity that the learned tensors affect."""
         dynamics, points = self.dynamics, sample.points
@@ -245,7 +245,7 @@ class Audit:
         name: str,
         i: int,
         entry: int,
-        sample: Sample,
+        sample: AuditSample,
         event: _Event | None,
         dynamics: Dynamics,
     ) -> Callable[[Tensor], Tensor]:

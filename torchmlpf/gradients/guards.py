@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..checks import unchecked, uncompiled
-from ..sde.dynamics import Dynamics, replace_unusable, start_of
-from ..sde.starts import laws_in, log_density_of
-from ..sde.subclasses import is_reparametrised
+from ..dynamics.batched import Dynamics, replace_unusable, start_of
+from ..laws.starts import laws_in, log_density_of
+from ..laws.subclasses import is_reparametrised
 from .cuts import Cuts, Refusal, Stacking, learned_within
 
 _CUT = (

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..checks import default_device, ordinary_mode, unchecked, uncompiled, use_default_device
-from ..sde.dynamics import Dynamics
+from ..dynamics.batched import Dynamics
 
 Walk = Callable[[Dynamics, list[Tensor]], list[Tensor]]
 REPEATED = (

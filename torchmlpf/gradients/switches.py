@@ -21,8 +21,8 @@ from torch.overrides import TorchFunctionMode
 
 from ..checks import unchecked
 from ..data.series import Series
-from ..sde import probing
-from ..sde.dynamics import Dynamics
+from ..dynamics import probing
+from ..dynamics.batched import Dynamics
 from .cuts import learned_within, switch_name
 
 _TIMES = 32  # The search begins with this many times.

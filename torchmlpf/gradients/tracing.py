@@ -13,12 +13,12 @@ from torch.overrides import TorchFunctionMode
 
 from ..checks import tensors_in, unchecked
 from ..data.series import Series
-from ..sde import probing
-from ..sde.dynamics import Dynamics
+from ..dynamics import probing
+from ..dynamics.batched import Dynamics
 from .cuts import Stacking, learned_within
 from .guards import start_score
 
-_OWN = tuple(f"{__name__.split('.')[0]}.{part}" for part in ("sde", "data", "gradients"))
+_OWN = tuple(f"torchmlpf.{part}" for part in ("data", "laws", "dynamics", "steps", "gradients"))
 _OUTSIDE = "it learns a tensor that is not the model's own, but comes from a closure or a global"
 
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..engines.guide.blending import Blend
-from ..engines.guide.tables import Tabulator
 from ..engines.rung import Rung
-from ..sde.proposals.guided import Guided
+from ..guides.blending import Blend
+from ..guides.tables import Tabulator
+from ..steps.proposals.guided import Guided
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -11,14 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..engines.context import Context
-from ..engines.guide import doubts
-from ..engines.guide.scouting import Guides, blind_rung
-from ..engines.problem import Problem
-from ..engines.rung import Callback, Run, Rung
+from .. import seeds
+from ..calls.budget import Budget
+from ..calls.call import Call
+from ..calls.runner import Runner
+from ..engines.run import Callback, Run
+from ..engines.rung import Rung
+from ..guides.diagnostics import check_guide
+from ..guides.fits import Guides, blind_rung
 from ..model import Diffusion
-from ..sde import seeds
-from ..sde.step import BOOTSTRAP
+from ..problem.problem import Problem
+from ..steps.step import BOOTSTRAP
 from .anchors import Anchors
 from .prior import Prior
 
@@ -26,26 +29,26 @@ PIECE = 2**21  # The filters of one batch hold about this many numbers at most.
 _MISSED_SHARE = 0.05  # Missing less of the likelihood than this hardly changes an inference.
 
 
-def require_model(context: Context, model: Diffusion, data: Any) -> None:
+def require_model(call: Call, model: Diffusion, data: Any) -> None:
     """Raise the error that explains a bad model, before its parameters are looked up."""
     if not isinstance(model, Diffusion) or "_parameters" not in vars(model):
-        context.prepare(model, data)
+        call.problem(model, data)
 
 
 class Batches:
     """The filters of a model and its data, at points in the unconstrained space of a prior.
 
     Attributes:
-        context: the runner of the filters.
         problem: the filtering problem, with one example row of parameters.
     """
 
-    def __init__(self, context: Context, model: Diffusion, data: Any, prior: Any) -> None:
-        require_model(context, model, data)
-        self.context, self.prior = context, Prior(model, prior)
+    def __init__(self, call: Call, model: Diffusion, data: Any, prior: Any) -> None:
+        require_model(call, model, data)
+        self.prior = Prior(model, prior)
         example = self.prior.constrain(self.prior.guess()[None])[0]
         example = self.prior.rounded(example, torch.float32)
-        self.problem = context.prepare(model, data, params=example)
+        self.problem = call.problem(model, data, params=example)
+        self.runner = Runner.of(call, self.problem)
         self._batches: dict[int, Problem] = {}
         self._guides: dict[Anchors, Guides] = {}
 
@@ -84,9 +87,9 @@ class Batches:
         Their pilot runs stay out of the call's cost, as a resumed run makes them again.
         """
         if (key := dataclasses.replace(anchors, half=None)) not in self._guides:
-            aside = copy.copy(self.context)
-            aside.problem = self.problem_for(self.parameters(anchors.points)[0])
-            aside.budget, aside.bar = math.inf, None
+            problem = self.problem_for(self.parameters(anchors.points)[0])
+            own: Any = {"budget": Budget(math.inf), "choice": copy.copy(self.runner.choice)}
+            aside = dataclasses.replace(self.runner, problem=problem, **own)
             self._guides = dict([*self._guides.items()][-1:]) | {key: Guides(aside)}
         return self._guides[key]
 
@@ -104,12 +107,12 @@ class Batches:
         elif problem.dynamics.exact and rung.step.proposal is BOOTSTRAP:
             # Only the search is blind to exact rows, and to it they have a little noise.
             rung = rung.replace(step=blind_rung(problem, rung.level, rung.particles).step)
-        return self.context.run(rung, seed, problem, callback)
+        return self.runner.run(rung, seed, problem, callback)
 
     def doubt(self, anchors: Anchors, count: int = 1) -> str | None:
         """Check the fits at the first anchors in use as any guide is, and say what is wrong."""
         guides, seed = self.guides(anchors), seeds.derive(anchors.seed, "guide")
         fit, used = guides.own.fit, anchors.used(guides.own)
         entries = np.arange(len(fit.settled)).reshape(len(anchors.points), -1)[used[:count]].ravel()
-        found = doubts.check(guides, fit.select(entries), _MISSED_SHARE, seed).doubt
+        found = check_guide(guides, fit.select(entries), _MISSED_SHARE, seed).doubt
         return found and found.partition(", in batch entry")[0]

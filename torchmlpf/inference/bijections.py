@@ -11,8 +11,8 @@ from torch import Tensor
 from torch import distributions as laws
 from torch.distributions import Distribution, Transform, constraints
 
-from ..sde.subclasses import describes_parent, inherits, is_torchs, layers
-from ..sde.supports import precise_log_prob
+from ..laws.subclasses import describes_parent, inherits, is_torchs, layers
+from ..laws.supports import precise_log_prob
 
 _TURN = 2 * math.pi
 

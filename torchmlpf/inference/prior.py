@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from .. import seeds
 from ..checks import on_host, unvalidated
+from ..laws.subclasses import converted, draw, draw_broadcast, is_torchs, layers
+from ..laws.supports import is_simple, precise_log_prob
 from ..model import Diffusion, named_tensors, require_names
-from ..sde import seeds
-from ..sde.subclasses import converted, draw, draw_broadcast, is_torchs, layers
-from ..sde.supports import is_simple, precise_log_prob
 from .bijections import bijection
 
 

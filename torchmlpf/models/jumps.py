@@ -13,8 +13,8 @@ from torch.distributions import (
     TransformedDistribution,
 )
 
+from ..laws.measures import CompoundPoisson, TruncatedStable
 from ..model import LevySDE
-from ..sde.levy.measures import CompoundPoisson, TruncatedStable
 
 
 class StableExponential(LevySDE):

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import positive_number, whole_number
-from .sampler import Plan, Request, Sampler, rungs_of
+from .plans import Plan, Request, rungs_of
+from .sampler import Sampler
 
 FEWEST_PARTICLES = 100  # With fewer particles on a fine rung, the O(1/N) bias outweighs the step's.
 BIAS_SHARE = 0.5  # the most of the mean square error that all biases together may take

@@ -16,7 +16,9 @@ import numpy as np
 from ..errors import DivergenceError, warn
 from . import shortfalls
 from .allocation import Planner, as_sizes, round_up
-from .sampler import FEWEST_FOR_A_VARIANCE, LevelStatistics, Outcome, Plan, Sampler
+from .plans import Plan
+from .sampler import FEWEST_FOR_A_VARIANCE, Outcome, Sampler
+from .statistics import LevelStatistics
 
 S = TypeVar("S", bound=Sampler)
 
@@ -55,7 +57,7 @@ def run_to_tolerance(candidates: Sequence[S]) -> tuple[S, list[Any]]:
     least_cost, pilot = pilot.account.cost, _improve(pilot, candidates[1:])
     pilot.ease()
     plan = pilot.planner().cheapest()
-    if not pilot.sampler.cost(plan) <= pilot.account.budget_left:
+    if not pilot.sampler.cost(plan) <= pilot.account.left:
         raise shortfalls.refusal(pilot.planner(), plan, least_cost)
     outcome, variance = _carry_out(pilot, plan)
     chosen: Any = pilot.sampler
@@ -113,7 +115,7 @@ class Pilot:
         return self.sampler.run(plan)
 
     def add_levels(self, lowest: int = 1) -> None:
-        """Go up the levels from `lowest`, with larger replicates wherever they are starved."""
+        """Go up the levels from `lowest`, with larger replicates where they are too small."""
         sampler, table, request = self.sampler, self.table, self.request
         levels = sampler.pilot_levels(_HIGHEST)
         if not levels:  # Only one level is available.
@@ -123,10 +125,14 @@ class Pilot:
             found = self.measure(level)
             if self._set_aside_hopeless(found):
                 return self.add_levels()
-            while found.starved and not (failures and found.lifeless) and self._may_grow(level):
+            while (
+                found.has_too_few
+                and not (failures and found.has_no_weight)
+                and self._may_grow(level)
+            ):
                 sampler.pilot_size *= 4
                 found = self.measure(level)
-            failures = failures + 1 if found.lifeless else 0
+            failures = failures + 1 if found.has_no_weight else 0
             if self._is_high_enough():
                 break
             covers_given = request.levels is not None and level >= request.levels[-1]
@@ -150,10 +156,7 @@ class Pilot:
         samples = 4 * sampler.pilot_size * sampler.pilot_replicates
         if samples * sum(sampler.work(level, True) for level in levels) > spare_work:
             return False
-        if (
-            samples * sum(sampler.steps(level, True) for level in levels)
-            > self.account.budget_left / 10
-        ):
+        if samples * sum(sampler.steps(level, True) for level in levels) > self.account.left / 10:
             return False
         sampler.pilot_size *= 4
         for level in levels:
@@ -173,7 +176,7 @@ class Pilot:
     def _is_affordable(self, level: int, growth: int = 1) -> bool:
         sampler = self.sampler
         cost = growth * sampler.pilot_size * sampler.pilot_replicates * sampler.steps(level, True)
-        return cost <= min(self.account.budget_left / 4, sampler.dearest_pilot)
+        return cost <= min(self.account.left / 4, sampler.dearest_pilot)
 
     def _may_grow(self, level: int) -> bool:
         small = self.sampler.pilot_size < _PILOT_GROWTH * self._first_size
@@ -197,7 +200,7 @@ class Pilot:
         is_quick = samples * sampler.steps(table.top + 1, True) < _QUICK
         if planner.depths and is_free and is_quick:
             return planner.will_do(table.top)
-        plan, left = planner.cheapest(), self.account.budget_left
+        plan, left = planner.cheapest(), self.account.left
         if plan.levels[-1] > table.top + sampler.reach:
             return sampler.cost(plan) > left
         if plan.levels[-1] <= table.top or not planner.depths:
@@ -220,8 +223,7 @@ class Pilot:
         if self._fail_when_fine is None:
             level = (self.request.levels or sampler.pilot_levels(_HIGHEST_DIVERGING))[-1]
             while (
-                level
-                and sampler.pilot_size * sampler.steps(level, False) > self.account.budget_left / 4
+                level and sampler.pilot_size * sampler.steps(level, False) > self.account.left / 4
             ):
                 level -= 1
             self._fail_when_fine = sampler.fails_on(level)
@@ -257,7 +259,7 @@ def _improve(pilot: Pilot, rivals: Sequence[Sampler]) -> Pilot:
     plan, work = _enlarged(pilot, wasted, 1 / (1 + len(rivals)))
     for sampler in rivals:
         spare = _spare_work(pilot, plan, work, wasted)
-        if not pilot.table.usable or pilot.work >= 2 * spare or 10 * account.cost >= account.budget:
+        if not pilot.table.usable or pilot.work >= 2 * spare or 10 * account.cost >= account.limit:
             continue
         rival = Pilot(sampler)
         sampler.pilot_size, sampler.served = pilot.sampler.pilot_size, pilot.sampler.served
@@ -285,7 +287,7 @@ def _appraise(pilot: Pilot) -> tuple[Plan, float]:
 def _spare_work(pilot: Pilot, plan: Plan, work: float, wasted: float) -> float:
     """Return the work that may still go into pilots; none if the plan is far beyond the budget."""
     most = 3 * pilot.request.default.work  # beyond which the error will be eased
-    hopeful = work > most or pilot.sampler.cost(plan) <= 16 * pilot.account.budget_left
+    hopeful = work > most or pilot.sampler.cost(plan) <= 16 * pilot.account.left
     spare = _PILOT_SHARE * min(work, most) - pilot.work - wasted
     return spare if pilot.table.pairs and hopeful else 0.0
 
@@ -323,7 +325,7 @@ def _carry_out(pilot: Pilot, plan: Plan) -> tuple[Outcome, np.ndarray]:
                 break
             plan, is_fresh = following
             foreseen = {} if is_fresh else foreseen
-        if sampler.cost(plan) > pilot.account.budget_left:
+        if sampler.cost(plan) > pilot.account.left:
             break
     return outcome, variance
 
@@ -338,8 +340,8 @@ def _believed_variance(outcome: Outcome, foreseen: np.ndarray) -> np.ndarray:
         return measured
     if outcome.draws < FEWEST_FOR_A_VARIANCE:
         return foreseen
-    doubt = 16 / (16 + outcome.draws)
-    return (1 - doubt) * measured + doubt * np.clip(foreseen, measured, 3 * measured)
+    shrinkage = 16 / (16 + outcome.draws)
+    return (1 - shrinkage) * measured + shrinkage * np.clip(foreseen, measured, 3 * measured)
 
 
 def _next_plan(planner: Planner, done: Plan, variance: np.ndarray) -> tuple[Plan, bool] | None:

@@ -126,9 +126,9 @@ def _families(order: Order) -> list[tuple[float, float, float, float]]:
     that changes erratically between levels. A kink in a coefficient leaves order 1, and a
     discontinuity or an absorbing boundary order 1/2.
     """
-    alpha, doubt = order.alpha, 0.005 if order.smooth else 0.3
-    others = [(doubt, alpha, 0.5, 0.0), (doubt, 1.0, 1.0, 0.2), (doubt, 0.5, 0.5, 0.0)]
-    return [(1.0, alpha, 1.0, 0.0), *others, *[(3 * doubt, 1.0, 1.0, 0.0)] * (alpha > 1)]
+    alpha, odds = order.alpha, 0.005 if order.smooth else 0.3
+    others = [(odds, alpha, 0.5, 0.0), (odds, 1.0, 1.0, 0.2), (odds, 0.5, 0.5, 0.0)]
+    return [(1.0, alpha, 1.0, 0.0), *others, *[(3 * odds, 1.0, 1.0, 0.0)] * (alpha > 1)]
 
 
 class Expansion:
@@ -203,12 +203,14 @@ class Expansion:
         is_beyond = (levels > self.top) | (levels < self._levels[0])
         beyond = (by_level * 2.0 ** (self.top - levels))[is_beyond]
         free = (unseen**2).sum(1) + self._erratic**2 * (beyond @ beyond)
-        doubts = self._squares * (free[:, None] + (seen[..., None] ** 2 / self._spreads).sum(1))
+        uncertainty = self._squares * (
+            free[:, None] + (seen[..., None] ** 2 / self._spreads).sum(1)
+        )
         moments = []
         for first in range(0, len(self._unit), _CHUNK):
             means = (self._data[:, first : first + _CHUNK] * seen[:, None]) @ self._gains
             posterior = self._posterior(first)
-            square = np.einsum("hqs,hqs->q", means**2 + doubts[:, None], posterior)
+            square = np.einsum("hqs,hqs->q", means**2 + uncertainty[:, None], posterior)
             moments.append([np.einsum("hqs,hqs->q", means, posterior), square])
         mean, square = np.where(self._known, np.concatenate(moments, 1), np.nan)
         return self._unit * mean, self._unit**2 * (square - mean**2).clip(min=0)
@@ -260,9 +262,9 @@ class Bias:
             mean, variance = self._tail.bias(level)
         if not self.order.alike:
             return mean, variance
-        size, doubt = mean.abs(), variance.sqrt()
-        most = _joint_bound(*self._measured, self.top - level, self.order).fmax(size - 2 * doubt)
-        share = (most / (size + doubt)).nan_to_num(1.0).clamp(max=1)
+        size, sd = mean.abs(), variance.sqrt()
+        most = _joint_bound(*self._measured, self.top - level, self.order).fmax(size - 2 * sd)
+        share = (most / (size + sd)).nan_to_num(1.0).clamp(max=1)
         return share * mean, share.square() * variance
 
     def reported(self, level: int, weights: Sequence[float], stderr: Tensor | None) -> Tensor:

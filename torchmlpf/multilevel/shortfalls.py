@@ -8,7 +8,8 @@ import numpy as np
 
 from ..errors import BudgetError
 from .allocation import Planner
-from .sampler import Plan, Sampler
+from .plans import Plan
+from .sampler import Sampler
 
 _ROOM = 0.5  # An offer plans for this share of the budget, as the next pilot may judge otherwise.
 
@@ -20,7 +21,7 @@ def refusal(planner: Planner, plan: Plan, least_cost: float) -> BudgetError:
         least_cost: the cost of the first pilot, which a looser request would have too.
     """
     sampler, account, rmse = planner.sampler, planner.sampler.account, planner.rmse
-    cost, reach = sampler.cost(plan), _ROOM * (account.budget - least_cost)
+    cost, reach = sampler.cost(plan), _ROOM * (account.limit - least_cost)
     advice, looser, wanted = "Raise", rmse, cost
     for _ in range(60 if reach > 0 else 0):
         # No method's cost falls faster than this as the error grows, so no answer is skipped.
@@ -35,7 +36,7 @@ def refusal(planner: Planner, plan: Plan, least_cost: float) -> BudgetError:
             break
     return BudgetError(
         f"rmse={rmse:g} would cost about {cost + account.cost:.2g} particle-steps, but the budget "
-        f"is {account.budget:.2g}. {advice} budget=." + sampler.request.default.remark
+        f"is {account.limit:.2g}. {advice} budget=." + sampler.request.default.remark
     )
 
 

@@ -13,8 +13,9 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.engines.agreement import observations, standard_error
+from torchmlpf.compiler import tracer
 from torchmlpf.engines.fused import programs
-from torchmlpf.engines.fused.compiler import emit, tracer
+from torchmlpf.recent import Recent
 
 VALUES = oracles.simulate("ou", 6)
 DATA = observations(VALUES, "cpu", dt=0.5)
@@ -107,7 +108,10 @@ def test_new_parameter_values_compile_nothing(monkeypatch):
             return self.theta * self.net(x) + torch.tensor([self.mu])
 
     end_point(Neural())
-    monkeypatch.setattr(emit, "_machine_code", lambda *_: pytest.fail("It compiled again."))
+    monkeypatch.setattr(
+        "torchmlpf.compiler.cpu.programs._machine_code",
+        lambda *_: pytest.fail("It compiled again."),
+    )
     model = Neural(theta=2.0, mu=0.25, sigma=0.0, x0=0.5)
     model.net[0].weight.fill_(0.3)
     assert end_point(model) == pytest.approx(
@@ -172,7 +176,7 @@ def test_a_broken_tracer_leaves_the_tensor_engine(monkeypatch):
     def changed(*_):
         raise AttributeError("torch has changed")
 
-    monkeypatch.setattr(programs, "_TRACED", emit.Recent())
+    monkeypatch.setattr(programs, "_TRACED", Recent())
     monkeypatch.setattr(tracer.Tracer, "traced", changed)
     assert_served_by_torch(OU(), "torch has changed")
 

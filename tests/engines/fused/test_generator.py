@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchmlpf.engines.fused.compiler.emit import LANES, build
-from torchmlpf.engines.fused.compiler.graph import Graph
+from torchmlpf.compiler.cpu.block import LANES, BlockGraph
+from torchmlpf.compiler.cpu.programs import build
 from torchmlpf.engines.fused.kernel import generator, layout, standard
 
 
 def on_words(function, words, outputs=np.uint32):
     """A function of `i32` rows, on `words`, `(rows, n)`."""
-    graph, words = Graph(), np.ascontiguousarray(words, np.uint32)
+    graph, words = BlockGraph(), np.ascontiguousarray(words, np.uint32)
     values = function(*(graph.lane(0, i, "i32") for i in range(len(words))))
     out = np.empty((len(values), words.shape[1]), outputs)
     build(graph, {(1, i): value for i, value in enumerate(values)})(np.zeros(1), words, out)
@@ -38,7 +38,7 @@ def test_philox_gives_the_known_answers(counter, key, answer):
 
 
 def test_xoshiro_gives_the_known_answers():
-    graph, out = Graph(), np.empty((2, 3 * LANES), np.uint32)
+    graph, out = BlockGraph(), np.empty((2, 3 * LANES), np.uint32)
     words = generator.xoshiro([graph.constant(word, "i32") for word in (1, 2, 3, 4)], 2)
     build(graph, {(0, i): word for i, word in enumerate(words)})(np.zeros(1), out)
     first_lane = out[:, ::LANES].T.ravel()

@@ -9,13 +9,13 @@ import torch
 import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_rejects, assert_within
-from tests.engines.parts import context_for, make_rung
-from torchmlpf.engines.problem import validate
+from tests.engines.parts import make_rung, runner_for
 from torchmlpf.engines.rung import Rung
-from torchmlpf.filters.ladder import filter_mean, log_likelihood
+from torchmlpf.filters.pooling import filter_mean, log_likelihood
+from torchmlpf.problem.validation import validate
 from torchmlpf.resampling.resampler import SORTED, Resampler
-from torchmlpf.sde import step
-from torchmlpf.sde.schemes import SCHEMES
+from torchmlpf.steps import step
+from torchmlpf.steps.schemes import SCHEMES
 
 LATTICE = Rung(
     step.Step(SCHEMES["euler"], noise=step.LATTICE), Resampler(SORTED, SORTED, 1.0), 2, 600, 200
@@ -23,7 +23,7 @@ LATTICE = Rung(
 
 
 def run(model, data, rung, dtype=torch.float32):
-    return context_for(validate(model, data, dtype=dtype), "fused").run(rung, seed=0)
+    return runner_for(validate(model, data, dtype=dtype), "fused").run(rung, seed=0)
 
 
 def each_side(found):

@@ -8,7 +8,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.filters.ensemble.linear import OU, observations
 from torchmlpf.filters.ensemble import analysis
-from torchmlpf.filters.ensemble.gain import Noise, kalman_gain, positive_root, telescoped
+from torchmlpf.filters.ensemble.gain import ObservationNoise, kalman_gain, positive_root, telescoped
 
 
 def normal(*shape, seed=0):
@@ -20,7 +20,7 @@ def normal(*shape, seed=0):
 def test_both_spaces_give_the_textbook_gain(rows, diagonal):
     state, predicted, innovation, mixing = normal(rows, 5), normal(rows, 7), normal(7), normal(7, 7)
     noise = mixing @ mixing.T * (torch.eye(7) if diagonal else 1)
-    given = Noise.of(noise.diagonal() if diagonal else noise, diagonal)
+    given = ObservationNoise.of(noise.diagonal() if diagonal else noise, diagonal)
     gain, total = kalman_gain(state, predicted, given, innovation), predicted.T @ predicted + noise
     identity = torch.eye(7, dtype=torch.float64)
     torch.testing.assert_close(gain.times(identity).T, state.T @ predicted @ total.inverse())

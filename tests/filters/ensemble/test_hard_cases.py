@@ -21,8 +21,8 @@ from tests.filters.ensemble.linear import (
     observations,
     with_gaps,
 )  # fmt: skip
-from torchmlpf.engines.problem import validate
 from torchmlpf.filters.ensemble.sweep import Setup, sweep
+from torchmlpf.problem.validation import validate
 
 both = pytest.mark.parametrize("run", FILTERS.values(), ids=FILTERS)
 NAN = np.nan

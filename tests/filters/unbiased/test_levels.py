@@ -13,7 +13,7 @@ import torchmlpf as ml
 from tests import oracles
 from tests.checks import assert_within
 from tests.filters.paths.cases import OU, ROWS, Sensed, as_path, as_rows
-from torchmlpf.engines.context import Context
+from torchmlpf.calls.runner import Runner
 
 NLM, Stable = ml.models.NLM, ml.models.StableExponential
 LEVELS = np.arange(64)
@@ -23,13 +23,13 @@ PAPER = (LEVELS + 1) * np.log2(LEVELS + 2) ** 2
 @pytest.fixture
 def rungs(monkeypatch):
     """Every rung that is run."""
-    seen, run = [], Context.run
+    seen, run = [], Runner.run
 
     def recorded(self, rung, seed, *more, **options):
         seen.append(rung)
         return run(self, rung, seed, *more, **options)
 
-    monkeypatch.setattr(Context, "run", recorded)
+    monkeypatch.setattr(Runner, "run", recorded)
     return seen
 
 

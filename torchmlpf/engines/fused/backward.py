@@ -17,17 +17,19 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...checks import default_device, uncompiled
+from ...compiler.cpu.programs import Program
+from ...compiler.derivatives import may_step
+from ...compiler.tracer import DTYPES
 from ...errors import NotFusable
 from ...gradients.cuts import Refusal
 from ...gradients.guards import GuardedDynamics, with_finite_gradients
 from ...gradients.recompute import REPEATED, as_in_forward_pass
 from ...gradients.tracing import why_not_traced
-from ..problem import Problem
-from ..rung import Report, Run, Rung, Schedule
-from .compiler.derivatives import may_step
-from .compiler.emit import Program
-from .compiler.tracer import DTYPES
-from .engine import FusedEngine, Job
+from ...problem.problem import Problem
+from ..run import Report, Run
+from ..rung import Rung
+from .job import Job
+from .programs import ModelPrograms
 from .sampled_audit import SampledAudit
 from .starts import Start, learned_in_start
 from .tangents import Shape, TangentPrograms, tangent_programs
@@ -42,8 +44,8 @@ class FusedGradients:
     Raises `NotFusable` if that cannot be done.
     """
 
-    def __init__(self, engine: FusedEngine, problem: Problem) -> None:
-        dynamics, self.engine = problem.dynamics, engine
+    def __init__(self, problem: Problem) -> None:
+        dynamics = problem.dynamics
         self.names = names = tuple(dynamics.learned())
         tensors = dynamics.of_entry(0).tensors()
         self.sizes = [tensors[name].numel() for name in names]
@@ -58,10 +60,11 @@ class FusedGradients:
         self.passed: set[bool] = set()  # as in `SampledAudit`
         self._real, self._dim = DTYPES[dynamics.dtype], dynamics.dim
 
-    def compile(self, rung: Rung) -> tuple[TangentPrograms, Shape]:
+    def compile(
+        self, rung: Rung, model: ModelPrograms, code: dict[str, Program]
+    ) -> tuple[TangentPrograms, Shape]:
         if rung.joint:
             raise NotFusable("it has no gradient for a pair with one ancestry")
-        code, model = self.engine.compile(rung), self.engine.model_for(rung)
         each = list(zip(self.names, self.sizes, strict=True))
         slots = tuple(model.slots[name] + i for name, size in each for i in range(size))
         in_start = tuple(name in self.in_start for name, size in each for _ in range(size))
@@ -69,13 +72,18 @@ class FusedGradients:
         return tangent_programs(code, shape), shape
 
     def run(
-        self, problem: Problem, rung: Rung, schedule: Schedule, seed: int, report: Report
+        self,
+        problem: Problem,
+        rung: Rung,
+        seed: int,
+        model: ModelPrograms,
+        code: dict[str, Program],
+        report: Report,
     ) -> Run:
         """Run a rung whose results are linked to autograd."""
         start = Start.draw(problem, rung, seed, self.names, self.in_start)
-        code = self.engine.compile(rung)
-        repeat = _Repeat(problem, rung, schedule, seed, start, code, *self.compile(rung))
-        job = Job(problem, rung, schedule, seed, repeat.code, repeat.start.values)
+        repeat = _Repeat(problem, rung, seed, start, code, *self.compile(rung, model, code))
+        job = Job(problem, rung, seed, repeat.code, repeat.start.values)
         job.run(report)
         run, learned = job.result(), with_finite_gradients(problem.dynamics).learned()
         inputs = [learned[name] for name in self.names]
@@ -93,7 +101,6 @@ class _Repeat:
 
     problem: Problem
     rung: Rung
-    schedule: Schedule
     seed: int
     start: Start
     code: dict[str, Program]
@@ -103,7 +110,7 @@ class _Repeat:
     def job(self, has_moments: bool) -> Job:
         """Lay out the job, with the tangents of the start in its clouds."""
         code, layout = self.code | self.tangents.compiled(has_moments), self.tangents.layout
-        job = Job(self.problem, self.rung, self.schedule, self.seed, code, self.start.values)
+        job = Job(self.problem, self.rung, self.seed, code, self.start.values)
         clouds, dim = job.by_entry("clouds").numpy()[..., : self.rung.particles], self.shape.dim
         for j, states, score in self.start.tangents():
             for shift in range(0, self.rung.sides * dim, dim):
@@ -154,7 +161,7 @@ class _Repeat:
     @functools.cached_property
     def events_may_step(self) -> bool:
         def moves(node: Any) -> bool:
-            return node.op == "lane" or node.detail in self.shape.slots
+            return node.op == "element" or node.detail in self.shape.slots
 
         return "event" in self.code and may_step(self.code["event"].results, moves)
 

@@ -1,416 +1,129 @@
-"""The fused engine runs a rung by laying out the kernel's job and giving it to threads."""
+"""The fused engine as an `Engine`. Numba is optional, so it is loaded by the first compilation."""
 
 from __future__ import annotations
 
-import functools
-import math
-import threading
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch.distributions import Distribution
 
-from ...sde import seeds
-from ...sde.levy import jumps
-from ...sde.step import table_shift
-from ..problem import Problem
-from ..rung import Callback, History, Report, Run, Rung, Schedule
-from .compiler.emit import LANES, Program
-from .compiler.tracer import DTYPES
-from .kernel import layout as at
-from .kernel import standard
-from .kernel.cache import kernel
-from .kernel.native import give_way_address
-from .programs import ModelPrograms, arguments
+from ...dynamics.batched import start_of
+from ...errors import Attempt, NotFusable
+from ...problem.problem import Problem
+from ...steps.proposals.guided import Guided
+from ..engine import Pace
+from ..memory import cloud_bytes, count_clouds, history_bytes, kept_bytes
+from ..run import Callback, Report, Run
+from ..rung import Rung
 
-_METHODS = {
-    "systematic": at.SYSTEMATIC,
-    "stratified": at.STRATIFIED,
-    "multinomial": at.MULTINOMIAL,
-    "maximal": at.MAXIMAL,
-    "sorted": at.SORTED,
-}
-_TABLES = (
-    ("table", "table_length", "table_shift", "row_table"),
-    ("coarse_table", "coarse_length", "coarse_shift", "coarse_row_table"),
-)
-_GIVE_WAY = give_way_address()
-_HISTORY_BYTES = 2**24
-# These count operations of the compiled programs, of which a core does some 2e10 in a second.
-_WORTH_A_THREAD = 3e6
-_LONG_RUN = 2e9
+if TYPE_CHECKING:
+    from ...compiler.cpu.programs import Program
+    from .backward import FusedGradients
+    from .programs import ModelPrograms
 
 
 class FusedEngine:
     """Holds the programs of one problem, which serve for any values of its parameters."""
 
+    name, compiles = "fused", True
+    pace = Pace(1.0, 1.0, run_overhead=1e6, step_overhead=0.0, brief=4e9, piece=2**23)
+
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._compiled: dict[Hashable, dict[str, Program]] = {}
-        digests: dict[Hashable, bytes | None] = {}
-        self._model = functools.cache(functools.partial(ModelPrograms, problem, digests=digests))
+        self._models: dict[tuple[int, int], ModelPrograms] = {}
+        self._compiled: dict[Hashable, tuple[ModelPrograms, dict[str, Program]]] = {}
+        self._gradients: FusedGradients | None = None
 
-    def compile(self, rung: Rung) -> dict[str, Program]:
-        """Return the programs that the rung calls, by their names in the kernel's job.
+    def require_problem(self, shows_clouds: bool) -> None:
+        if (device := self._problem.dynamics.device).type != "cpu":
+            raise NotFusable(f"the data are on {device}, and it runs on the CPU")
+        if shows_clouds and self._problem.gradient:
+            raise NotFusable(
+                "a gradient of the clouds at every row is needed (torch.no_grad() would lift that)"
+            )
 
-        Raises `NotFusable` if the model cannot be traced.
-        """
-        key = rung.step, rung.method.name, rung.sides, rung.joint
-        if key not in self._compiled:
-            self._compiled[key] = self._programs(rung)
-            kernel()
-        return self._compiled[key]
+    def prepare(self, rung: Rung) -> None:
+        if _parts(rung) in self._compiled:
+            return
+        # The tracer relies on internals of torch and LLVM, which a new version may change.
+        with Attempt(ImportError, AttributeError, AssertionError, OSError) as attempt:
+            self._compiled[_parts(rung)] = self._compile(rung)
+        if isinstance(error := attempt.error, ImportError):
+            is_missing = (error.name or "").split(".")[0] in ("numba", "llvmlite")
+            absent = "Numba is not installed (it comes with the extra `fast`)"
+            raise NotFusable(absent if is_missing else f"it did not load ({error})") from error
+        if isinstance(error, NotFusable):
+            raise error
+        if error is not None:
+            raise NotFusable(f"compiling it failed with {type(error).__name__}: {error}") from error
 
-    def model_for(self, rung: Rung) -> ModelPrograms:
-        dynamics, series = self._problem.dynamics, self._problem.series
-        return self._model(
-            rung.step.table_width(dynamics, series), rung.step.proposal.row_width(dynamics)
-        )
+    def _compile(self, rung: Rung) -> tuple[ModelPrograms, dict[str, Program]]:
+        from .backward import FusedGradients
+        from .kernel.loop import kernel
+        from .programs import ModelPrograms, rung_programs
 
-    def _programs(self, rung: Rung) -> dict[str, Program]:
-        dynamics, series, model = self._problem.dynamics, self._problem.series, self.model_for(rung)
-        real, dim = DTYPES[dynamics.dtype], dynamics.dim
-        code = {}
-        if dynamics.jump_dim:
-            code["jump"] = model.jump(rung.step, rung.sides)
-            code["draw_uniforms"] = standard.draw_uniforms(real)
-        if series.is_path or not dynamics.jump_dim:
-            code["step"] = model.step(rung.step)
-        if not series.is_path:
-            code["weigh"] = model.weigh(rung.step.proposal)
-        if series.events is not None:
-            code["event"] = model.event
-        if dynamics.accumulators:
-            code["restart"] = model.restart
-        if rung.step.noise.quasi_random:
-            code |= {"lattice": standard.lattice(real), "bridge": standard.bridge(real)}
-            code["lattice_steps"] = standard.lattice_steps(real)
-        if rung.method.sorts:
-            code |= {"frame": standard.frame(real, dim), "curve": standard.curve(real, dim)}
-        return code | {
-            "summarise": model.summarise,
-            "reweigh": standard.reweigh(real, dim, rung.sides, rung.joint),
-            "draw_normals": standard.draw_normals(real),
-            "draw_doubles": standard.draw_uniforms("f64"),
-            "add": standard.add(real),
-            "share": standard.share(),
-        }
+        problem, step = self._problem, rung.step
+        if problem.gradient:
+            self._gradients = self._gradients or FusedGradients(problem)
+        dynamics = problem.dynamics
+        widths = step.table_width(dynamics, problem.series), step.proposal.row_width(dynamics)
+        if widths not in self._models:
+            self._models[widths] = ModelPrograms(problem, *widths)
+        found = self._models[widths], rung_programs(self._models[widths], rung)
+        kernel()
+        if self._gradients:
+            self._gradients.compile(rung, *found)
+        return found
+
+    def supports(self, rung: Rung) -> bool:
+        return True
+
+    def needed_bytes(
+        self, problem: Problem, rungs: Sequence[Rung], pieces: Sequence[Rung]
+    ) -> float:
+        need = kept_bytes(problem, rungs, pieces)
+        if problem.gradient and torch.is_grad_enabled():
+            need += sum(cloud_bytes(problem, rung) for rung in rungs)  # They keep their starts.
+            need += max(_tangent_bytes(problem, piece) for piece in pieces)
+        return need + max(_working_bytes(problem, piece) for piece in pieces)
 
     def run(
-        self,
-        problem: Problem,
-        rung: Rung,
-        schedule: Schedule,
-        seed: int,
-        callback: Callback | None,
-        report: Report,
+        self, problem: Problem, rung: Rung, seed: int, callback: Callback | None, report: Report
     ) -> Run:
-        """Run a rung in the kernel, which pauses every few rows if there is a callback to call."""
-        start = rung.start(problem.dynamics, problem.batch_size, seed)
-        job, rows = (
-            Job(problem, rung, schedule, seed, self.compile(rung), start),
-            problem.series.rows,
-        )
+        from .job import Job
+
+        model, code = self._compiled[_parts(rung)]
+        if self._gradients and torch.is_grad_enabled():
+            assert callback is None, "require_problem refuses this."
+            return self._gradients.run(problem, rung, seed, model, code, report)
+        job = Job(problem, rung, seed, code, rung.start(problem.dynamics, problem.batch_size, seed))
         if callback is None:
             job.run(report)
-            return job.result()
-        clouds = job.fields["clouds"]
-        window = max(1, _HISTORY_BYTES // clouds.nbytes)
-        for first in range(0, rows, window):
-            last = min(first + window, rows)
-            job.keep(np.ones((last - first, len(clouds)), bool))
-            job.run(report, first, last)
-            history, lineage = (
-                job.fields[name].reshape(last - first, len(clouds), *job.fields[name].shape[1:])
-                for name in ("history", "lineage")
-            )
-            ancestors = _by_entry(lineage[..., : rung.particles].astype(np.int64), problem, 1)
-            callback(History(first, *_unpack(history, problem, rung), ancestors))
-            report(last / rows)
+        else:
+            job.run_showing(callback, report)
         return job.result()
 
 
-class Job:
-    """One rung as the kernel is to run it, with the arrays for its results.
-
-    Args:
-        code: the programs by their names in the kernel's job, and any sizes of `tangents`.
-        start: the first states, and any log-weights, as `Rung.start` gives them.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        rung: Rung,
-        schedule: Schedule,
-        seed: int,
-        code: Mapping[str, Program | int],
-        start: tuple[Tensor, Tensor | None],
-    ) -> None:
-        self.problem, self.rung, self.seed = problem, rung, seed
-        programs = {name: part for name, part in code.items() if isinstance(part, Program)}
-        fields: dict[str, Any] = {**_inputs(problem, rung, schedule), **code}
-        fields |= {name: program.address for name, program in programs.items()}
-        fields |= _allocate(problem, rung, *start, fields)
-        fields["stride"] = fields["clouds"].shape[-1]
-        fields["remembers"] = "weigh" in programs and 1 in programs["weigh"].reads
-        fields["remembers"] |= rung.step.proposal.remembers
-        moving = sum(programs[name].size for name in ("step", "jump") if name in programs)
-        each_row = sum(program.size for program in programs.values()) - moving
-        work = (moving + 35 * problem.dynamics.noise_dim) * schedule.steps
-        work += each_row * problem.series.rows * problem.batch_size
-        self.fields, self._programs = fields, programs
-        self._work = work * rung.replicates * fields["stride"]
-
-    def keep(self, wanted: np.ndarray) -> None:
-        """Have the next run keep the clouds `wanted`, `(W, F)`, in new arrays and in that order."""
-        clouds, rung, count = self.fields["clouds"], self.rung, int(wanted.sum())
-        height = rung.sides * self.problem.dynamics.dim + rung.channels
-        self.fields |= {
-            "kept": np.where(wanted, wanted.cumsum(dtype=np.int64).reshape(wanted.shape) - 1, -1),
-            "history": np.empty((count, height, clouds.shape[-1]), clouds.dtype),
-            "lineage": np.empty((count, rung.sides, clouds.shape[-1]), np.int32),
-        }
-
-    def run(self, report: Report, first: int = 0, last: int | None = None) -> None:
-        """Run the intervals from `first` to `last`; by default, all."""
-        rows, filters = self.problem.series.rows, self.fields["filters"]
-        last = rows if last is None else last
-        _launch(
-            self.fields | {"first": first, "last": last},
-            seeds.derive(self.seed, "fused"),
-            self._work * (last - first) / rows,
-            lambda done: report((first + done / filters) / rows),
-        )
-
-    def by_entry(self, name: str) -> Tensor:
-        """Return one of the job's arrays, with the axes `(B, R)` in place of the filters."""
-        return _by_entry(self.fields[name], self.problem)
-
-    def result(self) -> Run:
-        mean, variance = self.by_entry("moments").chunk(2, -1)
-        increments, ess, lost = map(self.by_entry, ("increments", "ess", "lost"))
-        last_cloud = _unpack(self.fields["clouds"], self.problem, self.rung)
-        return Run(self.rung, increments, ess, mean, variance.clamp_(min=0), lost, *last_cloud)
+def _parts(rung: Rung) -> Hashable:
+    """Return all of a rung that its programs depend on."""
+    return rung.step.form, rung.method.name, rung.sides, rung.joint
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy(), dtype=np.float64)
+def _tangent_bytes(problem: Problem, rung: Rung) -> float:
+    """Count what the fused engine's backward pass holds, for each number that is learned."""
+    dynamics, filters = problem.dynamics, problem.batch_size * rung.replicates
+    learned = sum(tensor.numel() for tensor in dynamics.of_entry(0).learned().values())
+    remembers = dynamics.potential is not None or isinstance(rung.step.proposal, Guided)
+    clouds = cloud_bytes(problem, rung) * (1 + min(1, torch.get_num_threads() / filters))
+    rows = 40 * count_clouds(problem, rung) * problem.series.rows * (1 + problem.outputs)
+    return (1 + learned) * (clouds * (1 + remembers) + rows)
 
 
-def _padded(particles: int) -> int:
-    return -(-particles // LANES) * LANES
-
-
-def _inputs(
-    problem: Problem, rung: Rung, schedule: Schedule
-) -> dict[str, int | float | np.ndarray]:
-    dynamics, series, constants = problem.dynamics, problem.series, _constants(problem, schedule)
-    grid, source, threshold = series.grid, rung.step.noise, rung.resampler.threshold
-    clock = jumps.clock_width(dynamics, rung.sides) if dynamics.jump_dim else source.quasi_random
-    fields: dict[str, int | float | np.ndarray] = {
-        "real": dynamics.dtype.itemsize,
-        "filters": problem.batch_size * rung.replicates,
-        "replicates": rung.replicates,
-        "particles": rung.particles,
-        "padded": _padded(rung.particles),
-        "blocks": -(-rung.particles // at.BLOCK),
-        "sides": rung.sides,
-        "channels": rung.channels,
-        "dim": dynamics.dim,
-        "outputs": problem.outputs,
-        "width": series.width,
-        "noise_dim": source.normals(dynamics),
-        "uniforms": source.uniforms(dynamics),
-        "clock": clock,
-        "intervals": series.rows,
-        "segments": grid.steps.shape[1],
-        "method": _METHODS[rung.method.name],
-        "threshold": 2.0 if threshold == 1 else threshold,
-        "discount": rung.discount,
-        "give_way": _GIVE_WAY,
-        "knots": np.ascontiguousarray(grid.knots, np.float64),
-        "counts": np.ascontiguousarray(schedule.counts, np.int64),
-        "first_segment": np.ascontiguousarray(grid.first_segment, np.int64),
-        "lengths": np.ascontiguousarray(series.lengths, np.int64),
-        "constants": constants,
-        "constants_width": constants.shape[1],
-    }
-    if source.quasi_random:
-        fields["generators"] = standard.generators()
-    if not series.is_path:
-        fields["values"] = _array(series.values.to(dynamics.dtype))
-    if series.events is not None:
-        fields["events"] = _array(series.events.to(dynamics.dtype))
-        fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)
-        fields["event_count"], fields["event_width"] = series.events.shape[1:]
-    for side, names in enumerate(_TABLES[: rung.sides]):
-        if (table := rung.step.table(dynamics, series, rung.level - side)) is not None:
-            first_step = np.ascontiguousarray(grid.first_step(rung.level), np.int64)
-            shift = table_shift(table, int(first_step[-1]))
-            fields |= dict(zip(names, (_array(table), table.shape[1], shift), strict=False))
-            fields |= {"first_step": first_step, "table_width": table.shape[2]}
-        if (table := rung.step.row_table(dynamics, series, rung.level - side)) is not None:
-            fields |= {names[-1]: _array(table), "row_width": table.shape[2]}
-    return fields
-
-
-def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
-    """Return each batch entry's constants `(B, P)`, in the order that `ModelPrograms` expects."""
-    dynamics, batch_size = problem.dynamics, problem.batch_size
-    parts = [(value, name in dynamics.params) for name, value in arguments(dynamics).items()]
-    if problem.series.scale is not None:
-        parts.append((problem.series.scale, True))
-    if schedule.truncation is not None:
-        parts += [(value, True) for value in vars(schedule.truncation).values()]
-    rows = [_array(value).reshape(batch_size if by_entry else 1, -1) for value, by_entry in parts]
-    constants, start = np.empty((batch_size, sum(row.shape[1] for row in rows))), 0
-    for row in rows:
-        constants[:, start : start + row.shape[1]] = row
-        start += row.shape[1]
-    return constants
-
-
-def _allocate(
-    problem: Problem, rung: Rung, start: Tensor, log_ratio: Tensor | None, sizes: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
-    dynamics, intervals, batch_size = problem.dynamics, problem.series.rows, problem.batch_size
-    filters, dim, padded = batch_size * rung.replicates, dynamics.dim, _padded(rung.particles)
-    states, weights = start.detach().numpy().swapaxes(2, 3), rung.sides * dim
-    # Rows that lie a power of two apart would compete for the same few lines of the cache.
-    shape = (
-        batch_size,
-        rung.replicates,
-        weights + rung.channels + sizes.get("tangent_rows", 0),
-        padded + LANES * (padded % 256 == 0),
-    )
-    clouds = _aligned(math.prod(shape), states.dtype).reshape(shape)
-    for side in range(rung.sides):
-        clouds[:, :, side * dim : (side + 1) * dim, : rung.particles] = states
-    if log_ratio is not None:
-        own = slice(weights, weights + rung.channels)
-        clouds[:, :, own, : rung.particles] = log_ratio.detach().numpy()[:, :, None]
-    return {
-        "clouds": clouds.reshape(filters, *shape[2:]),
-        "increments": np.empty((filters, rung.channels, intervals)),
-        "ess": np.empty((filters, rung.channels, intervals)),
-        "moments": np.empty((filters, rung.sides, intervals, 2 * problem.outputs)),
-        "lost": np.empty((filters, rung.sides, intervals), np.int32),
-        "deaths": np.empty((filters, intervals), np.int32),
-        "tallies": np.zeros((filters, rung.sides, intervals, sizes.get("tally_width", 0))),
-    }
-
-
-def _by_entry(array: np.ndarray, problem: Problem, axis: int = 0) -> Tensor:
-    shape = (*array.shape[:axis], problem.batch_size, -1, *array.shape[axis + 1 :])
-    return torch.from_numpy(array.reshape(shape))
-
-
-def _unpack(clouds: np.ndarray, problem: Problem, rung: Rung) -> tuple[Tensor, Tensor]:
-    cloud = _by_entry(clouds, problem, clouds.ndim - 3)[..., : rung.particles]
-    weights = rung.sides * problem.dynamics.dim
-    states = cloud[..., :weights, :].unflatten(-2, (rung.sides, -1)).mT
-    return states, cloud[..., weights : weights + rung.channels, :]
-
-
-def _launch(
-    fields: Mapping[str, int | float | np.ndarray],
-    key: int,
-    work: float,
-    report: Callable[[int], None],
-) -> None:
-    """Run a job on as many threads as torch is set to use, and stop them on Ctrl-C.
-
-    `report` is told now and then how many intervals are done, summed over the filters.
-    """
-    control = _aligned(24, np.int64)
-    template = np.zeros((), at.JOB)
-    _fill(template, {**fields, "control": control})
-    filters, blocks = int(template["filters"]), int(template["blocks"])
-    threads = max(1, min(torch.get_num_threads(), int(work / _WORTH_A_THREAD)))
-    teams = control[at.NEXT_FILTER] = min(filters, threads)
-    size = max(1, min(threads // teams, blocks // 2))
-    jobs, space = [], []
-    for team in range(teams):
-        shared = _team_space(template)
-        for member in range(size):
-            own = _thread_space(template)
-            own["scalars"][[at.KEY_LOW, at.KEY_HIGH]] = key % 2**32, key >> 32
-            job = _aligned(at.JOB.itemsize, np.uint8).view(at.JOB)
-            job[0] = template
-            _fill(job, {**shared, **own, "filter": team, "member": member, "team": size})
-            jobs.append(job)
-            space.append((shared, own))
-
-    # The kernel holds only addresses, so each thread holds the arrays: a second Ctrl-C may take
-    # this frame away before they have stopped.
-    def run(job: np.ndarray, _: object = (fields, control, space)) -> None:
-        kernel()(job)
-
-    # Python sees Ctrl-C only in its main thread, so that thread takes no job in a long run.
-    mine = jobs.pop() if work < _LONG_RUN else None
-    started: list[threading.Thread] = []
-    try:
-        for job in jobs:
-            thread = threading.Thread(target=run, args=(job,), daemon=True)
-            thread.start()
-            started.append(thread)
-        if mine is not None:
-            run(mine)
-        for thread in started:
-            while thread.is_alive():
-                thread.join(0.1)
-                report(int(control[at.DONE]))
-    finally:
-        control[at.HALT] = 1
-        for thread in started:
-            thread.join()
-
-
-def _fill(job: np.ndarray, fields: Mapping[str, int | float | np.ndarray]) -> None:
-    for name, value in fields.items():
-        job[name] = _address(value) if isinstance(value, np.ndarray) else value
-
-
-def _address(array: np.ndarray) -> int:
-    assert array.flags.c_contiguous
-    return array.__array_interface__["data"][0]
-
-
-def _aligned(size: int, dtype: np.dtype | type) -> np.ndarray:
-    """Allocate zeros that start on a cache line and share no line with another array."""
-    buffer = np.zeros(size + 128 // np.dtype(dtype).itemsize, dtype)
-    start = -_address(buffer) % 64 // buffer.itemsize
-    return buffer[start : start + size]
-
-
-def _team_space(job: np.ndarray) -> dict[str, np.ndarray]:
-    names = ("stride", "sides", "channels", "dim", "real", "blocks", "outputs")
-    stride, sides, channels, dim, real, blocks, outputs = (int(job[name]) for name in names)
-    rows = sides * dim + channels + int(job["tangent_rows"])
-    return {
-        "spare": _aligned(rows * stride * real, np.uint8),
-        "block_tallies": _aligned(blocks * sides * int(job["tally_width"]), np.float64),
-        "weights": _aligned(channels * stride, np.float64),
-        "summaries": _aligned(channels * blocks * (at.MOMENTS + 3 * outputs), np.float64),
-        "ancestors": _aligned(sides * stride, np.int32),
-        "flat": _aligned(0 if job["method"] == at.SYSTEMATIC else 4 * sides * stride, np.float64),
-        "barrier": _aligned(16, np.int64),
-    }
-
-
-def _thread_space(job: np.ndarray) -> dict[str, np.ndarray]:
-    rows = job["sides"] * (1 + job["dim"]) + job["clock"] + 2 * job["noise_dim"] + job["uniforms"]
-    scalars = at.DATA + job["width"] + job["table_width"] + job["event_width"]
-    scalars += job["row_width"] + job["constants_width"]
-    scalars = max(scalars, job["tally_slot"] + job["sides"] * job["tally_width"])
-    return {
-        "tile": _aligned(int(job["real"] * (rows * at.BLOCK + at.NOISE + at.DRAWN)), np.uint8),
-        "scalars": _aligned(int(scalars), np.float64),
-        "totals": _aligned(9, np.float64),
-        "counters": _aligned(2 * 2**12 if job["method"] == at.SORTED else 0, np.int32),
-        "shifts": _aligned(at.DRAWN, np.float64),
-        "axes": _aligned(3 * 24, np.float64),
-    }
+def _working_bytes(problem: Problem, rung: Rung) -> float:
+    """Count what a rung needs only while it runs. The factors bound measured peaks."""
+    dynamics, filters = problem.dynamics, float(problem.batch_size * rung.replicates)
+    state, teams = dynamics.dtype.itemsize * dynamics.dim, min(filters, torch.get_num_threads())
+    drawn = isinstance(start_of(dynamics.model_of(0)), Distribution)
+    shared = teams * rung.channels * (state + 56) + drawn * filters * 4 * state
+    return rung.particles * (shared + count_clouds(problem, rung) * history_bytes(problem, rung))

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...gradients.audit import Sample, chosen_points
-from ...sde.step import INDEPENDENT
-from ..differentiable import DifferentiableFilter, audit_of
-from .engine import Job
+from ...gradients.audit import AuditSample, chosen_points
+from ...steps.step import INDEPENDENT
+from ..tensor.differentiable import DifferentiableFilter, audit_of
+from .job import Job
 
 _ENOUGH = 64  # A cloud with fewer particles than this is joined by those of other replicates.
 
@@ -66,7 +66,7 @@ class SampledAudit:
         if samples:
             self.passed.add(self.has_moments)
 
-    def _sample(self, row: int, entry: int, filters: np.ndarray, start: Tensor) -> Sample:
+    def _sample(self, row: int, entry: int, filters: np.ndarray, start: Tensor) -> AuditSample:
         fields, rung, dim = self.job.fields, self.job.rung, start.shape[-1]
 
         def cloud(row: int) -> np.ndarray:
@@ -83,4 +83,4 @@ class SampledAudit:
         x = now[:, :dim].swapaxes(1, 2)
         parts = previous, x, now[:, weight], (dying & np.isfinite(x).all(-1)).astype(np.uint8)
         points = chosen_points(*(torch.from_numpy(part)[None] for part in parts))
-        return Sample(points[0], self.typical[row, entry])
+        return AuditSample(points[0], self.typical[row, entry])

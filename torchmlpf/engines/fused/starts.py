@@ -10,12 +10,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from ...checks import unchecked
+from ...dynamics.batched import Dynamics
 from ...errors import NotFusable
 from ...gradients.cuts import Stacking, learned_within
 from ...gradients.guards import start_score
 from ...gradients.tracing import with_leaves
-from ...sde.dynamics import Dynamics
-from ..problem import Problem
+from ...problem.problem import Problem
 from ..rung import Rung
 
 

@@ -12,11 +12,13 @@ import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from ...compiler.cpu.block import BlockGraph
+from ...compiler.cpu.llvm import Outputs
+from ...compiler.cpu.programs import Program, build
+from ...compiler.derivatives import Tangents, copied, moving_inputs
+from ...compiler.graph import Value
 from ...errors import NotFusable
-from .compiler.derivatives import Tangents, copied, moving_inputs
-from .compiler.emit import Program, Recent, build, summed
-from .compiler.graph import Graph, Value
-from .compiler.llvm import Outputs
+from ...recent import Recent
 from .kernel import layout as at
 
 _MOVING = ("step", "jump", "weigh", "event", "restart")
@@ -44,7 +46,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TangentRows:
     """The rows of a cloud that hold the fine side's tangents. The coarse side's lie `dim` further.
 
     Attributes:
@@ -61,7 +63,7 @@ class Layout:
     tangent_rows: int
 
     @staticmethod
-    def of(code: Mapping[str, Program], shape: Shape) -> Layout:
+    def of(code: Mapping[str, Program], shape: Shape) -> TangentRows:
         dim, sides, count = shape.dim, shape.sides, len(shape.slots)
         # These are the components and the scalars that each component of the state is made from.
         sources: list[set[tuple[str, int]]] = [set() for _ in range(dim)]
@@ -92,7 +94,7 @@ class Layout:
 
         own, carried = rows(0, len(moving) + count), height(len(moving) + count)
         kept = [(j, i) for j, i in moving if i in remembered]
-        return Layout(
+        return TangentRows(
             dict(zip(moving, own, strict=False)),
             own[len(moving) :],
             dict(zip(kept, rows(carried, len(kept)), strict=True)),
@@ -103,7 +105,7 @@ class Layout:
 
 def _meaning(role: str, node: Value, dim: int) -> tuple[str, int]:
     """Say what an input of a program is: a scalar, a component of a state, or something else."""
-    if node.op == "scalar":
+    if node.op == "argument":
         return "scalar", node.detail
     array, row = node.detail
     if array == 0:
@@ -136,8 +138,8 @@ class TangentPrograms:
     def __init__(self, code: Mapping[str, Program], shape: Shape) -> None:
         self._code, self._shape = code, shape
         moving = {role: code[role] for role in _MOVING if role in code}
-        self.layout = Layout.of(moving, shape)
-        self._outputs = {role: self._moved(role) for role in moving}
+        self.layout = TangentRows.of(moving, shape)
+        self._moves = {role: self._moved(role) for role in moving}
         if len(code["summarise"].results) * len(shape.slots) > _LARGEST:
             raise NotFusable("its gradient needs too many derivatives of the means")
         self.compiled = functools.cache(self._compiled)
@@ -148,8 +150,8 @@ class TangentPrograms:
         terms = 1 + 2 * len(self._code["summarise"].results) * has_moments
         width = terms * len(shape.slots)
         programs = {
-            role: build(next(iter(outputs.values())).graph, outputs, then=self._code[role])
-            for role, outputs in self._outputs.items()
+            role: build(graph, outputs, then=self._code[role])
+            for role, (graph, outputs) in self._moves.items()
             if outputs
         }
         return {
@@ -163,10 +165,10 @@ class TangentPrograms:
         }
 
     def _directions(
-        self, role: str, results: Sequence[Value]
+        self, role: str, graph: BlockGraph, results: Sequence[Value]
     ) -> Iterable[tuple[int, list[Value | None]]]:
         """Yield each direction, with the tangents of some results of the program in `role`."""
-        shape, layout, graph = self._shape, self.layout, results[0].graph
+        shape, layout = self._shape, self.layout
         tangents = Tangents(results)
         for j, slot in enumerate(shape.slots):
 
@@ -182,27 +184,27 @@ class TangentPrograms:
 
             yield j, tangents(seed)
 
-    def _moved(self, role: str) -> Outputs:
-        """Return the tangents that a program changes, by their places."""
-        shape, layout, graph = self._shape, self.layout, Graph()
+    def _moved(self, role: str) -> tuple[BlockGraph, Outputs]:
+        """Return the tangents that a program changes, by their places, with their graph."""
+        shape, layout, graph = self._shape, self.layout, BlockGraph()
         count = _state_count(role, shape)
         # A log-weight follows the states. After those of a jump come its clocks, which never learn.
         results = copied(self._code[role].results[: count + (role != "jump")], graph)
         outputs, zero = {}, graph.constant(0, shape.real)
-        for j, tangents in self._directions(role, results):
+        for j, tangents in self._directions(role, graph, results):
             for i, tangent in enumerate(tangents[:count]):
                 side, component = divmod(i, shape.dim)
                 if (row := layout.states.get((j, component))) is not None:
                     place = 0, row + side * shape.dim
-                    if tangent is None or (tangent.op, tangent.detail) != ("lane", place):
+                    if tangent is None or (tangent.op, tangent.detail) != ("element", place):
                         outputs[place] = zero if tangent is None else tangent
             if tangents[count:] and (change := tangents[count]) is not None:
                 outputs[0, layout.scores[j]] = graph.lane(0, layout.scores[j], shape.real) + change
-        return outputs
+        return graph, outputs
 
     def _carry(self) -> Program:
         """Build the program that discounts the scores and remembers the tangents, after a row."""
-        shape, layout, graph, outputs = self._shape, self.layout, Graph(), {}
+        shape, layout, graph, outputs = self._shape, self.layout, BlockGraph(), {}
         discount = graph.scalar(at.DISCOUNT).to(shape.real)
         for shift in range(0, shape.sides * shape.dim, shape.dim):
             for row in layout.scores:
@@ -217,23 +219,23 @@ class TangentPrograms:
         For each direction it sums the score `s`. For each value `v` of the functional, with the
         tangent `d`, it may then sum `d + v s` and `2 v d + v² s`.
         """
-        shape, graph, totals = self._shape, Graph(), {}
+        shape, graph, totals = self._shape, BlockGraph(), {}
         for side in range(shape.sides):
             shift, weight = side * shape.dim, graph.lane(1, side, "f64")
 
             def of_side(node: Value, shift: int = shift) -> Value | None:
-                is_lane = node.op == "lane"
+                is_lane = node.op == "element"
                 return graph.lane(0, node.detail[1] + shift, node.dtype) if is_lane else None
 
             values = copied(self._code["summarise"].results, graph, of_side)
             slot = shape.tally_slot + side * width
-            for j, tangents in self._directions("summarise", values):
+            for j, tangents in self._directions("summarise", graph, values):
                 score = graph.lane(0, self.layout.scores[j] + shift, shape.real).to("f64")
                 terms = [score]
                 for value, tangent in zip(values, tangents, strict=True) if has_moments else ():
                     v, d = value.to("f64"), score.like(0) if tangent is None else tangent.to("f64")
                     terms += [d + v * score, v * (d * 2 + v * score)]
                 for term in terms:
-                    totals[slot] = summed((weight > 0).select(weight * term, 0.0))
+                    totals[slot] = graph.summed((weight > 0).select(weight * term, 0.0))
                     slot += 1
         return build(graph, {}, totals, lanes=8)

@@ -12,15 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...calls.call import open_call
+from ...calls.runner import Runner
 from ...checks import uncompiled
 from ...data.observations import Observations
-from ...engines.context import call_context
-from ...engines.problem import no_potential
-from ...engines.rung import Run
+from ...engines.run import Run
 from ...errors import warn
 from ...model import Diffusion
 from ...multilevel.allocation import as_rmse, requested_levels
 from ...multilevel.telescope import Pooled, averaged
+from ...problem.validation import no_potential
 from ...results.filtering import Estimate
 from ..diagnostics import diagnose_states
 from ..sampling import given_rungs, run_ladder
@@ -79,29 +80,31 @@ def barrier_option(
         step: the longest time step of level 0. By default, the median gap between dates.
     """
     # A path's payoff jumps as it crosses a barrier, which autograd would not see.
-    with call_context(locals()) as context, torch.no_grad():
+    with open_call(locals()) as call, torch.no_grad():
         ladder, rmse = (
             requested_levels(rmse, levels, particles),
             None if rmse is None else as_rmse(rmse),
         )
         contract = Contract.of(strike, lower, upper, price)
         blank = calendar(model, dates, step, dtype)
-        plain = context.prepare(model, blank, no_potential)
-        template = context.options.rung(plain)
+        plain = call.problem(model, blank, no_potential)
+        template = call.options.rung(plain)
         contract.require_start(plain)
         if rmse is None:  # sizes that are out of reach are refused before a guide is learned
-            context.require_affordable(given_rungs(plain, template, levels, particles, replicates))
-        chosen = choose(guide, context, contract, _guide_level(ladder))
+            call.budget.require_rungs(
+                plain, given_rungs(plain, template, levels, particles, replicates)
+            )
+        chosen = choose(guide, Runner.of(call, plain), contract, _guide_level(ladder))
 
         data = [_with_rows(blank, rows) for rows in chosen.rows]
         paired, potential = len(data) > 1, partial(_log_potential, contract, chosen.log)
-        problem = context.prepare(
+        problem = call.problem(
             model, data if paired else data[0], potential, paired=paired, functional=_nothing
         )
         # A row describes the guide to all particles at once, so its width says nothing of memory.
         weighing = problem.dynamics.dtype.itemsize * (16 + chosen.rows.shape[-1])
-        context.use(dataclasses.replace(problem, weighing_bytes=weighing))
-        done = run_ladder(context, _value, levels, particles, replicates, rmse, diagnose_states)
+        runner = Runner.of(call, dataclasses.replace(problem, weighing_bytes=weighing))
+        done = run_ladder(runner, _value, levels, particles, replicates, rmse, diagnose_states)
         return _diagnosed(done.estimate(_value), done.runs)
 
 

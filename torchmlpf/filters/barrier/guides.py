@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ... import seeds
+from ...calls.options import Options
+from ...calls.runner import Runner
 from ...checks import one_of, unchecked
-from ...engines.context import Context
-from ...engines.options import Options
-from ...engines.rung import History, Rung
+from ...engines.run import History
+from ...engines.rung import Rung
 from ...errors import BudgetError
-from ...sde import seeds
 from . import pilot
 from .terms import Contract, floored_log, one_each
 
 
 @dataclass(frozen=True)
-class Guide:
+class PayoffGuide:
     """A function of the date and the state that steers particles toward a payoff.
 
     Attributes:
@@ -33,42 +34,45 @@ class Guide:
     log: Callable[[Tensor, Tensor], Tensor]
 
 
-def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guide:
+def choose(guide: Any, runner: Runner, contract: Contract, level: int) -> PayoffGuide:
     """Make the guide that `barrier_option` was asked for.
 
     Args:
-        context: a context whose problem has no potential. It pays for any pilot run at `level`.
+        runner: one whose problem has no potential. It pays for any pilot run at `level`.
     """
-    problem, seed = context.problem, seeds.derive(context.seed, "guide")
+    problem, seed = runner.problem, runner.streams.named("guide")
     unweighted = Options(ess_threshold=0).rung(problem).replace(level=level)
     times = problem.series.times[:1, 1:-1, None]
     if callable(guide):
-        _require_positive(guide, context, contract, unweighted.replace(particles=256), seed)
-        return Guide(times, lambda row, x: floored_log(one_each("guide", guide(row[0], x), x)))
+        _require_positive(guide, runner, contract, unweighted.replace(particles=256), seed)
+        return PayoffGuide(
+            times, lambda row, x: floored_log(one_each("guide", guide(row[0], x), x))
+        )
     if guide is None or (one_of("guide", guide, ("auto", "paper")) and times.size == 0):
-        return Guide(times, lambda row, x: x.new_zeros(()))
+        return PayoffGuide(times, lambda row, x: x.new_zeros(()))
     if guide == "paper":
         powers = np.arange(1, times.size + 1).reshape(times.shape) / (times.size + 1)
-        return Guide(
+        return PayoffGuide(
             powers, lambda row, x: row[0] * floored_log((contract.price(x) - contract.strike).abs())
         )
 
     rung = unweighted.replace(particles=pilot.PARTICLES)
     cost, need = rung.cost(problem), 40.0 * pilot.PARTICLES * times.size
-    if cost > context.budget_left or need > context.memory:
+    budget, memory = runner.budget, runner.memory
+    if cost > budget.left or need > memory.limit:
         raise BudgetError(
             f"Learning a guide would take {cost:.3g} particle-steps and {need / 1e9:.3g} GB, but "
-            f"the limits are {context.budget:.3g} and {context.memory / 1e9:.3g} GB. Give a guide, "
+            f"the limits are {budget.limit:.3g} and {memory.limit / 1e9:.3g} GB. Give a guide, "
             "or raise budget= or memory=."
         )
-    with context.spending(cost):
+    with budget.spending(cost):
         rows = [
             pilot.learn(
                 problem.select(np.array([entry])), contract, rung, seeds.derive(seed, entry)
             )
             for entry in range(problem.batch_size)
         ]
-    return Guide(
+    return PayoffGuide(
         np.stack(rows),
         lambda row, x: pilot.piecewise_linear(row, contract.coordinate(contract.price(x))),
     )
@@ -76,7 +80,7 @@ def choose(guide: Any, context: Context, contract: Contract, level: int) -> Guid
 
 def _require_positive(
     guide: Callable[[Tensor, Tensor], Tensor],
-    context: Context,
+    runner: Runner,
     contract: Contract,
     rung: Rung,
     seed: int,
@@ -85,7 +89,7 @@ def _require_positive(
 
     A guide of 0 would drop paths that may yet pay, and nothing in the result would show it.
     """
-    times = context.problem.series.times[0, 1:-1]
+    times = runner.problem.series.times[0, 1:-1]
 
     def check(history: History) -> None:
         for time, cloud in zip(times[history.first :], history.states, strict=False):
@@ -104,5 +108,5 @@ def _require_positive(
                     "add a small constant where it vanishes."
                 )
 
-    context.admit([rung])
-    context.run(rung, seed, callback=check)
+    runner.admit([rung])
+    runner.run(rung, seed, callback=check)

@@ -17,11 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import seeds
 from ...checks import unchecked
-from ...engines.motion import Motion
-from ...engines.problem import Problem
 from ...engines.rung import Rung
-from ...sde import seeds
+from ...engines.tensor.motion import Motion
+from ...problem.problem import Problem
 from .terms import Contract
 
 PARTICLES = 4096

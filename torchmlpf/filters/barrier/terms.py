@@ -14,9 +14,10 @@ from torch import Tensor
 
 from ...checks import finite_number, whole_number
 from ...data.observations import Observations
-from ...engines.problem import Problem, blank_rows
 from ...errors import BudgetError
 from ...model import Diffusion
+from ...problem.problem import Problem
+from ...problem.validation import blank_rows
 
 _MOST_DATES = 10**5
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .gain import Noise, anomalies, kalman_gain, positive_root, telescoped
+from .gain import ObservationNoise, anomalies, kalman_gain, positive_root, telescoped
 
 
 @dataclass(frozen=True)
@@ -86,12 +86,12 @@ def analyse(
     return members, -0.5 * (gain.misfit + gain.log_determinant + constant), gain.misfit
 
 
-def _noise(forecasts: Sequence[Forecast]) -> Noise:
+def _noise(forecasts: Sequence[Forecast]) -> ObservationNoise:
     """Return the telescoped noise covariance, or the lowest rung's where that is not positive."""
     lowest = forecasts[0].noise[:, :, 0]
     diagonal = lowest.ndim == 3
     if len(forecasts) == 1:
-        return Noise.of(lowest, diagonal)
+        return ObservationNoise.of(lowest, diagonal)
     total = telescoped([forecast.noise for forecast in forecasts])
     valid = total > 0 if diagonal else torch.linalg.cholesky_ex(total).info[..., None, None] == 0
-    return Noise.of(torch.where(valid, total, lowest), diagonal)
+    return ObservationNoise.of(torch.where(valid, total, lowest), diagonal)

@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...calls.call import Call, open_call
+from ...calls.memory import MemoryLimit
+from ...calls.options import Options
 from ...checks import finite_number, positive_number, uncompiled, whole_number
 from ...data.series import Data, Series
-from ...engines.context import Context, call_context
+from ...dynamics.batched import Functional
 from ...errors import warn
 from ...model import Diffusion
 from ...multilevel.allocation import as_request, requested_levels
 from ...multilevel.controller import run_to_tolerance
-from ...sde.dynamics import Functional
 from ..sampling import given_rungs
 from .failures import diagnose
 from .observing import require_moments
@@ -71,14 +73,16 @@ def enkf(
         covariance: keep the result's `covariance` from this run. Otherwise the run is repeated
             when it is first read.
     """
-    with call_context(locals(), engine="torch", ess_threshold=0) as context:
+    with open_call(locals(), ess_threshold=0) as call:
         if rmse is None:
             level = DEFAULT_LEVEL if level is None else level
             particles = DEFAULT_MEMBERS if particles is None else particles
         particles = None if particles is None else whole_number("particles", particles, 1)
         levels = None if level is None else [whole_number("level", level, 0)]
-        passes = _prepare(context, model, data, inflation, localisation, covariance)
-        return _filter(passes, data, levels, particles, replicates, rmse, single_level=True)
+        passes = _prepare(call, model, data, inflation, localisation, covariance)
+        return _filter(
+            passes, call.options, data, levels, particles, replicates, rmse, single_level=True
+        )
 
 
 @uncompiled
@@ -114,13 +118,15 @@ def multilevel_enkf(
             10,000 by default. That falls by 2^1.5 per level, or by 2 for Euler's scheme on a
             diffusion that varies with the state, to no fewer than 100.
     """
-    with call_context(locals(), engine="torch", ess_threshold=0) as context:
-        passes = _prepare(context, model, data, inflation, localisation, covariance)
-        return _filter(passes, data, levels, particles, replicates, rmse, single_level=False)
+    with open_call(locals(), ess_threshold=0) as call:
+        passes = _prepare(call, model, data, inflation, localisation, covariance)
+        return _filter(
+            passes, call.options, data, levels, particles, replicates, rmse, single_level=False
+        )
 
 
 def _prepare(
-    context: Context,
+    call: Call,
     model: Diffusion,
     data: Data,
     inflation: float,
@@ -132,7 +138,7 @@ def _prepare(
             "An ensemble Kalman filter takes Observations, but data is an ObservedPath. Use a "
             "particle filter, or pass the path's increments as Observations."
         )
-    problem = context.prepare(model, data)
+    problem = call.problem(model, data)
     if problem.dynamics.exact:
         raise ValueError(
             "An ensemble Kalman filter needs observations with noise, but this model's are Exact. "
@@ -144,11 +150,14 @@ def _prepare(
             f"inflation must be at least 1, but is {inflation!r}. It is a factor: 1.05 adds 5%."
         )
     reach = None if localisation is None else positive_number("localisation", localisation)
-    return Passes(context, Setup(problem, float(inflation), reach), bool(covariance))
+    memory = MemoryLimit.of(call.options.memory, problem.dynamics.device)
+    setup = Setup(problem, float(inflation), reach)
+    return Passes(call.budget, memory, call.streams, setup, bool(covariance))
 
 
 def _filter(
     passes: Passes,
+    options: Options,
     data: Data,
     levels: Any,
     particles: Any,
@@ -156,8 +165,8 @@ def _filter(
     rmse: float | None,
     single_level: bool,
 ) -> EnsembleResult:
-    context, problem = passes.context, passes.context.problem
-    ladder, template = requested_levels(rmse, levels, particles), context.options.rung(problem)
+    budget, problem = passes.budget, passes.setup.problem
+    ladder, template = requested_levels(rmse, levels, particles), options.rung(problem)
     if particles is not None and 1 in np.ravel(particles):
         raise ValueError(
             "particles must be at least 2, but is 1: an ensemble of one has no covariance."
@@ -168,7 +177,7 @@ def _filter(
     with torch.set_grad_enabled(problem.gradient):
         if rmse is None:
             rungs = tuple(given_rungs(problem, template, levels, particles, replicates, decay))
-            context.require_affordable(rungs + bias_probes(rungs))
+            budget.require_rungs(problem, rungs + bias_probes(rungs))
             run = passes.run(rungs)
             diagnose(problem, run)
             pairs = [passes.run_apart(rung) for rung in bias_probes(rungs)]
@@ -179,7 +188,7 @@ def _filter(
         else:
             request = as_request(rmse, levels, particles, replicates, decay)
             if ladder is not None:
-                context.require_affordable([template.replace(level=ladder[-1])])
+                budget.require_rungs(problem, [template.replace(level=ladder[-1])])
             sampler = EnsembleSampler(passes, template, request, single_level)
             pairs, run = run_to_tolerance([sampler])[1], sampler.estimate
-    return ensemble_result(context, passes.setup, run, pairs, data)
+    return ensemble_result(passes, run, pairs, data)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
-from ...engines.problem import Problem
 from ...errors import DivergenceError
+from ...problem.problem import Problem
 from ..diagnostics import (
     REMEDY,
     broken_functional,

@@ -71,7 +71,7 @@ def _refuse_gradient(_: Tensor) -> None:
 
 
 @dataclass(frozen=True)
-class Noise:
+class ObservationNoise:
     """The observation's covariance `Γ`: `(..., k)` if it is diagonal, or else `(..., k, k)`."""
 
     covariance: Tensor
@@ -79,9 +79,9 @@ class Noise:
     diagonal: bool
 
     @staticmethod
-    def of(covariance: Tensor, diagonal: bool) -> Noise:
+    def of(covariance: Tensor, diagonal: bool) -> ObservationNoise:
         root = covariance.sqrt() if diagonal else _cholesky(covariance)
-        return Noise(covariance, root, diagonal)
+        return ObservationNoise(covariance, root, diagonal)
 
     def colour(self, rows: Tensor) -> Tensor:
         """Turn standard normal rows into draws of the noise."""
@@ -115,7 +115,7 @@ class Gain:
 def kalman_gain(
     state: Tensor,
     predicted: Tensor,
-    noise: Noise,
+    noise: ObservationNoise,
     innovation: Tensor,
     tapers: tuple[Tensor, Tensor] | None = None,
 ) -> Gain:

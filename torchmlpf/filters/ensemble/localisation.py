@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
-from ...engines.problem import Problem
-from ...sde import probing
-from ...sde.dynamics import Dynamics
+from ...dynamics import probing
+from ...dynamics.batched import Dynamics
+from ...problem.problem import Problem
 from .observing import observe
 
 

@@ -15,13 +15,13 @@ from torch.distributions import (
 )
 
 from ...checks import unchecked
-from ...engines.problem import Problem
+from ...dynamics import probing
+from ...dynamics.batched import Dynamics
+from ...laws.censored import Censored
+from ...laws.densities import acts_as, laws_and_columns
+from ...laws.subclasses import describes_parent, is_torchs, layers, owner
 from ...model import Diffusion
-from ...sde import probing
-from ...sde.censored import Censored
-from ...sde.densities import acts_as, laws_and_columns
-from ...sde.dynamics import Dynamics
-from ...sde.subclasses import describes_parent, is_torchs, layers, owner
+from ...problem.problem import Problem
 
 _INSTEAD = "Use a law with a finite mean and variance, or a particle filter, which takes any law."
 

@@ -13,7 +13,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...engines.context import Context
+from ...calls.budget import Budget
+from ...calls.memory import MemoryLimit
+from ...calls.streams import Streams
 from ...engines.rung import Rung
 from ...multilevel.allocation import FEWEST_PARTICLES
 from .run import EnsembleRun, with_replicates
@@ -28,7 +30,9 @@ _PROBE_REPLICATES = 8
 class Passes:
     """Makes one call's passes through the data, and keeps their `covariance` if asked to."""
 
-    context: Context
+    budget: Budget
+    memory: MemoryLimit
+    streams: Streams
     setup: Setup
     covariance: bool = False
 
@@ -37,9 +41,7 @@ class Passes:
         covariance, total = self.covariance and not trial, rungs[0].replicates
         size = self.admit(rungs, covariance)
         sizes = [min(size, total - first) for first in range(0, total, size)]
-        return self.repeat(
-            rungs, [(n, self.context.fresh_seed(rungs[0])) for n in sizes], covariance
-        )
+        return self.repeat(rungs, [(n, self.streams.fresh(rungs[0])) for n in sizes], covariance)
 
     @torch.no_grad()
     def run_apart(self, rung: Rung) -> EnsembleRun:
@@ -48,17 +50,17 @@ class Passes:
 
     def admit(self, rungs: tuple[Rung, ...], covariance: bool) -> int:
         """Refuse rungs that are beyond the limits, or return how many replicates one pass takes."""
-        context, problem, replicates = self.context, self.setup.problem, rungs[0].replicates
-        context.require_affordable(rungs)
+        problem, replicates = self.setup.problem, rungs[0].replicates
+        self.budget.require_rungs(problem, rungs)
         each = _working_bytes(self.setup, rungs)
-        piece = int(min(max(min(_PIECE_BYTES, context.memory / 2) // each, 1), replicates))
+        piece = int(min(max(min(_PIECE_BYTES, self.memory.limit / 2) // each, 1), replicates))
         row = 8 * (3 + len(rungs) + 4 * problem.outputs)
         row += covariance * 2 * problem.dynamics.dtype.itemsize * problem.outputs**2
         need = piece * each + float(problem.batch_size * replicates) * problem.series.rows * row
         if covariance:
-            context.require_memory(need, "variance, or a functional of fewer components")
-        context.require_memory(need)
-        context.expect(sum(rung.cost(problem) for rung in rungs))
+            self.memory.require(need, "variance, or a functional of fewer components")
+        self.memory.require(need)
+        self.budget.expect(sum(rung.cost(problem) for rung in rungs))
         return piece
 
     def repeat(
@@ -68,7 +70,7 @@ class Passes:
         runs = []
         for replicates, seed in pieces:
             piece = with_replicates(rungs, replicates)
-            with self.context.spending(sum(r.cost(self.setup.problem) for r in piece)) as report:
+            with self.budget.spending(sum(r.cost(self.setup.problem) for r in piece)) as report:
                 runs.append(sweep(self.setup, piece, seed, covariance=covariance, report=report))
         return runs[0].joined(*runs[1:])
 

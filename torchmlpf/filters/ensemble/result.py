@@ -12,7 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...engines.context import Context, call_context
+from ...calls.budget import Budget
+from ...calls.memory import MemoryLimit
+from ...calls.streams import Streams
+from ...checks import ordinary_mode
 from ...results import plots
 from ...results.display import (
     NO_STDERR,
@@ -25,8 +28,9 @@ from ...results.display import (
 )
 from ...results.entries import Entry, Total
 from ...results.filtering import Errors, estimates_at, moment_columns
+from ...results.layout import Layout, presentation
 from ...tables import table
-from ..ladder import Layout, presentation, sum_of_rungs, total_errors
+from ..pooling import sum_of_rungs, total_errors
 from .passes import Passes
 from .run import EnsembleRun
 from .sweep import Setup
@@ -180,9 +184,10 @@ class _Source:
     def covariance(self) -> Tensor:
         run = self.run
         if run.covariance is None:
-            with call_context({}, memory=self.memory, budget=math.inf) as context, torch.no_grad():
-                context.use(self.setup.problem)
-                passes = Passes(context, self.setup)
+            with ordinary_mode(), torch.no_grad():
+                passes = Passes(
+                    Budget(math.inf), MemoryLimit(self.memory), Streams(None), self.setup
+                )
                 passes.admit(run.rungs, covariance=True)
                 run = passes.repeat(run.rungs, run.pieces, covariance=True)
             first, again = (self.run.blanked(part.mean.detach()) for part in (self.run, run))
@@ -199,14 +204,12 @@ class _Source:
 
 
 def ensemble_result(
-    context: Context, setup: Setup, run: EnsembleRun, pairs: Sequence[EnsembleRun], data: Any
+    passes: Passes, run: EnsembleRun, pairs: Sequence[EnsembleRun], data: Any
 ) -> EnsembleResult:
     """Make the result of `run`, whose bias is judged by `pairs` with gains of their own."""
-    problem, rungs = setup.problem, run.rungs
-    source, layout = (
-        _Source(dataclasses.replace(setup, problem=problem.snapshot()), run, context.memory),
-        Layout.of(problem),
-    )
+    problem, rungs, cost = passes.setup.problem, run.rungs, passes.budget.cost
+    setup = dataclasses.replace(passes.setup, problem=problem.snapshot())
+    source, layout = _Source(setup, run, passes.memory.limit), Layout.of(problem)
     # The rungs share a gain and are not independent, so their sum is a single term.
     totals = [
         sum_of_rungs(
@@ -223,8 +226,8 @@ def ensemble_result(
         bias=layout.errors(*(total.bias for total in totals)),
         levels=tuple(rung.level for rung in rungs),
         particles=tuple(rung.particles for rung in rungs),
-        cost=context.cost,
-        pilot_cost=max(context.cost - sum(rung.cost(problem) for rung in rungs), 0.0),
+        cost=cost,
+        pilot_cost=max(cost - sum(rung.cost(problem) for rung in rungs), 0.0),
         scheme=rungs[0].step.scheme.name,
         copies=run.replicates,
         **presentation(problem, data),

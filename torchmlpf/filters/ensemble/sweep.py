@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ... import seeds
 from ...checks import unchecked
-from ...engines.constants import Constants
-from ...engines.motion import Motion
-from ...engines.problem import Problem
 from ...engines.rung import Rung
-from ...sde import seeds
+from ...engines.tensor.constants import Constants
+from ...engines.tensor.motion import Motion
+from ...problem.problem import Problem
 from .analysis import Forecast, analyse, inflated, replace_lost
 from .gain import anomalies, telescoped
 from .localisation import Localiser

@@ -11,18 +11,13 @@ import math
 
 import numpy as np
 
+from ...calls.budget import charge
 from ...engines.rung import Rung
 from ...errors import warn
 from ...multilevel.allocation import round_up
-from ...multilevel.sampler import (
-    FEWEST_FOR_A_VARIANCE,
-    PILOT_REMEDY,
-    LevelStatistics,
-    Outcome,
-    Plan,
-    Request,
-    Sampler,
-)
+from ...multilevel.plans import Plan, Request
+from ...multilevel.sampler import FEWEST_FOR_A_VARIANCE, PILOT_REMEDY, Outcome, Sampler
+from ...multilevel.statistics import LevelStatistics
 from ..diagnostics import REMEDY
 from .failures import diagnose
 from .passes import PARTS, Passes
@@ -51,8 +46,8 @@ class EnsembleSampler(Sampler):
         self, passes: Passes, template: Rung, request: Request, single_level: bool
     ) -> None:
         problem = self.problem = passes.setup.problem
-        table = template.level_table(problem, passes.context.budget)
-        super().__init__(request, passes.context, table, problem.batch_size)
+        table = template.level_table(problem, passes.budget.limit)
+        super().__init__(request, passes.budget, table, problem.batch_size)
         self.passes, self.template, self.single_level = passes, template, single_level
         # Without a taper, an ensemble cannot follow more directions than it has members.
         wanted = 4 * problem.dynamics.dim
@@ -116,9 +111,9 @@ class EnsembleSampler(Sampler):
 
     def _start(self, plan: Plan) -> Plan:
         """Begin the estimate with a few replicates, and enlarge them until their bias is small."""
-        context, request = self.passes.context, self.request
+        budget, request = self.passes.budget, self.request
         for attempt in range(1, _ATTEMPTS + 1):
-            context.require_affordable(self._rungs(plan, plan.replicates))
+            budget.require_rungs(self.problem, self._rungs(plan, plan.replicates))
             self.estimate = self.passes.run(self._rungs(plan, _TRIAL_REPLICATES))
             if not self._is_stable(plan):
                 return plan
@@ -131,7 +126,7 @@ class EnsembleSampler(Sampler):
             sizes = tuple(round_up(growth * size, PARTS) for size in plan.sizes)
             fewer = max(FEWEST_FOR_A_VARIANCE, math.ceil(plan.replicates / growth))
             grown = Plan(plan.levels, sizes, request.replicates or fewer)
-            if self.cost(grown) > context.budget_left:  # The controller will warn of the bias.
+            if self.cost(grown) > budget.left:  # The controller will warn of the bias.
                 break
             plan = grown
             self._grown |= dict(zip(plan.rungs, sizes, strict=True))
@@ -163,6 +158,5 @@ class EnsembleSampler(Sampler):
         rung = self.template.replace(
             level=level, coupled=coupled, particles=self.pilot_size, replicates=replicates
         )
-        context = self.passes.context
-        context.require_budget(context.charge([rung]), PILOT_REMEDY)
+        self.passes.budget.require(charge(self.problem, [rung]), PILOT_REMEDY)
         return self.passes.run_apart(rung)

@@ -10,21 +10,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import seeds
+from ...calls.call import Call
+from ...calls.options import Options
+from ...calls.runner import Runner
+from ...calls.streams import Streams
 from ...checks import finite_number, ordinary_mode, positive_number, uncompiled
 from ...data.events import Events
 from ...data.observations import Observations
 from ...data.series import Series
-from ...engines.context import Context
-from ...engines.options import Options
-from ...engines.problem import blank_rows, no_potential
+from ...dynamics.batched import Functional
 from ...engines.rung import Rung
-from ...engines.tensor import State, TensorFilter
+from ...engines.tensor.engine import TensorEngine
+from ...engines.tensor.filter import State, TensorFilter
 from ...model import Diffusion, weighing_method
 from ...multilevel.telescope import WINDOW
+from ...problem.problem import Problem
+from ...problem.validation import blank_rows, no_potential
 from ...results.display import count
 from ...results.filtering import Cloud, Errors
-from ...sde import seeds
-from ...sde.dynamics import Functional
 from ...tables import with_error
 from ..sampling import given_rungs, level_or_levels
 from . import position
@@ -79,7 +83,7 @@ class OnlineFilter:
         budget: float | None = None,
         memory: float | None = None,
     ) -> None:
-        self._options = Options.of({**locals(), "engine": "torch"})
+        self._options = Options.of({**locals(), "engine": TensorEngine.name})
         self.model, levels = model, level_or_levels(level, levels)
         self._step = None if step is None else positive_number("step", step)
         self._at = Position(seeds.resolve(seed), finite_number("t0", read_time(t0)), self._step)
@@ -91,14 +95,13 @@ class OnlineFilter:
                 "proposal='guided' needs the whole series to fit its guide, but an online filter "
                 "sees one row at a time. Leave proposal out, or use particle_filter."
             )
-        context = self._current_context()
+        problem = self._present()
         # The scheme and the sizes are judged over one step, as the diffusion may be flat at t0.
-        ahead = Observations(context.problem.series.values[0], dt=self._step or 1.0, t0=self.time)
-        problem = dataclasses.replace(context.problem, series=Series.of(ahead))
-        context.use(problem)
+        ahead = Observations(problem.series.values[0], dt=self._step or 1.0, t0=self.time)
+        problem = dataclasses.replace(problem, series=Series.of(ahead))
         template = self._options.rung(problem)
         self._rungs = given_rungs(problem, template, levels, particles, replicates)
-        context.admit(self._rungs)
+        Runner.of(Call(self._options), problem).admit(self._rungs)
         self._settings: dict[str, Any] = {
             "levels": tuple(rung.level for rung in self._rungs),
             "particles": tuple(rung.particles for rung in self._rungs),
@@ -132,19 +135,19 @@ class OnlineFilter:
         )
         data.events, done = events_before(data, self._schedule, at.events, Timetable.of(events))
         unweighted = width is None and weighing_method(self.model) != "log_potential"
-        context = self._context(data, unweighted)
-        context.admit(self._rungs)
-        before, after, summaries = self._memories(context), [], []
+        problem, streams = self._problem(data, unweighted), Streams(at.seed)
+        Runner.of(Call(self._options), problem).admit(self._rungs)
+        before, after, summaries = self._memories(problem), [], []
         for rung, old in zip(self._rungs, before, strict=True):
             state = State(old.states, old.log_weights, old.ess if at.rows else None)
-            seed = seeds.derive(context.rung_seed(rung), at.rows)
-            state, summary = TensorFilter(context.problem, rung).step(state, 0, seed)
+            seed = seeds.derive(streams.of_rung(rung), at.rows)
+            state, summary = TensorFilter(problem, rung).step(state, 0, seed)
             past = torch.cat([old.increments, summary.increments[..., None]], -1)
             if past.shape[-1] > WINDOW + 1:
                 past = torch.cat([past[..., :2].sum(-1, keepdim=True), past[..., 2:]], -1)
             after.append(Memory(state.states, state.log_weights, summary.ess, past))
             summaries.append(summary)
-        diagnose_row(context.problem, self._rungs, before, after, summaries)
+        diagnose_row(problem, self._rungs, before, after, summaries)
         time = float(data.times[0])
         step = data.step if time > at.time else at.step
         self._move(Position(at.seed, time, step, at.rows + 1, width, tuple(after), done))
@@ -224,7 +227,7 @@ class OnlineFilter:
                 "Drop it, or give an earlier t0."
             )
         data.events = Events([self.time], self._schedule.values[:1])
-        self._context(data, unweighted=True)
+        self._problem(data, unweighted=True)
 
     def _move(self, at: Position) -> None:
         vars(self).pop("_latest", None)
@@ -236,15 +239,14 @@ class OnlineFilter:
             return self._at.memories[0].states.new_zeros(1)
         return blank_rows(self.model, 1, self._options.dtype)
 
-    def _context(self, data: Observations, unweighted: bool) -> Context:
-        """Make the context of one row. The model is read anew, so its parameters may have changed.
+    def _problem(self, data: Observations, unweighted: bool) -> Problem:
+        """Make the problem of one row. The model is read anew, so its parameters may have changed.
 
         Args:
             unweighted: whether to weigh nothing, as the width of the rows is not yet known.
         """
-        context = Context(dataclasses.replace(self._options, seed=self._at.seed))
         potential = no_potential if unweighted else None
-        problem = context.prepare(self.model, data, potential, first_row=self._at.rows)
+        problem = Call(self._options).problem(self.model, data, potential, first_row=self._at.rows)
         if problem.dynamics.exact:
             raise ValueError(
                 "An Exact observation needs a guide, which an online filter cannot fit. Give the "
@@ -257,19 +259,19 @@ class OnlineFilter:
                     f"The state's dimension and the batch were {before}, but are now {now}. Only "
                     "the values of parameters may change along a stream: start a new filter."
                 )
-        return context
+        return problem
 
     @torch.no_grad()
-    def _current_context(self) -> Context:
-        """Make the context of the present time, with no data."""
+    def _present(self) -> Problem:
+        """Make the problem of the present time, with no data."""
         data = Observations(self._blank(), [self.time], t0=self.time, step=self._at.step)
-        return self._context(data, unweighted=True)
+        return self._problem(data, unweighted=True)
 
-    def _memories(self, context: Context) -> Sequence[Memory]:
+    def _memories(self, problem: Problem) -> Sequence[Memory]:
         """Return what each rung remembers; before the first row, that is its starting cloud."""
 
         def start(rung: Rung) -> Memory:
-            state = TensorFilter(context.problem, rung).init(context.rung_seed(rung))
+            state = TensorFilter(problem, rung).init(Streams(self._at.seed).of_rung(rung))
             zeros = torch.zeros_like(state.log_weights[..., :1])
             return Memory(state.states, state.log_weights, zeros[..., 0] + rung.particles, zeros)
 
@@ -280,5 +282,5 @@ class OnlineFilter:
     @ordinary_mode()
     @torch.no_grad()
     def _latest(self) -> Latest:
-        context = self._current_context()
-        return Latest(context.problem, self._rungs, self._memories(context))
+        problem = self._present()
+        return Latest(problem, self._rungs, self._memories(problem))

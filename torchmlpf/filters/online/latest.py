@@ -7,15 +7,16 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ...engines import quantiles
-from ...engines.history import living_moments, weights_and_values
-from ...engines.problem import Problem
+from ...clouds.history import living_moments, weights_and_values
 from ...engines.rung import Rung
-from ...engines.tensor import Summary
+from ...engines.tensor.filter import RowSummary
 from ...multilevel.telescope import Pooled, Telescope, log_mean_exp, replicate_weights
+from ...problem.problem import Problem
+from ...resampling import quantiles
 from ...results.filtering import Cloud
+from ...results.layout import Layout
 from .. import diagnostics
-from ..ladder import Layout, pooled_moments, sum_of_rungs, total_log_likelihood
+from ..pooling import pooled_moments, sum_of_rungs, total_log_likelihood
 from .position import Memory
 
 
@@ -70,7 +71,7 @@ def diagnose_row(
     rungs: Sequence[Rung],
     before: Sequence[Memory],
     after: Sequence[Memory],
-    summaries: Sequence[Summary],
+    summaries: Sequence[RowSummary],
 ) -> None:
     """Apply a batch filter's checks to one row, without reporting filters that died earlier."""
     found = []

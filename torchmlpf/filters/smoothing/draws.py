@@ -13,26 +13,26 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...engines.ancestry import Ancestry
-from ...engines.context import Context
+from ... import seeds
+from ...calls.runner import Runner
+from ...clouds.ancestry import Ancestry
 from ...engines.rung import Rung
 from ...errors import warn
 from ...multilevel.allocation import round_up
 from ...resampling.single import invert, uniform
-from ...sde import seeds
 from .trial import Trial
 
 _ATTEMPTS = 4
 
 
-def draw_paths(context: Context, trial: Trial, level: int, count: int, most: int | None) -> Tensor:
+def draw_paths(runner: Runner, trial: Trial, level: int, count: int, most: int | None) -> Tensor:
     """Return `(B, count, T, dim)`, in random order. An entry that no filter survives gets NaN.
 
     Args:
         trial: a run of the smoother, whose parts the filters take, and which tells their size.
         most: the caller's own number of particles, if any, which no cloud exceeds.
     """
-    problem, dynamics = context.problem, context.problem.dynamics
+    problem, dynamics = runner.problem, runner.problem.dynamics
     # No pooling offsets these filters' bias, which must stay below the noise of so many paths.
     variance = max(6 / math.sqrt(max(count, 50)), 0.1)
     # Where the state has a long memory, early ancestors must survive until the rows have spoken.
@@ -48,7 +48,7 @@ def draw_paths(context: Context, trial: Trial, level: int, count: int, most: int
         if not (lacking := count - min(filled.values(), default=count)):
             break
         filters = math.ceil(lacking / each / survival)
-        for drawn, is_alive in _draws(context, rung.replace(replicates=filters), each):
+        for drawn, is_alive in _draws(runner, rung.replace(replicates=filters), each):
             for entry, done in filled.items():
                 new = drawn[entry][is_alive[entry]].flatten(0, 1)[: count - done]
                 paths[entry, done : done + len(new)], filled[entry] = new, done + len(new)
@@ -57,25 +57,24 @@ def draw_paths(context: Context, trial: Trial, level: int, count: int, most: int
             f"So many filters lost all their weight that {count - filled[short[0]]} of the paths "
             f"are NaN{problem.name_entry(short[0], ',')}. Use more particles or a higher level."
         )
-    generator = seeds.generator(seeds.derive(context.seed, "order"), paths.device)
+    generator = seeds.generator(runner.streams.named("order"), paths.device)
     return paths[:, uniform(paths, (count,), generator).argsort()]
 
 
-def _draws(context: Context, rung: Rung, each: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _draws(runner: Runner, rung: Rung, each: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Run the rung's filters a few at a time, and draw `each` paths from every one.
 
     Yields the paths `(B, R, each, T, dim)`, and which of those filters `(B, R)` survived.
     """
-    context.admit([rung], [context.largest_piece(rung)])
 
-    def run(job: tuple[Rung, int]) -> tuple[Tensor, Tensor]:
-        ancestry = Ancestry(context.problem.series.rows)
-        context.run(*job, callback=ancestry)
+    def run(piece: Rung, seed: int) -> tuple[Tensor, Tensor]:
+        ancestry = Ancestry(runner.problem.series.rows)
+        runner.run(piece, seed, callback=ancestry)
         weights = ancestry.weights
-        generator = seeds.generator(seeds.derive(job[1], "paths"), weights.device)
+        generator = seeds.generator(seeds.derive(seed, "paths"), weights.device)
         offsets = uniform(weights, (*weights.shape[:-1], 1), generator)
         points = (torch.arange(each, device=weights.device) + offsets) / each
         drawn = ancestry.paths(invert(weights, points))[:, :, :, 0]
         return drawn.movedim(0, -2), weights[:, :, 0].sum(-1) > 0
 
-    return context.share(context.jobs(rung), run, lambda job: job[0].total_work(context.problem))
+    return runner.map_pieces(run, [rung])

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ...calls.call import open_call
+from ...calls.runner import Runner
 from ...checks import uncompiled, whole_number
 from ...data.series import Data
-from ...engines.context import call_context
+from ...dynamics.batched import Functional
 from ...engines.memory import path_bytes
 from ...model import Diffusion
 from ...multilevel.allocation import as_rmse
+from ...results.layout import Layout
 from ...results.smoothed import Smoothed
-from ...sde.dynamics import Functional
-from ..ladder import Layout
 from .draws import draw_paths
 from .fitted import fitted_band
 from .rungs import on_one_level, path_level, to_tolerance
@@ -70,34 +72,37 @@ def smooth(
             there are 16 or more.
         proposal: `"bootstrap"` or `"guided"`. By default the pilot chooses.
     """
-    with call_context(locals(), smooths=True) as context, torch.no_grad():
+    with open_call(locals(), smooths=True) as call, torch.no_grad():
         level = None if level is None else whole_number("level", level, 0)
         particles = None if particles is None else whole_number("particles", particles, 1)
         replicates = None if replicates is None else whole_number("replicates", replicates, 1)
         paths, rmse = whole_number("paths", paths, 0), None if rmse is None else as_rmse(rmse)
-        problem = context.prepare(model, data)
-        context.require_history()
-        least = context.options.rung(problem).replace(
+        problem = call.problem(model, data)
+        runner = Runner.of(call, problem)
+        runner.require_history()
+        least = runner.options.rung(problem).replace(
             level=level or 0, particles=particles or 1, replicates=replicates or REPLICATES
         )
-        context.require_affordable([least])
-        context.require_room([least], [context.largest_piece(least)])
-        context.require_memory(path_bytes(problem, paths), "fewer paths")
-        context.announce(None)
+        runner.budget.require_rungs(problem, [least])
+        runner.require_room([least], [runner.largest_piece(least)])
+        runner.memory.require(path_bytes(problem, paths), "fewer paths")
+        runner.budget.announce(None)
 
-        trial = choose_proposal(context, level, rmse)
+        trial = choose_proposal(runner, level, rmse)
+        chosen = dataclasses.replace(call.options, proposal=trial.run.rung.step.proposal.name)
+        runner = runner.replace(options=chosen)
         if level is not None and rmse is None:
-            ladder = on_one_level(context, trial, level, particles, replicates or REPLICATES)
+            ladder = on_one_level(runner, trial, level, particles, replicates or REPLICATES)
         else:
-            ladder = to_tolerance(context, trial, level, particles, replicates, rmse)
+            ladder = to_tolerance(runner, trial, level, particles, replicates, rmse)
         moments, trial = ladder.filter_result(data), Trial(problem, ladder.runs[0])
         level = path_level(ladder, trial.scale, rmse, paths) if level is None else level
-        drawn = draw_paths(context, trial, level, paths, particles)
+        drawn = draw_paths(runner, trial, level, paths, particles)
         shaped, fitted = Layout.of(problem).shaped, fitted_band(problem, drawn)
         return Smoothed._of(
             moments,
             paths=shaped(drawn),
             path_level=level,
-            cost=context.cost,
+            cost=runner.budget.cost,
             _fitted=None if fitted is None else shaped(fitted),
         )

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ...checks import unchecked
-from ...engines.problem import Problem
+from ...laws.censored import Censored
+from ...laws.densities import law_at, laws_and_columns
+from ...laws.exact import Exact
 from ...model import Diffusion
-from ...sde.censored import Censored
-from ...sde.densities import law_at, laws_and_columns
-from ...sde.exact import Exact
+from ...problem.problem import Problem
 
 _MOST_PATHS = 200
 

@@ -7,13 +7,15 @@ import math
 import torch
 from torch import Tensor
 
-from ...engines.context import Context
-from ...engines.rung import Run
-from ...multilevel.sampler import Default
+from ...calls.budget import charge
+from ...calls.runner import Runner
+from ...engines.run import Run
+from ...multilevel.plans import Default
 from ...multilevel.telescope import Pooled
-from ...sde.proposals.guided import Guided
+from ...steps.proposals.guided import Guided
 from .. import diagnostics, guiding
-from ..ladder import Ladder, filter_mean, mean_weights, pooled_moments
+from ..ladder import Ladder
+from ..pooling import filter_mean, mean_weights, pooled_moments
 from ..sampling import run_ladder
 from .trial import SHARE, Trial
 
@@ -23,33 +25,33 @@ _DEFAULT = Default(work=5e9, loosest=0.25, remark=_REMARK)
 
 
 def on_one_level(
-    context: Context, trial: Trial, level: int, particles: int | None, replicates: int
+    runner: Runner, trial: Trial, level: int, particles: int | None, replicates: int
 ) -> Ladder:
     """Run one rung. If its size is open, run it again with more while it proves too small."""
-    problem = context.problem
+    problem = runner.problem
 
     def size(trial: Trial) -> int:
         affordable = SHARE**-2 * min(_DEFAULT.work / trial.work_for(SHARE**-2, level), 1)
         return trial.particles_for(max(affordable, _DEFAULT.loosest**-2), replicates)
 
-    rung = context.options.rung(problem).replace(level=level, replicates=replicates)
+    rung = runner.options.rung(problem).replace(level=level, replicates=replicates)
     rung = rung.replace(particles=particles or size(trial))
     while True:
-        trial = Trial(problem, context.run_in_pieces([rung])[0])
+        trial = Trial(problem, runner.run_in_pieces([rung])[0])
         larger = rung.replace(particles=size(trial))
         is_dear = larger.total_work(problem) > 4 * _DEFAULT.work
-        is_dear |= 4 * context.charge([larger]) > context.budget_left
+        is_dear |= 4 * charge(problem, [larger]) > runner.budget.left
         if particles or is_dear or larger.particles < 2 * rung.particles:
             break
         rung = larger
     diagnostics.diagnose(problem, [trial.run])
     if isinstance(rung.step.proposal, Guided):
-        guiding.warn_if_doubtful(context, rung)
-    return Ladder(context, [trial.run], [], [1.0])
+        guiding.warn_if_doubtful(runner, rung)
+    return Ladder(runner, [trial.run], [], [1.0])
 
 
 def to_tolerance(
-    context: Context,
+    runner: Runner,
     trial: Trial,
     level: int | None,
     particles: int | None,
@@ -76,7 +78,7 @@ def to_tolerance(
     sizes = None if level is None else [level], particles, replicates
     default, pilot_size = None if rmse else _DEFAULT, trial.particles_for(_PILOT_DRAWS)
     return run_ladder(
-        context, moments, *sizes, rmse or SHARE, default=default, pilot_size=pilot_size
+        runner, moments, *sizes, rmse or SHARE, default=default, pilot_size=pilot_size
     )
 
 
@@ -92,5 +94,5 @@ def path_level(ladder: Ladder, scale: Tensor, rmse: float | None, paths: int) ->
     size = correction.value.abs() - (0 if correction.stderr is None else correction.stderr)
     allowed = (scale / math.sqrt(paths)).clamp(min=rmse or scale * SHARE)
     excess = float((2 * size / allowed).nan_to_num(0.0).max())
-    alpha = last.rung.bias_order(ladder.context.problem).alpha
+    alpha = last.rung.bias_order(ladder.runner.problem).alpha
     return last.rung.level + math.ceil(math.log2(min(max(excess, 1), 32)) / alpha)

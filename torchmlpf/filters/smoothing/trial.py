@@ -10,13 +10,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...engines.context import Context
-from ...engines.problem import GUIDE_RISE, Problem
-from ...engines.rung import Run, Rung
+from ...calls.budget import charge
+from ...calls.runner import Runner
+from ...engines.run import Run
+from ...engines.rung import Rung
+from ...guides.costs import GUIDE_RISE, guide_level, setup_work
 from ...multilevel.allocation import round_up
 from ...multilevel.telescope import WINDOW
+from ...problem.problem import Problem
 from .. import guiding
-from ..ladder import mean_weights, pooled_moments
+from ..pooling import mean_weights, pooled_moments
 
 REPLICATES = 16
 SHARE = 0.05  # the error that is aimed at by default, in standard deviations of the state
@@ -114,71 +117,72 @@ def _at_a_hard_row(needs: Tensor) -> float:
     return max(float(usual.max()), float(needs.max()) / 3)
 
 
-def choose_proposal(context: Context, level: int | None, rmse: float | None) -> Trial:
-    """Try the proposals that are open, put the better one in the options, and return its trial.
+def choose_proposal(runner: Runner, level: int | None, rmse: float | None) -> Trial:
+    """Try the proposals that are open, and return the trial of the better one.
 
     `level` and `rmse` are the caller's, if any.
     """
-    options, problem = context.options, context.problem
-    usual = _first_trial(context, options.rung(problem), level)
+    options, problem = runner.options, runner.problem
+    usual = _first_trial(runner, options.rung(problem), level)
     draws = usual.draws_for(rmse)
     finest = usual.run.rung.level + 2 if level is None else level
 
     def guided() -> Trial | None:
         nonlocal usual
-        if not guiding.has_settled(context):
+        if not guiding.has_settled(runner):
             return None
         template = dataclasses.replace(options, proposal="guided").rung(problem)
-        found = _large_enough(context, _first_trial(context, template, level))
+        found = _large_enough(runner, _first_trial(runner, template, level))
         if found.is_alive.sum() < usual.is_alive.sum():
             return None
         # A blind trial that is too small flatters itself, so it grows until it is beaten.
         work = found.work_for(draws, finest)
-        while not guiding.gains(context, work, usual.work_for(draws, finest)):
-            if (larger := _larger(context, usual)) is None:
+        while not guiding.gains(runner, work, usual.work_for(draws, finest)):
+            if (larger := _larger(runner, usual)) is None:
                 return None
             usual = larger
-        context.declined = guiding.doubt(context, found.run.rung, draws**-0.5, level)
-        return None if context.declined else found
+        runner.guides.declined = guiding.doubt(runner, found.run.rung, draws**-0.5, level)
+        return None if runner.guides.declined else found
 
     chosen = None
     if options.may_guide(problem) and not problem.dynamics.exact:
         # The pilot, the finer levels and the paths take several times the work of one rung.
-        setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
+        setup = setup_work(problem, runner.engine)
         if usual.is_too_small or 8 * usual.work_for(draws, finest) > setup:
-            chosen = guiding.on_trial(context, context.budget_left / 2, guided)
-    chosen = chosen or _large_enough(context, usual)
-    context.options = dataclasses.replace(options, proposal=chosen.run.rung.step.proposal.name)
-    return chosen
+            chosen = guiding.on_trial(runner, runner.budget.left / 2, guided)
+    return chosen or _large_enough(runner, usual)
 
 
-def _first_trial(context: Context, template: Rung, level: int | None) -> Trial:
+def _first_trial(runner: Runner, template: Rung, level: int | None) -> Trial:
     """Run small clouds on a cheap level, or on the first above it where they do not diverge."""
-    problem, name = context.problem, template.step.proposal.name
-    lowest = context.guides.level if name == "guided" else problem.guide_level
+    problem, name = runner.problem, template.step.proposal.name
+    lowest = runner.guides.level if name == "guided" else guide_level(problem)
     limits = (lowest + GUIDE_RISE, level, problem.series.max_level)
     highest = min(limit for limit in limits if limit is not None)
     rung = template.replace(particles=_SIZES[name], replicates=REPLICATES, quantiles=())
     for own in range(min(lowest, highest), highest + 1):
         rung = rung.replace(level=own)
-        context.require_budget(context.charge([rung]), _REMEDY)
-        trial = Trial(problem, context.run_in_pieces([rung])[0])
+        runner.budget.require(charge(problem, [rung]), _REMEDY)
+        trial = Trial(problem, runner.run_in_pieces([rung])[0])
         diverged = trial.run.lost.sum((2, 3)) > rung.particles // 2
         if diverged.double().mean() <= 0.5:
             break
     return trial
 
 
-def _larger(context: Context, trial: Trial) -> Trial | None:
+def _larger(runner: Runner, trial: Trial) -> Trial | None:
     """Repeat a trial that is too small with four times the particles, if that is cheap."""
     rung = trial.run.rung.replace(particles=4 * trial.run.rung.particles)
     is_cheap = rung.total_work(trial.problem) < _MOST_WORK and rung.particles <= _MOST_PARTICLES
-    if not (trial.is_too_small and is_cheap) or 20 * context.charge([rung]) > context.budget_left:
+    if (
+        not (trial.is_too_small and is_cheap)
+        or 20 * charge(trial.problem, [rung]) > runner.budget.left
+    ):
         return None
-    return Trial(trial.problem, context.run_in_pieces([rung])[0])
+    return Trial(trial.problem, runner.run_in_pieces([rung])[0])
 
 
-def _large_enough(context: Context, trial: Trial) -> Trial:
-    while larger := _larger(context, trial):
+def _large_enough(runner: Runner, trial: Trial) -> Trial:
+    while larger := _larger(runner, trial):
         trial = larger
     return trial

@@ -13,14 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ...engines.context import Context
-from ...engines.memory import needed_bytes
-from ...engines.problem import Problem
+from ... import seeds
+from ...calls.budget import Budget, charge
+from ...calls.runner import Runner
 from ...engines.rung import Rung
+from ...engines.tensor.engine import TensorEngine
 from ...errors import BudgetError
 from ...multilevel.telescope import difference
+from ...problem.problem import Problem
 from ...resampling.weights import normalise
-from ...sde import seeds
 from .levels import LevelLaw
 from .tallies import Masses, Tally
 
@@ -80,35 +81,36 @@ class Draw:
         return np.random.default_rng(seeds.derive(self.seed, "order")).permutation(drawn)
 
 
-def plan(context: Context, template: Rung, draw: Draw) -> list[Batch]:
+def plan(runner: Runner, template: Rung, draw: Draw) -> list[Batch]:
     """Return the batches, lowest level first, or refuse them all if they exceed the limits."""
-    problem, memory = context.problem, context.memory
+    problem, memory = runner.problem, runner.memory.limit
     rungs = [
         template.replace(level=draw.law.lowest + i, coupled=i > 0, replicates=count)
         for i, count in enumerate(draw.runs.tolist())
         if count
     ]
-    _require_budget(context, rungs)
+    _require_budget(runner.budget, problem, rungs)
     room = min(_BATCH_BYTES * (1 if problem.dynamics.device.type == "cpu" else 16), memory / 2)
     keep_each = sum(_tally_bytes(problem, r) * r.replicates for r in rungs) <= _KEPT_SHARE * memory
     batches, summed = [], 0.0
     for rung in rungs:
-        each = needed_bytes(problem, [rung.replace(replicates=1)], fused=False)
+        one = [rung.replace(replicates=1)]
+        each = TensorEngine.needed_bytes(problem, one, one)  # No engine needs more.
         groups = min(max(room / 32 / _tally_bytes(problem, rung), _FEWEST_GROUPS), _MOST_GROUPS)
         count = math.ceil(rung.replicates / max(1, int(room / each)))
-        size = math.ceil(rung.replicates / context.count_jobs(count, rung.cost(problem)))
+        size = math.ceil(rung.replicates / runner.ranks.count_jobs(count, rung.cost(problem)))
         group = math.ceil(rung.replicates / groups)
         # Each batch leaves one sum at least, and combining them takes a few copies.
         summed += 4 * _tally_bytes(problem, rung) * math.ceil(rung.replicates / min(size, group))
-        context.require_memory(summed)
+        runner.memory.require(summed)
         for first in range(0, rung.replicates, size):
             piece = rung.replace(replicates=min(size, rung.replicates - first))
-            seed = context.rung_seed(rung, "unbiased", first)
+            seed = runner.streams.of_rung(rung, "unbiased", first)
             batches.append(Batch(piece, seed, min(group, piece.replicates), keep_each, first == 0))
     # A gradient holds on to every batch; otherwise one at a time is in memory.
     for held in [rungs] if problem.gradient else {(b.rung,) for b in batches}:
-        context.require_room(held)
-    context.expect(sum(rung.cost(problem) for rung in rungs))
+        runner.require_room(held)
+    runner.budget.expect(sum(rung.cost(problem) for rung in rungs))
     return batches
 
 
@@ -117,31 +119,30 @@ def _tally_bytes(problem: Problem, rung: Rung) -> float:
     return 8.0 * problem.batch_size * rung.sides * problem.series.rows * (1 + 2 * problem.outputs)
 
 
-def _require_budget(context: Context, rungs: list[Rung]) -> None:
+def _require_budget(budget: Budget, problem: Problem, rungs: list[Rung]) -> None:
     """Refuse a draw that exceeds the budget, as leaving out its finest levels would bias it."""
-    problem, budget = context.problem, context.budget
-    charges = itertools.accumulate(context.charge([rung]) for rung in rungs)
-    over = next((i for i, charge in enumerate(charges) if charge > budget), None)
+    totals = itertools.accumulate(charge(problem, [rung]) for rung in rungs)
+    over = next((i for i, total in enumerate(totals) if total > budget.limit), None)
     if over is None:
-        context.require_affordable(rungs)
+        budget.require_rungs(problem, rungs)
         return
     cost = sum(rung.cost(problem) for rung in rungs)
     if over == 0 or rungs[over].replicates > 10:
         raise BudgetError(
             f"These samples would cost {cost:.3g} particle-steps or more, and the budget is "
-            f"{budget:.3g}. Use fewer samples or particles, lower levels, or raise budget=."
+            f"{budget.limit:.3g}. Use fewer samples or particles, lower levels, or raise budget=."
         )
     raise BudgetError(
         f"A sample drew level {rungs[-1].level}, which takes the cost to {cost:.3g} particle-steps "
-        f"or more, and the budget is {budget:.3g}. Raise budget=, or pass a max_level, such as "
-        f"{rungs[over - 1].level}, for an estimate that is unbiased for that level. Trying seeds "
-        "until one fits would bias the estimate."
+        f"or more, and the budget is {budget.limit:.3g}. Raise budget=, or pass a max_level, such "
+        f"as {rungs[over - 1].level}, for an estimate that is unbiased for that level. Trying "
+        "seeds until one fits would bias the estimate."
     )
 
 
-def run_batch(context: Context, batch: Batch) -> Tally:
+def run_batch(runner: Runner, batch: Batch) -> Tally:
     """Run the filters, and drop all that the estimate does not need."""
-    rung, run = batch.rung, context.run(batch.rung, batch.seed)
+    rung, run = batch.rung, runner.run(batch.rung, batch.seed)
     log_mass = run.side_increments.cumsum(-1)
     dead = (log_mass == -math.inf)[..., None]
     each = Masses(log_mass, run.mean.masked_fill(dead, 0.0), run.variance.masked_fill(dead, 0.0))

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...calls.call import open_call
+from ...calls.runner import Runner
 from ...checks import one_of, uncompiled, whole_number
 from ...data.series import Data
-from ...engines.context import call_context
+from ...dynamics.batched import Functional
 from ...errors import BudgetError
 from ...model import Diffusion
-from ...sde.dynamics import Functional
-from ...sde.proposals.guided import MYOPIC, Guided
+from ...steps.proposals.guided import MYOPIC, Guided
 from ..guiding import warn_if_doubtful
 from .batches import Draw, plan, run_batch
 from .levels import Probabilities, level_law
@@ -79,13 +80,14 @@ def unbiased_filter(
         proposal: a guide here stops at the next row, as the estimates are wanted at every row.
         budget: the limit on particle-steps. The drawn levels are held to it before any is run.
     """
-    with call_context(locals()) as context:
+    with open_call(locals()) as call:
         nested = one_of("estimator", estimator, ESTIMATORS) == "coupled_sum"
         samples = whole_number("samples", samples, 1)
         particles = whole_number("particles", particles, 1)
         if samples >= 2**62:
             raise BudgetError(f"samples must be below the limit of 2**62, but is {samples:.3g}.")
-        problem, options = context.prepare(model, data), context.options
+        problem, options = call.problem(model, data), call.options
+        runner = Runner.of(call, problem)
         # Open choices are made so that the differences fall fastest. But a finite level's value
         # depends on the scheme, so only an estimate of the limit leaves Euler's.
         options = dataclasses.replace(options, coupling=options.couplings(problem)[0].name)
@@ -95,13 +97,16 @@ def unbiased_filter(
         if is_guided := isinstance(template.step.proposal, Guided):
             template = template.with_proposal(MYOPIC)
         law = level_law(problem, template, probabilities, min_level, max_level)
-        draw = Draw.of(law, samples, nested, context.seed)
-        batches = context.from_first_rank(lambda: plan(context, template, draw))
-        tallies = context.share(
-            batches, partial(run_batch, context), lambda batch: batch.rung.total_work(problem)
+        draw = Draw.of(law, samples, nested, runner.streams.seed)
+        batches = runner.ranks.from_first(lambda: plan(runner, template, draw))
+        tallies = call.ranks.share(
+            batches,
+            partial(run_batch, runner),
+            call.budget,
+            lambda batch: batch.rung.total_work(problem),
         )
         sums = Sums.of(draw, tallies)
         check(problem, sums)
         if is_guided:
-            warn_if_doubtful(context, template.replace(level=law.lowest))
-        return unbiased_result(context, sums, estimator, data)
+            warn_if_doubtful(runner, template.replace(level=law.lowest))
+        return unbiased_result(runner, sums, estimator, data)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...checks import one_of, positive_number, whole_number
-from ...engines.problem import Problem
 from ...engines.rung import Rung
+from ...problem.problem import Problem
 
 Probabilities = str | Sequence[float] | Callable[[int], float] | None
 

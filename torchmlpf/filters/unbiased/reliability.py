@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines.problem import Problem
 from ...errors import DivergenceError, warn
+from ...problem.problem import Problem
 from .. import diagnostics
 from .sums import Scatter, Sums, standard_error
 from .tallies import Tally

@@ -13,15 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines.context import Context
+from ...calls.runner import Runner
 from ...errors import BudgetError
 from ...multilevel.rates import Order
 from ...multilevel.telescope import Telescope, Term, over_series
 from ...results.display import count, engine_line, headline, total_lines
 from ...results.entries import Total
 from ...results.filtering import Cloud, Errors, FilterResult
+from ...results.layout import Layout
 from ...results.signed import Signed
-from ..ladder import Layout, increments_of, result_settings
+from ..ladder import result_settings
+from ..pooling import increments_of
 from .batches import Draw
 from .sums import Scatter, Sums, standard_error, terms
 
@@ -94,9 +96,9 @@ class UnbiasedResult(FilterResult):
         )
 
 
-def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:
-    draw, tallies, layout = sums.draw, sums.tallies, Layout.of(context.problem)
-    order, positive = tallies[0].rung.bias_order(context.problem), sums.mass.detach() > 0
+def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:
+    draw, tallies, layout = sums.draw, sums.tallies, Layout.of(runner.problem)
+    order, positive = tallies[0].rung.bias_order(runner.problem), sums.mass.detach() > 0
     scatters = [sums.likelihood_scatter(tally) for tally in tallies]
     likelihood = _telescope(draw, scatters, order)
     mean = _telescope(draw, [sums.mean_scatter(t) for t in tallies], order)
@@ -134,7 +136,7 @@ def unbiased_result(context: Context, sums: Sums, estimator: str, data: Any) -> 
         stderr=errors(likelihood.stderr, mean.stderr),
         bias=layout.errors(likelihood.bias, mean.bias),
         levels=tuple(levels),
-        **result_settings(context, tallies[0].rung, len(tallies) > 1, data),
+        **result_settings(runner, tallies[0].rung, len(tallies) > 1, data),
         pilot_cost=0.0,
         copies=draw.samples,
         estimator=estimator,

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from ...data.grid import TimeGrid
-from ...engines.problem import Problem
+from ...dynamics.batched import Dynamics
 from ...engines.rung import Rung
-from ...sde.densities import FILLER
-from ...sde.dynamics import Dynamics
+from ...laws.densities import FILLER
+from ...problem.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...calls.call import open_call
+from ...calls.runner import Runner
 from ...checks import uncompiled, whole_number
 from ...data.series import Data
-from ...engines.context import Context, call_context
-from ...engines.guide import doubts
-from ...engines.problem import Problem
-from ...engines.rung import Run
+from ...engines.run import Run
 from ...errors import warn
 from ...filters import diagnostics, guiding
+from ...guides.diagnostics import guide_warning
 from ...model import Diffusion
-from ...sde.proposals.guided import MYOPIC, Guided
+from ...problem.problem import Problem
+from ...steps.proposals.guided import MYOPIC, Guided
 from .checked import BAND, FitCheck
 from .predictor import Predictions, Predictor
 from .sizing import NOISE, Sizes, bias_tolerance, choose_sizes, typical_error
@@ -67,21 +68,22 @@ def check_fit(
     Returns:
         The residuals, the predictive quantiles and the log scores, with a verdict and a plot.
     """
-    with call_context(locals(), quantiles=BAND if quantiles is None else quantiles) as context:
+    with open_call(locals(), quantiles=BAND if quantiles is None else quantiles) as call:
         level = None if level is None else whole_number("level", level, 0)
         particles = None if particles is None else whole_number("particles", particles, 1)
-        copies, wanted = whole_number("replicates", replicates, 1), context.options.quantiles or ()
+        copies, wanted = whole_number("replicates", replicates, 1), call.options.quantiles or ()
         with torch.no_grad():
-            problem = context.prepare(model, data)
+            problem = call.problem(model, data)
+            runner = Runner.of(call, problem)
             _require_law(problem)
-            template = context.options.rung(problem).replace(replicates=copies, quantiles=())
+            template = runner.options.rung(problem).replace(replicates=copies, quantiles=())
             if isinstance(template.step.proposal, Guided):
                 template = template.with_proposal(MYOPIC)
-            predictor = Predictor(context, (*wanted, *BAND))
+            predictor = Predictor(runner, (*wanted, *BAND))
             sizes = choose_sizes(predictor, template, level, particles)
             found = predictor.predict(sizes.rung)
             _diagnose(predictor, sizes, found, particles is None)
-            return _result(context, data, sizes, found)
+            return _result(runner, data, sizes, found)
 
 
 def _require_law(problem: Problem) -> None:
@@ -100,7 +102,7 @@ def _require_law(problem: Problem) -> None:
 
 def _diagnose(predictor: Predictor, sizes: Sizes, found: Predictions, is_open: bool) -> None:
     """Warn of whatever makes the predictions doubtful. A collapse leaves the verdict standing."""
-    context, problem, run, rung = predictor.context, predictor.problem, found.run, sizes.rung
+    runner, problem, run, rung = predictor.runner, predictor.problem, found.run, sizes.rung
     diagnostics.diagnose_states(problem, [run])
     if not run.lost.any():  # A filter does not look at the law of a missing value.
         lost = found.lost.nan_to_num(0.0).mT[:, :, None]
@@ -123,9 +125,9 @@ def _diagnose(predictor: Predictor, sizes: Sizes, found: Predictions, is_open: b
         warn(f"{collapse} A wrong model does this too. It blurs the residuals of later rows.")
     diagnostics.warn_once([diagnostics.few_values(problem, run.states, run.log_weights)])
     if rung.step.proposal is MYOPIC and (
-        doubt := guiding.verdict_on(context, None, of_moments=True).doubt
+        doubt := guiding.diagnosis(runner, None, of_moments=True).doubt
     ):
-        warn(doubts.warning(problem, doubt, "residuals"))
+        warn(guide_warning(problem, doubt, "residuals"))
     if sizes.bias is not None and sizes.bias > 2 * bias_tolerance(predictor):
         size = f"of about {sizes.bias:.2g}" if math.isfinite(sizes.bias) else "of unknown size"
         warn(
@@ -137,16 +139,13 @@ def _diagnose(predictor: Predictor, sizes: Sizes, found: Predictions, is_open: b
             f"The residuals have a Monte Carlo error of about {error:.2g}, as more than "
             f"{rung.particles:,} particles would take long. Give more to run them all the same."
         )
-    draws, rarest = rung.replicates * rung.particles, min(min(p, 1 - p) for p in _wanted(context))
-    if _wanted(context) != BAND and draws * rarest < 5:
+    wanted = runner.options.quantiles or BAND
+    draws, rarest = rung.replicates * rung.particles, min(min(p, 1 - p) for p in wanted)
+    if wanted != BAND and draws * rarest < 5:
         warn(
             f"A quantile with {rarest:.2g} of the probability beyond it cannot be told from "
             f"{draws:,} particles, so it lies too far in. Use {50 / rarest:.2g} in all."
         )
-
-
-def _wanted(context: Context) -> tuple[float, ...]:
-    return context.options.quantiles or BAND
 
 
 def _log_scores(problem: Problem, run: Run) -> Tensor:
@@ -165,8 +164,8 @@ def _total_variance(run: Run, scores: Tensor) -> Tensor:
     return misses.sum(-1).var(1) / run.rung.replicates
 
 
-def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
-    problem, rung, wanted = context.problem, sizes.rung, _wanted(context)
+def _result(runner: Runner, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
+    problem, rung, wanted = runner.problem, sizes.rung, runner.options.quantiles or BAND
 
     def shaped(values: Tensor) -> Tensor:
         return values.reshape((*problem.batch, *values.shape[1:]))
@@ -185,13 +184,11 @@ def _result(context: Context, data: Any, sizes: Sizes, found: Predictions) -> Fi
         copies=rung.replicates,
         scheme=rung.step.scheme.name,
         proposal=rung.step.proposal.name,
-        engine=context.engine,
-        engine_reason=context.engine_reason,
-        cost=context.cost,
+        **runner.provenance(),
         _data=tuple(data) if isinstance(data, (list, tuple)) else data,
         _probabilities=wanted,
         _band=shaped(quantiles[:, len(wanted) :]),
         _ties=shaped(found.ties),
         _variance=shaped(_total_variance(found.run, scores)) if rung.replicates > 1 else None,
-        _declined=context.declined,
+        _declined=runner.guides.declined,
     )

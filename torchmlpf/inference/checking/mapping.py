@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import seeds
 from ...checks import unchecked
-from ...engines.problem import Problem
+from ...errors import Attempt
+from ...laws.densities import law_at, log_density
+from ...laws.supports import enforced
 from ...model import with_values
-from ...sde import seeds
-from ...sde.densities import law_at, log_density
-from ...sde.supports import enforced
+from ...problem.problem import Problem
 from .marginals import Traits
 
 
@@ -55,11 +56,10 @@ class RowMapper:
             nullcontext() if seed is None else seeds.borrowed(seed, dynamics.device),
         ):
             if at_once and len(x) > 1 and function not in self._refused:
-                try:
+                with Attempt():  # An error that is not about vmap comes again below.
                     mapped = torch.vmap(one_row, randomness="different")
                     return mapped(dict(dynamics.params), *arguments)
-                except Exception:  # An error that is not about vmap comes again below.
-                    self._refused.add(function)
+                self._refused.add(function)
             found = [
                 one_row({name: values[i] for name, values in dynamics.params.items()}, *own)
                 for i, own in enumerate(zip(*arguments, strict=True))

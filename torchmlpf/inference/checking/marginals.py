@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 from torch import distributions as laws
 
-from ...sde.censored import Censored, _slack
-from ...sde.densities import acts_as, laws_and_columns
-from ...sde.exact import Exact
-from ...sde.subclasses import (
+from ...laws.censored import Censored, _slack
+from ...laws.densities import acts_as, laws_and_columns
+from ...laws.exact import Exact
+from ...laws.subclasses import (
     SAMPLERS,
     converted,
     describes_parent,
@@ -29,8 +29,8 @@ from ...sde.subclasses import (
     is_torchs,
     layers,
 )
-from ...sde.supports import enforced, precise_log_prob
-from ...sde.tails import Tail, is_discrete, tail_of
+from ...laws.supports import enforced, precise_log_prob
+from ...laws.tails import Tail, is_discrete, tail_of
 
 # Their tails are integrals, which take some twenty times as long as a draw.
 _BY_QUADRATURE = (

@@ -16,15 +16,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines import memory
-from ...engines.context import Context
-from ...engines.problem import Problem
-from ...engines.rung import History, Run, Rung
+from ... import seeds
+from ...calls.call import Call
+from ...calls.runner import Runner
+from ...engines.run import History, Run
+from ...engines.rung import Rung
+from ...engines.tensor.engine import TensorEngine
+from ...laws.densities import FILLER
+from ...problem.problem import Problem
 from ...resampling.single import systematic
 from ...resampling.weights import normalise
-from ...sde import seeds
-from ...sde.densities import FILLER
-from ...sde.step import BOOTSTRAP, Step
+from ...steps.step import BOOTSTRAP, Step
 from . import marginals
 from .ahead import Resumed, single_rows
 from .mapping import RowMapper
@@ -65,15 +67,14 @@ class Predictions:
 class Predictor:
     """Makes the predictions of one call, under any of its rungs."""
 
-    def __init__(self, context: Context, probabilities: tuple[float, ...]) -> None:
-        self.context, self.probabilities = context, probabilities
-        problem = self.problem = context.problem
+    def __init__(self, runner: Runner, probabilities: tuple[float, ...]) -> None:
+        self.runner, self.probabilities = runner, probabilities
+        problem = self.problem = runner.problem
         # The blind moves run inside the filter's own run, and so keep off its progress bar.
-        self.mover = Context(context.options)
-        self.mover.use(problem)
+        self.mover = Runner.of(Call(runner.options), problem)
         self.mapper, self.moves_singly = RowMapper(), False
         series, device = problem.series, problem.dynamics.device
-        generator = seeds.generator(seeds.derive(context.seed, "jitter"), device)
+        generator = seeds.generator(runner.streams.named("jitter"), device)
         self.jitter = torch.rand(
             series.values.shape, generator=generator, dtype=torch.float64, device=device
         ).clamp_(min=2.0**-53)
@@ -85,34 +86,33 @@ class Predictor:
 
     def admit(self, rung: Rung) -> None:
         """Refuse a rung whose filter and blind moves are beyond the budget or the memory."""
-        context, problem, series = self.context, self.problem, self.problem.series
-        context.require_affordable([rung, rung])
-        context.admit([rung])
+        runner, problem, series = self.runner, self.problem, self.problem.series
+        runner.budget.require_rungs(problem, [rung, rung])
+        runner.admit([rung])
         some = np.zeros(self.rows_at_once(rung), dtype=int)
         blind = rung.with_proposal(BOOTSTRAP)
-        need = memory.needed_bytes(problem, [rung], context.engine == "fused")
-        need += memory.needed_bytes(single_rows(problem, some, some), [blind], fused=False)
+        need = runner.engine.needed_bytes(problem, [rung], [rung])
+        need += TensorEngine.needed_bytes(single_rows(problem, some, some), [blind], [blind])
         cloud, itemsize = rung.replicates * rung.particles, problem.dynamics.dtype.itemsize
         history = problem.batch_size * cloud * (itemsize * problem.dynamics.dim + 20.0)
         need += 2 * history + min(history * series.rows, _WINDOW_BYTES)
         need += _SLOW_BYTES * series.width * min(rung.particles, _SLOW_AT_ONCE)
         columns = 16 + 2 * len(self.probabilities) + 8 * rung.replicates
-        context.require_memory(need + 8.0 * columns * series.values.numel())
+        runner.memory.require(need + 8.0 * columns * series.values.numel())
 
     def predict(self, rung: Rung, earlier: Predictions | None = None) -> Predictions:
         """Run a rung, and predict all rows. `earlier` has probes to compare the draws with."""
         self.admit(rung)
-        context, seed = self.context, self.context.fresh_seed(rung)
+        runner, seed = self.runner, self.runner.streams.fresh(rung)
         sweep = _Sweep(self, rung, seeds.derive(seed, "ahead"), earlier)
-        self.mover.cost = 0.0
-        run = context.run(rung, seed, callback=sweep)
+        self.mover.budget.cost = 0.0
+        run = runner.run(rung, seed, callback=sweep)
         sweep.flush()
-        if context.ranks is None:
-            context.cost += self.mover.cost
-            return Predictions(run, **sweep.columns)
         # Every rank has run the whole filter, and has predicted its share of the rows.
-        parts = context.ranks.exchange("the predictions", (run, sweep.columns, self.mover.cost))
-        context.cost += sum(cost for _, _, cost in parts)
+        parts = runner.ranks.exchange(
+            "the predictions", (run, sweep.columns, self.mover.budget.cost)
+        )
+        runner.budget.cost += sum(cost for _, _, cost in parts)
         columns = parts[0][1]
         for _, other, _ in parts[1:]:
             columns = {name: own.where(~own.isnan(), other[name]) for name, own in columns.items()}
@@ -170,10 +170,10 @@ class _Sweep:
             return
         entries, rows, states, log_weights = zip(*self.waiting, strict=True)
         parts = np.concatenate(entries), np.concatenate(rows), _joined(states), _joined(log_weights)
-        self.waiting, self.count, context = [], 0, self.predictor.context
+        self.waiting, self.count, runner = [], 0, self.predictor.runner
         for first in range(0, len(parts[0]), self.size):
             self.turn += 1
-            if context.ranks is None or self.turn % context.ranks.size == context.ranks.rank:
+            if self.turn % runner.ranks.size == runner.ranks.rank:
                 self._predict(*(part[first : first + self.size] for part in parts))
 
     def _index(self, places: np.ndarray) -> Tensor:

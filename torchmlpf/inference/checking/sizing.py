@@ -12,20 +12,19 @@ from statistics import NormalDist
 
 import torch
 
-from ...engines.problem import CHECKED_ENTRIES
 from ...engines.rung import Rung
 from ...filters import guiding
+from ...guides.costs import CHECKED_ENTRIES, guide_level, setup_work
 from ...multilevel.allocation import round_up
-from ...sde.proposals.guided import MYOPIC
-from ...sde.step import BOOTSTRAP
+from ...steps.proposals.guided import MYOPIC
+from ...steps.step import BOOTSTRAP
 from .predictor import PROBES, Predictions, Predictor
 
 NOISE = 0.02  # the Monte Carlo error that is aimed at, in a residual or a standardised quantile
 _PILOT_REPLICATES = 4
 _LEAST_ESS = 16  # what each replicate should keep at its worst row
 _MOST_RISES = 8
-# Open sizes keep within these numbers of particle-steps, by engine, and of predicted values.
-_MOST_STEPS, _MOST_PREDICTED = {"fused": 4e9, "torch": 4e8}, 2**25
+_MOST_PREDICTED = 2**25  # Open sizes keep within this number of predicted values.
 _DENSITY = NormalDist().pdf(NormalDist().inv_cdf(PROBES[0]))
 
 
@@ -50,17 +49,17 @@ def choose_sizes(
     predictor: Predictor, template: Rung, level: int | None, particles: int | None
 ) -> Sizes:
     """Fill in what the caller left open. With given sizes, no pilot runs."""
-    context, problem = predictor.context, predictor.problem
+    runner, problem = predictor.runner, predictor.problem
     given = template.replace(level=level or 0, particles=particles or 1)
     predictor.admit(given.with_proposal(BOOTSTRAP))  # before any work is spent on a pilot
     if level is not None and particles is not None:
         return Sizes(given, None)
-    context.announce(None)
+    runner.budget.announce(None)
     rows = int(problem.series.lengths.sum())
     size = round_up(min(max(2**13 / math.sqrt(rows), 512), 2048), 16)
-    first = max(problem.guide_level - 1, 0) if level is None else level
+    first = max(guide_level(problem) - 1, 0) if level is None else level
     if level is None and template.step.proposal is MYOPIC:
-        first = max(first, context.guides.level - 1)
+        first = max(first, runner.guides.level - 1)
     rung = template.replace(level=first, particles=size, replicates=_PILOT_REPLICATES)
     pilot, bias = predictor.predict(rung), None
     # A guide's fit needs a level on which the particles stay finite.
@@ -73,13 +72,13 @@ def choose_sizes(
         pilot, level, bias = _refined(predictor, pilot, first)
     chosen = pilot.run.rung.replace(level=level, replicates=template.replicates)
     chosen = chosen.replace(particles=particles or _enough(predictor, pilot, chosen))
-    context.announce(chosen.cost(problem))
+    runner.budget.announce(chosen.cost(problem))
     return Sizes(chosen, bias)
 
 
 def _most_steps(predictor: Predictor) -> float:
     """Return the particle-steps that take some seconds, which are fewer for a large state."""
-    return _MOST_STEPS[predictor.context.engine] / max(predictor.problem.dynamics.dim / 4, 1)
+    return predictor.runner.engine.pace.brief / max(predictor.problem.dynamics.dim / 4, 1)
 
 
 def _diverges(pilot: Predictions) -> bool:
@@ -90,9 +89,9 @@ def _diverges(pilot: Predictions) -> bool:
 
 def _may_rise(predictor: Predictor, rung: Rung, first: int) -> bool:
     """Tell whether a pilot on the next level, and a check four times its size, are affordable."""
-    context = predictor.context
+    runner = predictor.runner
     cost = 2 * rung.replace(level=rung.level + 1).cost(predictor.problem)
-    limit = min(_most_steps(predictor), context.budget_left / 2)
+    limit = min(_most_steps(predictor), runner.budget.left / 2)
     return rung.level < first + _MOST_RISES and (rung.level == first or 4 * cost <= limit)
 
 
@@ -109,30 +108,29 @@ def _waste(pilot: Predictions) -> float:
 
 def _is_worth_a_guide(predictor: Predictor, pilot: Predictions) -> bool:
     """Tell whether most rows are sharp, or whether a few are and a guide is quick to check."""
-    context, problem = predictor.context, predictor.problem
-    if pilot.run.rung.step.proposal is not BOOTSTRAP or not context.options.may_guide(problem):
+    runner, problem = predictor.runner, predictor.problem
+    if pilot.run.rung.step.proposal is not BOOTSTRAP or not runner.options.may_guide(problem):
         return False
-    work = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
+    work = setup_work(problem, runner.engine)
     work *= max(problem.batch_size / CHECKED_ENTRIES, 1)  # Every series is checked.
-    return _waste(pilot) > 10 or (_least_ess(pilot) < 2 and work < 2 * _MOST_STEPS[context.engine])
+    return _waste(pilot) > 10 or (_least_ess(pilot) < 2 and work < 2 * runner.engine.pace.brief)
 
 
 def _guided_instead(predictor: Predictor, blind: Predictions, may_rise: bool) -> Predictions | None:
     """Return a guided pilot, if it is much better than the `blind` one and passes its check."""
-    context, rung = predictor.context, blind.run.rung.with_proposal(MYOPIC)
+    runner, rung = predictor.runner, blind.run.rung.with_proposal(MYOPIC)
 
     def attempt() -> Predictions | None:
-        if not context.guides.own.fit.settled.all():
-            context.declined = "its fit found no fixed point"
+        if not guiding.has_settled(runner):
             return None
-        level = max(rung.level, context.guides.level - 1) if may_rise else rung.level
+        level = max(rung.level, runner.guides.level - 1) if may_rise else rung.level
         guided = predictor.predict(rung.replace(level=level))
         if 2 * _waste(guided) > _waste(blind) and _least_ess(guided) < 4 * _least_ess(blind):
             return None
-        context.declined = guiding.verdict_on(context, None, of_moments=True).doubt
-        return None if context.declined else guided
+        runner.guides.declined = guiding.diagnosis(runner, None, of_moments=True).doubt
+        return None if runner.guides.declined else guided
 
-    return guiding.on_trial(context, context.budget_left / 2, attempt)
+    return guiding.on_trial(runner, runner.budget.left / 2, attempt)
 
 
 def _refined(
@@ -183,7 +181,7 @@ def typical_error(found: Predictions) -> float:
 
 def _enough(predictor: Predictor, pilot: Predictions, rung: Rung) -> int:
     """Return the particles in each replicate that bring the noise to `NOISE`, within limits."""
-    context, problem, own = predictor.context, predictor.problem, pilot.run.rung
+    runner, problem, own = predictor.runner, predictor.problem, pilot.run.rung
     rarest = min(min(p, 1 - p) for p in predictor.probabilities)
     wanted = max(
         own.replicates * own.particles * (typical_error(pilot) / NOISE) ** 2,
@@ -194,5 +192,5 @@ def _enough(predictor: Predictor, pilot: Predictions, rung: Rung) -> int:
     steps = max(2 * rung.steps(problem), 1)
     values = problem.series.lengths.sum() * problem.series.width
     most = min(_MOST_PREDICTED / values, _most_steps(predictor) / steps)
-    most = min(max(most, 2**11), 2**18, 0.9 * context.budget_left / steps)
+    most = min(max(most, 2**11), 2**18, 0.9 * runner.budget.left / steps)
     return round_up(max(min(wanted, most) / rung.replicates, 128), 16)

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
+from ...calls.call import open_call
+from ...calls.ranks import SETTINGS
 from ...checks import on_host, positive_number, uncompiled, whole_number
 from ...data.series import Data
-from ...engines.context import call_context
 from ...errors import BudgetError
 from ...model import Diffusion
 from ..batches import require_model
@@ -58,7 +59,7 @@ def fit(
         budget: the most particle-steps to take. By default a fit that cannot converge gives up
             after a few minutes' work.
     """
-    with call_context(locals()) as context, torch.no_grad():
+    with open_call(locals()) as call, torch.no_grad():
         tolerance = positive_number("tolerance", tolerance)
         if tolerance < _LEAST_TOLERANCE:
             raise ValueError(
@@ -66,15 +67,14 @@ def fit(
                 f"gain, but is {tolerance:g}. The default of 0.1 is enough for most inferences."
             )
         level = None if level is None else whole_number("level", level, 0)
-        require_model(context, model, data)
+        require_model(call, model, data)
         with on_host():
             space = Space(model, free)
             points = space.starts(starts)
-        surface = Surface(context, model, data, space)
-        if context.ranks is not None:
-            terms = space.labels, space.ranges.tolist(), space.start.tolist(), tolerance, level
-            context.ranks.agree(surface.problem, seed, (*terms, repr(points)))
-        context.announce(None)
+        surface = Surface(call, model, data, space)
+        terms = space.labels, space.ranges.tolist(), space.start.tolist(), tolerance, level
+        call.ranks.exchange(SETTINGS, None, (*terms, points))
+        call.budget.announce(None)
         procedure = Procedure(surface, level, tolerance)
         stop: BaseException | None = None
         try:
@@ -87,7 +87,7 @@ def fit(
                     stop = stop or error
         except KeyboardInterrupt as interrupt:
             # The ranks of a group would stop at different points.
-            if context.ranks is not None or not procedure.progress.trace:
+            if call.ranks.size > 1 or not procedure.progress.trace:
                 raise
             stop = interrupt
         return result(procedure, model, data, stop)

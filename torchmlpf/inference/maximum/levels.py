@@ -16,7 +16,9 @@ from numpy import ndarray
 from ...engines.rung import Rung
 from ...multilevel.allocation import Planner
 from ...multilevel.controller import Pilot
-from ...multilevel.sampler import DEEPEST, LevelStatistics, Outcome, Plan, Request, Sampler
+from ...multilevel.plans import Plan, Request
+from ...multilevel.sampler import DEEPEST, Outcome, Sampler
+from ...multilevel.statistics import LevelStatistics
 from ...multilevel.telescope import averaged
 from .surface import Estimator, Surface
 
@@ -75,7 +77,7 @@ class _Contrasts(Sampler):
     def __init__(
         self, surface: Surface, rung: Rung, points: ndarray, contrasts: ndarray, rmse: float
     ) -> None:
-        table = rung.level_table(surface.problem, surface.budget)
+        table = rung.level_table(surface.problem, surface.limit)
         table.lowest = max(table.lowest, min(rung.level, table.order.finest or rung.level))
         table.is_smoothed = True
         super().__init__(Request(rmse, replicates=rung.replicates), surface, table, 1)
@@ -104,7 +106,7 @@ class _Contrasts(Sampler):
             self.served,
             diverged=not np.isfinite(totals).all(),
             # Where both sides are noisy alike, the cloud is at fault and not the step.
-            starved=bool(max(2, variances.max() / 4) < variances.min() < math.inf),
+            has_too_few=bool(max(2, variances.max() / 4) < variances.min() < math.inf),
         )
         self.table.add(found)
         return found

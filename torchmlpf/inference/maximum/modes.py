@@ -10,7 +10,8 @@ from numpy import ndarray
 
 from ...engines.rung import Rung
 from ...errors import DivergenceError
-from ...sde.step import BOOTSTRAP
+from ...guides.costs import guide_level
+from ...steps.step import BOOTSTRAP
 from .search import Climber, climb
 from .space import Space
 from .surface import Surface
@@ -40,7 +41,7 @@ def find_modes(
         climbers = climb(surface, rung, climbers + further, report)
         if climbers[0].height < best.height + best.margin:
             break
-    may_guide = must_guide or surface.context.options.may_guide(problem)
+    may_guide = must_guide or surface.runner.options.may_guide(problem)
     while climbers[0].variance > _QUIET and rung.particles < _MOST_PARTICLES:
         is_hopeless = climbers[0].variance * rung.particles / _MOST_PARTICLES > _HOPELESS
         if problem.dynamics.exact or (may_guide and is_hopeless):
@@ -61,7 +62,7 @@ def _started(
     """Choose the starts, and a coarse level on which the filter does not diverge at them."""
     problem, space, rng = surface.problem, surface.space, surface.generator()
     finest = problem.series.max_level if level is None else level
-    lowest = max(problem.guide_level - 1, rung.level_table(problem, surface.budget).lowest)
+    lowest = max(guide_level(problem) - 1, rung.level_table(problem, surface.limit).lowest)
     levels = [n if finest is None else min(n, finest) for n in range(lowest, lowest + _RISE + 1)]
     rung = rung.replace(level=levels[0], particles=_FIRST_PARTICLES)
     points, count = space.start[None], starts

@@ -9,10 +9,10 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ...engines.guide import doubts
 from ...engines.rung import Rung
 from ...errors import BudgetError
 from ...filters.diagnostics import diagnose
+from ...guides.diagnostics import guide_warning
 from .flats import converge, involved
 from .levels import choose_levels, slopes_and_bends
 from .modes import find_modes
@@ -47,7 +47,7 @@ class Procedure:
         """Search with blind filters, choose the proposal and the mode, and converge on that."""
         surface, filters, level = self.surface, self._filters, self.level
         if level is not None:
-            surface.context.require_affordable([self.rung.replace(level=level)])
+            surface.runner.budget.require_rungs(surface.problem, [self.rung.replace(level=level)])
 
         def report(rung: Rung, climber: Climber) -> None:
             self.rung = rung
@@ -59,7 +59,7 @@ class Procedure:
         if filters.must_guide:
             self.rung = filters.guided(best.z, blind.level)
             if reason := doubt(surface, self._highest(climbers).centre):
-                self.progress.doubt = doubts.warning(surface.problem, reason)
+                self.progress.doubt = guide_warning(surface.problem, reason)
             return self._finish()
         if guided := filters.guided_instead(best.z, filters.compete(blind, best.variance)):
             self.rung = guided

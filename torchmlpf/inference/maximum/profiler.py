@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...calls.call import open_call
+from ...calls.options import Options
+from ...calls.runner import Runner
 from ...checks import uncompiled
-from ...engines.context import Context, call_context
-from ...engines.options import Options
 from ...errors import warn
 from ...model import Diffusion, rebuilt
+from ...problem.preserving import Preserved, frozen
+from ...problem.problem import Problem
 from .fitted import Profile
 from .profiles import crossings, smoothed, trace_side
 from .space import Space
@@ -32,19 +34,24 @@ class Profiler:
     space: Space
     summit: Summit | None
     height: float
+    preserved: Preserved | None = None
 
     @staticmethod
     def of(
-        context: Context,
+        runner: Runner,
         model: Diffusion,
         data: Any,
         space: Space,
         summit: Summit | None,
         height: float,
     ) -> Profiler:
-        options = dataclasses.replace(context.options, seed=context.seed, engine=context.engine)
+        options = dataclasses.replace(
+            runner.options, seed=runner.streams.seed, engine=runner.engine.name
+        )
         model = rebuilt(model, lambda _, tensor: tensor.detach().clone())
-        return Profiler(options, model, copy.copy(data), space, summit, height)
+        data = frozen(data)
+        preserved = Preserved(model, runner.problem.identity, is_stored=True)
+        return Profiler(options, model, data, space, summit, height, preserved)
 
     @uncompiled
     def __call__(self, name: str, confidence: float) -> Profile:
@@ -60,10 +67,16 @@ class Profiler:
                 "it to others. Make it a parameter of its own."
             )
         index = space.number_of.tolist().index(number)
-        with call_context(vars(self.options)) as context, torch.no_grad():
-            surface = Surface(context, self.model, self.data, space)
+        with open_call(vars(self.options)) as call, torch.no_grad():
+
+            def problem_of(model: Diffusion) -> Problem:
+                return Surface(call, model, self.data, space).problem
+
+            model, preserved = self.model, self.preserved
+            model = preserved.restored(model, "a profile", problem_of) if preserved else model
+            surface = Surface(call, model, self.data, space)
             surface.name = f"profile of {name}"
-            context.announce(None)
+            call.budget.announce(None)
             sides = []
             for sign, surface.share in ((-1, 0.5), (1, 1.0)):
                 sides.append(trace_side(surface, summit, index, sign, confidence))

@@ -8,11 +8,11 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from ...engines.memory import fitting_bytes
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
+from ...guides.costs import fitting_bytes, fitting_work, guide_level, setup_work
 from ...multilevel.allocation import round_up
-from ...sde.proposals.guided import Guided
+from ...steps.proposals.guided import Guided
 from ..anchors import Anchors
 from .newton import Ascent
 from .surface import Estimator, Surface
@@ -38,7 +38,7 @@ def anchor(surface: Surface, z: ndarray, axes: ndarray | None = None) -> Anchors
     """
     points, root, problem = z[None], np.eye(len(z)), surface.problem
     if axes is not None and axes.any():
-        room = surface.context.memory / 2 / fitting_bytes(problem, problem.guide_level)
+        room = surface.runner.memory.limit / 2 / fitting_bytes(problem, guide_level(problem))
         ends = np.concatenate([axes.T, -axes.T])[: max(int(room) - 1, 0)]
         points = np.concatenate([points, surface.space.clipped(z + ends)])
         across = np.linalg.svd(axes)[0][:, axes.shape[1] :]
@@ -46,7 +46,7 @@ def anchor(surface: Surface, z: ndarray, axes: ndarray | None = None) -> Anchors
     if surface.anchors is None or not np.array_equal(surface.anchors.points[: len(points)], points):
         anchors = Anchors(points=points, root=root, seed=surface.fresh_seed())
         guides = surface.batches.guides(anchors)
-        surface.work += guides.runner.problem.guide_work(guides.level, True)[0]
+        surface.work += fitting_work(guides.runner.problem, guides.level)
         surface.anchors = anchors
     return surface.anchors
 
@@ -78,14 +78,14 @@ def doubt(surface: Surface, z: ndarray) -> str | None:
 
 
 def passes_check(surface: Surface, z: ndarray) -> bool:
-    """Check a guide that nobody asked for, and note in the call's context why it fails."""
-    context = surface.context
+    """Check a guide that nobody asked for, and note why it fails."""
+    runner = surface.runner
 
     def check() -> bool:
-        context.declined = doubt(surface, z)
-        return context.declined is None
+        runner.guides.declined = doubt(surface, z)
+        return runner.guides.declined is None
 
-    return bool(on_trial(context, context.budget_left, check))
+    return bool(on_trial(runner, runner.budget.left, check))
 
 
 class Filters:
@@ -102,13 +102,13 @@ class Filters:
 
     def template(self, proposal: str | None = None) -> Rung:
         """Choose a filter's parts. A given level is one of Euler's, unless a scheme is given."""
-        context, problem = self.surface.context, self.surface.problem
-        options = context.options
+        runner, problem = self.surface.runner, self.surface.problem
+        options = runner.options
         if proposal is not None and not problem.dynamics.exact:
             options = dataclasses.replace(options, proposal=proposal)
         if self.level is not None:
             options = dataclasses.replace(options, scheme=options.scheme or "euler")
-        return options.candidates(problem, context.supports, self.level is None)[0]
+        return options.candidates(problem, runner.supports, self.level is None)[0]
 
     def _sized(self, rung: Rung, level: int, particles: float) -> Rung:
         """Give a rung its level, unless the caller did, and enough replicates to show its noise."""
@@ -136,20 +136,20 @@ class Filters:
 
     def guided_instead(self, z: ndarray, work: float) -> Rung | None:
         """Try a guide, once, if blind filters would take much `work`. Return it if it is faster."""
-        context, problem = self.surface.context, self.surface.problem
-        if self._to_beat is None or not context.options.may_guide(problem):
+        runner, problem = self.surface.runner, self.surface.problem
+        if self._to_beat is None or not runner.options.may_guide(problem):
             return None
-        setup = sum(problem.guide_work(problem.guide_level, context.engine == "fused"))
+        setup = setup_work(problem, runner.engine)
         if work < 3 * setup:
             return None
         to_beat, self._to_beat = self._to_beat, None
-        return on_trial(context, context.budget_left, lambda: self._trial(z, *to_beat))
+        return on_trial(runner, runner.budget.left, lambda: self._trial(z, *to_beat))
 
     def _trial(self, z: ndarray, blind: Rung, variance: float) -> Rung | None:
         surface, problem = self.surface, self.surface.problem
         fit = surface.batches.guides(anchor(surface, z)).own.fit
         if fit.settled.mean() < 0.5:
-            surface.context.declined = "its fit found no fixed point"
+            surface.runner.guides.declined = "its fit found no fixed point"
             return None
         rung = self.guided(z, blind.level)
         sample = surface.sample(z[None], Estimator((rung.replace(replicates=16),)))

@@ -33,7 +33,7 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
         stop: what cut the fit short, if anything did.
     """
     progress, surface = procedure.progress, procedure.surface
-    space, context, ascent, z = surface.space, surface.context, progress.ascent, progress.point
+    space, runner, ascent, z = surface.space, surface.runner, progress.ascent, progress.point
     peak = ascent.peak if ascent else None
     estimate = space.values(z[None])[0]
     is_bound, is_flat = _unmeasured(space, progress, peak)
@@ -77,14 +77,12 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
         model=fitted,
         levels=tuple(rung.level for rung in rungs),
         proposal=rungs[0].step.proposal.name,
-        engine=context.engine,
-        engine_reason=context.engine_reason,
-        cost=context.cost,
+        **runner.provenance(),
         _is_continuous=procedure.level is None and math.isfinite(progress.bias),
-        _declined=context.declined,
+        _declined=runner.guides.declined,
         _remarks=tuple(remark for remark, _ in notes),
         _trace=(space.values(points), heights),
-        _profiler=Profiler.of(context, model, data, space, summit, value),
+        _profiler=Profiler.of(runner, model, data, space, summit, value),
     )
 
 

@@ -15,25 +15,25 @@ import torch
 from numpy import ndarray
 from torch.distributions import Distribution
 
+from ... import seeds
+from ...calls.call import Call
 from ...checks import unchecked
-from ...engines.context import Context
-from ...engines.problem import Problem
-from ...engines.rung import Run, Rung
+from ...dynamics.batched import start_of
+from ...engines.run import Run
+from ...engines.rung import Rung
 from ...errors import BudgetError
 from ...model import Diffusion
 from ...multilevel.allocation import round_up
 from ...multilevel.telescope import log_mean_exp
-from ...sde import seeds
-from ...sde.dynamics import start_of
-from ...sde.proposals.guided import Guided
+from ...problem.problem import Problem
+from ...steps.proposals.guided import Guided
 from ..anchors import Anchors
 from ..batches import PIECE, Batches
 from .space import Space
 
 # These are in the units of `Rung.work`, of which one core does about 1e9 in a second.
 _PATIENCE = 1.5e11  # what a fit may take, unless it is given a budget
-_CALL, _RANDOM_START = 1e6, 5e5  # starting a batch of filters, and drawing one entry's start
-_TENSOR_FACTOR, _TENSOR_STEP = 8.0, 1e5  # The tensor engine is slower, and pays for each step.
+_RANDOM_START = 5e5  # drawing one entry's start
 _RESERVE = 0.1  # the share that is kept for the log-likelihood at the estimate
 _GROWTH, _BRIEF = 8, 5e8  # A value may take this many times its first sample, or this much work.
 _MOST_PARTICLES = 2**20
@@ -125,43 +125,39 @@ class Surface:
         share: the part of its limits that the fit may use for the present.
     """
 
-    def __init__(self, context: Context, model: Diffusion, data: Any, space: Space) -> None:
-        self.context, self.space = context, space
-        self.batches = Batches(context, model, data, space.laws)
-        self.problem = self.batches.problem
+    def __init__(self, call: Call, model: Diffusion, data: Any, space: Space) -> None:
+        self.batches, self.space = Batches(call, model, data, space.laws), space
+        self.runner, self.problem = self.batches.runner, self.batches.problem
         self.anchors: Anchors | None = None
         self.work, self.share = 0.0, 1 - _RESERVE
         self.name = "fit"
         self._streams = itertools.count()
 
     def fresh_seed(self) -> int:
-        return seeds.derive(self.context.seed, self.name, next(self._streams))
+        return self.runner.streams.named(self.name, next(self._streams))
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.fresh_seed())
 
     def show(self, stage: str, z: ndarray, height: float, what: str = "log-likelihood") -> None:
-        """Put the present point on the progress bar, which cuts it to the terminal's width."""
-        if (bar := self.context.bar) is not None:
-            numbers = zip(self.space.labels, self.space.values(z[None])[0], strict=True)
-            where = ", ".join(f"{label}={value:.3g}" for label, value in numbers)
-            bar.bar_format = "{desc} [{elapsed}]{postfix}"
-            bar.set_description_str(stage, refresh=False)
-            bar.set_postfix_str(f"{what} {height:.2f} at {where}", refresh=False)
+        """Put the present point on the progress bar."""
+        numbers = zip(self.space.labels, self.space.values(z[None])[0], strict=True)
+        where = ", ".join(f"{label}={value:.3g}" for label, value in numbers)
+        self.runner.budget.bar.describe(stage, f"{what} {height:.2f} at {where}")
 
     # What the fit may spend
 
     @property
     def cost(self) -> float:
-        return self.context.cost
+        return self.runner.budget.cost
 
     @property
-    def budget(self) -> float:
-        return self.cost + self.budget_left
+    def limit(self) -> float:
+        return self.cost + self.left
 
     @property
-    def budget_left(self) -> float:
-        rung = self.context.options.rung(self.problem).replace(level=2, particles=1024)
+    def left(self) -> float:
+        rung = self.runner.options.rung(self.problem).replace(level=2, particles=1024)
         return self.room([rung], 1) * rung.cost(self.problem)
 
     def announce(self, cost: float | None) -> None:
@@ -175,10 +171,10 @@ class Surface:
         )
         if isinstance(rung.step.proposal, Guided):  # Its tables take as long as some particles.
             each += 64 * rung.work(problem)
-        if self.context.engine == "fused":
-            return points * each + calls * _CALL
-        steps = rung.steps(problem) / problem.batch_size + 3 * problem.series.rows
-        return points * each * _TENSOR_FACTOR + calls * steps * _TENSOR_STEP
+        pace, steps = self.runner.engine.pace, rung.steps(problem) / problem.batch_size
+        steps += 3 * problem.series.rows
+        overhead = calls * pace.run_overhead + calls * steps * pace.step_overhead
+        return points * each * pace.slowdown + overhead
 
     def overhead(self, rung: Rung) -> float:
         """Return the number of particles that take as long as all else at one point."""
@@ -192,10 +188,10 @@ class Surface:
 
     def room(self, rungs: Sequence[Rung], points: int) -> float:
         """Tell how many times the fit could still afford these rungs at so many points."""
-        context = self.context
+        runner = self.runner
         cost = points * sum(rung.cost(self.problem) for rung in rungs)
-        by_budget = (self.share * context.budget - context.cost) / max(cost, 1.0)
-        if context.options.budget is not None:
+        by_budget = (self.share * runner.budget.limit - runner.budget.cost) / max(cost, 1.0)
+        if runner.options.budget is not None:
             return by_budget
         price = sum(self.price(rung, points) for rung in rungs)
         return min(by_budget, (self.share * _PATIENCE - self.work) / price)
@@ -217,7 +213,7 @@ class Surface:
         the parameters: if it seldom resamples, or sorts its particles first.
         """
         is_continuous = isinstance(rung.step.proposal, Guided) or rung.step.noise.quasi_random
-        return is_continuous and self.context.engine == "fused"
+        return is_continuous and not self.runner.engine.pace.step_overhead
 
     def _with_anchors(self, rung: Rung) -> Rung:
         is_guided = isinstance(rung.step.proposal, Guided)
@@ -237,13 +233,17 @@ class Surface:
         self, z: ndarray, rung: Rung, part: Callable[[Run], torch.Tensor], is_common: bool
     ) -> ndarray:
         """Run a rung in pieces over all ranks, and return a `part` of the runs, `(n, S, ...)`."""
-        context = self.context
+        runner = self.runner
         self.require([rung], len(z))
-        context.require_room([rung])
+        runner.require_room([rung])
         steered = self._with_anchors(rung)
-        most = int(min(PIECE, (context.options.memory or math.inf) / 200))
+        most = int(min(PIECE, (runner.options.memory or math.inf) / 200))
         size = max(1, most // (self.batches.numbers_held(steered) * rung.replicates))
-        size = 1 if is_common else math.ceil(len(z) / context.count_jobs(math.ceil(len(z) / size)))
+        size = (
+            1
+            if is_common
+            else math.ceil(len(z) / runner.ranks.count_jobs(math.ceil(len(z) / size)))
+        )
         seed, firsts = self.fresh_seed(), range(0, len(z), size)
         params = self.batches.parameters(z)[0]
 
@@ -254,7 +254,7 @@ class Surface:
             return found.unflatten(0, (len(z[some]), -1)).cpu().numpy()
 
         self.work += self.price(rung, len(z), len(firsts))
-        found = np.concatenate([*context.share(firsts, job, lambda _: 1)])
+        found = np.concatenate([*runner.ranks.share(firsts, job, runner.budget)])
         return np.where(np.abs(found) < 1e60, found, -np.inf)
 
     def increments(self, z: ndarray, rung: Rung) -> ndarray:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from ... import seeds
 from ...multilevel.telescope import Telescope
 from ...resampling.single import systematic
-from ...sde import seeds
 from ..anchors import Anchors
 from ..names import by_name
 from . import guiding
@@ -31,7 +31,7 @@ def posterior(
 
     The bias is extrapolated from the corrections in `pairs`, by default those of `traces`.
     """
-    total, shapes, context = Sum(traces), target.shapes, target.context
+    total, shapes, runner = Sum(traces), target.shapes, target.runner
     terms = [rung.term() for rung in total.terms]
     corrections = terms[1:] if pairs is None else [pair.term() for pair in pairs]
     order, variance = traces[0].rung.bias_order(target.problem), torch.from_numpy(total.variance)
@@ -55,13 +55,11 @@ def posterior(
         r_hat=by_name(shapes, np.max([term.r_hat for term in total.chains], 0)),
         draws=by_name(shapes, _unweighted(total.terms[-1], seed)),
         levels=tuple(_level(target, term) for term in total.terms),
-        cost=context.cost,
-        engine=context.engine,
-        engine_reason=context.engine_reason,
+        **runner.provenance(),
         proposal=traces[0].rung.step.proposal.name,
         interrupted=interrupted,
         _measure=measure,
-        _declined=context.declined,
+        _declined=runner.guides.declined,
     )
 
 

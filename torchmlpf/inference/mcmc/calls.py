@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from ...calls.call import open_call
+from ...calls.ranks import SETTINGS
 from ...checks import one_of, uncompiled, whole_number
 from ...data.series import Data
-from ...engines.context import call_context
 from ...engines.rung import Rung
 from ...errors import warn
 from ...model import Diffusion
@@ -84,11 +85,11 @@ def pmmh(
             which a guide is fitted and checked.
     """
     # Here `functional` is a function of the parameters and the path, which no filter sees.
-    with call_context(locals(), functional=None) as context, torch.no_grad():
+    with open_call(locals(), functional=None) as call, torch.no_grad():
         level = whole_number("level", level, 0)
         samples = whole_number("samples", samples, FEWEST_DRAWS)
         particles = None if particles is None else whole_number("particles", particles, 1)
-        target = Target(context, model, data, prior, functional)
+        target = Target(call, model, data, prior, functional)
         design = _design(target, "coupled", None, particles, chains, warmup)
         return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
@@ -142,15 +143,15 @@ def multilevel_pmmh(
             or `"maximal"` each side has its own, and stays precise where the two differ. The
             default is `"sorted"` for a state of one or two components, and `"maximal"` above that.
         warmup: the warm-up iterations on the lowest level. The chains of each higher level start
-            from those of the level below, and take a quarter as many at most.
+            from those of the level below, and take a quarter as many, but no fewer than 100.
     """
-    with call_context(locals(), functional=None, coupling=None) as context, torch.no_grad():
+    with open_call(locals(), functional=None, coupling=None) as call, torch.no_grad():
         ladder = requested_levels(rmse, levels, particles)
         if rmse is not None and samples is not None:
             raise ValueError(
                 "rmse chooses the samples, but both were given. Leave one of them out."
             )
-        target = Target(context, model, data, prior, functional)
+        target = Target(call, model, data, prior, functional)
         design = _design(target, method, coupling, particles, chains, warmup, is_multilevel=True)
         return _sample(target, design, ladder, samples, rmse, checkpoint)
 
@@ -165,7 +166,7 @@ def _design(
     is_multilevel: bool = False,
 ) -> Design:
     """Validate the settings of the chains, and fill in the defaults."""
-    options, problem = target.context.options, target.problem
+    options, problem = target.runner.options, target.problem
     one_of("method", method, _JOINT)
     coupling = options.couplings(problem)[0].name if coupling is None else coupling
     template = options.rung(problem)
@@ -191,23 +192,21 @@ def _sample(
     target: Target, design: Design, levels: range | None, samples: Any, rmse: Any, checkpoint: Any
 ) -> Posterior:
     """Run the chains for given sample sizes, or to a tolerance, and combine their draws."""
-    context, errors = target.context, None if rmse is None else _errors(target, rmse)
-    if context.ranks is not None:
-        terms = target.prior.laws, checkpoint is None
-        context.ranks.agree(target.problem, context.options.seed, terms)
+    runner, errors = target.runner, None if rmse is None else _errors(target, rmse)
+    runner.ranks.exchange(SETTINGS, None, (target.prior.laws, checkpoint is None))
     # This refuses an absurd level before its rungs are listed, and settles the engine.
-    context.admit([design.template.replace(level=levels[-1] if levels else 0)])
-    saves = checkpoint is not None and context.is_first_rank
-    runner = ChainRunner(target, _checkpoint(checkpoint, target, design, levels) if saves else None)
-    ladder, pairs, interrupted = GrowingLadder(design, runner), None, False
+    runner.admit([design.template.replace(level=levels[-1] if levels else 0)])
+    saves = checkpoint is not None and runner.ranks.rank == 0
+    chains = ChainRunner(target, _checkpoint(checkpoint, target, design, levels) if saves else None)
+    ladder, pairs, interrupted = GrowingLadder(design, chains), None, False
     try:
-        with runner:
+        with chains:
             if errors is not None:
                 pairs = run_to_tolerance([ChainSampler(ladder, errors, levels)])[1]
             elif levels is not None:
                 ladder.run(levels, _samples(target, design.template, samples, len(levels)))
     except KeyboardInterrupt:
-        if context.ranks is not None or not ladder.traces():  # ranks would stop at different draws
+        if runner.ranks.size > 1 or not ladder.traces():  # ranks would stop at different draws
             raise
         interrupted = True
     traces = ladder.traces()
@@ -216,7 +215,7 @@ def _sample(
             f"The run was interrupted. The result has the draws so far, which reach level "
             f"{traces[-1].rung.level} with {traces[-1].draws.shape[1]} in each chain there."
         )
-    return posterior(target, traces, pairs, runner.seed, interrupted)
+    return posterior(target, traces, pairs, chains.seed, interrupted)
 
 
 def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[int]:
@@ -256,10 +255,10 @@ def _checkpoint(path: Any, target: Target, design: Design, levels: range | None)
         "resampling": template.resampler.single.name,
         "ess_threshold": template.resampler.threshold,
         "scheme": template.step.scheme.name,
-        "proposal": target.context.options.proposal,
-        "engine": target.context.engine,
+        "proposal": target.runner.options.proposal,
+        "engine": target.runner.engine.name,
         "dtype": str(dynamics.dtype),
         "device": dynamics.device.type,
-        "ranks": target.context.ranks and target.context.ranks.size,
+        "ranks": target.runner.ranks.size if target.runner.ranks.size > 1 else None,
     }
     return Checkpoint(path, target, settings)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import seeds
 from ...engines.rung import Rung
-from ...sde import seeds
-from ...sde.proposals.guided import Guided
-from ...sde.step import BOOTSTRAP
+from ...steps.proposals.guided import Guided
+from ...steps.step import BOOTSTRAP
 from ..anchors import Anchors
-from .proposal import Proposal, Student
+from .proposal import ChainProposal, Student
 from .target import ACCEPTED, DENSITY, FINE, INDEPENDENT, LOST, Target
 
 
@@ -75,7 +75,7 @@ class Chains:
     current: np.ndarray
     table: np.ndarray
     count: int
-    proposal: Proposal
+    proposal: ChainProposal
     particles: int
     search: int
     tunings: int = 0

@@ -5,7 +5,6 @@ The file format is frozen, so some keys differ from the names here. `docs/format
 
 from __future__ import annotations
 
-import contextlib
 import os
 import time
 import zipfile
@@ -15,24 +14,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from ...checks import unchecked
-from ...engines.problem import Problem
-from ...errors import warn
-from ...model import named_tensors
-from ...sde import seeds
-from ...sde.dynamics import start_of
-from ...sde.levy import jumps as levy
-from ...sde.starts import JointStart
+from ...errors import DAMAGED_FILE, warn
+from ...problem.identity import first_difference, flattened
 from ..anchors import Anchors
 from .chains import Chains, DefensiveComponent
-from .proposal import Proposal, Student
+from .proposal import ChainProposal, Student
 from .target import Target
 
 KIND, FORMAT = "torchmlpf.pmmh", 1
 _SECONDS = 1.0  # The time between writes, unless writing would then take over 5% of the run.
-_EVENTS = 256  # The model's `event` is tried on this many of the data's events at most.
 
 
 class Checkpoint:
@@ -77,7 +68,7 @@ class Checkpoint:
                     "chains": {name: _decode(part) for name, part in saved["chains"].items()},
                     "corrections": {name: t.numpy() for name, t in saved["corrections"].items()},
                 }
-        except Exception as error:  # a damaged archive fails in many ways
+        except DAMAGED_FILE as error:
             obstacle = f"it is truncated, damaged or no checkpoint ({str(error)[:100]})"
         if obstacle is not None:
             raise ValueError(
@@ -108,11 +99,8 @@ class Checkpoint:
                 return f"it was written with {name}={theirs.get(name)!r}, not {value!r}"
         if (before := tuple(saved.get("accumulators", ()))) != self._accumulators:
             return f"it was written with the accumulators {before}, not {self._accumulators}"
-        for name, mine in self._probes.items():
-            other = saved["probes"][name]
-            if mine.shape != other.shape or not mine.allclose(other, 1e-5, 1e-7, equal_nan=True):
-                return f"it was written for another {name}"
-        return None
+        other = first_difference(self._probes, saved["probes"])
+        return other and f"it was written for another {other}"
 
     @property
     def due(self) -> bool:
@@ -186,7 +174,7 @@ def _decode(saved: dict[str, Any]) -> Chains:
         current=saved["current"].numpy(),
         table=table,
         count=table.shape[1],
-        proposal=Proposal(
+        proposal=ChainProposal(
             saved["spread"].numpy(),
             law(saved["leap"], saved.get("freedom", Student.df)),
             saved["leaps"],
@@ -201,74 +189,12 @@ def _decode(saved: dict[str, Any]) -> Chains:
     )
 
 
-def _probe_start(law: Distribution, x: Tensor) -> Tensor:
-    """Return a starting law's log-density at the states `x`, or else a few of its draws."""
-    if isinstance(law, JointStart):
-        parts = [
-            _probe_start(part, x[:, columns]) if isinstance(part, Distribution) else part
-            for part, columns in zip(law.parts, law.columns, strict=True)
-        ]
-        return torch.cat([part.detach().cpu().double().flatten() for part in parts])
-    with seeds.borrowed(0, x.device):
-        draws = law.sample(x.shape[:1])
-    try:
-        # The law may have been built on another device than the run's.
-        return law.log_prob(x.reshape(draws.shape).to(draws.device))
-    except (NotImplementedError, RuntimeError, IndexError, ValueError):
-        return draws  # The law has no density, or refuses these states.
-
-
-def _probe_events(problem: Problem, x: Tensor) -> list[Tensor]:
-    """Apply the data's events to the states `x`, `(1, 1, N, dim)`; if there are many, only some."""
-    dynamics, series = problem.dynamics, problem.series
-    assert series.events is not None
-    entries, t_dtype = range(problem.batch_size), series.time_dtype(dynamics.dtype)
-    events = [(i, *event) for i in entries for event in zip(*series.events_of(i), strict=True)]
-    found = [x]
-    with unchecked():
-        for entry, when, number in events[:: 1 + len(events) // _EVENTS]:
-            t, value = x.new_full((1,), when, dtype=t_dtype), series.events[entry, number][None]
-            found.append(dynamics.of_entry(entry).event(t, x, value.to(x.dtype)))
-    return found
-
-
 def _probes(target: Target) -> dict[str, Tensor]:
-    """Evaluate the model, prior and functional at fixed arguments, to detect most changes."""
-    problem, prior = target.problem, target.prior
-    dynamics, series = problem.dynamics, problem.series
-    z = np.linspace(-1.3, 1.1, 3 * prior.dim).reshape(3, -1)
-    params, log_prior = prior.constrain(z)
-
-    first = dynamics.model_of(0)
-    x = torch.tensor([-2.3, -0.6, 0.3, 0.9, 4.7])[:, None] + 0.1 * torch.arange(dynamics.dim)
-    x = x.to(dynamics.device, dynamics.dtype).expand(problem.batch_size, 1, -1, -1)
-    model = list(named_tensors(first).values())
-    with unchecked():
-        start = start_of(first)
-        if isinstance(start, Distribution):
-            start = _probe_start(start, x[0, 0])
-        model.append(torch.as_tensor(start))
-        y = series.values[:, 0].nan_to_num(1.0).to(x.dtype)
-        for t in series.sample_times(dynamics.dtype):
-            model += dynamics.coefficients(t, x).values()
-            model += [
-                dynamics.sensor(t, x) if series.is_path else dynamics.log_weight(t, x / 2, x, y)
-            ]
-    if dynamics.jump_dim:
-        jumps = levy.truncate(dynamics, series.step, 2, 2)
-        u = torch.linspace(0.1, 0.9, 5 * levy.uniforms_needed(dynamics)).to(x).reshape(5, -1)
-        model += [jumps.rate, jumps.threshold, jumps.mean]
-        with contextlib.suppress(NotImplementedError), unchecked():
-            threshold = jumps.threshold[:, 0].to(x.device)
-            model.append(levy.draw_sizes(dynamics, threshold, u.expand(*x.shape[:2], -1, -1)))
-    found = {
-        "prior": [*params.values(), torch.from_numpy(log_prior)],
-        "model": model,
-        "functional": [target.function.example if target.function else torch.zeros(0)],
-    }
-    if series.events is not None:
-        found["event method"] = _probe_events(problem, x[:1])
+    """Evaluate the prior, the model and the functional at fixed arguments."""
+    z = np.linspace(-1.3, 1.1, 3 * target.prior.dim).reshape(3, -1)
+    params, log_prior = target.prior.constrain(z)
     return {
-        name: torch.cat([part.detach().cpu().double().flatten() for part in parts])
-        for name, parts in found.items()
+        "prior": flattened([*params.values(), torch.from_numpy(log_prior)]),
+        **target.problem.identity.values(),
+        "functional": flattened([target.function.example if target.function else torch.zeros(0)]),
     }

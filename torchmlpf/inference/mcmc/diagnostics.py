@@ -6,10 +6,10 @@ import itertools
 
 import numpy as np
 
-from ...engines.problem import Problem
-from ...engines.rung import Run
+from ...engines.run import Run
 from ...errors import warn
 from ...filters.diagnostics import REMEDY, check_steps, warn_once
+from ...problem.problem import Problem
 from ..names import labels
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .mixing import effective_size

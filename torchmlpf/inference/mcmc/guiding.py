@@ -6,10 +6,10 @@ import dataclasses
 
 import numpy as np
 
-from ...engines.guide import doubts
-from ...engines.memory import fitting_bytes
+from ... import seeds
 from ...errors import warn
-from ...sde import seeds
+from ...guides.costs import fitting_bytes, guide_level, guide_work
+from ...guides.diagnostics import guide_warning
 from ..anchors import Anchors, distances, farthest, whitened
 from .chains import Chains, Task
 from .target import FINE, Target
@@ -22,14 +22,14 @@ _CHECKED = 2  # the number of anchors that are checked as any guide is
 def is_open(target: Target, task: Task) -> bool:
     """Tell whether warm-up is to choose the proposal, as it does along with the particle count."""
     problem = target.problem
-    if not task.variance or problem.dynamics.exact or not target.context.options.may_guide(problem):
+    if not task.variance or problem.dynamics.exact or not target.runner.options.may_guide(problem):
         return False
-    return _room(target, problem.guide_level) > target.prior.dim
+    return _room(target, guide_level(problem)) > target.prior.dim
 
 
 def _room(target: Target, level: int) -> int:
     """Count the anchors whose fits on a level take a quarter of the memory."""
-    return int(min(target.context.memory / 4 / fitting_bytes(target.problem, level), 1e9))
+    return int(min(target.runner.memory.limit / 4 / fitting_bytes(target.problem, level), 1e9))
 
 
 def _anchor_count(target: Target, level: int) -> int:
@@ -38,8 +38,8 @@ def _anchor_count(target: Target, level: int) -> int:
 
 def setup_work(target: Target) -> float:
     """Estimate the time of fitting and checking a guide, in the units of `Rung.work`."""
-    problem, level = target.problem, target.problem.guide_level
-    fitting, checking = problem.guide_work(level, target.context.engine == "fused")
+    problem, level = target.problem, guide_level(target.problem)
+    fitting, checking = guide_work(problem, level, target.runner.engine)
     return fitting * (1 + _IN_A_BATCH * _anchor_count(target, level)) + _CHECKED * checking
 
 
@@ -48,7 +48,7 @@ def placed(target: Target, z: np.ndarray, root: np.ndarray, seed: int) -> Anchor
 
     Points around them are candidates too, as a short history may not span every direction.
     """
-    count, rng = _anchor_count(target, target.problem.guide_level), np.random.default_rng(seed)
+    count, rng = _anchor_count(target, guide_level(target.problem)), np.random.default_rng(seed)
     around = z[rng.integers(len(z), size=count)]
     around = around + 0.5 * rng.standard_normal(around.shape) @ root.T
     pool = np.concatenate([z, around[target.parameters(around)[1] > -np.inf]])
@@ -78,7 +78,7 @@ def doubt(target: Target, anchors: Anchors) -> str | None:
     used = anchors.used(guides.own)
     if len(used) < 2:
         return None
-    rung = target.context.options.rung(target.problem).replace(level=guides.level, particles=64)
+    rung = target.runner.options.rung(target.problem).replace(level=guides.level, particles=64)
     z = anchors.points[used, None].repeat(2, 1)
     logs = np.stack(
         [
@@ -97,4 +97,4 @@ def warn_if_doubtful(target: Target, anchors: Anchors, z: np.ndarray) -> None:
     if anchors.covers(z).mean() < 0.9:  # Then what holds at the anchors says little of the draws.
         anchors = placed(target, z, anchors.root, seeds.derive(anchors.seed, "draws"))
     if not anchors.is_checked and (found := doubt(target, anchors)):
-        warn(doubts.warning(target.problem, found))
+        warn(guide_warning(target.problem, found))

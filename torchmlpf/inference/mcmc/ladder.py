@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ... import seeds
 from ...engines.rung import Rung
-from ...sde import seeds
 from . import tuning, warmup
 from .chains import Task
 from .runner import ChainRunner, Trace, Workload, admit

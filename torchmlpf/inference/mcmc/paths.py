@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ...checks import unchecked
-from ...engines.ancestry import trace_back
-from ...engines.rung import History, Run
-from ...sde.probing import ignores
+from ...clouds.ancestry import trace_back
+from ...dynamics.probing import ignores
+from ...engines.run import History, Run
+from ...errors import Attempt
 
 Functional = Callable[[dict[str, Tensor], Tensor], Any]
 
@@ -34,12 +35,11 @@ class PathFunction:
             )
         self._functional = functional
         self.reads_path = not ignores(lambda nothing: functional(dict(params), nothing))
-        try:
-            with unchecked():
-                self.shapes = {n: v.shape for n, v in self._named(params, path).items()}
-                rows = {name: value[None] for name, value in params.items()}
-                self.example = torch.vmap(self._flat)(rows, path[None])[0]
-        except Exception as error:
+        with Attempt(AttributeError) as attempt, unchecked():
+            self.shapes = {n: v.shape for n, v in self._named(params, path).items()}
+            rows = {name: value[None] for name, value in params.items()}
+            self.example = torch.vmap(self._flat)(rows, path[None])[0]
+        if error := attempt.error:
             raise ValueError(
                 f"functional(params, path) failed with {type(error).__name__}: {error}\nIt gets a "
                 f"dict of {', '.join(params)} and a path of shape {tuple(path.shape)}, and must "

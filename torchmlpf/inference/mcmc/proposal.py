@@ -53,7 +53,7 @@ class Student:
 
 
 @dataclass(frozen=True)
-class Proposal:
+class ChainProposal:
     """A random walk, each step of which is followed by `independence_steps` from `independence`.
 
     Attributes:
@@ -81,7 +81,7 @@ class Proposal:
         size = small * np.maximum(widths[axes] / small, 1) ** rng.random(len(z))
         return z + np.eye(z.shape[1])[axes] * (size * rng.standard_normal(len(z)))[:, None]
 
-    def fitted(self, z: np.ndarray, moves: float, independence_steps: int) -> Proposal:
+    def fitted(self, z: np.ndarray, moves: float, independence_steps: int) -> ChainProposal:
         """Return the proposal fitted to a history `(chains, n, dim)` with `moves` accepted steps.
 
         With few moves, the old covariance counts for more. The walk follows the covariance within
@@ -95,9 +95,9 @@ class Proposal:
         trust = moves / (moves + 5 + 3 * dim)
         within = trust * within + (1 - trust) * self.spread @ self.spread.T
         independence = Student(means.mean(0), cholesky(within + between))
-        return Proposal(cholesky(within), independence, independence_steps)
+        return ChainProposal(cholesky(within), independence, independence_steps)
 
-    def sharpened(self, z: np.ndarray, log_densities: np.ndarray, lighter: bool) -> Proposal:
+    def sharpened(self, z: np.ndarray, log_densities: np.ndarray, lighter: bool) -> ChainProposal:
         """Take few steps of the walk, and `lighter` tails, if no draw `z` would then stick.
 
         That takes a nearly exact likelihood, and a posterior that is not far from normal.
@@ -105,7 +105,7 @@ class Proposal:
         law = replace(self.independence, df=_LIGHT_TAILS) if lighter else self.independence
         log_weights = log_densities - law.log_kernel(z)
         is_close = log_weights.max() < np.median(log_weights) + math.log(_LARGEST_WEIGHT)
-        return Proposal(self.spread, law, MOST_STEPS) if is_close else self
+        return ChainProposal(self.spread, law, MOST_STEPS) if is_close else self
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ... import seeds
 from ...engines.rung import Rung
-from ...sde import seeds
 from . import warmup
 from .chains import Chains, Task
 from .checkpoint import Checkpoint
@@ -61,18 +61,18 @@ class ChainRunner:
     """A runner of chains and corrections. As a context manager, it saves them on any exit."""
 
     def __init__(self, target: Target, checkpoint: Checkpoint | None) -> None:
-        self.target, self._checkpoint, context = target, checkpoint, target.context
+        self.target, self._checkpoint, runner = target, checkpoint, target.runner
 
         def beginning() -> dict[str, Any]:
-            saved = checkpoint.load(context.options.seed) if checkpoint else None
-            seed = saved["seed"] if saved else seeds.resolve(context.options.seed)
+            saved = checkpoint.load(runner.options.seed) if checkpoint else None
+            seed = saved["seed"] if saved else seeds.resolve(runner.options.seed)
             return saved or {"seed": seed, "cost": 0.0, "chains": {}, "corrections": {}}
 
-        saved = context.from_first_rank(beginning)
+        saved = runner.ranks.from_first(beginning)
         self.seed: int = saved["seed"]
         self._chains: dict[str, Chains] = saved["chains"]
         self._corrections: dict[str, np.ndarray] = saved["corrections"]
-        context.cost = saved["cost"]
+        runner.budget.cost = saved["cost"]
         self._unsaved = False
 
     def __enter__(self) -> ChainRunner:
@@ -84,7 +84,7 @@ class ChainRunner:
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            cost = self.target.context.cost
+            cost = self.target.runner.budget.cost
             self._checkpoint.save(self.seed, cost, self._chains, self._corrections)
         self._unsaved = False
 
@@ -92,8 +92,7 @@ class ChainRunner:
         self._unsaved = True
         if self._checkpoint is not None and self._checkpoint.due:
             self._save()
-        if self.target.context.bar is not None:
-            self.target.context.bar.set_description_str(stage, refresh=False)
+        self.target.runner.budget.bar.describe(stage)
 
     def sample(self, task: Task, below: Task | None = None) -> None:
         """Run a task's chains as far as it asks. They start from those of `below`, if given."""
@@ -225,14 +224,14 @@ class Workload(NamedTuple):
 
 def admit(target: Target, loads: Sequence[Workload]) -> None:
     """Refuse a run that is beyond the budget or the memory, or else put it on the progress bar."""
-    context = target.context
+    runner = target.runner
     if any(load.lacking for load in loads):
         remedy = "a lower level, fewer particles or samples, or a larger rmse"
-        context.require_budget(sum(load.charge(target) for load in loads), remedy)
+        runner.budget.require(sum(load.charge(target) for load in loads), remedy)
     for load in loads:
-        context.require_room([load.rung])
+        runner.require_room([load.rung])
     # This counts the tables, and the copies of them that the estimates are worked out from.
     need = sum(6 * 8 * load.filters * target.width(load.rung) for load in loads)
     need += max(3 * 8 * target.numbers_held(load.rung) for load in loads) * bool(target.function)
-    context.require_memory(need, "fewer samples or particles, or a smaller functional")
-    context.expect(sum(load.lacking * load.rung.cost(target.problem) for load in loads))
+    runner.memory.require(need, "fewer samples or particles, or a smaller functional")
+    runner.budget.expect(sum(load.lacking * load.rung.cost(target.problem) for load in loads))

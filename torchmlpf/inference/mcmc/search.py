@@ -14,12 +14,12 @@ import math
 import numpy as np
 import torch
 
+from ... import seeds
 from ...errors import DivergenceError
 from ...resampling.single import systematic
-from ...sde import seeds
-from ...sde.step import BOOTSTRAP
+from ...steps.step import BOOTSTRAP
 from .chains import Chains, Task, evaluate, refreshed
-from .proposal import Proposal, Student, cholesky
+from .proposal import ChainProposal, Student, cholesky
 from .target import ACCEPTED, DENSITY, LOST, Target
 from .tuning import Tuner, first_particles
 
@@ -73,7 +73,7 @@ def start(target: Target, task: Task) -> Chains:
         )
     rows = rows[np.resize(np.argsort(-rows[:, DENSITY], kind="stable")[:alive], count)]
     spread = 0.2 * np.eye(prior.dim)
-    proposal = Proposal(spread, Student(rows[:, target.point].mean(0), spread))
+    proposal = ChainProposal(spread, Student(rows[:, target.point].mean(0), spread))
     walkers = Chains(rows, rows[:, None][:, :0], 0, proposal, rung.particles, length)
     return _tempered_anew(target, task, walkers) if length else walkers
 
@@ -120,7 +120,7 @@ def _selected(target: Target, task: Task, walkers: Chains, log_priors: np.ndarra
     z, root = current[:, target.point], old.independence.root
     gaps, trust = z - z.mean(0), min(len(z) / (len(z) + 40 + 2 * z.shape[1] ** 2), 0.3)
     law = Student(z.mean(0), cholesky(trust * gaps.T @ gaps / len(z) + (1 - trust) * root @ root.T))
-    proposal = Proposal(old.spread[0, 0] / root[0, 0] * law.root, law)
+    proposal = ChainProposal(old.spread[0, 0] / root[0, 0] * law.root, law)
     power = float(powers[chosen]) if chosen else 1.0
     return dataclasses.replace(walkers, current=current, proposal=proposal, power=power)
 

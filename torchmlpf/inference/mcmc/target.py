@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...engines.context import Context
-from ...engines.rung import History, Rung
+from ... import seeds
+from ...calls.call import Call
+from ...engines.run import History
+from ...engines.rung import Rung
 from ...model import Diffusion
-from ...sde import seeds
 from ..batches import PIECE, Batches
 from .paths import Functional, PathFunction
 
@@ -41,13 +42,13 @@ class Target(Batches):
 
     def __init__(
         self,
-        context: Context,
+        call: Call,
         model: Diffusion,
         data: Any,
         prior: Any,
         functional: Functional | None,
     ) -> None:
-        super().__init__(context, model, data, prior)
+        super().__init__(call, model, data, prior)
         self.point = slice(POINT, POINT + self.prior.dim)
         self.function = None if functional is None else self._wrap_functional(functional)
         self.shapes = self.prior.shapes | (self.function.shapes if self.function else {})
@@ -92,8 +93,10 @@ class Target(Batches):
             np.flatnonzero(log_prior > -math.inf),
             max(1, PIECE // self.numbers_held(rung)),
         )
-        if self.context.ranks and len(inside):
-            size = math.ceil(len(inside) / self.context.count_jobs(math.ceil(len(inside) / size)))
+        if self.runner.ranks.size > 1 and len(inside):
+            size = math.ceil(
+                len(inside) / self.runner.ranks.count_jobs(math.ceil(len(inside) / size))
+            )
 
         def fill(job: tuple[int, Rung, int]) -> np.ndarray:
             first = job[0]
@@ -116,7 +119,9 @@ class Target(Batches):
 
         jobs = [(first, rung, seed) for first in range(0, len(inside), size)]
         if jobs:
-            rows[inside] = np.concatenate([*self.context.share(jobs, fill, lambda _: 1)])
+            rows[inside] = np.concatenate(
+                [*self.runner.ranks.share(jobs, fill, self.runner.budget)]
+            )
         return rows.reshape(*shape, -1)
 
     def _filter(

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import DivergenceError
-from ...multilevel.sampler import DEEPEST, LevelStatistics, Outcome, Plan, Request, Sampler
+from ...guides.costs import guide_level
+from ...multilevel.plans import Plan, Request
+from ...multilevel.sampler import DEEPEST, Outcome, Sampler
+from ...multilevel.statistics import LevelStatistics
 from . import guiding
 from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
 from .ladder import DRAWS_FLOOR, GrowingLadder
@@ -33,16 +36,18 @@ class ChainSampler(Sampler):
 
     def __init__(self, ladder: GrowingLadder, rmse: np.ndarray, levels: range | None) -> None:
         self.ladder, self.target = ladder, ladder.target
-        table = ladder.design.template.level_table(self.target.problem, self.target.context.budget)
+        table = ladder.design.template.level_table(
+            self.target.problem, self.target.runner.budget.limit
+        )
         if levels is None:
             # Weighing a row takes as long as a few steps, so a still coarser level saves little,
             # and its posterior may lie so far off that the chains would have to start again.
-            usual = self.target.problem.guide_level - 1
+            usual = guide_level(self.target.problem) - 1
             usual = usual if table.order.finest is None else min(usual, table.order.finest - 3)
             begun = filter(ladder.runner.has_chains_from, range(table.lowest, usual))
             table.lowest = next(begun, max(usual, table.lowest))  # A checkpoint may start lower.
         request = Request(float(rmse.min()), levels, replicates=1)
-        super().__init__(request, self.target.context, table, entries=1)
+        super().__init__(request, self.target.runner.budget, table, entries=1)
         self._bounded = np.isfinite(rmse)
         self._scale = rmse.min() / rmse[self._bounded]
 
@@ -122,7 +127,7 @@ class ChainSampler(Sampler):
             # Chains on a finer level would mix like the lowest, in a posterior of another width.
             widths = np.stack([width(rung, side) for side in range(rung.trace.rung.sides)])
             samples, unit = rung.trace.draws.shape[1], unit_variance(rung)
-            lifeless = not np.isfinite(unit).all()
+            has_no_weight = not np.isfinite(unit).all()
             statistics = LevelStatistics(
                 level=rung.trace.rung.level,
                 samples=samples,
@@ -131,8 +136,8 @@ class ChainSampler(Sampler):
                 unit_variance=unit * (_PAIR_CAUTION if rung.trace.rung.coupled else 1),
                 side_variances=unit_variance(lowest)
                 * (widths / width(lowest, 0).clip(1e-150)) ** 2,
-                failed=np.array([lifeless]),
-                lifeless=lifeless,
+                failed=np.array([has_no_weight]),
+                has_no_weight=has_no_weight,
                 source=rung,
             )
             self.table.add(statistics)
@@ -150,7 +155,7 @@ class ChainSampler(Sampler):
             unit_variance=unknown,
             side_variances=np.stack([unknown, unknown]),
             failed=np.array([diverged]),
-            lifeless=diverged,
+            has_no_weight=diverged,
             diverged=diverged,
         )
         self.table.add(found)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engines.problem import Problem
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
-from ...sde.proposals.guided import GUIDED, Guided
+from ...problem.problem import Problem
+from ...steps.proposals.guided import GUIDED, Guided
 from ..anchors import Anchors, farthest
 from . import guiding
 from .chains import Chains, Task, evaluate
@@ -90,8 +90,8 @@ class Tuner:
 
     def _on_trial(self, chains: Chains) -> _Trial | None:
         """Try a guide that nobody asked for. It must fit, and run on the engine that is in use."""
-        context = self.target.context
-        return on_trial(context, context.budget_left, lambda: self._guided(chains))
+        runner = self.target.runner
+        return on_trial(runner, runner.budget.left, lambda: self._guided(chains))
 
     def _guided(self, chains: Chains) -> _Trial:
         """Try a new guide. Only blind chains change their particle count for it."""
@@ -141,14 +141,14 @@ class Tuner:
         return _Trial(dataclasses.replace(trial.chains, anchors=checked), trial.variance)
 
     def _passes_check(self, anchors: Anchors) -> bool:
-        """Check a guide, which takes further fits, and note any doubt in the call's context."""
-        context = self.target.context
+        """Check a guide, which takes further fits, and note why it is declined, if it is."""
+        runner = self.target.runner
 
         def check() -> bool:
-            context.declined = guiding.doubt(self.target, anchors)
-            return context.declined is None
+            runner.guides.declined = guiding.doubt(self.target, anchors)
+            return runner.guides.declined is None
 
-        return bool(on_trial(context, context.budget_left, check))
+        return bool(on_trial(runner, runner.budget.left, check))
 
     def _price(self, trial: _Trial) -> float:
         return self._work(trial.chains.rung(self.task), trial.variance * trial.chains.particles)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ...sde import seeds
+from ... import seeds
 from . import search, tuning
 from .chains import (
     Chains,

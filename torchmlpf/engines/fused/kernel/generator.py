@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
+from typing import cast
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from ..compiler.functions import log_of_normal, polynomial
-from ..compiler.graph import Value
+from ....compiler.cpu.block import BlockGraph
+from ....compiler.functions import log_of_normal, polynomial
+from ....compiler.graph import Value
 
 _LOW = 2**32 - 1
 Function = Callable[[np.ndarray], np.ndarray]
@@ -42,7 +44,7 @@ def xoshiro(seed: Sequence[Value], words: int) -> list[Value]:
     See Blackman and Vigna, "Scrambled linear pseudorandom number generators". The lowest bits obey
     a linear recurrence, which shows only in far longer runs than a lane's.
     """
-    graph = seed[0].graph
+    graph = cast(BlockGraph, seed[0].graph)
     state = [graph.carried(word) for word in seed]
     a, b, c, d = state
     drawn = []

@@ -47,7 +47,7 @@ _SIZES = """
 """
 # `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
 # up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
-# the widths that `sde.levy.jumps` gives. The intervals from `first` to `last` are run, and
+# the widths that `steps.levy.jumps` gives. The intervals from `first` to `last` are run, and
 # `remembers` says whether a program reads the previous state. Fine step `k` reads row
 # `k >> table_shift` of its table. The last four sizes come from `tangents`, and are 0 in a run
 # without derivatives.

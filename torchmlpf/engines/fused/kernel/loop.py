@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
+import numba
 import numpy as np
 
+from ....compiler.cpu.cache import compiled
 from . import layout as at
 from .ancestors import block_factor, draw_ancestors, draw_offset
 from .block import advance, summary_of, update_weights
 from .layout import BLOCK
 from .native import Job, clear, copy, f64, fetch_add, i32, i64, inner, wait_for_team
+
+_SIGNATURE = (numba.from_dtype(at.JOB)[::1],)
 
 
 @inner
@@ -153,3 +158,8 @@ def run_filters(jobs: np.ndarray) -> None:
         if job.member == 0 and cloud != home:
             copy(cloud, home, size)
         job.filter = fetch_add(job.control, at.NEXT_FILTER, 1)
+
+
+def kernel() -> Any:
+    """Return the compiled `run_filters`, which takes an array of one job."""
+    return compiled(run_filters, _SIGNATURE)

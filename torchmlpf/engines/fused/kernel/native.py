@@ -12,13 +12,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ....compiler.cpu.cache import OPTIONS
 from .layout import ARRIVED, HALT, ROUND
 
 Job = Any  # A job is a record of dtype `layout.JOB`.
 
-# Nothing in the kernel allocates, so it needs no reference counts; inner functions are never
-# called from Python. Both shorten the compilation.
-OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 inner = numba.njit(no_cpython_wrapper=True, **OPTIONS)
 _WHOLE, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 

@@ -7,16 +7,17 @@ import math
 
 import numpy as np
 
+from ....compiler import functions
+from ....compiler.cpu.block import LANES, BlockGraph
+from ....compiler.cpu.programs import Program, build
+from ....compiler.graph import Value
+from ....compiler.operations import POINTWISE
 from ....resampling.hilbert import curve_shape, hilbert_index
-from ..compiler import functions
-from ..compiler.emit import LANES, Program, build, largest, summed
-from ..compiler.graph import Graph, Value
-from ..compiler.operations import POINTWISE
 from . import generator
 from . import layout as at
 
 
-def _seed(graph: Graph) -> list[Value]:
+def _seed(graph: BlockGraph) -> list[Value]:
     """Seed each lane by Philox, from a counter of the lane, call, block, interval and filter."""
     slots = (at.DRAW, at.STREAM, at.INTERVAL, at.FILTER, at.KEY_LOW, at.KEY_HIGH)
     call, stream, interval, number, *key = (graph.scalar(slot).to("i64") for slot in slots)
@@ -28,14 +29,14 @@ def _seed(graph: Graph) -> list[Value]:
 @functools.cache
 def draw_normals(real: str) -> Program:
     """Build the program that fills four rows with standard normals."""
-    graph = Graph()
+    graph = BlockGraph()
     return build(graph, {(0, i): z.to(real) for i, z in enumerate(generator.normals(_seed(graph)))})
 
 
 @functools.cache
 def draw_uniforms(real: str) -> Program:
     """Build the program that fills four rows with uniform numbers."""
-    graph = Graph()
+    graph = BlockGraph()
     words = generator.xoshiro(_seed(graph), 4)
     return build(graph, {(0, i): generator.uniform(word, real) for i, word in enumerate(words)})
 
@@ -59,7 +60,7 @@ def lattice(real: str) -> Program:
     the array-RQMC of L'Ecuyer, Lécot and Tuffin, "A randomized quasi-Monte Carlo simulation method
     for Markov chains"; see also Gerber and Chopin, "Sequential quasi Monte Carlo".
     """
-    graph = Graph()
+    graph = BlockGraph()
     root = functions.sqrt(graph.scalar(at.LEFT)).to(real)
     z = generator.normal_quantile(_lattice_word(graph, 0)).to(real)
     # Two vectors at once hide the quantile's latency. The second may spill into unused noise.
@@ -69,13 +70,13 @@ def lattice(real: str) -> Program:
 @functools.cache
 def lattice_steps(real: str) -> Program:
     """Build the program that fills two rows with standard normals, from two axes of the lattice."""
-    graph = Graph()
+    graph = BlockGraph()
     radius, angle = (_lattice_word(graph, axis) for axis in range(2))
     pair = generator.normal_pair(generator.squared_radius(radius), angle)
     return build(graph, {(0, i): z.to(real) for i, z in enumerate(pair)})
 
 
-def _lattice_word(graph: Graph, axis: int) -> Value:
+def _lattice_word(graph: BlockGraph, axis: int) -> Value:
     """Return each particle's coordinate on an axis, as a fraction of 2^32."""
     slots = at.GENERATORS + axis, at.OFFSETS + axis
     stride, shift = ((graph.scalar(slot) * 2.0**32).to("i64").to("i32") for slot in slots)
@@ -89,7 +90,7 @@ def bridge(real: str) -> Program:
     It conditions the normals in array 1 on their sum in array 0 over the `LEFT` steps that remain,
     and subtracts them from that sum.
     """
-    graph = Graph()
+    graph = BlockGraph()
     rest, share = graph.lane(0, 0, real), 1 / graph.scalar(at.LEFT)
     z = rest * share.to(real) + functions.sqrt(1 - share).to(real) * graph.lane(1, 0, real)
     return build(graph, {(0, 0): rest - z, (1, 0): z})
@@ -98,7 +99,7 @@ def bridge(real: str) -> Program:
 @functools.cache
 def add(real: str) -> Program:
     """Build the program that adds array 1 to array 0."""
-    graph = Graph()
+    graph = BlockGraph()
     return build(graph, {(0, 0): graph.lane(0, 0, real) + graph.lane(1, 0, real)})
 
 
@@ -109,7 +110,7 @@ def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
     A particle that is not finite gets weight zero. The program also finds the largest log-weight of
     each channel (fine, coarse, joint), and counts the particles that each side lost in this way.
     """
-    graph = Graph()
+    graph = BlockGraph()
     resampled = graph.scalar(at.RESAMPLED) > 0
     exists = graph.position() < graph.scalar(at.LIVING).to("i32")
     old = [graph.lane(0, sides * dim + channel, real) for channel in range(sides + bool(joint))]
@@ -123,20 +124,22 @@ def reweigh(real: str, dim: int, sides: int, joint: str | None) -> Program:
         finite, living = potential < math.inf, carried[side] > -math.inf
         for axis in range(dim):
             finite = finite & (abs(graph.lane(0, side * dim + axis, real)) < math.inf)
-        totals[at.LOSSES + side] = summed((~finite & living).to(real))
+        totals[at.LOSSES + side] = graph.summed((~finite & living).to(real))
         if side == 0:
-            totals[at.DEATHS] = summed((potential.equals(-math.inf) & living).to(real))
+            totals[at.DEATHS] = graph.summed((potential.equals(-math.inf) & living).to(real))
         potentials.append(finite.select(potential, -math.inf))
     if joint:
         fine, coarse = potentials
         mean = POINTWISE["logaddexp"](fine, coarse) - math.log(2)
         potentials.append(functions.maximum(fine, coarse) if joint == "max" else mean)
     new = [weight + potential for weight, potential in zip(carried, potentials, strict=True)]
-    totals |= {at.TOPS + channel: largest(weight) for channel, weight in enumerate(new)}
+    totals |= {at.TOPS + channel: graph.largest(weight) for channel, weight in enumerate(new)}
     return build(graph, {(0, sides * dim + c): weight for c, weight in enumerate(new)}, totals)
 
 
-def weighted_sums(weight: Value, values: list[Value], first: int) -> dict[int, tuple[str, Value]]:
+def weighted_sums(
+    graph: BlockGraph, weight: Value, values: list[Value], first: int
+) -> dict[int, tuple[str, Value]]:
     """Return totals of the weighted distance and squared distance of each value from a centre.
 
     Each value has three slots from `first` on: its centre, and the two sums. A value of weight zero
@@ -145,13 +148,13 @@ def weighted_sums(weight: Value, values: list[Value], first: int) -> dict[int, t
     totals = {}
     for j, value in enumerate(values):
         slot = first + 3 * j
-        distance = (weight > 0).select(value, 0.0).to("f64") - weight.graph.scalar(slot)
+        distance = (weight > 0).select(value, 0.0).to("f64") - graph.scalar(slot)
         term = weight.to("f64") * distance
-        totals[slot + 1], totals[slot + 2] = summed(term), summed(term * distance)
+        totals[slot + 1], totals[slot + 2] = graph.summed(term), graph.summed(term * distance)
     return totals
 
 
-def summarise(graph: Graph, real: str, values: list[Value]) -> Program:
+def summarise(graph: BlockGraph, real: str, values: list[Value]) -> Program:
     """Build the program that turns the log-weights in array 1 into weights in array 2.
 
     Its scalars are a block's summary: the sums of the weights, of their squares, and of `values`.
@@ -159,8 +162,10 @@ def summarise(graph: Graph, real: str, values: list[Value]) -> Program:
     top = graph.scalar(at.TOP)
     weight = functions.exp(graph.lane(1, 0, real) - (top > -math.inf).select(top, 0.0).to(real))
     wide = weight.to("f64")
-    totals = {at.SUM: summed(wide), at.SQUARES: summed(wide * wide)}
-    return build(graph, {(2, 0): wide}, totals | weighted_sums(weight, values, at.MOMENTS), lanes=8)
+    totals = {at.SUM: graph.summed(wide), at.SQUARES: graph.summed(wide * wide)}
+    return build(
+        graph, {(2, 0): wide}, totals | weighted_sums(graph, weight, values, at.MOMENTS), lanes=8
+    )
 
 
 @functools.cache
@@ -169,7 +174,7 @@ def share() -> Program:
 
     Array 2 gets two rows: their common part with the scaled weights in array 1, and the residual.
     """
-    graph = Graph()
+    graph = BlockGraph()
     mine, theirs = (graph.lane(i, 0, "f64") * graph.scalar(at.FACTORS + i) for i in range(2))
     more = theirs < mine
     return build(
@@ -180,9 +185,9 @@ def share() -> Program:
 @functools.cache
 def frame(real: str, dim: int) -> Program:
     """Build the program that sums the moments of the states in array 0, weighted by array 1."""
-    graph = Graph()
+    graph = BlockGraph()
     states = [graph.lane(0, axis, real) for axis in range(curve_shape(dim)[0])]
-    return build(graph, {}, weighted_sums(graph.lane(1, 0, "f64"), states, 0))
+    return build(graph, {}, weighted_sums(graph, graph.lane(1, 0, "f64"), states, 0))
 
 
 @functools.cache
@@ -191,7 +196,7 @@ def curve(real: str, dim: int) -> Program:
 
     Its scalars are the moments that `frame` found for each axis of the curve.
     """
-    graph = Graph()
+    graph = BlockGraph()
     axes, bits = curve_shape(dim)
     cells = []
     for axis in range(axes):

@@ -1,0 +1,1 @@
+"""What is read off the particles of a run: smoothed moments, quantiles and whole paths."""

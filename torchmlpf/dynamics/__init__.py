@@ -1,0 +1,1 @@
+"""A user's model as batched functions, and what trying it on a few states shows about it."""

@@ -1,1 +1,0 @@
-"""This compiler turns torch code into machine code for a block of particles."""

@@ -1,0 +1,1 @@
+"""A model together with its data, checked once and laid out for the engines."""

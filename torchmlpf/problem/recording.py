@@ -1,0 +1,112 @@
+"""Records all that a function does: each operation on its inputs, and every constant in it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..checks import QuietMode, tensors_in
+from ..compiler.tracer import EXITS, FROM_LISTS
+from ..errors import Attempt
+
+
+class Record(NamedTuple):
+    """A hash of what a function did.
+
+    Attributes:
+        is_whole: whether it would do the same for all values of its inputs. That is unknown if it
+            failed, drew random numbers, or took a value out of torch, as for an `if`.
+    """
+
+    digest: bytes
+    is_whole: bool
+
+
+def record(function: Callable[[], Any], inputs: Iterable[Tensor]) -> Record:
+    """Run `function`, and hash what it does. The values of the `inputs` are left out."""
+    recorder = _Recorder(inputs)
+    with Attempt() as attempt, _Exits(recorder), recorder:
+        results = function()
+    # A run will meet the same error, and report it.
+    recorder.entries.append(type(attempt.error) if attempt.error else recorder.describe(results))
+    is_whole = recorder.is_whole and not attempt.error
+    return Record(hashlib.blake2b(repr(recorder.entries).encode()).digest(), is_whole)
+
+
+def contents(tensor: Tensor) -> bytes:
+    """Hash the values of a tensor."""
+    return hashlib.blake2b(tensor.to_dense().numpy(force=True).tobytes()).digest()
+
+
+class _Recorder(QuietMode):
+    """Lists the operations on what varies with the inputs, and hashes all else as a constant."""
+
+    def __init__(self, inputs: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.entries: list[Any] = []
+        self.is_whole = True
+        # This numbers the storages that vary. Each is kept alive, or its address could be reused.
+        self._varying: dict[int, tuple[int, Tensor]] = {}
+        self._note(inputs)
+
+    def _note(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            self._varying.setdefault(_storage(tensor), (len(self._varying), tensor))
+
+    def varies(self, value: Any) -> bool:
+        return any(_storage(tensor) in self._varying for tensor in tensors_in(value))
+
+    def describe(self, value: Any) -> Any:
+        if isinstance(value, (list, tuple)):
+            return [self.describe(part) for part in value]
+        if not isinstance(value, Tensor):
+            return value.type if isinstance(value, torch.device) else value
+        if (known := self._varying.get(_storage(value))) is None:
+            return value.dtype, value.shape, contents(value)
+        return known[0], value.dtype, value.shape, value.stride(), value.storage_offset()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, func.name()
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            self.is_whole = False  # This remains even if the model catches the error.
+            raise RuntimeError("A random draw cannot be recorded.")
+        if not self.varies((args, kwargs)):
+            return func(*args, **kwargs).zero_() if "empty" in name else func(*args, **kwargs)
+        self.entries.append((name, self.describe([args, *kwargs.items()])))
+        if (
+            func._schema.is_mutable
+        ):  # It may write into a part of a constant, whose rest counts too.
+            self.entries += [_whole(t) for t in tensors_in((args, kwargs)) if not self.varies(t)]
+        result = func(*args, **kwargs)
+        self._note(tensors_in(result))
+        self.is_whole &= result is None or self.varies(result)
+        return result
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
+
+
+def _whole(tensor: Tensor) -> Any:
+    storage = tensor.new_empty(0).set_(tensor.untyped_storage())
+    return contents(storage), tensor.stride(), tensor.storage_offset()
+
+
+class _Exits(TorchFunctionMode):
+    """Notices when a value leaves torch without an operation, as its later use cannot be seen."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in EXITS or name in FROM_LISTS:
+            lists = [part for part in (*args, *kwargs.values()) if isinstance(part, (list, tuple))]
+            self.recorder.is_whole &= not self.recorder.varies(args if name in EXITS else lists)
+        return func(*args, **kwargs)
