@@ -18,6 +18,13 @@ _TWISTER_WORDS, _FIRST_WORD = 624, 3
 _GLOBAL = threading.Lock()  # This guards the library's own uses of the global generators.
 
 
+class ShortSeed(int):
+    """A seed of release b6f99c5, under which a stored run draws what it drew then.
+
+    Its CPU generators took only the low 32 bits, and it drew random starts row by row.
+    """
+
+
 def resolve(seed: int | None) -> int:
     """Return the caller's seed, or draw one from torch's global generator."""
     if seed is None:
@@ -29,7 +36,8 @@ def resolve(seed: int | None) -> int:
 def derive(seed: int, *names: int | str) -> int:
     """Return a 63-bit seed that is unrelated to the one for any other seed or names."""
     digest = hashlib.blake2b(" ".join(map(str, (seed, *names))).encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little") >> 1
+    derived = int.from_bytes(digest, "little") >> 1
+    return ShortSeed(derived) if isinstance(seed, ShortSeed) else derived
 
 
 def generator(seed: int, device: torch.device) -> torch.Generator | None:
@@ -109,7 +117,7 @@ def _seeded(generator: torch.Generator, seed: int) -> torch.Generator:
     would share a stream. A longer seed is therefore hashed into the twister's whole state.
     """
     generator.manual_seed(seed)
-    if generator.device.type == "cpu" and seed >> 32:
+    if generator.device.type == "cpu" and seed >> 32 and not isinstance(seed, ShortSeed):
         state = generator.get_state()
         words = hashlib.shake_128(seed.to_bytes(8, "little")).digest(4 * _TWISTER_WORDS)
         slots = state.numpy().view(np.uint64)

@@ -234,7 +234,7 @@ class Dynamics:
         def mapped(row: Mapping[str, Tensor], zero: Tensor) -> tuple[Tensor, Tensor]:
             return mapped_draw(start_of(with_values(self.model, row)), size, zero)
 
-        if rows > FEW_ROWS and is_standard(first):
+        if rows > FEW_ROWS and is_standard(first) and not isinstance(seed, seeds.ShortSeed):
             # What vmap refuses is drawn row by row, where a law's own checks can speak too.
             with suppress(*UNMAPPABLE), unchecked(), seeds.borrowed(seed, self.device):
                 zeros = torch.zeros(rows, device=self.device)
