@@ -14,7 +14,7 @@ ROOT = Path(ml.__file__).parent
 PACKAGES = [
     "data", "resampling", "multilevel", "compiler", "laws", "dynamics", "steps", "gradients",
     "problem", "engines", "clouds", "gaussian", "guides", "calls", "results", "filters",
-    "inference", "models",
+    "inference", "models", "stored",
 ]  # fmt: skip
 FILES = sorted(set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"})
 

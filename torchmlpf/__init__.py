@@ -2,7 +2,7 @@
 
 import sys
 
-from . import models
+from . import models, stored
 from .data.covariate import Covariate
 from .data.events import Events
 from .data.observations import Observations, ObservedPath
@@ -27,10 +27,6 @@ from .model import Diffusion, LevySDE
 from .models.adapter import from_torchsde
 from .results.filtering import FilterResult
 from .results.signed import Signed
-
-# A model or a `Signed` that release 0.1 pickled names its class by one of these modules.
-for _old, _class in {"covariate": Covariate, "sde.measures": LevyMeasure, "signed": Signed}.items():
-    sys.modules[f"{__name__}.{_old}"] = sys.modules[_class.__module__]
 
 __all__ = [
     "BudgetError",
@@ -71,3 +67,5 @@ __all__ = [
     "smooth",
     "unbiased_filter",
 ]
+
+stored.register(sys.modules[__name__], models)

@@ -100,7 +100,7 @@ def gated(law: Distribution, used: Tensor) -> Distribution:
     if not torch.is_grad_enabled():
         return law
     aligned = all(
-        type(layer).__module__.startswith(("torch.distributions.", "torchmlpf."))
+        type(layer).__module__.startswith(("torch.distributions.", "torchmlpf"))
         and (layer.batch_shape, layer.event_shape) == (law.batch_shape, ())
         for layer in layers(law)
     )

@@ -100,8 +100,8 @@ def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> Un
     draw, tallies, layout = sums.draw, sums.tallies, Layout.of(runner.problem)
     order, positive = tallies[0].rung.bias_order(runner.problem), sums.mass.detach() > 0
     scatters = [sums.likelihood_scatter(tally) for tally in tallies]
-    likelihood = _telescope(draw, scatters, order)
-    mean = _telescope(draw, [sums.mean_scatter(t) for t in tallies], order)
+    likelihood = level_sum(draw, scatters, order)
+    mean = level_sum(draw, [sums.mean_scatter(t) for t in tallies], order)
 
     def errors(of_likelihood: Tensor | None, of_mean: Tensor | None) -> Errors | None:
         """Lay out standard errors, which are infinite where the likelihood is not positive."""
@@ -125,7 +125,6 @@ def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> Un
             ess=tally.ess[:, 0] / tally.rung.replicates,
         )
         levels.append(level)
-    chances = [draw.law.probabilities[tally.rung.level - draw.law.lowest] for tally in tallies]
     is_list = isinstance(data, (list, tuple))
     details = _Samples(sums, sums.mass, sums.moment, layout)
     result = UnbiasedResult(
@@ -145,16 +144,22 @@ def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> Un
         counts=torch.from_numpy(draw.counts.copy()),
         _telescope=likelihood,
         _total=_total(draw, scatters, order, positive, layout.batch) if is_list else None,
-        _columns={
-            "probability": [f"{chance:.2g}" for chance in chances],
-            "runs": [f"{tally.rung.replicates:,}" for tally in tallies],
-        },
+        _columns=level_columns(sums),
         _details=details,
     )
     return dataclasses.replace(result, _details=dataclasses.replace(details, pooled=result))
 
 
-def _telescope(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telescope:
+def level_columns(sums: Sums) -> dict[str, list[str]]:
+    """Return the columns that say how likely each level was, and how often it ran."""
+    law, rungs = sums.draw.law, [tally.rung for tally in sums.tallies]
+    return {
+        "probability": [f"{law.probabilities[rung.level - law.lowest]:.2g}" for rung in rungs],
+        "runs": [f"{rung.replicates:,}" for rung in rungs],
+    }
+
+
+def level_sum(draw: Draw, scatters: Sequence[Scatter], order: Order) -> Telescope:
     """Sum the levels' averages, each weighted by its actual over its expected number of runs."""
     known, parts = draw.samples > 1, []
     for scatter in scatters:
@@ -182,7 +187,7 @@ def _total(
         Scatter(s.level, s.count, *(over_series(v, batch[-1]) for v in (s.average, s.squares)))
         for s in scatters
     ]
-    total = Total.of(_telescope(draw, summed, order), batch)
+    total = Total.of(level_sum(draw, summed, order), batch)
     known = positive[:, -1, 0].reshape(batch).all(-1)
     return Total(None if total.stderr is None else total.stderr.where(known, math.inf), total.bias)
 
