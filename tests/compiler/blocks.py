@@ -1,13 +1,23 @@
 """Calls the fused engine's compiled programs on arrays, with no kernel around them."""
 
+import ctypes
+
 import numpy as np
 import torch
 
-from torchmlpf.compiler.cpu.block import BlockGraph
+from torchmlpf.compiler.cpu.block import ARRAYS, BlockGraph
 from torchmlpf.compiler.cpu.programs import build
 from torchmlpf.compiler.derivatives import Tangents, copied
 from torchmlpf.compiler.graph import FOREIGN
 from torchmlpf.compiler.tracer import DTYPES, Tracer
+
+
+def run(program, scalars, *arrays):
+    """Run a program on contiguous arrays of shape `(rows, count)`."""
+    count, spare = arrays[0].shape[1], [0, 0] * (ARRAYS - len(arrays))
+    places = [number for array in arrays for number in (array.ctypes.data, count)]
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))(program.address)
+    function(count, scalars.ctypes.data, *places, *spare)
 
 
 def call(graph, outputs, rows, dtype):
@@ -16,7 +26,7 @@ def call(graph, outputs, rows, dtype):
     count = rows.shape[1]
     padded = np.ascontiguousarray(np.pad(rows, [(0, 0), (0, -count % 64)], mode="edge"))
     out = np.empty((len(outputs), padded.shape[1]), dtype)
-    program(np.zeros(1), padded, out)
+    run(program, np.zeros(1), padded, out)
     return out[:, :count]
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.compiler.blocks import run
 from torchmlpf.compiler.cpu.block import LANES, BlockGraph
 from torchmlpf.compiler.cpu.programs import build
 from torchmlpf.engines.fused.kernel import generator, layout, standard
@@ -12,7 +13,7 @@ def on_words(function, words, outputs=np.uint32):
     graph, words = BlockGraph(), np.ascontiguousarray(words, np.uint32)
     values = function(*(graph.lane(0, i, "i32") for i in range(len(words))))
     out = np.empty((len(values), words.shape[1]), outputs)
-    build(graph, {(1, i): value for i, value in enumerate(values)})(np.zeros(1), words, out)
+    run(build(graph, {(1, i): value for i, value in enumerate(values)}), np.zeros(1), words, out)
     return out
 
 
@@ -40,7 +41,7 @@ def test_philox_gives_the_known_answers(counter, key, answer):
 def test_xoshiro_gives_the_known_answers():
     graph, out = BlockGraph(), np.empty((2, 3 * LANES), np.uint32)
     words = generator.xoshiro([graph.constant(word, "i32") for word in (1, 2, 3, 4)], 2)
-    build(graph, {(0, i): word for i, word in enumerate(words)})(np.zeros(1), out)
+    run(build(graph, {(0, i): word for i, word in enumerate(words)}), np.zeros(1), out)
     first_lane = out[:, ::LANES].T.ravel()
     assert first_lane.tolist() == [5, 12295, 25178119, 27286542, 39879690, 1140358681]
 
@@ -69,7 +70,7 @@ def drawn(program, calls, size, dtype, vary=layout.DRAW):
     scalars[layout.KEY_LOW] = 7
     for call in range(calls):
         scalars[vary] = call
-        program(scalars, out[call])
+        run(program, scalars, out[call])
     return out.reshape(calls, size).astype(float)
 
 

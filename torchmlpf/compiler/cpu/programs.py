@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import ctypes
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,10 @@ import numpy as np
 from ...errors import NotFusable
 from ...recent import Recent
 from ..graph import BY_ITEM, FOREIGN, Value, ancestry
-from .block import ARRAYS, LANES, BlockGraph
+from .block import LANES, BlockGraph
 from .llvm import Outputs, Totals, Writer
 
 _LOCK = threading.Lock()
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * (2 + 2 * ARRAYS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,13 +33,7 @@ class Program:
     size: int
     reads: frozenset[int]
     owner: Any
-    results: tuple[Value, ...] = ()
-
-    def __call__(self, scalars: np.ndarray, *arrays: np.ndarray) -> None:
-        """Run the program from Python, on contiguous arrays of shape `(rows, count)`."""
-        count, spare = arrays[0].shape[1], [0, 0] * (ARRAYS - len(arrays))
-        places = [number for array in arrays for number in (array.ctypes.data, count)]
-        _SIGNATURE(self.address)(count, scalars.ctypes.data, *places, *spare)
+    results: Sequence[Value]
 
 
 _COMPILED = Recent()
@@ -52,6 +45,7 @@ def build(
     totals: Totals | None = None,
     lanes: int = LANES,
     then: Program | None = None,
+    results: Sequence[Value] = (),
 ) -> Program:
     """Compile `graph`. `outputs` are keyed by array and row, and `totals` by scalar slot.
 
@@ -59,8 +53,8 @@ def build(
         then: a program that this one ends by calling, with its own arguments.
     """
     totals = totals or {}
-    results = [*outputs.values(), *(node for _, node in totals.values())]
-    nodes = ancestry(results, lambda node: (*node.args, graph.following.get(node.index, node)))
+    wanted = [*outputs.values(), *(node for _, node in totals.values())]
+    nodes = ancestry(wanted, lambda node: (*node.args, graph.following.get(node.index, node)))
     if any(node.detail is FOREIGN for node in nodes):
         raise NotFusable("one particle's result depends on other particles")
     text = Writer(graph, lanes).function(nodes, outputs, totals, then.address if then else None)
@@ -72,8 +66,8 @@ def build(
     reads = frozenset(node.detail[0] for node in nodes if node.op == "element")
     size = sum(node.varies == BY_ITEM for node in nodes)
     if then is not None:
-        return Program(address, size + then.size, reads | then.reads, (owner, then))
-    return Program(address, size, reads, owner)
+        return Program(address, size + then.size, reads | then.reads, (owner, then), results)
+    return Program(address, size, reads, owner, results)
 
 
 def _machine_code(text: str, tables: dict[str, np.ndarray]) -> tuple[int, Any]:

@@ -10,7 +10,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -61,26 +60,6 @@ def _remembered(part: str) -> Callable[[Callable[..., Program]], Callable[..., P
     return decorate
 
 
-@dataclass(frozen=True)
-class _Input:
-    """Where a program reads a tensor from: the scalars from slot `first` on, or else the rows of
-    one of its arrays from row `first` on."""
-
-    array: int | None
-    first: int
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-
-    def values(self, graph: BlockGraph) -> np.ndarray:
-        if self.array is None:
-            values = [graph.scalar(self.first + i) for i in range(math.prod(self.shape))]
-        else:
-            real, rows = DTYPES[self.dtype], self.shape[-1]
-            values = [graph.lane(self.array, self.first + row, real) for row in range(rows)]
-            values += [graph.element(FOREIGN, real)] * rows
-        return np.array(values, dtype=object).reshape(self.shape)
-
-
 class ModelPrograms:
     """The programs of one model, each traced when it is first needed.
 
@@ -101,7 +80,8 @@ class ModelPrograms:
         self.problem, self.widths = problem, (table_width, row_width)
         self._dtype, self._t_dtype = dynamics.dtype, self._series.time_dtype(dynamics.dtype)
         self.own: dict[Hashable, Program] = {}
-        self._inputs: list[tuple[Tensor, _Input]] = []
+        self._graph = BlockGraph()
+        self._tracer = Tracer(self._graph)
         self._shapes = {n: v.shape[n in dynamics.params :] for n, v in dynamics.arguments().items()}
         sizes = [shape.numel() for shape in self._shapes.values()]
         if sum(sizes) > MAX_NODES // 8:
@@ -123,14 +103,6 @@ class ModelPrograms:
         values = {name: self._scalars(self.slots[name], s) for name, s in self._shapes.items()}
         return dataclasses.replace(self.problem.dynamics, params={}).with_tensors(values)
 
-    @functools.cached_property
-    def _graph(self) -> BlockGraph:
-        return BlockGraph()
-
-    @functools.cached_property
-    def _tracer(self) -> Tracer:
-        return Tracer(self._graph)
-
     @_remembered("motion")
     def step(self, step: Step) -> Program:
         """Move the states in array 0 by the normals in 1, and add the log-weight to array 2.
@@ -147,17 +119,11 @@ class ModelPrograms:
             row = self._scalars(at.DATA + series.width, (1, 1, 1, width))
         if series.is_path:
             scale = self._scalars(self._scale_slot, (1, series.width))
-
-        def function() -> list[Tensor]:
+        with self._tracer.recording():
             dw = None if dynamics.jump_dim else z * root
             moved, log_weight = step(dynamics, t, x, dt, dw, row, scale, previous)
-            return [moved] if log_weight is None else [moved, so_far + log_weight]
-
-        def finish(graph: BlockGraph, rows: list[Value]) -> Program:
-            places = [*((0, i) for i in range(dynamics.dim)), (2, 0)]
-            return build(graph, dict(zip(places, rows, strict=False)))
-
-        return self._program(function, finish)
+            results = [moved] if log_weight is None else [moved, so_far + log_weight]
+        return self._in_place(*results)
 
     @_remembered("motion")
     def jump(self, step: Step, sides: int) -> Program:
@@ -174,22 +140,19 @@ class ModelPrograms:
         grid = [self._scalars(slot, _ONE_NUMBER, self._t_dtype) for slot in (at.TIME, at.STEP)]
         time_at = functools.partial(jumps.particle_time, *grid)
         advance = functools.partial(jumps.next_event, dynamics, step.scheme.advance, truncation)
-
-        def function() -> list[Tensor]:
+        with self._tracer.recording():
             try:
                 size = jumps.draw_sizes(dynamics, truncation.threshold[:, 0], u)
             except NotImplementedError:
                 raise NotFusable("the law of its jump sizes has no inverse CDF") from None
             parts = jumps.split_clock(clock, dynamics, sides)
             moved, parts = advance(states, parts, time_at, h, stop, z, u, size)
-            return [*moved, *parts, parts[0] < stop]
-
-        def finish(graph: BlockGraph, rows: list[Value]) -> Program:
-            outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
-            outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim : -1])}
-            return build(graph, outputs, {at.UNFINISHED: graph.summed(rows[-1])})
-
-        return self._program(function, finish)
+            unfinished = parts[0] < stop
+        rows = self._rows(*moved, *parts, unfinished)
+        outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}
+        outputs |= {(1, i): value for i, value in enumerate(rows[sides * dim : -1])}
+        totals = {at.UNFINISHED: self._graph.summed(rows[-1])}
+        return build(self._graph, outputs, totals, results=rows)
 
     @_remembered("weight")
     def weigh(self, proposal: Proposal) -> Program:
@@ -199,14 +162,11 @@ class ModelPrograms:
         t, y = self._time(), self._scalars(at.DATA, (1, self._series.width))
         slot, width = self._event_slot + self._event_width, self.widths[1]
         row = self._scalars(slot, (1, 1, 1, width)) if width else None
-
-        def finish(graph: BlockGraph, rows: list[Value]) -> Program:
-            return build(graph, {(2, 0): graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]})
-
-        def function() -> list[Tensor]:
-            return [proposal.weigh(dynamics, t, previous, x, y, row)]
-
-        return self._program(function, finish)
+        with self._tracer.recording():
+            log_weight = proposal.weigh(dynamics, t, previous, x, y, row)
+        rows = self._rows(log_weight)
+        total = self._graph.lane(2, 0, DTYPES[self._dtype]) + rows[0]
+        return build(self._graph, {(2, 0): total}, results=rows)
 
     @_remembered("event")
     def event(self) -> Program:
@@ -221,55 +181,48 @@ class ModelPrograms:
 
     def _changing(self, change: Callable[[Tensor], Tensor]) -> Program:
         x = self._particles(0, self._dynamics.dim)
-
-        def finish(graph: BlockGraph, rows: list[Value]) -> Program:
-            return build(graph, {(0, i): value for i, value in enumerate(rows)})
-
-        return self._program(lambda: [change(x)], finish)
+        with self._tracer.recording():
+            changed = change(x)
+        return self._in_place(changed)
 
     @_remembered("functional")
     def summarise(self) -> Program:
         """Do `standard.summarise` for the functional of the states in array 0."""
         x = self._particles(0, self._dynamics.dim)
+        with self._tracer.recording():
+            values = self._dynamics.values(x)
+        return standard.summarise(self._graph, DTYPES[self._dtype], self._rows(values))
 
-        def finish(graph: BlockGraph, rows: list[Value]) -> Program:
-            return standard.summarise(graph, DTYPES[self._dtype], rows)
+    def _rows(self, *results: Tensor) -> list[Value]:
+        """List the first particle's part of results that are `(1, 1, 2)` or `(1, 1, 2, rows)`."""
+        parts = [self._tracer.read(result, self._dtype)[0, 0, 0] for result in results]
+        return [value for part in parts for value in np.atleast_1d(part)]
 
-        return self._program(lambda: [self._dynamics.values(x)], finish)
+    def _in_place(self, *results: Tensor) -> Program:
+        """Compile the new states for array 0, and then any new log-weights for array 2."""
+        rows, places = self._rows(*results), [*((0, i) for i in range(self._dynamics.dim)), (2, 0)]
+        return build(self._graph, dict(zip(places, rows, strict=False)), results=rows)
 
-    def _program(
-        self,
-        function: Callable[[], Sequence[Tensor]],
-        finish: Callable[[BlockGraph, list[Value]], Program],
-    ) -> Program:
-        """Trace `function`, and have `finish` compile the first particle's part of its results.
-
-        Those are `(1, 1, 2)` or `(1, 1, 2, rows)`.
-        """
-        tracer = self._tracer
-        for tensor, source in self._inputs:
-            if not tracer.traced(tensor):
-                tracer.write(tensor, source.values(self._graph))
-        with tracer.recording():
-            results = function()
-        parts = [tracer.read(result, self._dtype)[0, 0, 0] for result in results]
-        rows = [value for part in parts for value in np.atleast_1d(part)]
-        return dataclasses.replace(finish(self._graph, rows), results=tuple(rows))
-
-    def _stand_in(self, source: _Input) -> Tensor:
+    def _stand_in(self, values: list[Value], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         """Make the tensor that the model sees for an input. It holds NaN, so that a leak shows."""
-        tensor = torch.full(source.shape, math.nan, dtype=source.dtype, device="cpu")
-        self._inputs.append((tensor, source))
+        tensor = torch.full(shape, math.nan, dtype=dtype, device="cpu")
+        self._tracer.write(tensor, np.array(values, dtype=object).reshape(shape))
         return tensor
 
     def _scalars(self, slot: int, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
-        return self._stand_in(_Input(None, slot, tuple(shape), dtype or self._dtype))
+        """Stand in for the scalars from `slot` on."""
+        values = [self._graph.scalar(slot + i) for i in range(math.prod(shape))]
+        return self._stand_in(values, shape, dtype or self._dtype)
 
     def _time(self) -> Tensor:
         return self._scalars(at.TIME, (1,), self._t_dtype)
 
     def _particles(self, array: int, rows: int, first: int = 0) -> Tensor:
-        return self._stand_in(_Input(array, first, (1, 1, 2, rows), self._dtype))
+        """Stand in for the rows of one of the program's arrays, from row `first` on."""
+        real = DTYPES[self._dtype]
+        values = [self._graph.lane(array, first + row, real) for row in range(rows)]
+        values += [self._graph.element(FOREIGN, real)] * rows
+        return self._stand_in(values, (1, 1, 2, rows), self._dtype)
 
 
 def rung_programs(model: ModelPrograms, rung: Rung) -> dict[str, Program]:

@@ -163,9 +163,8 @@ def summarise(graph: BlockGraph, real: str, values: list[Value]) -> Program:
     weight = functions.exp(graph.lane(1, 0, real) - (top > -math.inf).select(top, 0.0).to(real))
     wide = weight.to("f64")
     totals = {at.SUM: graph.summed(wide), at.SQUARES: graph.summed(wide * wide)}
-    return build(
-        graph, {(2, 0): wide}, totals | weighted_sums(graph, weight, values, at.MOMENTS), lanes=8
-    )
+    totals |= weighted_sums(graph, weight, values, at.MOMENTS)
+    return build(graph, {(2, 0): wide}, totals, lanes=8, results=values)
 
 
 @functools.cache
