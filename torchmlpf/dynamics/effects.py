@@ -162,15 +162,17 @@ def _method_calls(
         yield lambda: model.measure
 
 
-def held_tensors(result: Any) -> Iterator[Tensor]:
-    """Yield the tensors in what a method returned, which may be a law or a measure."""
+def held_tensors(result: Any) -> list[Tensor]:
+    """List the tensors in what a method returned, which may be a law or a measure."""
+    if isinstance(result, Tensor):
+        return [result]
     if isinstance(result, (Distribution, Transform, LevyMeasure)):
-        result = [part for name, part in vars(result).items() if name != "_inv"]
+        # A transform and its inverse point at each other; the one that is in use comes first.
+        inverse = type(result).__name__ == "_InverseTransform"
+        result = [part for name, part in vars(result).items() if name != "_inv" or inverse]
     if isinstance(result, (list, tuple)):
-        for part in result:
-            yield from held_tensors(part)
-    else:
-        yield from tensors_in(result)
+        return [tensor for part in result for tensor in held_tensors(part)]
+    return list(tensors_in(result)) if isinstance(result, dict) else []
 
 
 def _kept(

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
+
+from ..dynamics.effects import held_tensors
 
 _COPYING = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 _READING = (Tensor.__float__, Tensor.item, Tensor.tolist)
@@ -20,16 +21,24 @@ _STEPPING = frozenset(
 
 
 def learned_within(value: Any) -> list[Tensor]:
-    """Collect the tensors that need a gradient from nested lists, distributions and transforms."""
-    if isinstance(value, Tensor):
-        return [value] if value.requires_grad else []
-    if isinstance(value, (Distribution, Transform)):
-        # A transform and its inverse point at each other; the one that is in use comes first.
-        inverse = type(value).__name__ == "_InverseTransform"
-        value = [part for name, part in vars(value).items() if name != "_inv" or inverse]
-    if isinstance(value, (list, tuple)):
-        return [tensor for part in value for tensor in learned_within(part)]
-    return []
+    """Collect the tensors that need a gradient from nested lists, laws and measures."""
+    return [tensor for tensor in held_tensors(value) if tensor.requires_grad]
+
+
+def steps_behind(results: Any) -> set[Any]:
+    """Collect the nodes of autograd's graph from which some results come."""
+    waiting = [part.view_as(part).grad_fn for part in learned_within(results)]
+    steps = set()
+    while waiting:
+        if (step := waiting.pop()) is not None and step not in steps:
+            steps.add(step)
+            waiting += [earlier for earlier, _ in step.next_functions]
+    return steps
+
+
+def leaves_among(steps: set[Any]) -> set[int]:
+    """Identify the tensors at which some nodes of autograd's graph begin."""
+    return {id(step.variable) for step in steps if hasattr(step, "variable")}
 
 
 def _copied(function: Callable[..., Any], args: tuple[Any, ...]) -> list[Tensor]:

@@ -154,7 +154,7 @@ def learned_in_measure(dynamics: Dynamics) -> list[Tensor]:
         parts = [measure.threshold(threshold), measure.rate(threshold), measure.mean(threshold)]
         with suppress(NotImplementedError):  # a law that can only be sampled
             parts.append(measure.sizes(threshold, half))
-    return learned_within([parts, list(vars(measure).values())]) + cuts.tensors
+    return learned_within([parts, measure]) + cuts.tensors
 
 
 def with_finite_gradients(dynamics: Dynamics) -> Dynamics:

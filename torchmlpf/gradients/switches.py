@@ -23,7 +23,7 @@ from ..checks import unchecked
 from ..data.series import Series
 from ..dynamics import probing
 from ..dynamics.batched import Dynamics
-from .cuts import learned_within, switch_name
+from .cuts import learned_within, leaves_among, steps_behind, switch_name
 
 _TIMES = 32  # The search begins with this many times.
 _CHANGES = 4  # At most this many changes of each switch are examined.
@@ -116,7 +116,8 @@ class _Search:
             with _Watch(self.x.shape[1:3]) as watch:
                 values = list(self.dynamics.coefficients(t, self.x).values())
                 values += [self.dynamics.sensor(t, self.x)] if self.series.is_path else []
-            self.seen[time] = watch.switches, [_per_particle(v, self.x) for v in values]
+            by_particle = [v.expand(*self.x.shape[:3], *v.shape[3:]).flatten(0, 2) for v in values]
+            self.seen[time] = watch.switches, by_particle
         return self.seen[time]
 
     def varying(self) -> list[_Key]:
@@ -152,8 +153,8 @@ class _Search:
             learned = [tensor for switches, _ in sides for tensor in switches[key].learned]
             # A tensor that acts through switches alone, as the lag of a held covariate does, makes
             # a step at some change, if not at this one.
-            unused = _leaves(learned) - _leaves([*sides[0][1], *sides[1][1]])
-            if unused or self._jumps(before, after):
+            used = leaves_among(steps_behind([values for _, values in sides]))
+            if leaves_among(steps_behind(learned)) - used or self._jumps(before, after):
                 return learned
         return []
 
@@ -190,25 +191,6 @@ class _Search:
 
 def _on_host(value: Tensor | float) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
-
-
-def _per_particle(value: Tensor, x: Tensor) -> Tensor:
-    return value.expand(*x.shape[:3], *value.shape[3:]).flatten(0, 2)
-
-
-def _leaves(tensors: list[Tensor]) -> set[int]:
-    """Identify the leaves of autograd's graph from which the tensors were computed."""
-    found = {id(tensor) for tensor in tensors if tensor.requires_grad and tensor.is_leaf}
-    waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
-    visited = {None}
-    while waiting:
-        node = waiting.pop()
-        if node not in visited:
-            visited.add(node)
-            waiting += [parent for parent, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                found.add(id(node.variable))
-    return found
 
 
 def learned_in_switches(dynamics: Dynamics, series: Series) -> list[Tensor]:

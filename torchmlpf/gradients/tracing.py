@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
@@ -15,7 +14,7 @@ from ..checks import tensors_in, unchecked
 from ..data.series import Series
 from ..dynamics import probing
 from ..dynamics.batched import Dynamics
-from .cuts import Stacking, learned_within
+from .cuts import Stacking, learned_within, leaves_among, steps_behind
 from .guards import start_score
 
 _OWN = tuple(f"torchmlpf.{part}" for part in ("data", "laws", "dynamics", "steps", "gradients"))
@@ -43,25 +42,14 @@ def why_not_traced(dynamics: Dynamics, series: Series) -> str | None:
         with _Stops() as stops:
             found = [*probing.call_methods(single, head, x, True), single.values(x)]
         starts = [start, start_score(single, start)]
-    steps, own = _steps_behind([*starts, *found]), [x, *single.learned().values()]
-    if not {id(step.variable) for step in steps if hasattr(step, "variable")} <= set(map(id, own)):
+    steps, own = steps_behind([*starts, *found]), [x, *single.learned().values()]
+    if not leaves_among(steps) <= set(map(id, own)):
         return _OUTSIDE
     if any(isinstance(step, BackwardCFunction) for step in steps):
         return "its gradient passes through an autograd.Function"
     if stops.found:
         return "it stops a gradient, with detach or no_grad"
     return None
-
-
-def _steps_behind(results: Iterable[Tensor | None]) -> set[Any]:
-    """Collect the nodes of autograd's graph from which some results come."""
-    waiting = [part.view_as(part).grad_fn for part in learned_within(list(results))]
-    steps = set()
-    while waiting:
-        if (step := waiting.pop()) is not None and step not in steps:
-            steps.add(step)
-            waiting += [earlier for earlier, _ in step.next_functions]
-    return steps
 
 
 class _Stops(TorchFunctionMode):
