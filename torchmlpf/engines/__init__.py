@@ -1,1 +1,1 @@
-"""The rung, the `Engine` protocol, and the engines that run rungs."""
+"""The rung, the base class `Engine`, and the engines that run rungs."""

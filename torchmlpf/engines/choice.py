@@ -23,7 +23,6 @@ class EngineChoice:
     """
 
     def __init__(self, problem: Problem, asked: str) -> None:
-        self._problem = problem
         *self._others, best = ENGINES.values() if asked == "auto" else [ENGINES[asked]]
         self.engine = best(problem)
         self.reason: str | None = None
@@ -41,10 +40,10 @@ class EngineChoice:
                         f"engine='auto' or {TensorEngine.name!r}."
                     ) from error
                 *self._others, best = self._others
-                self.engine, self.reason = best(self._problem), str(error)
+                self.engine, self.reason = best(self.engine.problem), str(error)
 
     def for_copy(self, problem: Problem) -> EngineChoice:
         """Return the same choice for a copy of the problem."""
         twin = copy.copy(self)
-        twin._problem, twin.engine = problem, type(self.engine)(problem)
+        twin.engine = type(self.engine)(problem)
         return twin

@@ -1,10 +1,9 @@
-"""The `Engine` protocol, which is all that the rest of the library knows of an engine."""
+"""The base class `Engine`, which is all that the rest of the library knows of an engine."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from ..problem.problem import Problem
 from .run import Callback, Report, Run
@@ -31,7 +30,7 @@ class Pace:
     piece: int
 
 
-class Engine(Protocol):
+class Engine:
     """Runs the rungs of one problem. What it cannot do, it refuses with `NotFusable` and a reason.
 
     Attributes:
@@ -44,7 +43,8 @@ class Engine(Protocol):
     pace: Pace
     compiles: bool
 
-    def __init__(self, problem: Problem) -> None: ...
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     def require_problem(self, shows_clouds: bool) -> None:
         """Refuse what is quickly seen to be beyond it. A run with a callback `shows_clouds`."""
@@ -54,11 +54,12 @@ class Engine(Protocol):
 
     def supports(self, rung: Rung) -> bool:
         """Tell whether it has all the optional parts of a rung, such as quasi-random noise."""
+        return True
 
-    def needed_bytes(
-        self, problem: Problem, rungs: Sequence[Rung], pieces: Sequence[Rung]
-    ) -> float:
+    @staticmethod
+    def needed_bytes(problem: Problem, rungs: Sequence[Rung], pieces: Sequence[Rung]) -> float:
         """Estimate the peak memory of rungs, and of their results, if they run in `pieces`."""
+        raise NotImplementedError
 
     def run(
         self, problem: Problem, rung: Rung, seed: int, callback: Callback | None, report: Report
@@ -69,3 +70,4 @@ class Engine(Protocol):
             problem: the engine's own problem, or that under other values of its parameters.
             callback: a function that is given the weighted cloud at every row.
         """
+        raise NotImplementedError

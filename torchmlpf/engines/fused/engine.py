@@ -12,7 +12,7 @@ from ...dynamics.batched import start_of
 from ...errors import Attempt, NotFusable
 from ...problem.problem import Problem
 from ...steps.proposals.guided import Guided
-from ..engine import Pace
+from ..engine import Engine, Pace
 from ..memory import cloud_bytes, count_clouds, history_bytes, kept_bytes
 from ..run import Callback, Report, Run
 from ..rung import Rung
@@ -23,22 +23,22 @@ if TYPE_CHECKING:
     from .programs import ModelPrograms
 
 
-class FusedEngine:
+class FusedEngine(Engine):
     """Holds the programs of one problem, which serve for any values of its parameters."""
 
     name, compiles = "fused", True
     pace = Pace(1.0, 1.0, run_overhead=1e6, step_overhead=0.0, brief=4e9, piece=2**23)
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        super().__init__(problem)
         self._models: dict[tuple[int, int], ModelPrograms] = {}
         self._compiled: dict[Hashable, tuple[ModelPrograms, dict[str, Program]]] = {}
         self._gradients: FusedGradients | None = None
 
     def require_problem(self, shows_clouds: bool) -> None:
-        if (device := self._problem.dynamics.device).type != "cpu":
+        if (device := self.problem.dynamics.device).type != "cpu":
             raise NotFusable(f"the data are on {device}, and it runs on the CPU")
-        if shows_clouds and self._problem.gradient:
+        if shows_clouds and self.problem.gradient:
             raise NotFusable(
                 "a gradient of the clouds at every row is needed (torch.no_grad() would lift that)"
             )
@@ -63,7 +63,7 @@ class FusedEngine:
         from .kernel.loop import kernel
         from .programs import ModelPrograms, rung_programs
 
-        problem, step = self._problem, rung.step
+        problem, step = self.problem, rung.step
         if problem.gradient:
             self._gradients = self._gradients or FusedGradients(problem)
         dynamics = problem.dynamics
@@ -76,12 +76,8 @@ class FusedEngine:
             self._gradients.compile(rung, *found)
         return found
 
-    def supports(self, rung: Rung) -> bool:
-        return True
-
-    def needed_bytes(
-        self, problem: Problem, rungs: Sequence[Rung], pieces: Sequence[Rung]
-    ) -> float:
+    @staticmethod
+    def needed_bytes(problem: Problem, rungs: Sequence[Rung], pieces: Sequence[Rung]) -> float:
         need = kept_bytes(problem, rungs, pieces)
         if problem.gradient and torch.is_grad_enabled():
             need += sum(cloud_bytes(problem, rung) for rung in rungs)  # They keep their starts.

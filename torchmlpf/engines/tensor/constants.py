@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ...checks import default_device
+
 # A constant is compared at every use, which for a larger one would take longer than its copy.
 _MOST_BYTES = 2**16
 _MOST_KEPT = 64
@@ -61,7 +63,7 @@ class Constants(TorchFunctionMode):
             return None
         if isinstance(args[0], Tensor) and not ("device" in options and _on_host(args[0])):
             return None
-        if not self._is_ours(options["device"] if "device" in options else _default_device()):
+        if not self._is_ours(options["device"] if "device" in options else default_device()):
             return None
         return self._on_device(func(*args, **{**options, "device": "cpu"}))
 
@@ -125,10 +127,6 @@ class Constants(TorchFunctionMode):
 def _on_host(value: Any) -> bool:
     """Tell whether `value` is a plain tensor on the CPU, to which no gradient must return."""
     return type(value) is Tensor and value.is_cpu and not value.requires_grad
-
-
-def _default_device() -> torch.device:
-    return torch.empty(0).device
 
 
 _HANDLERS: dict[Any, Any] = {

@@ -77,20 +77,14 @@ def _discounted(log_weights: Tensor, discount: float) -> Tensor:
 
 
 def audit_of(problem: Problem, rung: Rung) -> Audit:
-    return Audit(problem.dynamics, problem.series, _Simulator(problem, rung))
+    """Return an audit that can simulate a few unweighted paths; see `audit.Simulate`."""
 
-
-@dataclasses.dataclass(frozen=True)
-class _Simulator:
-    """Gives the audit a few unweighted paths; see `audit.Simulate`."""
-
-    problem: Problem
-    rung: Rung
-
-    def __call__(self, start: Dynamics, moving: Dynamics, row: int) -> Tensor:
-        problem = dataclasses.replace(self.problem, dynamics=moving, recompute=False)
-        motion = Motion(problem, self.rung.replace(coupled=False))
+    def simulate(start: Dynamics, moving: Dynamics, row: int) -> Tensor:
+        plain = dataclasses.replace(problem, dynamics=moving, recompute=False)
+        motion = Motion(plain, rung.replace(coupled=False))
         states = [start.initial(problem.batch_size, 1, 8, seed=0)]
         for i in range(row + 1):
             states = motion.across(moving, i, states, i)[0]
         return states[0]
+
+    return Audit(problem.dynamics, problem.series, simulate)

@@ -8,7 +8,7 @@ import torch
 
 from ...problem.problem import Problem
 from ...steps.proposals.guided import Guided
-from ..engine import Pace
+from ..engine import Engine, Pace
 from ..memory import count_clouds, history_bytes, kept_bytes
 from ..run import Callback, Report, Run
 from ..rung import Rung
@@ -17,18 +17,9 @@ from .filter import TensorFilter
 from .motion import SPAN
 
 
-class TensorEngine:
+class TensorEngine(Engine):
     name, compiles = "torch", False
     pace = Pace(8.0, 4.0, run_overhead=0.0, step_overhead=1e5, brief=4e8, piece=2**21)
-
-    def __init__(self, problem: Problem) -> None:
-        pass
-
-    def require_problem(self, shows_clouds: bool) -> None:
-        pass
-
-    def prepare(self, rung: Rung) -> None:
-        pass
 
     def supports(self, rung: Rung) -> bool:
         return not rung.step.noise.quasi_random
