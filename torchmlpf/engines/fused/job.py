@@ -24,13 +24,6 @@ from .kernel import standard
 from .kernel.loop import kernel
 from .kernel.native import give_way_address
 
-_METHODS = {
-    "systematic": at.SYSTEMATIC,
-    "stratified": at.STRATIFIED,
-    "multinomial": at.MULTINOMIAL,
-    "maximal": at.MAXIMAL,
-    "sorted": at.SORTED,
-}
 _TABLES = (
     ("table", "table_length", "table_shift", "row_table"),
     ("coarse_table", "coarse_length", "coarse_shift", "coarse_row_table"),
@@ -153,7 +146,7 @@ def _inputs(
         "clock": clock,
         "intervals": series.rows,
         "segments": grid.steps.shape[1],
-        "method": _METHODS[rung.method.name],
+        "method": at.METHODS.index(rung.method.name),
         "threshold": 2.0 if threshold == 1 else threshold,
         "discount": rung.discount,
         "give_way": _GIVE_WAY,

@@ -33,7 +33,8 @@ DATA = 31
 TOP, SUM, SQUARES, LOST, DEAD, MOMENTS = range(6)
 
 # These are the resampling methods.
-SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(5)
+METHODS = "systematic", "stratified", "multinomial", "maximal", "sorted"
+SYSTEMATIC, STRATIFIED, MULTINOMIAL, MAXIMAL, SORTED = range(len(METHODS))
 
 # These index `control` and `barrier`. Each slot is on a cache line of its own.
 HALT, NEXT_FILTER, DONE = 0, 8, 16
