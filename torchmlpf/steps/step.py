@@ -178,10 +178,6 @@ class Noise(Part):
     name = "independent noise"
     quasi_random = False
 
-    def normals(self, dynamics: Dynamics) -> int:
-        """Return how many normal numbers a particle takes in each step."""
-        return dynamics.noise_dim
-
     def uniforms(self, dynamics: Dynamics) -> int:
         """Return how many uniform numbers a particle takes in each step or jump."""
         return jumps.uniforms_needed(dynamics) if dynamics.jump_dim else 0

@@ -128,7 +128,7 @@ def _inputs(
 ) -> dict[str, int | float | np.ndarray]:
     dynamics, series, constants = problem.dynamics, problem.series, _constants(problem, schedule)
     grid, source, threshold = series.grid, rung.step.noise, rung.resampler.threshold
-    clock = jumps.clock_width(dynamics, rung.sides) if dynamics.jump_dim else source.quasi_random
+    clock = jumps.clock_parts(dynamics, rung.sides) if dynamics.jump_dim else [source.quasi_random]
     fields: dict[str, int | float | np.ndarray] = {
         "real": dynamics.dtype.itemsize,
         "filters": problem.batch_size * rung.replicates,
@@ -141,9 +141,9 @@ def _inputs(
         "dim": dynamics.dim,
         "outputs": problem.outputs,
         "width": series.width,
-        "noise_dim": source.normals(dynamics),
+        "noise_dim": dynamics.noise_dim,
         "uniforms": source.uniforms(dynamics),
-        "clock": clock,
+        "clock": sum(clock),
         "intervals": series.rows,
         "segments": grid.steps.shape[1],
         "method": at.METHODS.index(rung.method.name),

@@ -110,7 +110,7 @@ class ModelPrograms:
         The further rows of array 2 hold the states at the previous row.
         """
         dynamics, series, t = self._dynamics, self._series, self._time()
-        x, z = self._particles(0, dynamics.dim), self._particles(1, step.noise.normals(dynamics))
+        x, z = self._particles(0, dynamics.dim), self._particles(1, dynamics.noise_dim)
         so_far = self._particles(2, 1)[..., 0]
         previous = self._particles(2, dynamics.dim, 1) if step.proposal.remembers else None
         dt, root = self._scalars(at.STEP, _ONE_NUMBER), self._scalars(at.ROOT, _ONE_NUMBER)
@@ -133,8 +133,9 @@ class ModelPrograms:
         slots = itertools.accumulate(map(math.prod, shapes), initial=self._jumps_slot)
         truncation = jumps.Truncation(*map(self._scalars, slots, shapes, [torch.float64] * 3))
         states = [self._particles(0, dim, side * dim) for side in range(sides)]
-        clock = self._particles(1, jumps.clock_width(dynamics, sides))
-        z = self._particles(2, step.noise.normals(dynamics))
+        widths = jumps.clock_parts(dynamics, sides)
+        clock = self._particles(1, sum(widths))
+        z = self._particles(2, dynamics.noise_dim)
         u = self._particles(2, step.noise.uniforms(dynamics), z.shape[-1])
         h, stop = self._scalars(at.STEP, _ONE_NUMBER), self._scalars(at.STOP, _ONE_NUMBER)
         grid = [self._scalars(slot, _ONE_NUMBER, self._t_dtype) for slot in (at.TIME, at.STEP)]
@@ -145,8 +146,7 @@ class ModelPrograms:
                 size = jumps.draw_sizes(dynamics, truncation.threshold[:, 0], u)
             except NotImplementedError:
                 raise NotFusable("the law of its jump sizes has no inverse CDF") from None
-            parts = jumps.split_clock(clock, dynamics, sides)
-            moved, parts = advance(states, parts, time_at, h, stop, z, u, size)
+            moved, parts = advance(states, clock.split(widths, -1), time_at, h, stop, z, u, size)
             unfinished = parts[0] < stop
         rows = self._rows(*moved, *parts, unfinished)
         outputs = {(0, i): value for i, value in enumerate(rows[: sides * dim])}

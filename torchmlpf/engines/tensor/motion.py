@@ -171,7 +171,7 @@ class Motion:
                 log_weights[side] = log_weights[side] + term
 
         if self.truncation is None:
-            shape = (*states[0].shape[:-1], self.step.noise.normals(dynamics))
+            shape = (*states[0].shape[:-1], dynamics.noise_dim)
             drawn = noise.increments(shape, last - first, h.sqrt(), self.sides == 2, seed)
             for k, (dw, summed) in enumerate(drawn, first):
                 take(0, k, dw)
@@ -179,8 +179,8 @@ class Motion:
                     take(1, k - 1, summed)
             return previous + states + log_weights
 
-        zeros = states[0].new_zeros(*states[0].shape[:-1], jumps.clock_width(dynamics, self.sides))
-        clock = jumps.split_clock(zeros, dynamics, self.sides)
+        widths = jumps.clock_parts(dynamics, self.sides)
+        clock = list(states[0].new_zeros(*states[0].shape[:-1], sum(widths)).split(widths, -1))
         clock[0] = clock[0] + first
         generator = seeds.generator(seed, dynamics.device)
         # A path is weighed at every grid point, so there the particles wait for each other.
@@ -217,7 +217,7 @@ class Motion:
             u = torch.rand((*cloud, source.uniforms(dynamics)), dtype=torch.float64, **like)
             u = u.to(dtype).clamp_(1e-30, 1 - torch.finfo(dtype).eps / 2)
             size = _jump_sizes(dynamics, self.truncation, u, seed, event)
-            z = torch.randn((*cloud, source.normals(dynamics)), dtype=dtype, **like)
+            z = torch.randn((*cloud, dynamics.noise_dim), dtype=dtype, **like)
             states, clock = advance(states, clock, time_at, h.to(dtype), stop, z, u, size)
             # The number of jumps is random, so this is read back to the host. A `meta` tensor has
             # no value to read, and one event shows all the operations.

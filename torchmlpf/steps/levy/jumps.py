@@ -132,16 +132,12 @@ def draw_sizes(dynamics: Dynamics, threshold: Tensor, u: Tensor) -> Tensor:
     return dynamics.apply(method, u, threshold)
 
 
-def clock_width(dynamics: Dynamics, sides: int) -> int:
-    """Count the numbers in a particle's clock, all of which start at zero.
+def clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
+    """List the widths of the parts of a particle's clock, all of which start at zero.
 
     They are the whole steps taken, the time into this step, the wait for the next jump, and for
     each side the time and the Brownian increment since it last moved. Batched jumps need only two.
     """
-    return sum(_clock_parts(dynamics, sides))
-
-
-def _clock_parts(dynamics: Dynamics, sides: int) -> list[int]:
     return [1, 1] if batched.applies_to(dynamics) else [1, 1, 1, *[1, dynamics.noise_dim] * sides]
 
 
@@ -163,7 +159,7 @@ def next_event(
     Args:
         advance: the scheme that moves a state between jumps.
         states: `(B, R, N, dim)` for each side, the fine one first.
-        clock: the parts that `clock_width` lists, each `(B, R, N, 1)` or `(B, R, N, m)`.
+        clock: the parts that `clock_parts` lists, each `(B, R, N, 1)` or `(B, R, N, m)`.
         time_at: a function that gives the time after some whole steps and a remainder.
         h, stop: `(B, 1, 1, 1)`, the length of a fine step and the number of steps to take.
         z, u, size: standard normals, uniforms, and a jump from `draw_sizes`.
@@ -206,10 +202,6 @@ def next_event(
     wait = torch.where(arrives, -u[..., :1].log() * mean_wait, wait - dt)
     offset = torch.where(arrives, offset + dt, 0.0)
     return moved, [index + on_grid, offset, wait, *left]
-
-
-def split_clock(clock: Tensor, dynamics: Dynamics, sides: int) -> list[Tensor]:
-    return list(clock.split(_clock_parts(dynamics, sides), -1))
 
 
 def particle_time(start: Tensor, h: Tensor, steps: Tensor, remainder: Tensor) -> Tensor:

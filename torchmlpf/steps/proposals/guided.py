@@ -22,6 +22,8 @@ from ..step import Proposal
 from .coordinates import Coordinates, noise_variances
 
 LARGEST_STATE = 24  # A step takes the cube of this many operations, and a fit its fourth power.
+# A table holds at most this many numbers, unless the fit's own level takes more. Finer levels read
+# the finest table that fits.
 LARGEST_TABLE = 2**23
 _TINY = 1e-30
 
@@ -72,12 +74,6 @@ class Steering(Proposal):
     name = "guided"
 
     # Tables are arguments of a compiled step, so all guides of one form share their programs.
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Steering) and self.form == other.form
-
-    def __hash__(self) -> int:
-        return hash(self.form)
-
     @property
     def form(self) -> Hashable:
         return self.coordinates, self.remembered, self.looks_ahead
@@ -143,7 +139,8 @@ class Steering(Proposal):
 
         if dynamics.general:
             scale = noise if stretch is None else noise * stretch[..., None]
-            stiffness = (scale[..., None] * _product(curvature, scale)[..., None, :]).sum(-3)
+            bent = torch.einsum("...ij,...jk->...ik", curvature, scale)
+            stiffness = (scale[..., None] * bent[..., None, :]).sum(-3)
             pull = (scale * pull[..., None]).sum(-2)
         else:
             scale = noise if stretch is None else noise * stretch
@@ -159,9 +156,8 @@ class Steering(Proposal):
         steered, shrinkage = factor.solve_transposed(shift + dw)
         log_weight = log_weight + ((shrinkage - shift) * (dw + steered)).sum(-1) * (0.5 / h)
         if steered.requires_grad:  # The scheme multiplies it by a lost particle's NaN.
-            is_sound = given[1].isfinite().flatten(3).all(-1, keepdim=True) & x.isfinite().all(
-                -1, keepdim=True
-            )
+            sound_noise = given[1].isfinite().flatten(3).all(-1, keepdim=True)
+            is_sound = sound_noise & x.isfinite().all(-1, keepdim=True)
             steered = torch.where(is_sound, steered, steered.detach())
         return steered, log_weight
 
@@ -322,14 +318,6 @@ def _log_twist(twist: Tensor, u: Tensor) -> Tensor:
     return (offset * (slope - 0.5 * times_noise(curvature, offset, matrix=True))).sum(-1)
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    return torch.einsum("...ij,...jk->...ik", left, right)
-
-
 def _finite(value: Tensor) -> Tensor:
     """Keep a lost particle's NaN out of the gradient. The scheme still makes that particle NaN."""
     return value.nan_to_num(0.0, 0.0, 0.0) if value.requires_grad else value
-
-
-# A table holds at most this many numbers, unless the fit's own level takes more. Finer levels read
-# the finest table that fits.
