@@ -72,7 +72,35 @@ def living_moments(weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     return mean.masked_fill(dead, torch.nan), variance.masked_fill(dead, torch.nan)
 
 
-class FixedLag:
+class RowRecorder:
+    """The base of callbacks that work out further `columns` of a run, a few rows at a time."""
+
+    def __init__(self, problem: Problem, rung: Rung) -> None:
+        self.problem, self.rung, device = problem, rung, problem.dynamics.device
+        self.points = quantiles.grid(rung.quantiles, device) if rung.quantiles else None
+        self.columns: dict[str, Any] = {}
+
+    def record(self, at: int | slice, weights: Tensor, values: Tensor, size: Tensor | None) -> None:
+        """Record a cloud's quantiles, and its moments if it has a `size` in effective lineages."""
+        entries = {}
+        if size is not None:
+            mean, variance = living_moments(weights, values)
+            entries = {"mean": mean, "variance": variance, "lineages": size}
+        if self.points is not None:
+            entries["sketch"] = quantiles.sketch(weights, values, self.points)
+        for name, entry in entries.items():
+            if name not in self.columns:
+                rows, own = self.problem.series.rows, entry.shape[weights.ndim - 1 :]
+                self.columns[name] = entry.new_empty(*entry.shape[:3], rows, *own)
+            self.columns[name][:, :, :, at] = entry
+
+    def complete(self, run: Run) -> Run:
+        """Add what was recorded to the run that it was recorded from."""
+        filtered = run.mean if self.rung.lag or self.rung.smooths else None
+        return dataclasses.replace(run, filtered=filtered, **self.columns)
+
+
+class FixedLag(RowRecorder):
     """A callback that records what a rung's `lag` and `quantiles` ask for.
 
     It weighs each particle's ancestor `lag` rows back by that particle's own weight, as in
@@ -81,44 +109,24 @@ class FixedLag:
     """
 
     def __init__(self, problem: Problem, rung: Rung) -> None:
-        self.problem, self.rung, self.done = problem, rung, 0
+        super().__init__(problem, rung)
         self.genealogy = Genealogy()
-        self.columns: dict[str, Any] = {}
-        device = problem.dynamics.device
-        self.points = quantiles.grid(rung.quantiles, device) if rung.quantiles else None
-        self.constants = Constants(device)
+        self.constants = Constants(problem.dynamics.device)
 
     def __call__(self, history: History) -> None:
         lag, last = self.rung.lag, self.problem.series.rows - 1
         for i, parents in enumerate(history.ancestors):
+            row = history.first + i
             with self.constants.kept():
                 weights, values = weights_and_values(
                     self.problem, history.states[i], history.log_weights[i]
                 )
             if not lag:
-                self._record(weights, values, {})
+                self.record(row, weights, values, None)
                 continue
             self.genealogy.push(values, parents)
-            while len(self.genealogy) > (0 if history.first + i == last else lag):
+            while len(self.genealogy) > (0 if row == last else lag):
                 values, places = self.genealogy.pop()
                 values = values.gather(-2, places[..., None].expand_as(values))
                 shares = torch.zeros_like(weights).scatter_add_(-1, places, weights.detach())
-                mean, variance = living_moments(weights, values)
-                entries = {"mean": mean, "variance": variance, "lineages": effective_size(shares)}
-                self._record(weights, values, entries)
-
-    def complete(self, run: Run) -> Run:
-        """Add what was recorded to the run that it was recorded from."""
-        return dataclasses.replace(
-            run, filtered=run.mean if self.rung.lag else None, **self.columns
-        )
-
-    def _record(self, weights: Tensor, values: Tensor, entries: dict[str, Tensor]) -> None:
-        if self.points is not None:
-            entries["sketch"] = quantiles.sketch(weights, values, self.points)
-        for name, entry in entries.items():
-            if name not in self.columns:
-                rows = self.problem.series.rows
-                self.columns[name] = entry.new_empty(*entry.shape[:3], rows, *entry.shape[3:])
-            self.columns[name][:, :, :, self.done] = entry
-        self.done += 1
+                self.record(row - len(self.genealogy), weights, values, effective_size(shares))

@@ -9,19 +9,14 @@ models". Here that is judged by correlations, so no transition density is needed
 
 from __future__ import annotations
 
-import dataclasses
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..engines.run import Run
 from ..engines.rung import SEGMENT_ROWS, Rung
 from ..problem.problem import Problem
-from ..resampling import quantiles
 from ..resampling.weights import effective_size
 from .ancestry import Ancestry, Segment
-from .history import living_moments, values_of
+from .history import RowRecorder, values_of
 
 # A row waits this many times as long as it takes a correlation to sink into the noise.
 _PATIENCE = 3
@@ -29,14 +24,12 @@ SHORTEST_LAG = _PATIENCE * SEGMENT_ROWS
 _MOST_FORGOTTEN = 0.1  # However noisy, no larger squared correlation counts as forgotten.
 
 
-class SmoothedRows(Ancestry):
+class SmoothedRows(Ancestry, RowRecorder):
     """A callback that records the smoother's moments and quantiles, for each side of a rung."""
 
     def __init__(self, problem: Problem, rung: Rung) -> None:
-        super().__init__(problem.series.rows)
-        self.problem, device = problem, problem.dynamics.device
-        self.points = quantiles.grid(rung.quantiles, device) if rung.quantiles else None
-        self.columns: dict[str, Any] = {}
+        Ancestry.__init__(self, problem.series.rows)
+        RowRecorder.__init__(self, problem, rung)
 
     def review(self) -> None:
         """Settle the segments that the filter has long forgotten, or at the last row all."""
@@ -51,26 +44,16 @@ class SmoothedRows(Ancestry):
             if lag is None and distance and _is_forgotten(segment.states[-1], sums):
                 lag = _PATIENCE * distance
             if lag is not None and distance >= lag:
-                self._record(segment, sums[..., 0])
+                self._settle(segment, sums[..., 0])
                 settled += 1
         del self.segments[:settled]
 
-    def complete(self, run: Run) -> Run:
-        """Add what was recorded to the run that it was recorded from."""
-        return dataclasses.replace(run, filtered=run.mean, **self.columns)
-
-    def _record(self, segment: Segment, weights: Tensor) -> None:
+    def _settle(self, segment: Segment, weights: Tensor) -> None:
         values = values_of(self.problem, segment.states.movedim(0, 2).flatten(1, 2))
         values = values.unflatten(1, (weights.shape[1], -1)).transpose(2, 3)
-        mean, variance = living_moments(weights[..., None, :], values)
         lineages = effective_size(segment.passed_back(weights[..., None])[..., 0])
-        entries = {"mean": mean, "variance": variance, "lineages": lineages[..., None]}
-        if self.points is not None:
-            entries["sketch"] = quantiles.sketch(weights[..., None, :], values, self.points)
-        for name, entry in entries.items():
-            if name not in self.columns:
-                self.columns[name] = entry.new_empty(*entry.shape[:3], self.rows, *entry.shape[4:])
-            self.columns[name][:, :, :, segment.first : segment.end] = entry
+        rows = slice(segment.first, segment.end)
+        self.record(rows, weights[..., None, :], values, lineages[..., None])
 
 
 def _pooled_products(left: Tensor, right: Tensor) -> Tensor:
