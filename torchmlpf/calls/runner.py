@@ -87,12 +87,9 @@ class Runner:
         """Return a runner for a guide's pilots. They need no gradient, which an engine may lack."""
         if not self.problem.gradient:
             return dataclasses.replace(self)
-        plain: Any = {
-            "dynamics": self.problem.dynamics.frozen(),
-            "gradient": False,
-            "recompute": False,
-        }
-        return Runner.of(Call(self.options), dataclasses.replace(self.problem, **plain))
+        frozen = self.problem.dynamics.frozen()
+        plain = dataclasses.replace(self.problem, dynamics=frozen, gradient=False, recompute=False)
+        return Runner.of(Call(self.options), plain)
 
     def replace(self, **changes: Any) -> Runner:
         """Return a runner with other options or a copy of the problem. It takes over the guides."""

@@ -95,10 +95,8 @@ class Graph:
         if name is None:  # The name hashes the entries, so a changed table is another program.
             name = "table_" + hashlib.sha256(table.tobytes()).hexdigest()
             self.tables[name] = table.copy()
-        index = index.to("i64")
-        index = (index < 0).select(
-            index.like(0), (index >= len(table)).select(len(table) - 1, index)
-        )
+        index, last = index.to("i64"), len(table) - 1
+        index = (index < 0).select(0, (index >= len(table)).select(last, index))
         return self.node("lookup", "f64", index, detail=name)
 
 
@@ -128,14 +126,10 @@ class Value:
     def to(self, dtype: str) -> Value:
         if dtype == self.dtype:
             return self
-        if dtype == "bool":
-            return (
-                self.graph.constant(self.detail, dtype)
-                if self.op == "constant"
-                else ~self.equals(0)
-            )
-        if self.op == "constant" and (dtype in FLOATS or np.isfinite(self.detail)):
+        if self.op == "constant" and (dtype in (*FLOATS, "bool") or np.isfinite(self.detail)):
             return self.graph.constant(self.detail, dtype)
+        if dtype == "bool":
+            return ~self.equals(0)
         if self.op == "cast" and (self.args[0].dtype, self.dtype, dtype) == ("f32", "f64", "f32"):
             return self.args[0]
         rounds = self.dtype in FLOATS and dtype not in FLOATS

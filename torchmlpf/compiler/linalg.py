@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 from ..errors import NotFusable
 from . import matrices as m
 from .graph import MAX_NODES
+from .operations import POINTWISE, REDUCTIONS
 
 
 def _batched(function: Callable[..., Any], *operands: np.ndarray) -> Any:
@@ -38,9 +38,8 @@ def _flipped(matrices: np.ndarray, flip: bool) -> np.ndarray:
 def _cholesky(call: Any, a: Tensor, upper: bool = False, **_: Any) -> Any:
     def one(matrix: np.ndarray) -> Any:
         factor = m.cholesky(matrix)
-        return _flipped(factor, upper), ~(
-            factor[-1, -1] > 0
-        )  # A failure spreads to the last pivot.
+        failed = ~(factor[-1, -1] > 0)  # A failure spreads to the last pivot.
+        return _flipped(factor, upper), failed
 
     return _batched(one, _flipped(call.read(a), upper))
 
@@ -87,12 +86,14 @@ def _inverse(matrix: np.ndarray) -> Any:
 
 def _determinant(matrix: np.ndarray) -> Any:
     lu, pivots, _ = m.lu_factor(matrix)
-    return math.prod(m.signed_diagonal(lu, pivots), start=lu[0, 0].like(1)), lu, pivots
+    return REDUCTIONS["prod"](m.signed_diagonal(lu, pivots)), lu, pivots
 
 
 def _log_determinant(matrix: np.ndarray) -> Any:
     lu, pivots, _ = m.lu_factor(matrix)
-    return *m.sign_and_log(m.signed_diagonal(lu, pivots)), lu, pivots
+    factors = m.signed_diagonal(lu, pivots)
+    sign = REDUCTIONS["prod"]([POINTWISE["sign"](v) for v in factors])
+    return sign, REDUCTIONS["sum"]([POINTWISE["log"](abs(v)) for v in factors]), lu, pivots
 
 
 LINALG: dict[str, Callable[..., Any]] = {

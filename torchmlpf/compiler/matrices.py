@@ -6,8 +6,6 @@ NaN or infinity.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from . import functions as f
@@ -91,10 +89,3 @@ def lu_solve(
 def signed_diagonal(lu: np.ndarray, pivots: np.ndarray) -> list[Value]:
     """Return numbers whose product is the determinant."""
     return [pivots[k].equals(k + 1).select(v, -v) for k, v in enumerate(lu.diagonal())]
-
-
-def sign_and_log(factors: list[Value]) -> tuple[Value, Value]:
-    """Return the sign of a product, and the logarithm of its size."""
-    one = factors[0].like(1)
-    signs = [(v > 0).select(one, (v < 0).select(-one, 0)) for v in factors]
-    return math.prod(signs, start=one), sum((f.log(abs(v)) for v in factors), one.like(0))

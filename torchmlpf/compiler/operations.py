@@ -99,11 +99,8 @@ def _logit(x: Value, eps: Value | None = None) -> Value:
 def _cross_entropy(
     logit: Value, y: Value, weight: Any = None, positive: Any = None, reduction: Any = None
 ) -> Value:
-    if (
-        weight is not None
-        or positive is not None
-        or not (reduction is not None and reduction.is_constant(0))
-    ):
+    is_reduced = reduction is None or not reduction.is_constant(0)
+    if weight is not None or positive is not None or is_reduced:
         raise NotFusable("it takes a weighted or a reduced cross-entropy")
     return (1 - y) * logit + f.softplus(-logit)
 

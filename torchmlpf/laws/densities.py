@@ -62,10 +62,6 @@ def componentwise(law: Any) -> Distribution:
     return law
 
 
-def can_marginalise(law: Distribution) -> bool:
-    return not law.event_shape or acts_as(law, laws.MultivariateNormal)
-
-
 def law_width(law: Distribution, leading: torch.Size) -> int:
     """Return the number of components that `law` describes, for states `(*leading, dim)`."""
     shape = law.batch_shape + law.event_shape
@@ -122,7 +118,8 @@ def require_marginals(observed: Any, leading: torch.Size, missing: Tensor, first
     """
     for law, columns in laws_and_columns(observed, leading, missing.shape[-1]):
         own = missing[..., columns]
-        if not can_marginalise(law) and len(partial := (own.any(-1) & ~own.all(-1)).nonzero()):
+        is_joint = law.event_shape and not acts_as(law, laws.MultivariateNormal)
+        if is_joint and len(partial := (own.any(-1) & ~own.all(-1)).nonzero()):
             whole = "the whole row" if own.shape == missing.shape else "all of that law's columns"
             raise ValueError(
                 f"Row {first_row + int(partial[0, 1])} lacks some components, but a joint "

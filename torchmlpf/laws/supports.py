@@ -262,17 +262,14 @@ class _Patches:
     def release(cls) -> None:
         with cls.lock:
             cls.users -= 1
-            if not cls.users:
-                cls.remove()
-
-    @classmethod
-    def remove(cls) -> None:
-        for kind, replaced in cls.originals.items():
-            for name, original in replaced.items():
-                setattr(kind, name, original)
-        cls.originals.clear()
-        if vars(Distribution).get("__init_subclass__") is _NEW_CLASS:
-            del Distribution.__init_subclass__
+            if cls.users:
+                return
+            for kind, replaced in cls.originals.items():
+                for name, original in replaced.items():
+                    setattr(kind, name, original)
+            cls.originals.clear()
+            if vars(Distribution).get("__init_subclass__") is _NEW_CLASS:
+                del Distribution.__init_subclass__
 
 
 def _wrap_new_class(kind: Any, **options: Any) -> None:
