@@ -46,7 +46,7 @@ class AuditSample:
 
 
 def chosen_points(previous: Tensor, x: Tensor, log_weights: Tensor, dying: Tensor) -> Tensor:
-    """Pick each batch entry's `Sample.points` from its states `(B, R, N, dim)`.
+    """Pick each batch entry's `AuditSample.points` from its states `(B, R, N, dim)`.
 
     Args:
         log_weights, dying: `(B, R, N)`, the weights after the observation, and those it ruled out.
@@ -72,7 +72,7 @@ class Audit:
 
     def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
-        # For each observation: the entries' points, their lost weights, and `Sample.typical`.
+        # For each observation: the entries' points, their lost weights, and `AuditSample.typical`.
         self.noted: list[tuple[Tensor, Tensor, Tensor]] = []
         # These are listed by the observation that follows them, once `note` has named it.
         self.events: dict[int, list[_Event]] = {}
@@ -147,7 +147,7 @@ class Audit:
         """Choose the pairs of an observation and a batch entry that are to be examined.
 
         Args:
-            deaths, typical: `(T, B)`, how much each observation ruled out, and `Sample.typical`.
+            deaths, typical: `(T, B)`, how much each row ruled out, and `AuditSample.typical`.
             evenly: whether to add evenly spaced places to those with the most deaths.
         """
         series, deaths, usable = self.series, deaths.cpu(), typical.isfinite().cpu()
@@ -249,7 +249,7 @@ class Audit:
         event: _Event | None,
         dynamics: Dynamics,
     ) -> Callable[[Tensor], Tensor]:
-        """Return one method of one batch entry, as a function of points like `Sample.points`."""
+        """Return one method of one batch entry, as a function of an `AuditSample`'s points."""
         series, dtype = self.series, dynamics.dtype
         single = dynamics.of_entry(entry)
         t_dtype = series.time_dtype(dtype)

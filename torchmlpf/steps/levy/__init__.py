@@ -1,1 +1,1 @@
-"""This package holds the Lévy measures, and the jump-adapted steps that simulate them."""
+"""This package holds the jump-adapted steps that simulate a Lévy measure."""

@@ -2,7 +2,7 @@
 
 A *twist* `exp(f·δ − δ·H δ / 2)` approximates the likelihood of the later rows, where `δ` is the
 state's distance from a centre in the guide's coordinates. Tables hold one twist for each step and
-each row; `engines/guide` fits them. Any table gives an unbiased likelihood, and a good one gives
+each row; `guides` fits them. Any table gives an unbiased likelihood, and a good one gives
 it little variance. See Guarniero, Johansen and Lee, "The iterated auxiliary particle filter", and
 Heng, Bishop, Deligiannidis and Doucet, "Controlled sequential Monte Carlo".
 """

@@ -49,7 +49,7 @@ def call(
     _: Any, program: Any, count: Any, scalars: Any,
     a: Any, a_stride: Any, b: Any, b_stride: Any, c: Any, c_stride: Any,
 ) -> Any:  # fmt: skip
-    """Run the compiled program at the address `program`. `compiler.emit` gives its arguments."""
+    """Run the compiled program at the address `program`. `cpu.block` gives its arguments."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [_WHOLE] * 8)
