@@ -46,23 +46,20 @@ def recomputed(walk: Walk, dynamics: Dynamics, carry: list[Tensor]) -> list[Tens
     if any(part.requires_grad for part in outputs):
         # These steps read a learned tensor from outside the model, which a repeat would miss.
         return walk(dynamics, carry)
-    return list(
-        _Recomputed.apply(walk, dynamics, tuple(learned), outputs, *learned.values(), *carry)
-    )
+
+    def repeat(*inputs: Tensor) -> list[Tensor]:
+        twin = dynamics.with_tensors(dict(zip(learned, inputs, strict=False)))
+        return walk(twin, list(inputs[len(learned) :]))
+
+    return list(_Recomputed.apply(repeat, outputs, *learned.values(), *carry))
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        walk: Walk,
-        dynamics: Dynamics,
-        names: tuple[str, ...],
-        outputs: list[Tensor],
-        *inputs: Tensor,
+        ctx: Any, repeat: Callable[..., list[Tensor]], outputs: list[Tensor], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.walk, ctx.dynamics, ctx.names = walk, dynamics, names
-        ctx.default = default_device()
+        ctx.repeat, ctx.default = repeat, default_device()
         ctx.save_for_backward(outputs[0][:, :, :_COMPARED].clone(), *inputs)
         return tuple(outputs)
 
@@ -71,9 +68,8 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         before, *saved = ctx.saved_tensors
         inputs = [tensor.detach().requires_grad_() for tensor in saved]
-        dynamics = ctx.dynamics.with_tensors(dict(zip(ctx.names, inputs, strict=False)))
         with as_in_forward_pass(ctx.default), torch.enable_grad():
-            outputs = ctx.walk(dynamics, inputs[len(ctx.names) :])
+            outputs = ctx.repeat(*inputs)
         again = outputs[0].detach()[:, :, :_COMPARED]
         if not again.is_meta and not torch.allclose(again, before, 1e-3, 1e-4, equal_nan=True):
             raise RuntimeError(REPEATED)
@@ -82,4 +78,4 @@ class _Recomputed(torch.autograd.Function):
         outputs, given = [outputs[i] for i in linked], [gradients[i] for i in linked]
         with ordinary_mode():
             found = torch.autograd.grad(outputs, inputs, given, allow_unused=True)
-        return (None, None, None, None, *found)
+        return (None, None, *found)
