@@ -1,4 +1,4 @@
-"""How results show themselves: as lines of text, as a `DataFrame`, and along a plot's axis."""
+"""How results show themselves: as lines of text, as a `DataFrame`, and as a plot."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from torch import Tensor
 from ..data.observations import Observations, ObservedPath
 from ..tables import number, table, with_error
 from . import plots
-from .entries import Total
 
 NO_STDERR = "(no standard error from one replicate: pass replicates=16)"
 _SHOWN = 8
@@ -35,23 +34,31 @@ def headline(name: str, value: Tensor, stderr: Tensor | None, bias: Tensor | Non
     return text
 
 
-def total_lines(log_likelihood: Tensor, total: Total | None) -> list[str]:
-    """Format the log-likelihood summed over a list of several series, or else nothing."""
-    if total is None or log_likelihood.shape[-1] == 1:
-        return []
-    return [headline("total log-likelihood", log_likelihood.sum(-1), total.stderr, total.bias)]
+def likelihood_lines(result: Any, shows_bias: bool = True) -> list[str]:
+    """Format a result's log-likelihood, and then its sum if that is over several series."""
+    value, total = result.log_likelihood, result._total
+    stderr, bias = (part and part.log_likelihood for part in (result.stderr, result.bias))
+    lines = [headline("log-likelihood", value, stderr, bias if shows_bias else None)]
+    if total is not None and value.shape[-1] != 1:
+        bias = total.bias if shows_bias else None
+        lines.append(headline("total log-likelihood", value.sum(-1), total.stderr, bias))
+    return lines
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def engine_line(engine: str, reason: str | None) -> str:
-    return f"engine: {engine}" + (f" (not fused, as {reason})" if reason else "")
-
-
-def proposal_line(proposal: str, declined: str | None) -> str:
-    return f"proposal: {proposal}" + f" (no guide, as {declined})" * bool(declined)
+def with_provenance(result: Any, lines: Sequence[str], settings: Sequence[str]) -> str:
+    """End a result's `lines` with its `settings` and cost, and any proposal and engine it has."""
+    lines = [*lines, ", ".join([*settings, f"{result.cost:.2g} particle-steps"])]
+    if hasattr(result, "proposal"):
+        why = f" (no guide, as {result._declined})" if result._declined else ""
+        lines.append(f"proposal: {result.proposal}{why}")
+    if hasattr(result, "engine"):
+        why = f" (not fused, as {result.engine_reason})" if result.engine_reason else ""
+        lines.append(f"engine: {result.engine}{why}")
+    return "\n".join(lines)
 
 
 def single_series(data: Any, mean: Tensor, call: str) -> Observations | ObservedPath:
@@ -65,14 +72,6 @@ def single_series(data: Any, mean: Tensor, call: str) -> Observations | Observed
     return data
 
 
-def axis_and_values(data: Observations | ObservedPath) -> tuple[Any, Tensor]:
-    """Return the times and values to plot. A path is shown as its mean slope over each step."""
-    if isinstance(data, ObservedPath):
-        ends = data.values[: len(data) * data._points + 1 : data._points]
-        return data.times, ends.diff(dim=0) / data.step
-    return data.times if data._dates is None else data._dates, data.values
-
-
 def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:
     """Label the columns of the data for a plot or a message, by any names that they have."""
     width = data.values.shape[1]
@@ -80,15 +79,50 @@ def column_labels(data: Observations | ObservedPath) -> tuple[str, ...]:
 
 
 def shown_data(data: Observations | ObservedPath, fitted: Tensor | None = None) -> plots.Rows:
-    """Describe the data for a plot. `fitted` is as in `plots.Rows`."""
-    times, values = map(plots.as_array, axis_and_values(data))
+    """Describe the data for a plot. `fitted` is as in `plots.Rows`.
+
+    A path is shown as its mean slope over each step.
+    """
     labels, is_path = column_labels(data), isinstance(data, ObservedPath)
-    if is_path:
+    if isinstance(data, ObservedPath):
+        ends = data.values[: len(data) * data._points + 1 : data._points]
+        times, values = data.times, ends.diff(dim=0) / data.step
         labels = tuple(f"slope of {'the path' if n == 'data' else n}" for n in labels)
+    else:
+        times, values = data.times if data._dates is None else data._dates, data.values
+    times = plots.as_array(times)
     index: Any = data.index
     name = getattr(index, "name", None)
     axis = name if isinstance(name, str) and np.array_equal(index, times) else "time"
-    return plots.Rows(times, values, labels, axis, is_path, plots.as_array(fitted))
+    return plots.Rows(times, plots.as_array(values), labels, axis, is_path, plots.as_array(fitted))
+
+
+def _quantiles(result: Any) -> dict[float, Tensor]:
+    """Return a result's quantiles by their probabilities, if it has any."""
+    found = getattr(result, "quantiles", None)
+    return {} if found is None else dict(zip(result._probabilities, found, strict=True))
+
+
+def state_plot(result: Any, name: str, fitted: Tensor | None = None, **options: Any) -> Any:
+    """Plot a result's mean, under this `name`, with the `options` of `plots.state_figure`."""
+    rows = shown_data(single_series(result._data, result.mean, "plot"), fitted)
+    curves = plots.Curves.of(result.mean, result.variance, _quantiles(result), name)
+    return plots.state_figure(rows, curves, result._names, **options)
+
+
+def quantile_columns(result: Any) -> dict[str, Tensor]:
+    """Name the columns of a result's quantiles by their probabilities, as in `5%`."""
+    return {f"{100 * p:.12g}%": values for p, values in _quantiles(result).items()}
+
+
+def moment_frame(result: Any, **more: Tensor) -> Any:
+    """Make the `DataFrame` of a result's moments, errors and quantiles, and of `more` columns."""
+    data = single_series(result._data, result.mean, "to_pandas")
+    columns = {"mean": result.mean, "variance": result.variance}
+    for name in ("stderr", "bias"):
+        if (errors := getattr(result, name)) is not None:
+            columns[name] = errors if isinstance(errors, Tensor) else errors.mean
+    return frame(data, columns | quantile_columns(result) | more, result._names)
 
 
 def stacked_frames(frames: Sequence[Any]) -> Any:

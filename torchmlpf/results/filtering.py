@@ -9,19 +9,8 @@ from typing import Any, Protocol, TypeVar
 from torch import Tensor
 
 from ..multilevel.telescope import Telescope
-from . import plots
+from . import display
 from .deferred import Deferrable
-from .display import (
-    NO_STDERR,
-    count,
-    engine_line,
-    frame,
-    headline,
-    proposal_line,
-    shown_data,
-    single_series,
-    total_lines,
-)
 from .entries import Entry, Total
 from .signed import Signed
 
@@ -73,19 +62,6 @@ def estimates_at(result: Any, entry: Entry) -> dict[str, Any]:
         "_data": entry.data,
         "_total": result._total and result._total.at(entry),
     }
-
-
-def moment_columns(
-    mean: Tensor, variance: Tensor, stderr: Errors | None, bias: Errors | None
-) -> dict[str, Tensor]:
-    """Name the columns that every filter's `to_pandas` begins with."""
-    errors = {name: part.mean for name, part in {"stderr": stderr, "bias": bias}.items() if part}
-    return {"mean": mean, "variance": variance, **errors}
-
-
-def quantile_columns(quantiles: dict[float, Tensor]) -> dict[str, Tensor]:
-    """Name the columns of quantiles by their probabilities, as in `5%`."""
-    return {f"{100 * p:.12g}%": values for p, values in quantiles.items()}
 
 
 @dataclass(frozen=True)
@@ -251,48 +227,29 @@ class FilterResult(Deferrable):
 
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the estimates and the ESS at each time, on the data's index."""
-        data = single_series(self._data, self.mean, "to_pandas")
-        columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
-        columns |= quantile_columns(self._quantiles())
-        return frame(data, {**columns, "ess": self.levels[0].fine.ess}, self._names)
+        return display.moment_frame(self, ess=self.levels[0].fine.ess)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data, the mean with its band, and the ESS.
 
         The band spans the outermost quantiles if there are two, and else two standard deviations.
         """
-        data = single_series(self._data, self.mean, "plot")
         name = f"smoothed mean, lag {self.lag}" if self.lag else "filter mean"
-        return plots.state_figure(
-            shown_data(data),
-            plots.Curves.of(self.mean, self.variance, self._quantiles(), name),
-            self._names,
-            is_state=not self._functional,
-            ess={f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels},
-        )
-
-    def _quantiles(self) -> dict[float, Tensor]:
-        if self.quantiles is None:
-            return {}
-        return dict(zip(self._probabilities, self.quantiles, strict=True))
+        ess = {f"level {rung.level}": rung.fine.ess / rung.particles for rung in self.levels}
+        return display.state_plot(self, name, is_state=not self._functional, ess=ess)
 
     def __repr__(self) -> str:
-        errors = [part.log_likelihood if part else None for part in (self.stderr, self.bias)]
-        lines = [headline("log-likelihood", self.log_likelihood, *errors)]
-        lines += total_lines(self.log_likelihood, self._total)
+        lines = display.likelihood_lines(self)
         if self.copies == 1:
-            lines.append(NO_STDERR)
+            lines.append(display.NO_STDERR)
         sizes = {"particles": [f"{rung.particles:,}" for rung in self.levels]}
         least = {"least ESS": [f"{rung.fine.ess.min():,.0f}" for rung in self.levels]}
         lines.append(self._telescope.table(sizes, least))
-        settings = [count(self.copies, "replicate"), self.scheme]
+        settings = [display.count(self.copies, "replicate"), self.scheme]
         settings += [f"{self.coupling} coupling"] if self.coupling else []
         settings += self._remarks
         settings += [f"lag {self.lag}"] if self.lag else []
-        lines.append(", ".join([*settings, f"{self.cost:.2g} particle-steps"]))
-        lines.append(proposal_line(self.proposal, self._declined))
-        lines.append(engine_line(self.engine, self.engine_reason))
-        return "\n".join(lines)
+        return display.with_provenance(self, lines, settings)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -319,9 +276,8 @@ class Estimate:
     _telescope: Telescope
 
     def __repr__(self) -> str:
-        lines = [headline("value", self.value, self.stderr, self.bias)]
+        lines = [display.headline("value", self.value, self.stderr, self.bias)]
         if self.stderr is None:
-            lines.append(NO_STDERR)
+            lines.append(display.NO_STDERR)
         lines.append(self._telescope.table({"particles": [f"{n:,}" for n in self.particles]}))
-        lines.append(f"{count(self.copies, 'replicate')}, {self.cost:.2g} particle-steps")
-        return "\n".join([*lines, engine_line(self.engine, self.engine_reason)])
+        return display.with_provenance(self, lines, [display.count(self.copies, "replicate")])

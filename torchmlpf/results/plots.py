@@ -48,6 +48,12 @@ class Rows:
     is_path: bool
     fitted: np.ndarray | None
 
+    def shade_forecast(self, panel: Any) -> None:
+        """Shade the rows after the last that has data."""
+        times, seen = self.times, np.flatnonzero(np.isfinite(self.values).any(1))
+        if len(seen) and seen[-1] < len(times) - 1:
+            panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
+
 
 @dataclass(frozen=True)
 class Curves:
@@ -69,14 +75,14 @@ class Curves:
         low, centre, high = map(as_array, (quantiles[least], mean, quantiles[most]))
         return Curves(low, centre, high, name, f"{100 * least:g}% to {100 * most:g}%")
 
-    def draw(self, panel: Any, times: Any, j: int, colour: str = "tab:blue") -> None:
+    def draw(self, panel: Any, times: Any, j: int, colour: str, width: float = 1.2) -> None:
         band = {"color": colour, "alpha": 0.25, "label": self.band}
         if len(times) == 1:
             panel.vlines(times, self.low[:, j], self.high[:, j], linewidth=8, **band)
         else:
             panel.fill_between(times, self.low[:, j], self.high[:, j], linewidth=0, **band)
         style = "o" * (len(times) == 1)
-        panel.plot(times, self.centre[:, j], style, color=colour, linewidth=1.2, label=self.name)
+        panel.plot(times, self.centre[:, j], style, color=colour, linewidth=width, label=self.name)
 
 
 def state_labels(names: Sequence[str] | None, width: int, is_state: bool = True) -> list[str]:
@@ -118,7 +124,7 @@ def state_figure(
     for i, (panel, label) in enumerate(
         zip(panels, state_labels(names, width, is_state), strict=False)
     ):
-        curves.draw(panel, times, i)
+        curves.draw(panel, times, i, "tab:blue")
         if paths is not None and len(paths) and 1 < len(times) <= _MOST_ROWS_FOR_PATHS:
             some = as_array(paths[:_PATHS, :, i]).T
             lines = panel.plot(times, some, color="tab:blue", alpha=0.35, linewidth=0.5)
@@ -137,10 +143,9 @@ def state_figure(
         dots = {"linestyle": "", "marker": ".", "markersize": 4 if len(times) < 300 else 1.5}
         panel.plot(times, rows.values[:, j], color=colour, label=rows.labels[j], **dots)
 
-    seen, labelled = np.flatnonzero(np.isfinite(rows.values).any(1)), set[str]()
+    labelled: set[str] = set()
     for panel in grid[:count, 0]:
-        if len(seen) and seen[-1] < len(times) - 1:
-            panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
+        rows.shade_forecast(panel)
         labels = set(panel.get_legend_handles_labels()[1])
         if labels - labelled - {panel.get_ylabel()}:
             legend_above(panel)

@@ -10,18 +10,9 @@ from torch import Tensor
 
 from ..tables import table
 from . import plots
-from .display import (
-    NO_STDERR,
-    count,
-    engine_line,
-    frame,
-    proposal_line,
-    shown_data,
-    single_series,
-    stacked_frames,
-)
+from .display import NO_STDERR, count, moment_frame, stacked_frames, state_plot, with_provenance
 from .entries import Entry
-from .filtering import FilterResult, quantile_columns
+from .filtering import FilterResult
 
 _SHOWN = 8
 
@@ -100,10 +91,7 @@ class Smoothed:
         """
         if isinstance(self._data, tuple) and self.mean.ndim == 3:
             return stacked_frames([self[i].to_pandas() for i in range(len(self._data))])
-        data = single_series(self._data, self.mean, "to_pandas")
-        columns = {name: getattr(self, name) for name in ("mean", "variance", "stderr", "bias")}
-        columns = {name: values for name, values in columns.items() if values is not None}
-        return frame(data, columns | quantile_columns(self._quantiles()), self._names)
+        return moment_frame(self)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of each component with its band and a few paths.
@@ -111,18 +99,9 @@ class Smoothed:
         A column of the data is laid over the component that it observes. If it observes something
         else, it gets a panel of its own, over the mean of its law along the paths.
         """
-        data = single_series(self._data, self.mean, "plot")
-        return plots.state_figure(
-            shown_data(data, self._fitted),
-            plots.Curves.of(self.mean, self.variance, self._quantiles(), "smoothed mean"),
-            self._names,
-            is_state=not self._functional,
-            paths=None if self._functional else self.paths,
-        )
-
-    def _quantiles(self) -> dict[float, Tensor]:
-        found = () if self.quantiles is None else self.quantiles
-        return dict(zip(self._probabilities, found, strict=True))
+        is_state = not self._functional
+        paths = self.paths if is_state else None
+        return state_plot(self, "smoothed mean", self._fitted, is_state=is_state, paths=paths)
 
     def __repr__(self) -> str:
         *batch, rows, width = self.mean.shape
@@ -145,7 +124,5 @@ class Smoothed:
             f"{count(self.copies, 'replicate')} of {count(self.particles[0], 'particle')}",
             self.scheme,
             *[f"{count(drawn, 'path')} on level {self.path_level}"] * bool(drawn),
-            f"{self.cost:.2g} particle-steps",
         ]
-        lines += [", ".join(settings), proposal_line(self.proposal, self._declined)]
-        return "\n".join([*lines, engine_line(self.engine, self.engine_reason)])
+        return with_provenance(self, lines, settings)

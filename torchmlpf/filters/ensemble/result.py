@@ -16,18 +16,9 @@ from ...calls.budget import Budget
 from ...calls.memory import MemoryLimit
 from ...calls.streams import Streams
 from ...checks import ordinary_mode
-from ...results import plots
-from ...results.display import (
-    NO_STDERR,
-    count,
-    frame,
-    headline,
-    shown_data,
-    single_series,
-    total_lines,
-)
+from ...results import display
 from ...results.entries import Entry, Total
-from ...results.filtering import Errors, estimates_at, moment_columns
+from ...results.filtering import Errors, estimates_at
 from ...results.layout import Layout, presentation
 from ...tables import table
 from ..pooling import sum_of_rungs, total_errors
@@ -111,23 +102,15 @@ class EnsembleResult:
 
     def to_pandas(self) -> Any:
         """Return a `DataFrame` of the mean, its errors and the variance, on the data's index."""
-        columns = moment_columns(self.mean, self.variance, self.stderr, self.bias)
-        return frame(single_series(self._data, self.mean, "to_pandas"), columns, self._names)
+        return display.moment_frame(self)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data, and of the first few components with bands."""
-        return plots.state_figure(
-            shown_data(single_series(self._data, self.mean, "plot")),
-            plots.Curves.of(self.mean, self.variance, {}, "filter mean"),
-            self._names,
-            is_state=self._source.setup.problem.dynamics.functional is None,
-        )
+        is_state = self._source.setup.problem.dynamics.functional is None
+        return display.state_plot(self, "filter mean", is_state=is_state)
 
     def __repr__(self) -> str:
-        setup, errors = self._source.setup, (self.stderr, self.bias)
-        stderr, bias = (None if part is None else part.log_likelihood for part in errors)
-        lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
-        lines += total_lines(self.log_likelihood, self._total)
+        setup, lines = self._source.setup, display.likelihood_lines(self)
         largest = [
             f"{name} at most {part.mean.detach().abs().nan_to_num(0.0).max():.2g}"
             for name, part in (("standard error", self.stderr), ("time-step bias", self.bias))
@@ -135,15 +118,16 @@ class EnsembleResult:
         ]
         lines += [f"mean            {', '.join(largest)}"] * bool(largest)
         if self.copies == 1:
-            lines.append(NO_STDERR)
+            lines.append(display.NO_STDERR)
         elif self.stderr is not None:
             lines.append("(these leave out the ensemble's own bias, which falls as 1 / particles)")
         rows = [[level, f"{n:,}"] for level, n in zip(self.levels, self.particles, strict=True)]
-        settings = [count(self.copies, "replicate"), self.scheme]
+        settings = [display.count(self.copies, "replicate"), self.scheme]
         settings += [f"inflation {setup.inflation:g}"] * (setup.inflation != 1)
         settings += [f"localisation {setup.localisation:g}"] if setup.localisation else []
-        settings.append(f"{self.cost:.2g} particle-steps")
-        return "\n".join([*lines, table(["level", "particles"], rows), ", ".join(settings)])
+        return display.with_provenance(
+            self, [*lines, table(["level", "particles"], rows)], settings
+        )
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ...calls.runner import Runner
 from ...errors import BudgetError
 from ...multilevel.rates import Order
 from ...multilevel.telescope import Telescope, Term, over_series
-from ...results.display import count, engine_line, headline, total_lines
+from ...results.display import count, likelihood_lines, with_provenance
 from ...results.entries import Total
 from ...results.filtering import Cloud, Errors, FilterResult
 from ...results.layout import Layout
@@ -66,13 +66,7 @@ class UnbiasedResult(FilterResult):
         )
         if self.max_level is not None and self.max_level == self._telescope.order.finest:
             target += ", the finest of the path's grid"
-        stderr = self.stderr.log_likelihood if self.stderr else None
-        bias = self.bias.log_likelihood if self.bias and self.bias.log_likelihood.any() else None
-        lines = [headline("log-likelihood", self.log_likelihood, stderr, bias)]
-        total = self._total and Total(
-            self._total.stderr, None if bias is None else self._total.bias
-        )
-        lines += total_lines(self.log_likelihood, total)
+        lines = likelihood_lines(self, bool(self.bias and self.bias.log_likelihood.any()))
         if (self.unbiased_likelihood.sign < 0).any():
             lines.append("(-inf stands for a negative likelihood, which unbiased_likelihood holds)")
         lines.append(f"the likelihood is unbiased for {target}")
@@ -84,16 +78,8 @@ class UnbiasedResult(FilterResult):
             f"{self.levels[0].particles:,} particles",
             self.scheme,
             *([f"{self.coupling} coupling"] if self.coupling else []),
-            f"{self.cost:.2g} particle-steps",
         ]
-        return "\n".join(
-            [
-                *lines,
-                ", ".join(settings),
-                f"proposal: {self.proposal}",
-                engine_line(self.engine, self.engine_reason),
-            ]
-        )
+        return with_provenance(self, lines, settings)
 
 
 def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> UnbiasedResult:

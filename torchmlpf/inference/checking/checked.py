@@ -14,16 +14,7 @@ from torch import Tensor
 from ...data.dates import as_text
 from ...data.grid import padded_times
 from ...data.observations import Observations
-from ...results.display import (
-    column_labels,
-    count,
-    engine_line,
-    frame,
-    proposal_line,
-    shown_data,
-    single_series,
-    stacked_frames,
-)
+from ...results import display
 from ...results.entries import Entry
 from ...results.plots import as_array
 from ...tables import table, with_error
@@ -123,14 +114,13 @@ class FitCheck:
         It has the data's index. For a list of series, the number of the series comes before that.
         """
         if self._is_list and not self._groups:
-            return stacked_frames([self[i].to_pandas() for i in range(len(self._data))])
-        data = single_series(self._data, self.pit, "to_pandas")
-        pairs = zip(self._probabilities, self.quantiles, strict=True)
-        columns = {"data": data.values, **{f"{100 * p:.12g}%": values for p, values in pairs}}
+            return display.stacked_frames([self[i].to_pandas() for i in range(len(self._data))])
+        data = display.single_series(self._data, self.pit, "to_pandas")
+        columns = {"data": data.values, **display.quantile_columns(self)}
         columns |= {"pit": self.pit, "residual": self.residuals}
         columns |= {} if self.stderr is None else {"stderr": self.stderr}
         names = data._columns if data.values.shape[1] > 1 else None
-        return frame(data, {**columns, "log_score": self.log_scores}, names)
+        return display.frame(data, {**columns, "log_score": self.log_scores}, names)
 
     def plot(self) -> Any:
         """Return a matplotlib figure of the data on their predictive band, and of the residuals.
@@ -151,7 +141,7 @@ class FitCheck:
                 band[..., side, :, :] = self.quantiles[..., chosen.index(p), :, :]
         bands = as_array(band).reshape(-1, *band.shape[-3:])
         label = f"{100 * ends[0]:g}% to {100 * ends[1]:g}%"
-        shown = list(map(shown_data, self._series))
+        shown = list(map(display.shown_data, self._series))
         if any(data._dates is None for data in self._series):  # Dates and numbers share no axis.
             pairs = zip(shown, self._series, strict=True)
             shown = [replace(own, times=data.times.numpy()) for own, data in pairs]
@@ -167,7 +157,7 @@ class FitCheck:
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return column_labels(self._series[0])
+        return display.column_labels(self._series[0])
 
     @property
     def _groups(self) -> tuple[int, ...]:
@@ -228,7 +218,7 @@ class FitCheck:
             moments = ""
             if len(finite) > 1:
                 moments = f", mean {finite.mean():+.2f}, sd {finite.std():.2f}"
-            lines += [f"{count(len(seen), 'residual')}{moments}; log-likelihood {total}"]
+            lines += [f"{display.count(len(seen), 'residual')}{moments}; log-likelihood {total}"]
             lines += ["The worst rows:", self._worst_rows()]
         errors = []
         if self.stderr is not None and len(own := self.stderr[self.residuals.abs() < 3]):
@@ -239,12 +229,9 @@ class FitCheck:
                 "no time-step bias found" if is_none else f"time-step bias {self.bias:.2f}"
             )
         lines += ["in the residuals: " + ", ".join(errors)] * bool(errors)
-        lines.append(
-            f"level {self.level}, {count(self.copies, 'replicate')} of "
-            f"{count(self.particles, 'particle')}, {self.scheme}, {self.cost:.2g} particle-steps"
-        )
-        lines.append(proposal_line(self.proposal, self._declined))
-        return "\n".join([*lines, engine_line(self.engine, self.engine_reason)])
+        sizes = display.count(self.copies, "replicate"), display.count(self.particles, "particle")
+        settings = [f"level {self.level}", " of ".join(sizes), self.scheme]
+        return display.with_provenance(self, lines, settings)
 
 
 def _sentence(verdict: Verdict) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from ...results.plots import Rows, legend_above, subplots, time_axis
+from ...results.plots import Curves, Rows, legend_above, subplots, time_axis
 from .verdict import autocorrelation
 
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")
@@ -75,17 +75,10 @@ def check_figure(
 def _on_band(
     panel: Any, one: Rows, band: ndarray, j: int, label: str, dots: dict[str, Any]
 ) -> None:
-    times, (low, median, high), colour = one.times, band[..., j], _COLOURS[j]
-    if len(median) == 1:
-        panel.vlines(times, low, high, color=colour, alpha=0.25, linewidth=8, label=label)
-    else:
-        panel.fill_between(times, low, high, color=colour, alpha=0.25, linewidth=0, label=label)
-    marker = "o" * (len(median) == 1)
-    panel.plot(times, median, marker, color=colour, linewidth=1, label="predicted median")
-    panel.plot(times, one.values[:, j], color="black", label="data", **dots)
-    seen = np.flatnonzero(~np.isnan(one.values).all(1))
-    if len(seen) and seen[-1] < len(median) - 1:
-        panel.axvspan(times[seen[-1]], times[-1], color="0.93", zorder=0, label="forecast")
+    low, median, high = band
+    Curves(low, median, high, "predicted median", label).draw(panel, one.times, j, _COLOURS[j], 1)
+    panel.plot(one.times, one.values[:, j], color="black", label="data", **dots)
+    one.shade_forecast(panel)
     panel.set_ylabel(one.labels[j])
     panel.tick_params(labelbottom=False)
 
