@@ -19,7 +19,7 @@ from ..multilevel.telescope import Telescope, Term, reconciled, replicate_weight
 from ..resampling import quantiles
 from ..resampling.weights import normalise
 from ..results import signed
-from ..results.filtering import Cloud, Estimate, FilterResult
+from ..results.filtering import Cloud, Estimate, FilterResult, Side
 from ..results.layout import Layout, presentation
 from ..results.signed import Signed
 from .pooling import (
@@ -148,40 +148,31 @@ class _Details:
         levels, terms = [], []
         weights = [self.weights(run, first.lag) for run in self.runs]
         for run, shares, factor in zip(self.runs, weights, self.factors, strict=True):
-            pooled = log_likelihood(run), *pooled_moments(run.mean, run.variance, shares)
-            terms.append([part.term(run.rung.level, factor) for part in pooled])
+            total = log_likelihood(run)
+            mean, variance = pooled_moments(run.mean, run.variance, shares)
+            terms.append([part.term(run.rung.level, factor) for part in (total, mean, variance)])
             running = normalise(run.side_increments.cumsum(-1), 1)[2] - math.log(first.replicates)
             increments = increments_of(running)
             if run.totals is not None:
-                increments = reconciled(increments, run.side_increments, pooled[0].value)
-            level = layout.level(
-                run.rung,
-                layout.errors(*(term.stderr for term in terms[-1][:2])),
-                factor,
-                log_likelihood=pooled[0].value,
-                mean=pooled[1].value,
-                variance=pooled[2].value,
-                increments=increments,
-                ess=run.ess.mean(1),
-            )
-            levels.append(level)
-        likelihood, mean, variance = (
-            Telescope(t, (), Order(), None) for t in zip(*terms, strict=True)
-        )
+                increments = reconciled(increments, run.side_increments, total.value)
+            sides = Side(total.value, mean.value, variance.value, increments, run.ess.mean(1))
+            stderr = layout.errors(*(term.stderr for term in terms[-1][:2]))
+            levels.append(layout.level(run.rung, sides, stderr, factor))
+        logs, means, variances = (Telescope(t, (), Order(), None) for t in zip(*terms, strict=True))
         found = None
         if first.quantiles:
             sketches = [run.sketch for run in self.runs if run.sketch is not None]
             weights = [factor * own for factor, own in zip(self.factors, weights, strict=True)]
             found = layout.shaped(quantiles.telescoped(sketches, weights, first.quantiles))
         fields = {
-            "log_likelihood": layout.shaped(total_log_likelihood(likelihood)),
-            "mean": layout.moment(mean.value),
-            "variance": layout.moment(variance.value.clamp(min=0)),
+            "log_likelihood": layout.shaped(total_log_likelihood(logs)),
+            "mean": layout.moment(means.value),
+            "variance": layout.moment(variances.value.clamp(min=0)),
             "quantiles": found,
             "levels": tuple(levels),
-            "_telescope": likelihood,
+            "_telescope": logs,
         }
-        return fields, list(likelihood.terms), list(mean.terms)
+        return fields, list(logs.terms), list(means.terms)
 
     def unbiased_likelihood(self) -> Signed:
         return self._signed_sum([signed.scaled(1.0, r.side_totals) for r in self.runs])

@@ -45,24 +45,12 @@ class Layout:
             return None
         return Errors(self.shaped(log_likelihood), self.moment(mean))
 
-    def level(
-        self,
-        rung: Rung,
-        stderr: Errors | None,
-        weight: float = 1.0,
-        *,
-        log_likelihood: Tensor,
-        mean: Tensor,
-        variance: Tensor,
-        increments: Tensor,
-        ess: Tensor,
-    ) -> Level:
-        """Describe a rung by the pooled estimates `(B, sides, ...)` that each `Side` holds."""
-        parts = log_likelihood, mean.to(self.dtype), variance.to(self.dtype), increments, ess
-        fine, *coarse = (Side(*(self.shaped(p[:, i]) for p in parts)) for i in range(rung.sides))
-        return Level(
-            rung.level, rung.particles, fine, coarse[0] if coarse else None, stderr, weight
-        )
+    def level(self, rung: Rung, both: Side, stderr: Errors | None, weight: float = 1.0) -> Level:
+        """Describe a rung by the pooled estimates of `both` its sides, each `(B, sides, ...)`."""
+        moments = both.mean.to(self.dtype), both.variance.to(self.dtype)
+        parts = both.log_likelihood, *moments, both.increments, both.ess
+        sides = (Side(*(self.shaped(part[:, i]) for part in parts)) for i in range(rung.sides))
+        return Level(rung.level, rung.particles, next(sides), next(sides, None), stderr, weight)
 
     def cloud(self, rungs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Cloud:
         """Lay the last particles of all replicates side by side.

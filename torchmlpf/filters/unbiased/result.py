@@ -19,9 +19,9 @@ from ...multilevel.rates import Order
 from ...multilevel.telescope import Telescope, Term, over_series
 from ...results.display import count, likelihood_lines, with_provenance
 from ...results.entries import Total
-from ...results.filtering import Cloud, Errors, FilterResult
+from ...results.filtering import Cloud, Errors, FilterResult, Side
 from ...results.layout import Layout
-from ...results.signed import Signed
+from ...results.signed import Signed, scaled
 from ..ladder import result_settings
 from ..pooling import increments_of
 from .batches import Draw
@@ -101,16 +101,10 @@ def unbiased_result(runner: Runner, sums: Sums, estimator: str, data: Any) -> Un
     for tally, *own in zip(tallies, likelihood.terms, mean.terms, strict=True):
         log_mass, average = tally.average.log_mass[:, 0], tally.average
         dead = (log_mass == -math.inf)[..., None]
-        level = layout.level(
-            tally.rung,
-            errors(*(term.stderr for term in own)),
-            log_likelihood=log_mass[..., -1],
-            mean=average.mean[:, 0].masked_fill(dead, math.nan),
-            variance=average.variance[:, 0].masked_fill(dead, math.nan),
-            increments=increments_of(log_mass),
-            ess=tally.ess[:, 0] / tally.rung.replicates,
-        )
-        levels.append(level)
+        moments = [v[:, 0].masked_fill(dead, math.nan) for v in (average.mean, average.variance)]
+        ess = tally.ess[:, 0] / tally.rung.replicates
+        sides = Side(log_mass[..., -1], moments[0], moments[1], increments_of(log_mass), ess)
+        levels.append(layout.level(tally.rung, sides, errors(*(term.stderr for term in own))))
     is_list = isinstance(data, (list, tuple))
     details = _Samples(sums, sums.mass, sums.moment, layout)
     result = UnbiasedResult(
@@ -198,7 +192,8 @@ class _Samples:
         return values.reshape(values.shape[:axis] + self.layout.batch + values.shape[axis + 1 :])
 
     def _signed(self, values: Tensor) -> Signed:
-        whole = self.sums.unscaled(values)
+        """Multiply values `(..., B, T, k)` by the scale."""
+        whole = scaled(values, self.sums.log_scale[..., None])
         return Signed(self.shaped(whole.sign), self.shaped(whole.log_abs))
 
     def unbiased_likelihood(self) -> Signed:

@@ -11,15 +11,13 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ...multilevel.telescope import difference
-from ...results import signed
-from ...results.signed import Signed
 from .batches import Draw
 from .tallies import Masses, Tally
 
@@ -69,15 +67,9 @@ class Sums:
         tallies = [functools.reduce(Tally.joined, parts) for _, parts in by_level]
         top = torch.stack([t.groups.log_mass.detach().amax((1, 2)) for t in tallies]).amax(0)
         log_scale = torch.where(top.isfinite(), top, 0.0)
-        mass = _average(draw, tallies, [terms(t.groups, log_scale) for t in tallies])
-        moment = _average(
-            draw, tallies, [terms(t.groups, log_scale, t.groups.mean) for t in tallies]
-        )
+        mass = _average(draw, tallies, lambda groups: terms(groups, log_scale))
+        moment = _average(draw, tallies, lambda groups: terms(groups, log_scale, groups.mean))
         return Sums(draw, tallies, log_scale, mass, moment)
-
-    def unscaled(self, values: Tensor) -> Signed:
-        """Multiply values `(..., B, T, k)` by the scale."""
-        return signed.scaled(values, self.log_scale[..., None])
 
     def relative(self, values: Tensor) -> Tensor:
         """Divide values `(..., B, T, k)` by the likelihood, giving NaN where that is zero."""
@@ -98,8 +90,8 @@ class Sums:
     @property
     def variance(self) -> Tensor:
         """The variance of the functional under the filter, `(B, T, k)`."""
-        squares = [self.centred(tally.groups)[1] for tally in self.tallies]
-        return self.relative(_average(self.draw, self.tallies, squares)).clamp(min=0)
+        squares = _average(self.draw, self.tallies, lambda groups: self.centred(groups)[1])
+        return self.relative(squares).clamp(min=0)
 
     def likelihood_scatter(self, tally: Tally) -> Scatter:
         mass, count = self.mass.detach()[:, -1, 0], tally.rung.replicates
@@ -116,9 +108,9 @@ class Sums:
         return Scatter(tally.rung.level, count, average, squares)
 
 
-def _average(draw: Draw, tallies: Sequence[Tally], parts: Sequence[Tensor]) -> Tensor:
-    """Return the average of the samples, given each level's terms `(B, G, ...)`."""
-    weighted = [p.sum(1) / draw.chance(t.rung.level) for t, p in zip(tallies, parts, strict=True)]
+def _average(draw: Draw, tallies: Sequence[Tally], term: Callable[[Masses], Tensor]) -> Tensor:
+    """Return the average of the samples, given how a level's groups make terms `(B, G, ...)`."""
+    weighted = [term(t.groups).sum(1) / draw.chance(t.rung.level) for t in tallies]
     return torch.stack(weighted).sum(0) / draw.samples
 
 

@@ -19,6 +19,7 @@ from ...filters import diagnostics, guiding
 from ...guides.diagnostics import guide_warning
 from ...model import Diffusion
 from ...problem.problem import Problem
+from ...results.layout import Layout
 from ...steps.proposals.guided import MYOPIC, Guided
 from .checked import BAND, FitCheck
 from .predictor import Predictions, Predictor
@@ -166,10 +167,7 @@ def _total_variance(run: Run, scores: Tensor) -> Tensor:
 
 def _result(runner: Runner, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
     problem, rung, wanted = runner.problem, sizes.rung, runner.options.quantiles or BAND
-
-    def shaped(values: Tensor) -> Tensor:
-        return values.reshape((*problem.batch, *values.shape[1:]))
-
+    shaped = Layout.of(problem).shaped
     quantiles = found.quantiles.transpose(1, 2).to(problem.dynamics.dtype)
     scores = _log_scores(problem, found.run)
     return FitCheck(
