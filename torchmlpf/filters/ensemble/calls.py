@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 from ...calls.call import Call, open_call
-from ...calls.memory import MemoryLimit
-from ...calls.options import Options
 from ...checks import finite_number, positive_number, uncompiled, whole_number
 from ...data.series import Data, Series
 from ...dynamics.batched import Functional
@@ -80,9 +78,7 @@ def enkf(
         particles = None if particles is None else whole_number("particles", particles, 1)
         levels = None if level is None else [whole_number("level", level, 0)]
         passes = _prepare(call, model, data, inflation, localisation, covariance)
-        return _filter(
-            passes, call.options, data, levels, particles, replicates, rmse, single_level=True
-        )
+        return _filter(passes, data, levels, particles, replicates, rmse, single_level=True)
 
 
 @uncompiled
@@ -120,9 +116,7 @@ def multilevel_enkf(
     """
     with open_call(locals(), ess_threshold=0) as call:
         passes = _prepare(call, model, data, inflation, localisation, covariance)
-        return _filter(
-            passes, call.options, data, levels, particles, replicates, rmse, single_level=False
-        )
+        return _filter(passes, data, levels, particles, replicates, rmse, single_level=False)
 
 
 def _prepare(
@@ -150,14 +144,11 @@ def _prepare(
             f"inflation must be at least 1, but is {inflation!r}. It is a factor: 1.05 adds 5%."
         )
     reach = None if localisation is None else positive_number("localisation", localisation)
-    memory = MemoryLimit.of(call.options.memory, problem.dynamics.device)
-    setup = Setup(problem, float(inflation), reach)
-    return Passes(call.budget, memory, call.streams, setup, bool(covariance))
+    return Passes(call, Setup(problem, float(inflation), reach), bool(covariance))
 
 
 def _filter(
     passes: Passes,
-    options: Options,
     data: Data,
     levels: Any,
     particles: Any,
@@ -166,7 +157,7 @@ def _filter(
     single_level: bool,
 ) -> EnsembleResult:
     budget, problem = passes.budget, passes.setup.problem
-    ladder, template = requested_levels(rmse, levels, particles), options.rung(problem)
+    ladder, template = requested_levels(rmse, levels, particles), passes.options.rung(problem)
     if particles is not None and 1 in np.ravel(particles):
         raise ValueError(
             "particles must be at least 2, but is 1: an ensemble of one has no covariance."

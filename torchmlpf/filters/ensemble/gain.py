@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...multilevel.telescope import difference
+
 
 def telescoped(parts: Sequence[Tensor]) -> Tensor:
     """Sum fine less coarse over the rungs, given a part `(B, R, sides, ...)` for each."""
-    terms = [
-        part[:, :, 0] - part[:, :, 1] if part.shape[2] == 2 else part[:, :, 0] for part in parts
-    ]
+    terms = [difference(part, 2) for part in parts]
     return sum(terms[1:], terms[0])
 
 

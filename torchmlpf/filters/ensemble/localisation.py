@@ -67,16 +67,13 @@ class Localiser:
         They are computed only once, unless the observation law reads `t` and so may move.
         """
         if self._latest is None or not self._ignores_time:
-            self._latest = self._at(t, x)
+            with torch.no_grad():
+                weights = footprints(self.dynamics, t, x)
+            cross = weights @ self._taper
+            among = cross @ weights.mT
+            norm = among.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+            self._latest = (cross / norm)[:, None], (among / norm / norm.mT)[:, None]
         return self._latest
-
-    @torch.no_grad()
-    def _at(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        weights = footprints(self.dynamics, t, x)
-        cross = weights @ self._taper
-        among = cross @ weights.mT
-        norm = among.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
-        return (cross / norm)[:, None], (among / norm / norm.mT)[:, None]
 
 
 def _positions(dynamics: Dynamics, entry: int) -> Tensor:

@@ -8,14 +8,12 @@ gain of their own. The other bias is that of a finite ensemble.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...calls.budget import Budget
+from ...calls.call import Call
 from ...calls.memory import MemoryLimit
-from ...calls.streams import Streams
 from ...engines.rung import Rung
 from ...multilevel.allocation import FEWEST_PARTICLES
 from .run import EnsembleRun, with_replicates
@@ -26,15 +24,13 @@ _PIECE_BYTES = 2**28
 _PROBE_REPLICATES = 8
 
 
-@dataclass(frozen=True)
 class Passes:
     """Makes one call's passes through the data, and keeps their `covariance` if asked to."""
 
-    budget: Budget
-    memory: MemoryLimit
-    streams: Streams
-    setup: Setup
-    covariance: bool = False
+    def __init__(self, call: Call, setup: Setup, covariance: bool = False) -> None:
+        self.options, self.budget, self.streams = call.options, call.budget, call.streams
+        self.memory = MemoryLimit.of(call.options.memory, setup.problem.dynamics.device)
+        self.setup, self.covariance = setup, covariance
 
     def run(self, rungs: tuple[Rung, ...], trial: bool = False) -> EnsembleRun:
         """Check the limits, and run rungs with new random numbers. A trial keeps no covariance."""

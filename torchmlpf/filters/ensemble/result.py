@@ -12,9 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...calls.budget import Budget
-from ...calls.memory import MemoryLimit
-from ...calls.streams import Streams
+from ...calls.call import Call
+from ...calls.options import Options
 from ...checks import ordinary_mode
 from ...results import display
 from ...results.entries import Entry, Total
@@ -169,9 +168,7 @@ class _Source:
         run = self.run
         if run.covariance is None:
             with ordinary_mode(), torch.no_grad():
-                passes = Passes(
-                    Budget(math.inf), MemoryLimit(self.memory), Streams(None), self.setup
-                )
+                passes = Passes(Call(Options(budget=math.inf, memory=self.memory)), self.setup)
                 passes.admit(run.rungs, covariance=True)
                 run = passes.repeat(run.rungs, run.pieces, covariance=True)
             first, again = (self.run.blanked(part.mean.detach()) for part in (self.run, run))

@@ -48,9 +48,7 @@ class Ensemble:
         self.problem, self.rung, self.apart = problem, rung, apart
         self.seed = seeds.derive(seed, rung.level)
         self.motion = Motion(problem, rung)
-        start = problem.dynamics.initial(
-            problem.batch_size, rung.replicates, rung.particles, seeds.derive(self.seed, "start")
-        )
+        start, _ = rung.start(problem.dynamics, problem.batch_size, self.seed)
         self.members = start[:, :, None].expand(-1, -1, rung.sides, -1, -1)
 
     def move(self, i: int) -> None:
