@@ -58,11 +58,10 @@ def run_ladder(
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
         return done
 
+    request = as_request(rmse, levels, particles, replicates, 0.0)
     # Few replicates cannot show their own variance, so the pilot's has to hold for them. With a
     # lattice it does not hold for a cloud that is smaller than the pilot's.
-    few = (
-        replicates is not None and whole_number("replicates", replicates, 1) < FEWEST_FOR_A_VARIANCE
-    )
+    few = request.replicates is not None and request.replicates < FEWEST_FOR_A_VARIANCE
     small = particles is not None and np.ravel(particles)[0] < FilterSampler.largest_pilot
 
     def candidates(options: Options) -> list[Rung]:
@@ -78,8 +77,7 @@ def run_ladder(
 
     templates = candidates(runner.options)
     decay = 0.0 if particles is None else _papers_decay(problem, templates[0])
-    request = as_request(rmse, levels, particles, replicates, decay)
-    request = dataclasses.replace(request, default=default) if default else request
+    request = dataclasses.replace(request, decay=decay, default=default or Default())
     if given is not None:
         runner.budget.require_rungs(problem, [templates[0].replace(level=given[-1])])
     runner.budget.announce(None)

@@ -20,6 +20,7 @@ MARGIN = 0.85  # A run stops when its estimated variance is low, which biases th
 _HOPED_NOISE = 0.3  # the standard error of a plan's finest correction, as a share of the error
 _KEPT_CAUTION = 1.3  # A rung is kept when its variance looks low, which is partly luck.
 _FINEST = 60
+_VAST = 1e100  # A variance that is larger, or not known, counts as this.
 
 
 def as_levels(levels: Any) -> range:
@@ -119,7 +120,7 @@ class Planner:
         self._most_size_bias = sampler.size_bias_share * self.rmse
         self._most_step_bias = math.sqrt(BIAS_SHARE) * self.rmse - self._most_size_bias
         self._work, self._at_hand = functools.cache(sampler.work), functools.cache(sampler.at_hand)
-        self._variances: dict[tuple[int, bool, float], np.ndarray] = {}
+        self._variance = functools.cache(self.table.unit_variance)
         self._cheapest: dict[float, Plan] = {}
 
     def _step_bias(self, level: int, depth: int, has_pairs: bool) -> np.ndarray:
@@ -212,16 +213,10 @@ class Planner:
         bias = self.table.step_bias(plan.levels[-1], plan.depth)
         return float((bias**2 + self.table.variance(plan)).max())
 
-    def _unit_variance(self, level: int, coupled: bool, size: float = 0) -> np.ndarray:
-        if (level, coupled, size) not in self._variances:
-            found = self.table.unit_variance(level, coupled, size)
-            self._variances[level, coupled, size] = np.fmin(found, 1e100)
-        return self._variances[level, coupled, size]
-
     def sized(self, levels: range, caution: float = 1.0, depth: int = 0) -> Plan:
         """Choose the sizes and the replicates that the caller left open, for these levels."""
         sampler, request, rungs = self.sampler, self.request, rungs_of(levels)
-        variances = np.array([self._unit_variance(*rung) for rung in rungs])
+        variances = np.fmin([self._variance(*rung) for rung in rungs], _VAST)
         variances *= self.table.weights(len(rungs), depth)[:, None] ** 2
         allowed = caution * self.allowed_variance(levels, depth)
         if request.sizes is not None:
@@ -234,7 +229,7 @@ class Planner:
         totals = optimal(variances, costs, allowed)
         for _ in range(2 if self.table.size_gain else 0):
             size = min(totals[0] / sampler.replicates, sampler.largest_size)
-            variances[0] = self._unit_variance(*rungs[0], size)
+            variances[0] = np.fmin(self._variance(*rungs[0], size), _VAST)
             totals = optimal(variances, costs, allowed)
             if totals[0] / sampler.replicates > size == sampler.largest_size:
                 break

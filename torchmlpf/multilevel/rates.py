@@ -75,23 +75,21 @@ class Tail:
             order, top = dataclasses.replace(order, alpha=alpha), top - len(corrections) + count
         self.top, self.order = top, order
         self._corrections, self._variances = corrections[:count], variances[:count]
-        self._fit()
 
-    def _fit(self) -> None:
-        count = _count_fitted(self._corrections, self._variances, self.order, _FITTED)
+        count = _count_fitted(self._corrections, self._variances, order, _FITTED)
         finest = [v[-count:].flip(0).movedim(0, -1) for v in (self._corrections, self._variances)]
         below = torch.arange(finest[0].shape[-1]).to(finest[0])
-        shrink = 2.0 ** (-self.order.alpha * below)
+        shrink = 2.0 ** (-order.alpha * below)
         usable = finest[0].isfinite() & finest[1].isfinite()
         y, noise = (torch.where(usable, finest[i] * shrink ** (i + 1), 0.0) for i in range(2))
-        near = slice(0, _FITTED if self.order.erratic else 2)
+        near = slice(0, _FITTED if order.erratic else 2)
         size = (y.square() - 4 * noise).clamp(min=0)[..., near].amax(-1) + noise[..., near].amin(-1)
         self._size = torch.where(size > 0, size, y.square().amax(-1)).sqrt().clamp(min=1e-150)
         y, noise = y / self._size[..., None], noise / self._size[..., None].square()
 
-        leading = 0.5 if self.order.erratic and not self.order.broken else 10.0
-        prior = y.new_tensor([leading, 0.1, 0.0] if self.order.erratic else [leading, 0.5, 0.08])
-        misfit = 0.7 if self.order.erratic else 0.03 * 2.0**below
+        leading = 0.5 if order.erratic and not order.broken else 10.0
+        prior = y.new_tensor([leading, 0.1, 0.0] if order.erratic else [leading, 0.5, 0.08])
+        misfit = 0.7 if order.erratic else 0.03 * 2.0**below
         noise = torch.where(usable, noise + (misfit * y.abs().clamp(min=1)).square(), torch.inf)
         design = 2.0 ** (below[:, None] * torch.arange(3).to(y)) * prior
         precision = torch.eye(3).to(y) + torch.einsum(

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from .plans import Plan, Request
-from .statistics import LevelStatistics, LevelTable
+from .statistics import LevelStatistics, LevelTable, as_floats
 from .telescope import Term
 
 FEWEST_FOR_A_VARIANCE = 8  # A variance needs at least this many replicates.
@@ -168,8 +168,6 @@ class Sampler(ABC):
     def outcome(self, plan: Plan, terms: Sequence[Term], **more: Any) -> Outcome:
         """Describe a run by its independent terms. A hopeless batch entry has a variance of 0."""
         variance = sum(0 * t.value if t.stderr is None else t.stderr**2 for t in terms)
-        rows = (
-            torch.as_tensor(variance).detach().double().cpu().numpy().reshape(len(self.served), -1)
-        )
+        rows = as_floats(torch.as_tensor(variance)).reshape(len(self.served), -1)
         rows = np.where(self.served[:, None] | np.isfinite(rows), rows, 0.0)
         return Outcome(plan, rows.ravel(), plan.replicates, **more)

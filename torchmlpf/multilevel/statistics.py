@@ -57,8 +57,8 @@ class LevelStatistics:
         def flat(values: np.ndarray) -> np.ndarray:
             return np.where(served[:, None], values.reshape(len(served), -1), 0.0).ravel()
 
-        term, each = pooled.term(level), _array(pooled.each)
-        value, replicates = flat(_array(term.value)), each.shape[1]
+        term, each = pooled.term(level), as_floats(pooled.each)
+        value, replicates = flat(as_floats(term.value)), each.shape[1]
         finite = np.isfinite(each).reshape(*each.shape[:3], -1).all(-1)
         with np.errstate(all="ignore"):
             differences = each[:, :, 0] - each[:, :, 1] if each.shape[2] == 2 else each[:, :, 0]
@@ -69,7 +69,7 @@ class LevelStatistics:
             value=value,
             variance=np.full_like(value, math.nan)
             if term.variance is None
-            else flat(_array(term.variance)),
+            else flat(as_floats(term.variance)),
             unit_variance=size * flat(sample_variance(differences)),
             side_variances=size * np.stack([*map(flat, sample_variance(each).swapaxes(0, 1))]),
             failed=~np.isfinite(value.reshape(len(served), -1)).all(1),
@@ -82,7 +82,7 @@ class LevelStatistics:
         return bool(np.isfinite(self.unit_variance).all() and np.isfinite(self.value).all())
 
 
-def _array(values: Tensor) -> np.ndarray:
+def as_floats(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy().astype(float, copy=False)
 
 
