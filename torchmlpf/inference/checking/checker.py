@@ -23,7 +23,7 @@ from ...results.layout import Layout
 from ...steps.proposals.guided import MYOPIC, Guided
 from .checked import BAND, FitCheck
 from .predictor import Predictions, Predictor
-from .sizing import NOISE, Sizes, bias_tolerance, choose_sizes, typical_error
+from .sizing import NOISE, bias_tolerance, choose_sizes, typical_error
 
 
 @uncompiled
@@ -69,22 +69,22 @@ def check_fit(
     Returns:
         The residuals, the predictive quantiles and the log scores, with a verdict and a plot.
     """
-    with open_call(locals(), quantiles=BAND if quantiles is None else quantiles) as call:
+    quantiles = BAND if quantiles is None else quantiles
+    with open_call(locals()) as call, torch.no_grad():
         level = None if level is None else whole_number("level", level, 0)
         particles = None if particles is None else whole_number("particles", particles, 1)
         copies, wanted = whole_number("replicates", replicates, 1), call.options.quantiles or ()
-        with torch.no_grad():
-            problem = call.problem(model, data)
-            runner = Runner.of(call, problem)
-            _require_law(problem)
-            template = runner.options.rung(problem).replace(replicates=copies, quantiles=())
-            if isinstance(template.step.proposal, Guided):
-                template = template.with_proposal(MYOPIC)
-            predictor = Predictor(runner, (*wanted, *BAND))
-            sizes = choose_sizes(predictor, template, level, particles)
-            found = predictor.predict(sizes.rung)
-            _diagnose(predictor, sizes, found, particles is None)
-            return _result(runner, data, sizes, found)
+        problem = call.problem(model, data)
+        runner = Runner.of(call, problem)
+        _require_law(problem)
+        template = runner.options.rung(problem).replace(replicates=copies, quantiles=())
+        if isinstance(template.step.proposal, Guided):
+            template = template.with_proposal(MYOPIC)
+        predictor = Predictor(runner, (*wanted, *BAND))
+        rung, bias = choose_sizes(predictor, template, level, particles)
+        found = predictor.predict(rung)
+        _diagnose(runner, found, bias, particles is None)
+        return _result(runner, data, found, bias)
 
 
 def _require_law(problem: Problem) -> None:
@@ -101,9 +101,9 @@ def _require_law(problem: Problem) -> None:
         )
 
 
-def _diagnose(predictor: Predictor, sizes: Sizes, found: Predictions, is_open: bool) -> None:
+def _diagnose(runner: Runner, found: Predictions, bias: float | None, is_open: bool) -> None:
     """Warn of whatever makes the predictions doubtful. A collapse leaves the verdict standing."""
-    runner, problem, run, rung = predictor.runner, predictor.problem, found.run, sizes.rung
+    problem, run, rung = runner.problem, found.run, found.run.rung
     diagnostics.diagnose_states(problem, [run])
     if not run.lost.any():  # A filter does not look at the law of a missing value.
         lost = found.lost.nan_to_num(0.0).mT[:, :, None]
@@ -129,8 +129,8 @@ def _diagnose(predictor: Predictor, sizes: Sizes, found: Predictions, is_open: b
         doubt := guiding.diagnosis(runner, None, of_moments=True).doubt
     ):
         warn(guide_warning(problem, doubt, "residuals"))
-    if sizes.bias is not None and sizes.bias > 2 * bias_tolerance(predictor):
-        size = f"of about {sizes.bias:.2g}" if math.isfinite(sizes.bias) else "of unknown size"
+    if bias is not None and bias > 2 * bias_tolerance(problem):
+        size = f"of about {bias:.2g}" if math.isfinite(bias) else "of unknown size"
         warn(
             f"The time step of level {rung.level} leaves a bias {size} in the residuals, and a "
             "finer one would take long. Give a higher level to run it all the same."
@@ -165,8 +165,8 @@ def _total_variance(run: Run, scores: Tensor) -> Tensor:
     return misses.sum(-1).var(1) / run.rung.replicates
 
 
-def _result(runner: Runner, data: Any, sizes: Sizes, found: Predictions) -> FitCheck:
-    problem, rung, wanted = runner.problem, sizes.rung, runner.options.quantiles or BAND
+def _result(runner: Runner, data: Any, found: Predictions, bias: float | None) -> FitCheck:
+    problem, rung, wanted = runner.problem, found.run.rung, runner.options.quantiles or BAND
     shaped = Layout.of(problem).shaped
     quantiles = found.quantiles.transpose(1, 2).to(problem.dynamics.dtype)
     scores = _log_scores(problem, found.run)
@@ -177,7 +177,7 @@ def _result(runner: Runner, data: Any, sizes: Sizes, found: Predictions) -> FitC
         quantiles=shaped(quantiles[:, : len(wanted)]),
         log_scores=shaped(scores),
         level=rung.level,
-        bias=sizes.bias,
+        bias=bias,
         particles=rung.particles,
         copies=rung.replicates,
         scheme=rung.step.scheme.name,

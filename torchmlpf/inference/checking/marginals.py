@@ -52,19 +52,18 @@ class _Columns:
         own = law.batch_shape
         has_axis = not law.event_shape and len(own) not in (0, len(leading))
         self.has_axis = has_axis and own[-1] == self.shape[-1]
+        self._is_wide = self.has_axis or bool(law.event_shape)
         self.law, self.is_censored = law, acts_as(law, Censored)
         self.base = law.base_dist if self.is_censored else law
         self.formula = _formula(self.base)
 
     def own(self, row: Tensor) -> Tensor:
         """Pick this law's columns from a row `(k,)`, in a shape that broadcasts with the law."""
-        return row[self.columns] if self.has_axis or self.law.event_shape else row[self.columns][0]
+        return row[self.columns] if self._is_wide else row[self.columns][0]
 
     def spread(self, values: Tensor) -> Tensor:
         """Give values of the law's own shape the shape `(R, N, columns)`."""
-        return (values if self.has_axis or self.law.event_shape else values[..., None]).expand(
-            self.shape
-        )
+        return (values if self._is_wide else values[..., None]).expand(self.shape)
 
     def draws(self, x: Tensor) -> Tensor:
         values = _draw(self.base, self.shape if self.has_axis else self.shape[:-1], x).to(x)

@@ -7,15 +7,16 @@ forecast of the data, so these pilots make the predictions themselves, and compa
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from statistics import NormalDist
 
 import torch
 
+from ...calls.runner import Runner
 from ...engines.rung import Rung
 from ...filters import guiding
 from ...guides.costs import CHECKED_ENTRIES, guide_level, setup_work
 from ...multilevel.allocation import round_up
+from ...problem.problem import Problem
 from ...steps.proposals.guided import MYOPIC
 from ...steps.step import BOOTSTRAP
 from .predictor import PROBES, Predictions, Predictor
@@ -28,32 +29,25 @@ _MOST_PREDICTED = 2**25  # Open sizes keep within this number of predicted value
 _DENSITY = NormalDist().pdf(NormalDist().inv_cdf(PROBES[0]))
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """The rung to run, and the step's bias in its residuals if the level was chosen.
-
-    That bias is infinite if no two levels could be compared.
-    """
-
-    rung: Rung
-    bias: float | None
-
-
-def bias_tolerance(predictor: Predictor) -> float:
+def bias_tolerance(problem: Problem) -> float:
     """Return a bias that is small in any one residual, and that no test on all of them can see."""
-    seen = (~predictor.problem.series.values.isnan()).sum((0, 1)).max()
+    seen = (~problem.series.values.isnan()).sum((0, 1)).max()
     return min(max(0.7 / math.sqrt(max(int(seen), 1)), 0.005), 0.03)
 
 
 def choose_sizes(
     predictor: Predictor, template: Rung, level: int | None, particles: int | None
-) -> Sizes:
-    """Fill in what the caller left open. With given sizes, no pilot runs."""
+) -> tuple[Rung, float | None]:
+    """Return the rung to run, and the step's bias in its residuals if the level was chosen.
+
+    It fills in what the caller left open. With given sizes, no pilot runs. The bias is infinite if
+    no two levels could be compared.
+    """
     runner, problem = predictor.runner, predictor.problem
     given = template.replace(level=level or 0, particles=particles or 1)
     predictor.admit(given.with_proposal(BOOTSTRAP))  # before any work is spent on a pilot
     if level is not None and particles is not None:
-        return Sizes(given, None)
+        return given, None
     runner.budget.announce(None)
     rows = int(problem.series.lengths.sum())
     size = round_up(min(max(2**13 / math.sqrt(rows), 512), 2048), 16)
@@ -63,22 +57,22 @@ def choose_sizes(
     rung = template.replace(level=first, particles=size, replicates=_PILOT_REPLICATES)
     pilot, bias = predictor.predict(rung), None
     # A guide's fit needs a level on which the particles stay finite.
-    while level is None and _diverges(pilot) and _may_rise(predictor, rung, first):
+    while level is None and _diverges(pilot) and _may_rise(runner, rung, first):
         rung = rung.replace(level=rung.level + 1)
         pilot = predictor.predict(rung)
-    if _is_worth_a_guide(predictor, pilot):
+    if _is_worth_a_guide(runner, pilot):
         pilot = _guided_instead(predictor, pilot, level is None) or pilot
     if level is None:
         pilot, level, bias = _refined(predictor, pilot, first)
     chosen = pilot.run.rung.replace(level=level, replicates=template.replicates)
     chosen = chosen.replace(particles=particles or _enough(predictor, pilot, chosen))
     runner.budget.announce(chosen.cost(problem))
-    return Sizes(chosen, bias)
+    return chosen, bias
 
 
-def _most_steps(predictor: Predictor) -> float:
+def _most_steps(runner: Runner) -> float:
     """Return the particle-steps that take some seconds, which are fewer for a large state."""
-    return predictor.runner.engine.pace.brief / max(predictor.problem.dynamics.dim / 4, 1)
+    return runner.engine.pace.brief / max(runner.problem.dynamics.dim / 4, 1)
 
 
 def _diverges(pilot: Predictions) -> bool:
@@ -87,11 +81,10 @@ def _diverges(pilot: Predictions) -> bool:
     return bool(pilot.run.lost.sum(1).max() > rung.replicates * rung.particles / 2)
 
 
-def _may_rise(predictor: Predictor, rung: Rung, first: int) -> bool:
+def _may_rise(runner: Runner, rung: Rung, first: int) -> bool:
     """Tell whether a pilot on the next level, and a check four times its size, are affordable."""
-    runner = predictor.runner
-    cost = 2 * rung.replace(level=rung.level + 1).cost(predictor.problem)
-    limit = min(_most_steps(predictor), runner.budget.left / 2)
+    cost = 2 * rung.replace(level=rung.level + 1).cost(runner.problem)
+    limit = min(_most_steps(runner), runner.budget.left / 2)
     return rung.level < first + _MOST_RISES and (rung.level == first or 4 * cost <= limit)
 
 
@@ -106,9 +99,9 @@ def _waste(pilot: Predictions) -> float:
     return float((pilot.run.rung.particles / pilot.run.ess.clamp(min=1)).mean())
 
 
-def _is_worth_a_guide(predictor: Predictor, pilot: Predictions) -> bool:
+def _is_worth_a_guide(runner: Runner, pilot: Predictions) -> bool:
     """Tell whether most rows are sharp, or whether a few are and a guide is quick to check."""
-    runner, problem = predictor.runner, predictor.problem
+    problem = runner.problem
     if pilot.run.rung.step.proposal is not BOOTSTRAP or not runner.options.may_guide(problem):
         return False
     work = setup_work(problem, runner.engine)
@@ -141,17 +134,17 @@ def _refined(
     A bias of the first order equals the last change, and halves with each further level. Noise may
     hide a change, so the level is chosen for the largest one that the pilots leave possible.
     """
-    tolerance, least, most = bias_tolerance(predictor), math.inf, math.inf
-    while least > 4 * tolerance and _may_rise(predictor, pilot.run.rung, first):
+    tolerance, least, most = bias_tolerance(predictor.problem), math.inf, math.inf
+    while least > 4 * tolerance and _may_rise(predictor.runner, pilot.run.rung, first):
         finer = predictor.predict(pilot.run.rung.replace(level=pilot.run.rung.level + 1), pilot)
-        pilot, (least, most) = finer, _change(predictor, pilot, finer)
+        pilot, (least, most) = finer, _change(predictor.problem, pilot, finer)
     rung = pilot.run.rung
-    while most > tolerance and _may_rise(predictor, rung, first):
+    while most > tolerance and _may_rise(predictor.runner, rung, first):
         rung, most = rung.replace(level=rung.level + 1), most / 2
     return pilot, rung.level, most
 
 
-def _change(predictor: Predictor, coarse: Predictions, fine: Predictions) -> tuple[float, float]:
+def _change(problem: Problem, coarse: Predictions, fine: Predictions) -> tuple[float, float]:
     """Bound how far the predictions moved between two levels, from below and from above.
 
     It is the root mean square change, less its noise, in the probabilities below the coarser
@@ -164,7 +157,7 @@ def _change(predictor: Predictor, coarse: Predictions, fine: Predictions) -> tup
         return math.inf, math.inf
     squares = (after.mean(2) - before.mean(2)).square().mean(2) / _DENSITY**2
     noise = (after.var(2) + before.var(2)).mean(2) / (before.shape[2] * _DENSITY**2)
-    missing, least, most = predictor.problem.series.values.isnan(), 0.0, 0.0
+    missing, least, most = problem.series.values.isnan(), 0.0, 0.0
     for cells in (had & has & missing, had & has & ~missing):
         if cells.any():
             excess, own = float((squares - noise)[cells].mean()), noise[cells]
@@ -191,6 +184,6 @@ def _enough(predictor: Predictor, pilot: Predictions, rung: Rung) -> int:
     )
     steps = max(2 * rung.steps(problem), 1)
     values = problem.series.lengths.sum() * problem.series.width
-    most = min(_MOST_PREDICTED / values, _most_steps(predictor) / steps)
+    most = min(_MOST_PREDICTED / values, _most_steps(runner) / steps)
     most = min(max(most, 2**11), 2**18, 0.9 * runner.budget.left / steps)
     return round_up(max(min(wanted, most) / rung.replicates, 128), 16)
