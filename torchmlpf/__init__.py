@@ -7,19 +7,19 @@ from .data.covariate import Covariate
 from .data.events import Events
 from .data.observations import Observations, ObservedPath
 from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable, RankError
-from .filters.barrier import barrier_option
+from .filters.barrier.call import barrier_option
 from .filters.convergence import convergence
-from .filters.ensemble import enkf, multilevel_enkf
+from .filters.ensemble.calls import enkf, multilevel_enkf
 from .filters.expectation import expectation
 from .filters.likelihood import Likelihood
-from .filters.online import OnlineFilter
+from .filters.online.filter import OnlineFilter
 from .filters.particle import multilevel_filter, particle_filter
 from .filters.simulation import simulate
-from .filters.smoothing import smooth
-from .filters.unbiased import unbiased_filter
-from .inference.checking import check_fit
+from .filters.smoothing.entry import smooth
+from .filters.unbiased.call import unbiased_filter
+from .inference.checking.checker import check_fit
 from .inference.maximum import fit
-from .inference.mcmc import multilevel_pmmh, pmmh
+from .inference.mcmc.calls import multilevel_pmmh, pmmh
 from .laws.censored import Censored
 from .laws.exact import Exact
 from .laws.measures import CompoundPoisson, LevyMeasure, TemperedStable, TruncatedStable

@@ -3,7 +3,3 @@
 Members are held as `(B, R, sides, N, dim)`. The axes are the batch, the replicates, the sides of a
 rung, the members and the state's components.
 """
-
-from .calls import enkf, multilevel_enkf
-
-__all__ = ["enkf", "multilevel_enkf"]

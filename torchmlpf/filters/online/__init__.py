@@ -1,5 +1,1 @@
 """The filter that takes one observation at a time."""
-
-from .filter import OnlineFilter
-
-__all__ = ["OnlineFilter"]
