@@ -81,10 +81,8 @@ def _level(target: Target, term: RungEstimate) -> PosteriorLevel:
 
 def _unweighted(term: RungEstimate, seed: int) -> np.ndarray:
     """Resample the fine side's draws by weight, in order, so that they still read as chains."""
-    draws, weights = (
-        term.trace.draws[:, :, 0],
-        torch.tensor(term.weights[..., 0], device="cpu").flatten(),
-    )
+    draws = term.trace.draws[:, :, 0]
+    weights = torch.tensor(term.weights[..., 0], device="cpu").flatten()
     if not term.trace.log_weights.any():
         return draws
     if weights.isnan().any():

@@ -21,6 +21,7 @@ from ...errors import warn
 from ...model import Diffusion
 from ...multilevel.allocation import as_rmse, as_sizes, requested_levels
 from ...multilevel.controller import run_to_tolerance
+from ...problem.problem import Problem
 from ...resampling.resampler import COUPLINGS
 from .assembly import posterior
 from .checkpoint import Checkpoint
@@ -204,7 +205,7 @@ def _sample(
             if errors is not None:
                 pairs = run_to_tolerance([ChainSampler(ladder, errors, levels)])[1]
             elif levels is not None:
-                ladder.run(levels, _samples(target, design.template, samples, len(levels)))
+                ladder.run(levels, _samples(target.problem, design.template, samples, len(levels)))
     except KeyboardInterrupt:
         if runner.ranks.size > 1 or not ladder.traces():  # ranks would stop at different draws
             raise
@@ -218,12 +219,12 @@ def _sample(
     return posterior(target, traces, pairs, chains.seed, interrupted)
 
 
-def _samples(target: Target, template: Rung, samples: Any, rungs: int) -> list[int]:
+def _samples(problem: Problem, template: Rung, samples: Any, rungs: int) -> list[int]:
     """Return each rung's sample size. A single number falls with the step as `h^((β + γ) / 2)`.
 
     This is equation 15 of Jasra, Kamatani, Law and Zhou, with `γ = 1`.
     """
-    beta = template.strong_rate(target.problem) if rungs > 1 else 2
+    beta = template.strong_rate(problem) if rungs > 1 else 2
     samples = DEFAULT_SAMPLES if samples is None else samples
     sizes = as_sizes("samples", samples, rungs, (beta + 1) / 2, DRAWS_FLOOR)
     return [whole_number("samples", size, FEWEST_DRAWS) for size in sizes]

@@ -79,10 +79,10 @@ class RungEstimate:
         fine, coarse = self.weights[..., 0], self.weights[..., 1]
         return float(fine[(fine > 20 * coarse) | (coarse > 20 * fine)].sum())
 
-    def side(self, side: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return one side's draws `(n, K)` and their weights `(n, 1)`."""
+    def side_deviation(self, side: int) -> np.ndarray:
+        """Return the standard deviation of one side's draws, under their weights."""
         draws, weights = self.trace.draws[:, :, side], self.weights[..., side]
-        return draws.reshape(self.count, -1), weights.reshape(-1, 1)
+        return standard_deviation(draws.reshape(self.count, -1), weights.reshape(-1, 1))
 
     @cached_property
     def r_hat(self) -> np.ndarray:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ... import seeds
 from ...engines.rung import Rung
+from ...problem.problem import Problem
 from . import tuning, warmup
 from .chains import Task
 from .runner import ChainRunner, Trace, Workload, admit
-from .target import Target
 
 DRAWS_FLOOR = 200  # With fewer draws of each chain, the error of a rung cannot be estimated.
 _FEWER_DRAWS = 64  # These are enough where the draws are nearly independent.
@@ -37,17 +37,15 @@ class Design:
     warmup: int
     is_multilevel: bool = False
 
-    def tasks(self, target: Target, levels: range, samples: Sequence[int], seed: int) -> list[Task]:
+    def tasks(
+        self, problem: Problem, levels: range, samples: Sequence[int], seed: int
+    ) -> list[Task]:
         """Return a task for each rung. With `"corrected"`, only the lowest one runs chains."""
         tasks = []
         for i, (level, count) in enumerate(zip(levels, samples, strict=True)):
             given = self.particles[min(i, len(self.particles) - 1)] if self.particles else None
-            rung = dataclasses.replace(
-                self.template,
-                level=level,
-                particles=given or tuning.first_particles(target.problem, self.template),
-                coupled=i > 0,
-            )
+            particles = given or tuning.first_particles(problem, self.template)
+            rung = self.template.replace(level=level, particles=particles, coupled=i > 0)
             name = f"level {level}" + f" above {levels[0]}" * (i > 0)
             # Chains that start from those of the rung below need a shorter warm-up.
             later = max(self.warmup // 4, min(self.warmup, 100)) * (self.method == "coupled")
@@ -99,7 +97,7 @@ class GrowingLadder:
 
     def _tasks(self, levels: range, samples: Sequence[int]) -> list[Task]:
         """Make the tasks. Once a pair's two levels are close, the pairs above it need no tuning."""
-        tasks = self.design.tasks(self.target, levels, samples, self.runner.seed)
+        tasks = self.design.tasks(self.target.problem, levels, samples, self.runner.seed)
         for i in range(2, len(tasks)):
             if tasks[i - 1].inherits or self.runner.is_close_pair(tasks[i - 1]):
                 settling = min(tasks[i].warmup, _SETTLING)

@@ -16,6 +16,7 @@ import torch
 
 from ... import seeds
 from ...engines.rung import Rung
+from ...problem.problem import Problem
 from . import warmup
 from .chains import Chains, Task
 from .checkpoint import Checkpoint
@@ -50,8 +51,8 @@ class Trace:
     means: np.ndarray
     log_weights: np.ndarray
     points: np.ndarray
-    accepted: np.ndarray | None
     lost: np.ndarray
+    accepted: np.ndarray | None = None
     indices: np.ndarray | None = None
     noise: float = 0.0
     weight: float = 1.0
@@ -157,9 +158,8 @@ class ChainRunner:
         """Return the draws of a task so far, or `None` if they are too few for an estimate."""
         if task.name not in self._chains or (rows := self._kept(task)).shape[1] < FEWEST_DRAWS:
             return None
-        trace = _decoded(self.target, self.rung(task), rows)
-        noise = self._chains[task.name].noise
-        return dataclasses.replace(trace, accepted=rows[..., ACCEPTED] > 0, noise=noise)
+        accepted, noise = rows[..., ACCEPTED] > 0, self._chains[task.name].noise
+        return _decoded(self.target, self.rung(task), rows, accepted=accepted, noise=noise)
 
     def correct(self, name: str, rung: Rung, lowest: Task, indices: np.ndarray) -> None:
         """Run an independent coupled filter at each of the draws of `lowest` at `indices`."""
@@ -190,14 +190,13 @@ class ChainRunner:
             return None
         where = np.concatenate(indices)
         order = np.argsort(where, kind="stable")
-        trace = _decoded(self.target, rung, np.concatenate(rows, 1)[:, order])
-        return dataclasses.replace(trace, indices=where[order])
+        return _decoded(self.target, rung, np.concatenate(rows, 1)[:, order], indices=where[order])
 
 
-def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
+def _decoded(target: Target, rung: Rung, rows: np.ndarray, **more: Any) -> Trace:
     """Convert rows `(chains, n, width)` into a trace of constrained, weighted draws."""
-    shape = (*rows.shape[:2], rung.sides)
-    z = np.ascontiguousarray(rows[..., target.point]).reshape(-1, target.prior.dim)
+    shape, points = (*rows.shape[:2], rung.sides), rows[..., target.point]
+    z = np.ascontiguousarray(points).reshape(-1, target.prior.dim)
     params = target.prior.rounded(target.prior.constrain(z)[0], torch.float64)
     flat = np.concatenate([p.numpy().reshape(*shape[:2], 1, -1) for p in params.values()], -1)
     values = rows[..., target.point.stop :].reshape(*shape, 2, target.outputs)
@@ -205,9 +204,7 @@ def _decoded(target: Target, rung: Rung, rows: np.ndarray) -> Trace:
         np.concatenate([flat.repeat(rung.sides, 2), values[..., i, :]], -1) for i in range(2)
     )
     log_weights = rows[..., FINE : FINE + rung.sides] - rows[..., DENSITY, None]
-    return Trace(
-        rung, draws, means, log_weights, rows[..., target.point], None, rows[..., LOST] > 0
-    )
+    return Trace(rung, draws, means, log_weights, points, rows[..., LOST] > 0, **more)
 
 
 class Workload(NamedTuple):
@@ -217,9 +214,9 @@ class Workload(NamedTuple):
     filters: float
     lacking: float
 
-    def charge(self, target: Target) -> float:
+    def charge(self, problem: Problem) -> float:
         """Return the cost of the remaining filters in particle-steps, overhead included."""
-        return self.lacking * (self.rung.cost(target.problem) + FILTER_OVERHEAD)
+        return self.lacking * (self.rung.cost(problem) + FILTER_OVERHEAD)
 
 
 def admit(target: Target, loads: Sequence[Workload]) -> None:
@@ -227,7 +224,7 @@ def admit(target: Target, loads: Sequence[Workload]) -> None:
     runner = target.runner
     if any(load.lacking for load in loads):
         remedy = "a lower level, fewer particles or samples, or a larger rmse"
-        runner.budget.require(sum(load.charge(target) for load in loads), remedy)
+        runner.budget.require(sum(load.charge(target.problem) for load in loads), remedy)
     for load in loads:
         runner.require_room([load.rung])
     # This counts the tables, and the copies of them that the estimates are worked out from.

@@ -10,7 +10,7 @@ from ...multilevel.plans import Plan, Request
 from ...multilevel.sampler import DEEPEST, Outcome, Sampler
 from ...multilevel.statistics import LevelStatistics
 from . import guiding
-from .estimates import MOST_DECOUPLED, RungEstimate, Sum, standard_deviation
+from .estimates import MOST_DECOUPLED, RungEstimate, Sum
 from .ladder import DRAWS_FLOOR, GrowingLadder
 from .target import FILTER_OVERHEAD
 
@@ -36,18 +36,17 @@ class ChainSampler(Sampler):
 
     def __init__(self, ladder: GrowingLadder, rmse: np.ndarray, levels: range | None) -> None:
         self.ladder, self.target = ladder, ladder.target
-        table = ladder.design.template.level_table(
-            self.target.problem, self.target.runner.budget.limit
-        )
+        problem, budget = self.target.problem, self.target.runner.budget
+        table = ladder.design.template.level_table(problem, budget.limit)
         if levels is None:
             # Weighing a row takes as long as a few steps, so a still coarser level saves little,
             # and its posterior may lie so far off that the chains would have to start again.
-            usual = guide_level(self.target.problem) - 1
+            usual = guide_level(problem) - 1
             usual = usual if table.order.finest is None else min(usual, table.order.finest - 3)
             begun = filter(ladder.runner.has_chains_from, range(table.lowest, usual))
             table.lowest = next(begun, max(usual, table.lowest))  # A checkpoint may start lower.
         request = Request(float(rmse.min()), levels, replicates=1)
-        super().__init__(request, self.target.runner.budget, table, entries=1)
+        super().__init__(request, budget, table, entries=1)
         self._bounded = np.isfinite(rmse)
         self._scale = rmse.min() / rmse[self._bounded]
 
@@ -106,7 +105,7 @@ class ChainSampler(Sampler):
 
     def cost(self, plan: Plan) -> float:
         loads = self.ladder.loads(plan.levels, plan.sizes, stored=True)
-        return sum(load.charge(self.target) for load in loads)
+        return sum(load.charge(self.target.problem) for load in loads)
 
     def floors(self, levels: range, wanted: np.ndarray | None = None) -> np.ndarray:
         return np.maximum(self.ladder.drawn(levels), self.ladder.floors(levels))
@@ -119,13 +118,11 @@ class ChainSampler(Sampler):
         def unit_variance(rung: RungEstimate) -> np.ndarray:
             return rung.trace.draws.shape[1] * rung.variance[self._bounded] * scale**2
 
-        def width(rung: RungEstimate, side: int) -> np.ndarray:
-            return standard_deviation(*rung.side(side))[self._bounded]
-
+        width = lowest.side_deviation(0)[self._bounded].clip(1e-150)
         found = []
         for rung in total.terms:
             # Chains on a finer level would mix like the lowest, in a posterior of another width.
-            widths = np.stack([width(rung, side) for side in range(rung.trace.rung.sides)])
+            widths = np.stack([rung.side_deviation(side) for side in range(rung.trace.rung.sides)])
             samples, unit = rung.trace.draws.shape[1], unit_variance(rung)
             has_no_weight = not np.isfinite(unit).all()
             statistics = LevelStatistics(
@@ -134,8 +131,7 @@ class ChainSampler(Sampler):
                 value=rung.value[self._bounded] * scale,
                 variance=unit / samples,
                 unit_variance=unit * (_PAIR_CAUTION if rung.trace.rung.coupled else 1),
-                side_variances=unit_variance(lowest)
-                * (widths / width(lowest, 0).clip(1e-150)) ** 2,
+                side_variances=unit_variance(lowest) * (widths[:, self._bounded] / width) ** 2,
                 failed=np.array([has_no_weight]),
                 has_no_weight=has_no_weight,
                 source=rung,

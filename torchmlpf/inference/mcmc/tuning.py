@@ -10,6 +10,7 @@ import numpy as np
 
 from ...engines.rung import Rung
 from ...filters.guiding import on_trial
+from ...multilevel.allocation import round_up
 from ...problem.problem import Problem
 from ...steps.proposals.guided import GUIDED, Guided
 from ..anchors import Anchors, farthest
@@ -30,16 +31,11 @@ def first_particles(problem: Problem, rung: Rung) -> int:
     """Start with a particle per observation, which gives a log-likelihood variance of about 1."""
     if isinstance(rung.step.proposal, Guided):
         return _FEWEST_GUIDED
-    return _round_up(min(max(problem.series.lengths.sum(), 64), 1024))
+    return round_up(min(max(problem.series.lengths.sum(), 64), 1024), 16)
 
 
 def _fewest(rung: Rung) -> int:
     return _FEWEST_GUIDED if isinstance(rung.step.proposal, Guided) else _FEWEST_BLIND
-
-
-def _round_up(particles: float) -> int:
-    """Round a particle count up to a multiple of 16."""
-    return 16 * math.ceil(particles / 16)
 
 
 class _Trial(NamedTuple):
@@ -61,14 +57,14 @@ class Tuner:
         trial = self._refitted(chains) if guided else self._tried(chains)
         if chains.search and guiding.is_open(self.target, self.task):
             trial = self._chosen(trial, last)
-        most = _round_up(max(8192, 16 * self.target.problem.series.lengths.sum()))
+        most = max(8192, 16 * int(self.target.problem.series.lengths.sum()))
         for attempt in range(5):
             chains, variance = self._tried(chains, attempt) if attempt else trial
             factor, wanted = 1.0, chains.particles
             if self.task.variance:
                 factor = min(variance / self.task.variance, 6.0)
                 fewest = _fewest(chains.rung(self.task))
-                wanted = min(_round_up(max(factor * wanted, fewest)), most)
+                wanted = min(round_up(max(factor * wanted, fewest), 16), most)
             # The variance falls as 1 / particles only near the wanted value, so elsewhere repeat.
             settled = wanted == chains.particles or 0.1 < factor < 3
             noise = math.sqrt(variance * chains.particles / wanted)
