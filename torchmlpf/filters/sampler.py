@@ -58,12 +58,8 @@ class FilterSampler(Sampler):
         self, runner: Runner, template: Rung, request: Request, quantity: Quantity, check: Check
     ) -> None:
         problem = self.problem = runner.problem
-        super().__init__(
-            request,
-            runner.budget,
-            template.level_table(problem, runner.budget.limit),
-            problem.batch_size,
-        )
+        table = template.level_table(problem, runner.budget.limit)
+        super().__init__(request, runner.budget, table, problem.batch_size)
         self.runner, self.template, self.quantity, self.check = runner, template, quantity, check
         self.runs: list[Run] = []
         self.weights: list[float] = []
@@ -296,10 +292,8 @@ class FilterSampler(Sampler):
         survival, diverged = (logs > -math.inf).mean((0, 1)), bool(lost.any())
         if not survival.any():
             has_too_few = not diverged and rung.particles < self.largest_pilot
-        elif survival.min() < 1:
-            has_too_few = (
-                not (logs == -math.inf).all(1).any()
-            )  # a side that always dies is unstable
+        elif survival.min() < 1:  # a side that always dies is unstable
+            has_too_few = not (logs == -math.inf).all(1).any()
         else:  # where both sides are noisy alike, the cloud is at fault and not the step
             has_too_few = variance.min() > max(2, variance.max() / 4)
         due = ess.min(2) <= rung.resampler.threshold * rung.particles

@@ -81,10 +81,8 @@ def barrier_option(
     """
     # A path's payoff jumps as it crosses a barrier, which autograd would not see.
     with open_call(locals()) as call, torch.no_grad():
-        ladder, rmse = (
-            requested_levels(rmse, levels, particles),
-            None if rmse is None else as_rmse(rmse),
-        )
+        ladder = requested_levels(rmse, levels, particles)
+        rmse = None if rmse is None else as_rmse(rmse)
         contract = Contract.of(strike, lower, upper, price)
         blank = calendar(model, dates, step, dtype)
         plain = call.problem(model, blank, no_potential)

@@ -211,12 +211,8 @@ class _Sweep:
             order, own = (~living[kept]).argsort(1, kind="stable"), np.arange(living.shape[1])
             donors = np.take_along_axis(order, own % living[kept].sum(1, keepdims=True), 1)
             place = self._index(kept[:, None]), self._index(donors)
-            entries, rows, states, weights = (
-                entries[kept],
-                rows[kept],
-                states[place],
-                weights[place],
-            )
+            entries, rows = entries[kept], rows[kept]
+            states, weights = states[place], weights[place]
         ancestors = systematic(weights, self.generator)
         return entries, rows, states.gather(-2, ancestors[..., None].expand_as(states))
 
@@ -243,10 +239,8 @@ class _Sweep:
         predictor, size = self.predictor, x.shape[1] * x.shape[2]
         data, jitter = self.series.values[place].to(x.dtype), predictor.jitter[place]
         y, missing = data.nan_to_num(FILLER), data.isnan()
-        seed, traits = (
-            seeds.derive(self.seed, self.turn, "draws"),
-            predictor.mapper.traits(ahead, x),
-        )
+        seed = seeds.derive(self.seed, self.turn, "draws")
+        traits = predictor.mapper.traits(ahead, x)
         draws, points = predictor.mapper(
             marginals.draws_and_points, ahead, x, y, seed=seed, at_once=traits.draws_mapped
         )

@@ -169,10 +169,8 @@ def _held(
     proposals. The proposal density enters the acceptance ratio of those, but not of the walk.
     """
     count, steps = len(log_densities), log_densities.shape[1] - 1
-    log_uniform, accepted = (
-        -rng.standard_exponential((steps, count)),
-        np.empty((count, steps), bool),
-    )
+    log_uniform = -rng.standard_exponential((steps, count))
+    accepted = np.empty((count, steps), bool)
     with np.errstate(invalid="ignore"):  # A point where both densities are 0 is rejected anyway.
         log_weights = log_densities - log_kernels
         accepted[:, 0] = log_densities[:, 1] - log_densities[:, 0] > log_uniform[0]

@@ -135,9 +135,8 @@ class Sum:
             summed = (squares.variance < squares.terms[-1].side_variance(0)) & (
                 squares.mean > np.square(self.mean - finest.means[0])
             )
-        return draws[signed != 0], np.where(summed, signed[:, None], finest_only[:, None])[
-            signed != 0
-        ]
+        weights = np.where(summed, signed[:, None], finest_only[:, None])
+        return draws[signed != 0], weights[signed != 0]
 
 
 def standard_deviation(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:

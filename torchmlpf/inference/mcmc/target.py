@@ -89,14 +89,10 @@ class Target(Batches):
         params, log_prior = self.parameters(z)
         rows = np.zeros((len(z), self.width(rung)))
         rows[:, :ACCEPTED], rows[:, self.point] = log_prior[:, None], z
-        inside, size = (
-            np.flatnonzero(log_prior > -math.inf),
-            max(1, PIECE // self.numbers_held(rung)),
-        )
-        if self.runner.ranks.size > 1 and len(inside):
-            size = math.ceil(
-                len(inside) / self.runner.ranks.count_jobs(math.ceil(len(inside) / size))
-            )
+        inside = np.flatnonzero(log_prior > -math.inf)
+        ranks, size = self.runner.ranks, max(1, PIECE // self.numbers_held(rung))
+        if ranks.size > 1 and len(inside):
+            size = math.ceil(len(inside) / ranks.count_jobs(math.ceil(len(inside) / size)))
 
         def fill(job: tuple[int, Rung, int]) -> np.ndarray:
             first = job[0]
@@ -119,9 +115,7 @@ class Target(Batches):
 
         jobs = [(first, rung, seed) for first in range(0, len(inside), size)]
         if jobs:
-            rows[inside] = np.concatenate(
-                [*self.runner.ranks.share(jobs, fill, self.runner.budget)]
-            )
+            rows[inside] = np.concatenate([*ranks.share(jobs, fill, self.runner.budget)])
         return rows.reshape(*shape, -1)
 
     def _filter(
