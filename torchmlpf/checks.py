@@ -255,10 +255,9 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def tensors_in(value: Any) -> Iterator[torch.Tensor]:
-    """Yield the tensors in nested lists, tuples and dictionaries."""
-    if isinstance(value, torch.Tensor):
-        yield value
-    elif isinstance(value, (list, tuple, dict)):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(part)
+def tensors_in(value: Any) -> list[torch.Tensor]:
+    """List the tensors in nested lists, tuples and dictionaries."""
+    if not isinstance(value, (list, tuple, dict)):
+        return [value] if isinstance(value, torch.Tensor) else []
+    parts = value.values() if isinstance(value, dict) else value
+    return [tensor for part in parts for tensor in tensors_in(part)]

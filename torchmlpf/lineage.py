@@ -45,7 +45,7 @@ class Lineage(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
-        outputs = list(tensors_in(args[0] if name == "__setitem__" else result))
+        outputs = tensors_in(args[0] if name == "__setitem__" else result)
         if name in _LAYOUT_ONLY or not (outputs or name in _CONVERSIONS or name == "__bool__"):
             return result
         sources: set[int] = set()

@@ -119,7 +119,7 @@ class Tracer(QuietMode):
             return out
         if "empty" in name:
             return func(*args, **kwargs).zero_()
-        operands = list(tensors_in([*args, *kwargs.values()]))
+        operands = tensors_in([*args, *kwargs.values()])
         if not any(map(self.traced, operands)) or name.endswith("_like") or name.startswith("new_"):
             return func(*args, **kwargs)
         if func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags:
@@ -138,7 +138,7 @@ class Tracer(QuietMode):
             for index in filter(self.traced, operands[1:]):
                 index.zero_()
         result = args[0] if in_place else func(*args, **kwargs)
-        outs = list(tensors_in(result))
+        outs = tensors_in(result)
         values = RULES[name](Operation(self, name, func, outs[0]), *args, **kwargs)
         for out, part in zip(outs, values if len(outs) > 1 else [values], strict=True):
             self.write(out, part, keep=in_place)

@@ -172,7 +172,7 @@ def held_tensors(result: Any) -> list[Tensor]:
         result = [part for name, part in vars(result).items() if name != "_inv" or inverse]
     if isinstance(result, (list, tuple)):
         return [tensor for part in result for tensor in held_tensors(part)]
-    return list(tensors_in(result)) if isinstance(result, dict) else []
+    return tensors_in(result) if isinstance(result, dict) else []
 
 
 def _kept(

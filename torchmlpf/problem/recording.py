@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -58,34 +59,40 @@ class _Recorder(QuietMode):
         for tensor in tensors:
             self._varying.setdefault(_storage(tensor), (len(self._varying), tensor))
 
-    def varies(self, value: Any) -> bool:
-        return any(_storage(tensor) in self._varying for tensor in tensors_in(value))
+    def varies(self, tensors: Iterable[Tensor]) -> bool:
+        return not self._varying.keys().isdisjoint(map(_storage, tensors))
 
     def describe(self, value: Any) -> Any:
         if isinstance(value, (list, tuple)):
-            return [self.describe(part) for part in value]
+            return list(map(self.describe, value))
         if not isinstance(value, Tensor):
             return value.type if isinstance(value, torch.device) else value
         if (known := self._varying.get(_storage(value))) is None:
-            return value.dtype, value.shape, contents(value)
-        return known[0], value.dtype, value.shape, value.stride(), value.storage_offset()
+            return value.dtype, *value.shape, contents(value)
+        return known[0], value.dtype, *value.shape, value.stride(), value.storage_offset()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.name()
-        if torch.Tag.nondeterministic_seeded in func.tags:
+        kwargs, (name, is_random, is_mutable) = kwargs or {}, _facts(func)
+        if is_random:
             self.is_whole = False  # This remains even if the model catches the error.
             raise RuntimeError("A random draw cannot be recorded.")
-        if not self.varies((args, kwargs)):
+        given = tensors_in((*args, *kwargs.values()))
+        if not self.varies(given):
             return func(*args, **kwargs).zero_() if "empty" in name else func(*args, **kwargs)
-        self.entries.append((name, self.describe([args, *kwargs.items()])))
-        if (
-            func._schema.is_mutable
-        ):  # It may write into a part of a constant, whose rest counts too.
-            self.entries += [_whole(t) for t in tensors_in((args, kwargs)) if not self.varies(t)]
+        self.entries.append((name, self.describe((*args, *kwargs.items()))))
+        if is_mutable:  # It may write into a part of a constant, whose rest counts too.
+            self.entries += [_whole(tensor) for tensor in given if not self.varies([tensor])]
         result = func(*args, **kwargs)
-        self._note(tensors_in(result))
-        self.is_whole &= result is None or self.varies(result)
+        self._note(made := tensors_in(result))
+        self.is_whole &= result is None or bool(made)
         return result
+
+
+@functools.cache
+def _facts(operation: Any) -> tuple[str, bool, bool]:
+    """Return an operation's name, whether it draws random numbers, and whether it writes."""
+    is_random = torch.Tag.nondeterministic_seeded in operation.tags
+    return operation.name(), is_random, operation._schema.is_mutable
 
 
 def _storage(tensor: Tensor) -> int:
@@ -108,5 +115,6 @@ class _Exits(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name in EXITS or name in FROM_LISTS:
             lists = [part for part in (*args, *kwargs.values()) if isinstance(part, (list, tuple))]
-            self.recorder.is_whole &= not self.recorder.varies(args if name in EXITS else lists)
+            read = tensors_in(args if name in EXITS else lists)
+            self.recorder.is_whole &= not self.recorder.varies(read)
         return func(*args, **kwargs)
