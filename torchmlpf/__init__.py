@@ -5,7 +5,8 @@ import sys
 from . import models, stored
 from .data.covariate import Covariate
 from .data.events import Events
-from .data.observations import Observations, ObservedPath
+from .data.observations import Observations
+from .data.paths import ObservedPath
 from .errors import BudgetError, DivergenceError, FilterWarning, NotFusable, RankError
 from .filters.barrier.call import barrier_option
 from .filters.convergence import convergence

@@ -22,7 +22,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 from torch.nn.utils import parametrize
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 from . import ambient
 
@@ -163,7 +163,32 @@ def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
 
 
 class QuietMode(TorchDispatchMode):
-    """This is the base of the library's dispatch modes, which run within `uncompiled` calls."""
+    """This is the base of the library's dispatch modes, which run within `uncompiled` calls.
+
+    A mode sets flags of torch's that all threads share, and on leaving restores what it found. So
+    modes in several threads could leave them set. Here the first to enter sets them for all, and
+    the last to leave restores them.
+    """
+
+    _lock, _users = threading.Lock(), 0
+    _holder = TorchDispatchMode()
+
+    def __enter__(self: T) -> T:
+        with QuietMode._lock:
+            if QuietMode._users == 0:
+                QuietMode._holder.__enter__()
+                _pop_mode()
+            QuietMode._users += 1
+        _push_mode(self)  # type: ignore[arg-type]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _pop_mode()
+        with QuietMode._lock:
+            QuietMode._users -= 1
+            if QuietMode._users == 0:
+                _push_mode(QuietMode._holder)
+                QuietMode._holder.__exit__(None, None, None)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -222,6 +247,8 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def finite_number(name: str, value: Any) -> float:
     """Return `value` as a `float`, and refuse it unless it is finite."""
+    if isinstance(value, torch.Tensor):
+        refuse_gradient(name, value)
     try:
         number = math.nan if isinstance(value, (str, bool, np.timedelta64)) else float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):
@@ -253,6 +280,23 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, but is {value!r}.")
     return value
+
+
+def as_tensor(value: Any, dtype: torch.dtype | None = None, device: Any = None) -> torch.Tensor:
+    """Do as `torch.as_tensor`, but also take a pandas Series and a reversed or read-only array."""
+    is_array = hasattr(value, "__array__") and not isinstance(value, torch.Tensor)
+    numbers = np.array(value, order="C") if is_array else value
+    return torch.as_tensor(numbers, dtype=dtype, device=device)
+
+
+def refuse_gradient(name: str, value: Any) -> None:
+    """Refuse a tensor that needs a gradient, where it is about to become plain numbers."""
+    if torch.is_grad_enabled() and any(part.requires_grad for part in tensors_in(value)):
+        raise ValueError(
+            f"{name} cannot have a gradient, but requires one, which would come out wrong. Detach "
+            "it. To learn the pace of a clock, multiply the drift by a parameter, and the "
+            "diffusion by its square root."
+        )
 
 
 def tensors_in(value: Any) -> list[torch.Tensor]:

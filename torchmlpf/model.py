@@ -25,6 +25,8 @@ _DERIVED = "_torchmlpf_derived"  # the attribute of a model that holds its `deri
 
 
 def _is_numeric(value: Any) -> bool:
+    if type(value).__name__ == "Series":  # pandas is optional, and so is not imported.
+        return np.asarray(value).dtype.kind in "iuf"
     return isinstance(value, (numbers.Real, Tensor, np.ndarray)) and not isinstance(value, bool)
 
 
@@ -72,12 +74,14 @@ class Diffusion(nn.Module):
         noise_type: `"diagonal"`, or `"general"` if `diffusion` returns a matrix.
         state_names: a name for each component of the state, for plots, tables and messages.
         accumulators: the names or indices of the components that go back to 0 after every row of
-            data, missing or not, such as the new cases since the last report.
+            data, missing or not, such as the new cases since the last report. In a dictionary
+            such as `{"catch": 1}`, each restarts only after the rows in which that column is
+            observed, or with `None` after every row.
     """
 
     noise_type: str = "diagonal"
     state_names: Sequence[str] | None = None
-    accumulators: Sequence[str | int] = ()
+    accumulators: Sequence[str | int] | Mapping[Any, int | None] = ()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -211,7 +215,7 @@ def as_parameter(name: str, value: Any) -> Tensor:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        array = np.array(value, dtype=np.float64)
+        array = np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise TypeError(
             f"The parameter {name} must be a number, a tensor or an nn.Parameter, but is {value!r}."

@@ -45,7 +45,7 @@ def test_writing_into_the_state_is_refused(fault):
 
 
 def test_a_random_weight_is_not_mistaken_for_mixing():
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(), pytest.warns(ml.FilterWarning, match="draws random numbers"):
         result = run(log_potential=lambda self, t, previous, x, y: 0.1 * torch.rand_like(x))
     assert result.engine == "torch" and 0 < result.log_likelihood < 0.2
 

@@ -236,8 +236,10 @@ def test_a_parameter_read_as_a_number_is_refused(members):
 
 def test_steps_that_do_not_repeat_are_refused():
     model = learning("theta", diffusion=lambda self, t, x: self.sigma * torch.rand(()))
+    with pytest.warns(ml.FilterWarning, match="draws random numbers"):
+        found = value(model)
     with pytest.raises(RuntimeError, match="came out differently"):
-        value(model).backward()
+        found.backward()
 
 
 def test_second_and_forward_derivatives_are_refused():

@@ -40,7 +40,8 @@ def close_figures():
 
 
 def run(call, model=None, **options):
-    data = [ml.Observations(Y, dt=0.5), ml.Observations(pd.Series(Y[:3], DAYS), unit="2D")]
+    dated = ml.Observations(pd.Series(Y[:3], DAYS), unit="2D", t0=-0.5)
+    data = [ml.Observations(Y, dt=0.5), dated]
     result = CALLS[call](model or Named(), data, engine="torch", seed=0, **options)
     data.clear()  # The result must not depend on the caller's list.
     return result

@@ -143,7 +143,10 @@ def test_data_and_modules_work_in_todays_calls(release, name):
             value = ml.Observations(ROWS, dt=0.5, t0=0.0, params={"rain": value})
         return ml.particle_filter(write.Forced(), [value, value], 1, **QUICK).log_likelihood
 
-    assert torch.equal(estimate(load(release, name)), estimate(todays()[name]))
+    old, new = load(release, name), todays()[name]
+    if name == "dated":  # It keeps the start and the step that its release gave it.
+        new = ml.Observations(new.values, new.index, unit="1D", t0=-1, step=1)
+    assert torch.equal(estimate(old), estimate(new))
 
 
 @each("online")

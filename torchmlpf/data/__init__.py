@@ -1,5 +1,6 @@
 """The data that a filter takes, how they are read, and the time grid that is laid over them."""
 
-from .observations import Observations, ObservedPath
+from .observations import Observations
+from .paths import ObservedPath
 
 __all__ = ["Observations", "ObservedPath"]

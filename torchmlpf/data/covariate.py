@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import checking, latest_span, one_of, uncompiled
+from ..checks import checking, latest_span, one_of, refuse_gradient, uncompiled
 from . import dates, reading
 
 _reads: ContextVar[list[tuple[Covariate, Tensor]] | None] = ContextVar("reads", default=None)
+_in_step = ContextVar("in_step", default=False)
 
 
 @contextmanager
@@ -26,6 +27,16 @@ def covariate_reads() -> Iterator[list[tuple[Covariate, Tensor]]]:
         yield reads
     finally:
         _reads.reset(token)
+
+
+@contextmanager
+def within_a_step() -> Iterator[None]:
+    """Read covariates just after the given time, as a step that begins there has to."""
+    token = _in_step.set(True)
+    try:
+        yield
+    finally:
+        _in_step.reset(token)
 
 
 def is_watched() -> bool:
@@ -44,8 +55,9 @@ class Covariate(nn.Module):
             `t0`.
         values: one row per time, of shape `(n,)` or `(n, k)`. One column broadcasts against the
             state; `k` columns come out along the last axis.
-        interpolation: `"linear"`, or `"previous"` for a value that holds until the next time.
-            The time steps stop wherever such a value changes.
+        interpolation: `"linear"`; `"previous"` for a value that holds until the next time; or
+            `"next"` for one that has held since the time before it. The time steps stop wherever
+            a held value changes.
         unit, origin: for dates, the length of one unit of time and the date of time 0, as in
             `Observations`. They must be those of the data.
     """
@@ -63,7 +75,8 @@ class Covariate(nn.Module):
         origin: Any = None,
     ) -> None:
         super().__init__()
-        self.interpolation = one_of("interpolation", interpolation, ("linear", "previous"))
+        self.interpolation = one_of("interpolation", interpolation, ("linear", "previous", "next"))
+        refuse_gradient("times", times)
         if dates.is_dated(times):
             times, _, self._clock = dates.read_dates(times, unit, None, origin)
         if getattr(values, "requires_grad", False):
@@ -132,12 +145,17 @@ class Covariate(nn.Module):
         row, after, inside = self._locate(self._copies[t.device], at + rounding, at - rounding)
         columns = torch.arange(values.shape[1], device=t.device)
         value = values[row, columns]
-        if self.interpolation == "linear":
+        if self.interpolation == "next" and _in_step.get():
+            value = values[after, columns]
+        elif self.interpolation != "previous":
             # A time that is a row's but for rounding gets exactly that row, which may be a count.
             since = at - times[row]
             between = (after > row) & (since > rounding + times[row] - starts[row])
-            share = torch.where(between, since / (times[after] - times[row]), 0.0)
-            value = value + share * (values[after, columns] - value)
+            if self.interpolation == "next":
+                value = torch.where(between, values[after, columns], value)
+            else:
+                share = torch.where(between, since / (times[after] - times[row]), 0.0)
+                value = value + share * (values[after, columns] - value)
         return torch.where(inside, value, torch.nan).to(t.dtype), inside
 
     def _locate(
@@ -159,8 +177,9 @@ class Covariate(nn.Module):
 
     @property
     def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of `_rows` whose values differ from the row before."""
-        changes = np.append(False, np.diff(self._table[2].numpy(), axis=0).any(1))
+        """Those of `_rows` at which a held value changes."""
+        changes: Any = np.diff(self._table[2].numpy(), axis=0).any(1)
+        changes = np.insert(changes, len(changes) if self.interpolation == "next" else 0, False)
         times, slack = self._rows
         return times[changes], slack[changes]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ def is_dated(times: Any) -> bool:
     """Return whether `times` holds dates, periods or durations rather than plain numbers."""
     if isinstance(times, Tensor):
         return False
+    times = _listed(times)
     dtype = getattr(times, "dtype", None)
     if getattr(dtype, "kind", "") in ("M", "m") or str(dtype).startswith("period"):
         return True
@@ -38,7 +40,7 @@ def as_stamps(times: Any) -> Any:
     except ImportError:
         raise ImportError("Dates need pandas. Install it, or give the times as numbers.") from None
 
-    index = pandas.Index(times)
+    index = pandas.Index(_listed(times))
     if isinstance(index, pandas.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "Mm" and not isinstance(index.dtype, pandas.ArrowDtype):
@@ -49,7 +51,32 @@ def as_stamps(times: Any) -> Any:
     zoned = {_has_zone(row, entry) for row, entry in enumerate(entries) if not pandas.isna(entry)}
     if len(zoned) > 1:
         raise ValueError("Some dates have a time zone and some have none. Give all or none one.")
-    return pandas.to_datetime(entries, format="ISO8601", utc=True in zoned).rename(index.name)
+    stamps = pandas.to_datetime(entries, format="ISO8601", utc=True in zoned).rename(index.name)
+    if True not in zoned:
+        return stamps
+    # Offsets may differ, as across a change of the clocks. The first is the nearest to `t0`.
+    return stamps.tz_convert(pandas.Timestamp(entries[stamps.notna().argmax()]).tzinfo)
+
+
+def _listed(times: Any) -> Any:
+    """Turn an array of Arrow or polars into a list if it has a zone, which NumPy would drop."""
+    if hasattr(times, "to_pylist"):
+        return times.to_pylist()
+    return times.to_list() if getattr(getattr(times, "dtype", None), "time_zone", None) else times
+
+
+def as_periods(times: Any) -> Any:
+    """Return dated `times` as a pandas index of periods, or `None` if they are instants."""
+    index = sys.modules["pandas"].Index(_listed(times))
+    return index if str(index.dtype).startswith("period") else None
+
+
+def elapsed(stamps: Any, origin: Any, unit: Any) -> Any:
+    """Return the time from `origin` to one stamp or to each of many, in multiples of `unit`."""
+    try:
+        return (stamps - origin) / unit
+    except (OverflowError, ValueError):  # A difference in nanoseconds spans only 292 years.
+        return (stamps.as_unit("us") - origin.as_unit("us")) / unit.as_unit("us")
 
 
 def as_text(stamp: Any) -> str:
@@ -84,6 +111,10 @@ class Clock:
     def agrees_with(self, other: Clock) -> bool:
         return bool(self.origin == other.origin and self.unit == other.unit)
 
+    def read(self, stamps: Any) -> np.ndarray:
+        """Return the model's time at each of `stamps`."""
+        return np.array(elapsed(stamps, self.origin, self.unit), dtype=np.float64)
+
     def __str__(self) -> str:
         return f"units of {self.unit} from {self.origin}"
 
@@ -96,8 +127,8 @@ def read_dates(times: Any, unit: Any, t0: Any, given: Any) -> tuple[np.ndarray, 
     stamps, length = as_stamps(times), _length(unit)
     origin = stamps[0] if given is None else _like("origin", given, stamps[0])
     if isinstance(t0, (str, *_DATED)) or type(t0).__name__ == "Period":
-        t0 = (_like("t0", t0, origin) - origin) / length
-    clock = np.array((stamps - origin) / length, dtype=np.float64)
+        t0 = elapsed(_like("t0", t0, origin), origin, length)
+    clock = np.array(elapsed(stamps, origin, length), dtype=np.float64)
     near_epoch = stamps.dtype.kind == "M" and str(stamps[-1]).startswith("1970-01-01 00:")
     if near_epoch and 0 < clock[-1] - clock[0] < 1e-4 * len(clock):
         warn(
@@ -120,7 +151,7 @@ def refuse_for_numbers(first: float, **options: Any) -> None:
 
 def in_days(stamps: Any) -> np.ndarray:
     """Return the days that have elapsed since the first of `stamps`."""
-    return np.array((stamps - stamps[0]).total_seconds()) / 86400
+    return np.array(elapsed(stamps, stamps[0], _length("1D")))
 
 
 def _like(name: str, value: Any, stamp: Any) -> Any:
@@ -132,7 +163,8 @@ def _like(name: str, value: Any, stamp: Any) -> Any:
             found = found.tz_localize(stamp.tzinfo)
         if found != found:
             raise ValueError
-        return stamp + (found - stamp)
+        elapsed(found, stamp, _length("1D"))  # This raises if the two are not of one kind.
+        return found.tz_convert(stamp.tzinfo) if getattr(stamp, "tzinfo", None) else found
     except (TypeError, ValueError, AttributeError):
         number = "a number, or " if name == "t0" else ""
         raise ValueError(

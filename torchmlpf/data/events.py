@@ -97,7 +97,7 @@ def require_events(events: Any) -> None:
 def event_times(
     events: Any, knots: np.ndarray, clock: dates.Clock | None, precision: float, step: float
 ) -> np.ndarray:
-    """Return the times of `events` on a series' clock, and refuse one outside its span.
+    """Return the times of `events` on a series' clock, and refuse one before its start.
 
     Args:
         knots: the series' starting time, and then the times of its rows.
@@ -113,7 +113,7 @@ def event_times(
                 "numbers too, or give the data their dates."
             )
         try:
-            times = np.array((times - clock.origin) / clock.unit, dtype=np.float64)
+            times = clock.read(times)
         except TypeError:
             raise ValueError(
                 f"The first event is at {times[0]}, but the data count their time in {clock}. Give "
@@ -121,13 +121,10 @@ def event_times(
             ) from None
     require_resolved(times, events._precision, max(step, float(np.median(np.diff(knots)))))
     times = snapped(times, knots, max(precision, events._precision))
-    outside = (times < knots[0]) | (times > knots[-1])
-    if outside.any():
-        early = times[outside.argmax()] < knots[0]
+    if len(times) and times[0] < knots[0]:
         raise ValueError(
-            f"Event {outside.argmax()} is at time {times[outside.argmax()]:.12g}, but the series "
-            f"runs from t0={knots[0]:.12g} to {knots[-1]:.12g}. Drop it, or "
-            + ("give an earlier t0." if early else "add a missing row after it.")
+            f"Event 0 is at time {times[0]:.12g}, but the series runs from t0={knots[0]:.12g} to "
+            f"{knots[-1]:.12g}. Drop it, or give an earlier t0."
         )
     return times
 

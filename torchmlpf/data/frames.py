@@ -40,11 +40,15 @@ def check_columns(table: Any, values: np.ndarray) -> None:
 
 
 def column_names(table: Any) -> tuple[str, ...] | None:
-    """Return the names of a table's columns, or `None` if pandas has only numbered them."""
+    """Return the names of a table's columns, or `None` if pandas has only numbered them.
+
+    Columns that share a name get their numbers too.
+    """
     labels = list(table.columns) if table.ndim == 2 else [table.name]
     if labels == [None] or labels == list(range(len(labels))):
         return None
-    return tuple(str(label).strip() for label in labels)
+    names = [str(label).strip() for label in labels]
+    return tuple(f"{n}[{j}]" if names.count(n) > 1 else n for j, n in enumerate(names))
 
 
 def rows_to_keep(index: Any, values: np.ndarray) -> np.ndarray:

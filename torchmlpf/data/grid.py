@@ -23,6 +23,8 @@ class TimeGrid:
         first_segment: `(T + 1,)`, the segment with which each interval begins, and lastly `K`.
         unsplit: the grid with one segment to each interval, if this one was made from it.
         events: `(B, K)`, the number of the event with which each segment begins, or -1.
+        restarts: `(B, K, A)`, which of a model's `A` accumulators go back to 0 as each segment
+            begins, before any event. They are laid out last, once all the stops are known.
     """
 
     knots: np.ndarray
@@ -30,6 +32,7 @@ class TimeGrid:
     first_segment: np.ndarray
     unsplit: TimeGrid | None = None
     events: np.ndarray | None = None
+    restarts: np.ndarray | None = None
 
     def segments(self, row: int) -> range:
         """Return the segments of the interval that ends at this row."""
@@ -38,14 +41,14 @@ class TimeGrid:
     def select(self, index: np.ndarray) -> TimeGrid:
         """Return the grid of the series at `index`, which may repeat."""
         unsplit = self.unsplit and self.unsplit.select(index)
-        events = None if self.events is None else self.events[index]
-        return TimeGrid(self.knots[index], self.steps[index], self.first_segment, unsplit, events)
+        own = (None if part is None else part[index] for part in (self.events, self.restarts))
+        return TimeGrid(self.knots[index], self.steps[index], self.first_segment, unsplit, *own)
 
     def with_events(self, times: np.ndarray) -> TimeGrid:
         """Split a grid of one segment to each interval, so that a segment begins at each event.
 
         `times` is `(B, E)`, padded with infinity. An event at a row's time comes after that row,
-        and so one at the last row has no segment.
+        and so one at the last row, or later, has no segment.
         """
         first, end = _below(times, self.knots[:, :-1]), _below(times, self.knots[:, 1:])
         leading = np.take_along_axis(times, first.clip(max=times.shape[1] - 1), 1)

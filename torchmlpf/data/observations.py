@@ -1,7 +1,8 @@
-"""A filter takes its data as observations at given times, or as a continuously observed path."""
+"""Observations are rows of data at given times."""
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import finite_number, positive_number, uncompiled
+from ..checks import finite_number, positive_number, refuse_gradient, uncompiled
 from ..errors import warn
 from ..model import as_parameter
 from . import dates, frames, reading
@@ -44,12 +45,13 @@ class Observations:
         times: one time per row, never falling. The default is the index of a pandas object.
         dt: in place of `times`, an even spacing: the times are `t0 + dt, t0 + 2 dt, ...`.
         t0: when the model starts. By default 0 with `dt`, else the first time less the median gap.
-        step: the longest time step of level 0. By default, the median gap.
+            Rows without any value count for neither.
+        step: the longest time step of level 0. By default, that median gap.
         unit: the length of one unit of the model's time, such as `"1D"`, when the times are
             dates.
         origin: the date of time 0; by default, the first date. Series and covariates that are
             given the same `origin` and `unit` share one clock.
-        events: known changes of the state, such as doses, between `t0` and the last row.
+        events: known changes of the state, such as doses, from `t0` on.
         params: this series' own values of the model's parameters, by name: numbers, tensors or
             `Covariate`s.
 
@@ -64,6 +66,10 @@ class Observations:
     _clock: dates.Clock | None = None
     _columns: tuple[str, ...] | None = None
     _precision = 2.0**-52
+    _digits: Tensor | None = None  # the values with all their digits, which a list may have lost
+    _periods: Any = None  # the period of each row, if the times are periods
+    _has_own_start = _has_own_step = True
+    _fits_tables = True  # whether times that came in float32 may be moved onto a covariate's
 
     @uncompiled
     def __init__(
@@ -79,7 +85,7 @@ class Observations:
         events: Events | None = None,
         params: Mapping[str, Any] | None = None,
     ) -> None:
-        self.values = reading.read_values(values)
+        self.values, self._digits = reading.read_values(values)
         self.index = getattr(values, "index", None) if reading.is_pandas(values) else None
         if self.index is not None:
             frames.check_columns(values, self.values.numpy())
@@ -87,12 +93,15 @@ class Observations:
         if self.index is not None and times is None:
             kept = frames.rows_to_keep(self.index, self.values.numpy())
             if kept.any() and not kept.all():
-                self.values, self.index = self.values[kept], self.index[kept]
+                self.values, self._digits = self.values[kept], self._digits[kept]
+                self.index = self.index[kept]
         step = None if step is None else positive_number("step", step)
         if dt is None:
             clock, t0, precision = self._given_times(times, t0, unit, origin)
-            gaps = np.diff(clock)
-            gap = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else step
+            seen = clock if self.values.is_meta else clock[self._is_seen()]
+            gap = _median_gap(seen) or _median_gap(clock) or step
+            self._has_own_start, self._has_own_step = t0 is not None, step is not None
+            t0 = _default_start(clock, seen, gap, precision) if t0 is None else t0
         else:
             if times is not None or unit is not None:
                 raise ValueError("Expected either dt or times (with unit for dates), but got both.")
@@ -104,13 +113,6 @@ class Observations:
             finite_number("the last time", t0 + gap * len(self.values))
             clock = t0 + gap * np.arange(1, len(self.values) + 1)
 
-        if t0 is None:
-            if gap is None:
-                raise ValueError(
-                    f"All observations are at time {clock[0]:g}, so there is no gap to place the "
-                    "start by. Give t0, the time at which the model starts."
-                )
-            t0 = clock[0] - gap
         self.t0 = finite_number("t0", t0)
         if self.t0 > clock[0]:
             if self.t0 - clock[0] > precision * abs(self.t0):
@@ -128,9 +130,37 @@ class Observations:
         self.step = step or gap
         self.times = torch.from_numpy(clock)
         self._steps = count_steps(np.concatenate([[self.t0], clock]), self.step, precision)
+        if step is None and dt is None:
+            _warn_of_bursts(seen, gap)
         self.events, self._precision = events, precision
         self.params = {} if params is None else _own_params(params)
         self._event_times()
+
+    def _is_seen(self) -> np.ndarray:
+        """Tell which rows have any value. The others only ask for a forecast or a curve."""
+        return ~self.values.isnan().all(-1).cpu().numpy()
+
+    def _as_totals(self) -> tuple[Observations, np.ndarray]:
+        """Return the rows at the ends of their periods, and the times at which those begin."""
+        assert self._clock is not None
+        ends = self._clock.read((self._periods + 1).to_timestamp())
+        twin, starts = copy.copy(self), self.times.numpy()
+        if not self._has_own_start:
+            first = starts[0 if self.values.is_meta else self._is_seen().argmax()]
+            twin.t0 = float(first if first <= ends[0] else starts[0])
+        twin.times, twin._periods = torch.from_numpy(ends), None
+        twin._steps = count_steps(np.append(twin.t0, ends), self.step)
+        return twin, starts
+
+    def _in_first_layout(self) -> Observations:
+        """Return the data as older checkpoints had them, with defaults that count empty rows."""
+        twin, clock = copy.copy(self), self.times.numpy()
+        if gap := _median_gap(clock):
+            twin.t0 = self.t0 if self._has_own_start else float(clock[0] - gap)
+            twin.step = self.step if self._has_own_step else gap
+        twin._steps = count_steps(np.append(twin.t0, clock), twin.step, self._precision)
+        twin._periods, twin._fits_tables, twin._has_own_start = None, False, True
+        return twin
 
     @functools.cached_property
     def _dates(self) -> Any:
@@ -163,6 +193,7 @@ class Observations:
                     "spaced rows, or times, or a pandas object whose index holds the times."
                 )
             times = self.index
+        refuse_gradient("times", times)
         if np.ndim(times) == 0:
             raise ValueError(
                 f"times must hold one time per row, but is {times!r}. Did you mean dt?"
@@ -179,6 +210,7 @@ class Observations:
             clock, t0, self._clock = dates.read_dates(stamps, unit, t0, origin)
             reading.require_ordered(clock, stamps)
             dates.warn_if_swapped(stamps)
+            self._periods = dates.as_periods(times)
             self.index = self.index if times is self.index else stamps
             return clock, t0, 2.0**-52
         clock, precision = reading.read_times(times)
@@ -202,6 +234,44 @@ class Observations:
         )
 
 
+def _median_gap(times: np.ndarray) -> float | None:
+    gaps = np.diff(times)
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else None
+
+
+def _default_start(
+    clock: np.ndarray, seen: np.ndarray, gap: float | None, precision: float
+) -> float:
+    """Place the start one `gap` before the first of the times that were `seen`, if that can be."""
+    if gap is None:
+        raise ValueError(
+            f"All observations are at time {clock[0]:g}, so there is no gap to place the start "
+            "by. Give t0, the time at which the model starts."
+        )
+    start = (seen if len(seen) else clock)[0] - gap
+    fits = start <= clock[0] + 1e-9 * gap + 2 * precision * np.abs(clock).max()
+    start = min(start, clock[0]) if fits else clock[0] - gap
+    if not fits or (len(seen) and _median_gap(seen) is None and _median_gap(clock)):
+        warn(
+            f"The model starts at {start:.12g}, where it would not without the rows that have no "
+            "values, so they change the likelihood. Give t0, the time at which the model starts."
+        )
+    return start
+
+
+def _warn_of_bursts(times: np.ndarray, gap: float) -> None:
+    """Warn if the median `gap` is so short that it takes ten times the steps of the mean one."""
+    if _median_gap(times) is not None:
+        mean = float(np.ptp(times)) / (len(times) - 1)
+        factor = count_steps(times, gap).sum() / count_steps(times, mean).sum()
+        if factor >= 10:
+            warn(
+                f"The rows come in bursts, so their median gap, {gap:.3g}, makes {factor:,.0f} "
+                f"times as many time steps as step={mean:.3g} would. Give the step that suits the "
+                "model; each row keeps its own time."
+            )
+
+
 def _own_params(params: Any) -> dict[str, Tensor | Covariate]:
     if not hasattr(params, "items"):
         raise TypeError(f"params must map names to values, but is a {type(params).__name__}.")
@@ -209,88 +279,3 @@ def _own_params(params: Any) -> dict[str, Tensor | Covariate]:
         name: value if isinstance(value, Covariate) else as_parameter(name, value)
         for name, value in params.items()
     }
-
-
-class ObservedPath:
-    """This class holds a path of `dY = sensor(t, X) dt + scale dB` on an even grid from time 0.
-
-    Args:
-        values: the cumulative `Y`, of shape `(n + 1,)` or `(n + 1, k)`, with `Y_0` first. NaN is
-            refused.
-        dt: the spacing of the fine grid on which the path was recorded.
-        step: the time step of level 0, a whole multiple of `dt`. Results and resampling come once
-            per `step`. Rows after the last whole step are dropped, with a warning.
-        scale: the size of the observation noise, one number or one per component.
-
-    Attributes:
-        times: the ends of the whole steps, of shape `(T,)`, in float64 on the CPU.
-        max_level: the finest level whose steps lie on the grid, which is the number of times that 2
-            divides `step / dt`. A finer one is refused.
-    """
-
-    t0 = 0.0
-    index = events = _clock = None
-    _columns: tuple[str, ...] | None = None
-    params: Mapping[str, Any] = MappingProxyType({})
-
-    @uncompiled
-    def __init__(self, values: Any, dt: float, step: float = 1.0, *, scale: Any = 1.0) -> None:
-        self.values = reading.read_values(values)
-        if reading.is_pandas(values) and hasattr(values, "index"):
-            frames.check_columns(values, self.values.numpy())
-            frames.check_even(values.index)
-            self._columns = frames.column_names(values)
-        self.dt, self.step = positive_number("dt", dt), positive_number("step", step)
-        if not self.values.is_meta and self.values.isnan().any():
-            row = int(self.values.isnan().any(-1).nonzero()[0])
-            raise ValueError(
-                f"A path must be complete, but row {row} holds NaN. Cut the path there, or use "
-                "Observations, which allows missing values."
-            )
-        self._points = round(self.step / self.dt)
-        if self._points < 1 or abs(self._points * self.dt / self.step - 1) > 1e-6:
-            raise ValueError(
-                f"step must be a whole multiple of dt, but step / dt is {self.step / self.dt:.7g}. "
-                f"Choose a step that is dt times a power of two, such as {64 * self.dt:g}."
-            )
-        self.max_level = (self._points & -self._points).bit_length() - 1
-        whole, left = divmod(len(self.values) - 1, self._points)
-        if whole == 0:
-            raise ValueError(
-                f"A path needs at least {self._points + 1} rows to span one step of {self.step:g}, "
-                f"but has {len(self.values)}. Give a longer path or a smaller step."
-            )
-        if left:
-            warn(
-                f"The last {left} rows of the path do not fill a step of {self.step:g} and are "
-                f"dropped: results end at time {whole * self.step:g}. Y_0 must be the first row; "
-                "a smaller step uses more of the path."
-            )
-        self.scale = noise_scale(scale, self.values.shape[1])
-        self.times = self.step * torch.arange(1, whole + 1, dtype=torch.float64, device="cpu")
-        self._steps = np.ones(whole, dtype=np.int64)
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __repr__(self) -> str:
-        return (
-            f"ObservedPath(width {self.values.shape[1]}, to time {float(self.times[-1]):g}, "
-            f"dt={self.dt:g}, step={self.step:g})"
-        )
-
-
-def noise_scale(scale: Any, width: int) -> Tensor:
-    """Validate the scale of a path's noise, and return it as a float64 tensor `(width,)`."""
-    scales = torch.as_tensor(scale, dtype=torch.float64, device="cpu")
-    if scales.requires_grad:
-        raise ValueError(
-            "The scale of a path's noise has no gradient: paths of different scales have no "
-            "common likelihood. Estimate it from the squared increments, and pass a number."
-        )
-    if scales.shape not in ((), (1,), (width,)) or not ((scales > 0) & scales.isfinite()).all():
-        raise ValueError(
-            f"scale must be a positive number, or one for each of the {width} components, "
-            f"but is {scale!r}."
-        )
-    return scales.cpu().expand(width).clone()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import refuse_transforms
+from ..checks import refuse_gradient, refuse_transforms
 
 _UNREAL = (complex, np.timedelta64)  # Both count as a Number, but neither is a real number.
 
@@ -21,10 +21,11 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame, pandas.Index))
 
 
-def read_values(values: Any, name: str = "values") -> Tensor:
+def read_values(values: Any, name: str = "values") -> tuple[Tensor, Tensor]:
     """Copy `values` into a float tensor of shape `(T, k)`, with NaN for what is missing.
 
-    Float arrays keep their precision; lists, integers and booleans take torch's default dtype.
+    Float arrays keep their precision; lists, integers and booleans take torch's default dtype. The
+    second tensor has all the digits that came, and is the first one unless that has lost some.
     """
     if isinstance(values, (list, tuple)) and _stackable(values):
         values = torch.stack(values)
@@ -43,19 +44,25 @@ def read_values(values: Any, name: str = "values") -> Tensor:
             if len(table) == 0
             else f"{name} has no columns. If it came from a file, check the separator."
         )
-    if not table.is_floating_point():
-        exact = table.double()
-        table = exact if exact.abs().max() > 2**24 else exact.to(torch.get_default_dtype())
-    elif table.dtype != torch.float64:
-        table = table.float()
+    has_precision = table.is_floating_point() and (
+        hasattr(values, "__array__") or _has_masks(values)
+    )
     table = table.reshape(len(table), -1)
+    table = table.float() if table.is_floating_point() and table.itemsize <= 4 else table.double()
     if not table.is_meta and table.isinf().any():
         row = int(table.isinf().any(-1).nonzero()[0])
         raise ValueError(
             f"{name} must be finite, but row {row} is {table[row].tolist()}. "
             "Mark a missing value with NaN."
         )
-    return table
+    # The default dtype would round whole numbers beyond this.
+    if has_precision or (table.abs() > 2**24).any():
+        return table, table
+    return table.to(torch.get_default_dtype()), table
+
+
+def _has_masks(values: Any) -> bool:
+    return isinstance(values, (list, tuple)) and any(map(np.ma.isMaskedArray, values))
 
 
 def _stackable(rows: Sequence[Any]) -> bool:
@@ -70,13 +77,13 @@ def _from_other(values: Any, name: str) -> Tensor:
             for label, column in frame.items()
         ]
         return torch.from_numpy(np.stack(columns, -1) if columns else np.empty(frame.shape))
-    if isinstance(values, (list, tuple)) and any(map(np.ma.isMaskedArray, values)):
+    if _has_masks(values):
         values = np.ma.stack(values)  # np.array would drop the masks.
     if isinstance(values, np.ma.MaskedArray):
         array = _numbers(np.where(np.ma.getmaskarray(values), np.nan, values.data), name)
         return torch.from_numpy(array)
     try:
-        array = np.array(values)
+        array = np.asarray(values)
     except ValueError:
         lengths = [np.size(row) for row in values]
         row = next((i for i, n in enumerate(lengths) if n != lengths[0]), 0)
@@ -86,12 +93,7 @@ def _from_other(values: Any, name: str) -> Tensor:
         ) from None
     if array.dtype.kind in "US":
         array = np.array(values, dtype=object)
-    table = torch.from_numpy(_numbers(array, name))
-    if isinstance(values, np.ndarray) or not table.is_floating_point():
-        return table
-    # A list has no precision of its own, unless the default dtype would round its whole numbers.
-    large = bool((table.abs() > 2**24).any())
-    return table if large else table.to(torch.get_default_dtype())
+    return torch.from_numpy(_numbers(array, name))
 
 
 def _numbers(array: np.ndarray, where: str) -> np.ndarray:
@@ -131,14 +133,12 @@ def _reads_as_number(entry: Any) -> bool:
 
 def read_exactly(values: Any, name: str = "values") -> Tensor:
     """Read `values` as `read_values` does, but in float64 and with all the digits of a list."""
-    table = read_values(values, name)
-    if isinstance(values, (list, tuple)) and not _stackable(values):
-        table = read_values(np.array(values, dtype=object), name)
-    return table.double()
+    return read_values(values, name)[1].double()
 
 
 def read_times(times: Any) -> tuple[np.ndarray, float]:
     """Return numeric times in float64, and the relative precision of the dtype they came in."""
+    refuse_gradient("times", times)
     array = times.detach().cpu().numpy() if isinstance(times, Tensor) else np.asarray(times)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

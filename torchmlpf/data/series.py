@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .covariate import Covariate
 from .grid import TimeGrid, padded_times
-from .observations import Observations, ObservedPath
+from .observations import Observations
+from .paths import ObservedPath
 
 Data = Observations | ObservedPath | Sequence[Observations] | Sequence[ObservedPath]
 
@@ -56,8 +57,8 @@ class Series:
     dates: tuple[Any, ...] = ()
 
     @staticmethod
-    def of(data: Any) -> Series:
-        """Lay out the `data` of a call: one series, or a list of series of one kind."""
+    def of(data: Any, dtype: torch.dtype | None = None) -> Series:
+        """Lay out one series, or a list of series of one kind, for a run in `dtype`."""
         parts = parts_of(data)
         kind = ObservedPath if parts and isinstance(parts[0], ObservedPath) else Observations
         if not parts or not all(isinstance(part, kind) for part in parts):
@@ -74,6 +75,9 @@ class Series:
                     f"{mine.shape[1]} on {mine.device} and series 0 has {first.shape[1]} on "
                     f"{first.device}."
                 )
+        tables = [part.values for part in parts]
+        if dtype == torch.float64 or (not dtype and any(t.dtype == torch.float64 for t in tables)):
+            tables = list(map(_with_all_digits, parts))
         lengths = np.array([len(part.times) for part in parts])
         times = np.empty((len(parts), lengths.max() + 1))
         steps = np.zeros((len(parts), lengths.max()), dtype=np.int64)
@@ -85,13 +89,16 @@ class Series:
         grid = TimeGrid(times, steps, np.arange(times.shape[1]))  # one segment up to each row
         layout = times, grid, lengths, np.array([p.step for p in parts])
         if kind is Observations:
-            values = _padded([part.values for part in parts], torch.nan)
+            values = _padded(tables, torch.nan)
             dates = tuple(part._dates for part in parts)
             series = Series(*layout, values, dates=dates * any(d is not None for d in dates))
             return series._with_events(parts) if any(p.events for p in parts) else series
         finest = min(part.max_level for part in parts)
         scale = torch.stack([part.scale for part in parts]).to(parts[0].values.device)
-        grids = [p.values[: len(p) * p._points + 1 : p._points >> finest] for p in parts]
+        grids = [
+            table[: len(p) * p._points + 1 : p._points >> finest]
+            for p, table in zip(parts, tables, strict=True)
+        ]
         return Series(*layout, _padded(grids, 0.0).double() / scale[:, None], scale, finest)
 
     def _with_events(self, parts: list[Observations]) -> Series:
@@ -159,8 +166,9 @@ class Series:
         """Return a hash that is equal for equal data, in any process. Checkpoints store it."""
         digest = hashlib.sha256()
         tensors = [t.detach().cpu().numpy() for t in (self.values, self.scale) if t is not None]
-        steps = (self.grid.unsplit or self.grid).steps  # Where they stop depends on the model.
-        for array in (self.times, steps, self.lengths, self.step, *tensors, *self._own_inputs()):
+        grid = self.grid.unsplit or self.grid  # Where the steps stop depends on the model.
+        layout = grid.knots, grid.steps, self.lengths, self.step
+        for array in (*layout, *tensors, *self._own_inputs()):
             # A NaN has many bit patterns, and the data hold no infinity.
             array = np.where(np.isnan(array), np.inf, array).astype("<f8")
             digest.update(repr(array.shape).encode() + array.tobytes())
@@ -220,6 +228,17 @@ class Series:
         """Return `(B, n, k)`: the paths' `ΔY / scale` over each step of `level`."""
         assert self.max_level is not None
         return self.values[:, :: 1 << (self.max_level - level)].diff(dim=1)
+
+
+def _with_all_digits(part: Observations | ObservedPath) -> Tensor:
+    """Return the values of a series with the digits that came, unless they have changed since."""
+    values, digits = part.values, part._digits
+    if digits is None or digits.dtype == values.dtype or digits.shape != values.shape:
+        return values
+    if values.requires_grad:
+        return values
+    digits = digits.to(values.device)
+    return digits.where(digits.to(values.dtype) == values, values)
 
 
 def _padded(tables: list[Tensor], fill: float) -> Tensor:

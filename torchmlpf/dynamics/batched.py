@@ -20,7 +20,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import seeds
-from ..checks import checking, unchecked
+from ..checks import as_tensor, checking, unchecked
+from ..data.covariate import within_a_step
 from ..laws.densities import FILLER, law_at, log_density
 from ..laws.starts import from_tuple, is_standard, mapped_draw
 from ..laws.subclasses import draw, is_reparametrised
@@ -49,7 +50,8 @@ class Dynamics:
         potential: `(model, t, previous, x, y) -> log-weight`, in place of `model.observation`.
         reads_data: whether the weight depends on `y`, so that a missing row has none.
         calls_laws: whether a method other than the potential evaluates a law's density or CDF.
-        accumulators: the components that go back to 0 after every row.
+        accumulators: the components that go back to 0 where the grid's `restarts` say so.
+        columns: for each accumulator, the column of the data that it is tied to, if any.
         exact: the column and the component of each observation that has no noise.
         scalar_time: the coefficients of a jump model that need a `t` without axes.
     """
@@ -70,6 +72,7 @@ class Dynamics:
     accumulators: tuple[int, ...] = ()
     exact: tuple[tuple[int, int], ...] = ()
     scalar_time: frozenset[str] = frozenset()
+    columns: tuple[int | None, ...] = ()
 
     @property
     def general(self) -> bool:
@@ -152,7 +155,8 @@ class Dynamics:
                 return _by_particle(name, getattr(model, name), t, x, matrix)
             return _aligned(name, getattr(model, name)(t, x), x, matrix)
 
-        return self.evaluate(method, x, t) if guarded else self.apply(method, x, t)
+        with within_a_step():
+            return self.evaluate(method, x, t) if guarded else self.apply(method, x, t)
 
     def drift(self, t: Tensor, x: Tensor) -> Tensor:
         return self.coefficient("drift", t, x)
@@ -176,11 +180,11 @@ class Dynamics:
 
         return self.evaluate(method, x, t, value)
 
-    def restarted(self, x: Tensor) -> Tensor:
-        """Return the states with their accumulators at 0, as they are just after a row."""
+    def restarted(self, x: Tensor, due: Tensor) -> Tensor:
+        """Return the states with those accumulators at 0 that are `due`, `(B, accumulators)`."""
         x = x.clone()
-        for component in self.accumulators:
-            x[..., component] = 0
+        for flag, component in zip(due.unbind(-1), self.accumulators, strict=True):
+            x[..., component] = torch.where(flag[:, None, None], 0.0, x[..., component])
         return x
 
     def name_of(self, component: int) -> str:
@@ -190,7 +194,8 @@ class Dynamics:
 
     def sensor(self, t: Tensor, x: Tensor) -> Tensor:
         """Evaluate the drift of an observed path, `(B, R, N, k)`."""
-        return self.evaluate(lambda model, x, t: _columns("sensor", model.sensor(t, x), x), x, t)
+        with within_a_step():
+            return self.evaluate(lambda own, x, t: _columns("sensor", own.sensor(t, x), x), x, t)
 
     def values(self, x: Tensor) -> Tensor:
         """Evaluate the functional, `(B, R, N, k)`."""
@@ -293,7 +298,7 @@ def times_noise(coefficient: Tensor, noise: Tensor, matrix: bool) -> Tensor:
 def as_state(start: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Convert what `initial` returned, or one draw from it, to a state `(dim,)`."""
     try:
-        point = torch.as_tensor(start, dtype=dtype).to(device)
+        point = as_tensor(start, dtype).to(device)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"initial must return a tensor (dim,) or a Distribution, but returned {start!r}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -16,8 +16,8 @@ _MISSPELT = ("accumulator", "accumvars")
 COMPONENTS = ("state_names", "accumulators", *_MISSPELT)
 
 
-def accumulators(model: Diffusion, dim: int) -> tuple[int, ...]:
-    """Check `state_names` and `accumulators`, and return the latter as indices."""
+def accumulators(model: Diffusion, dim: int) -> dict[int, int | None]:
+    """Check `state_names` and `accumulators`, and return the column of each accumulator."""
     names, kind = state_names_of(model), type(model).__name__
     if names is not None:
         strings = _is_sequence(names) and all(isinstance(name, str) for name in names)
@@ -28,16 +28,25 @@ def accumulators(model: Diffusion, dim: int) -> tuple[int, ...]:
             )
     listed = [model.accumulators] if isinstance(model.accumulators, str) else model.accumulators
     if listed is None or isinstance(listed, Tensor):  # A tensor is a parameter of that name.
-        return ()
-    if not _is_sequence(listed):
+        return {}
+    if not _is_sequence(listed) and not isinstance(listed, Mapping):
         raise TypeError(
             f"{kind}.accumulators must be a tuple of names or indices, such as ('cases',) or (2,), "
-            f"but is {listed!r}."
+            f"or a dictionary that gives each its column of the data, but is {listed!r}."
         )
     for name in () if listed else _MISSPELT:
         if isinstance(getattr(model, name, None), (str, tuple)):
             warn(f"{kind}.{name} restarts no component. If it should, rename it to accumulators.")
-    return tuple(sorted({_index(kind, item, names or (), dim) for item in listed}))
+    columns = listed if isinstance(listed, Mapping) else {}
+    for item, column in columns.items():
+        if not isinstance(column, (numbers.Integral, type(None))) or isinstance(column, bool):
+            raise TypeError(
+                f"{kind}.accumulators must give {item!r} the index of a column of the data, or "
+                f"None for a restart after every row, but gives it {column!r}."
+            )
+    found = {_index(kind, item, names or (), dim): item for item in listed}
+    tied = {index: columns[item] if columns else None for index, item in sorted(found.items())}
+    return {index: None if column is None else int(column) for index, column in tied.items()}
 
 
 def _is_sequence(value: Any) -> bool:

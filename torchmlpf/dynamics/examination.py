@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from .. import seeds
-from ..checks import one_of, unchecked
+from ..checks import as_tensor, one_of, unchecked
 from ..errors import Attempt
 from ..laws.measures import CompoundPoisson, LevyMeasure
 from ..laws.starts import laws_in
@@ -64,7 +64,8 @@ def examine(
     calls_laws = _calls_laws(first, functional, events, t[0], x[0])
     shapes: dict[str, Any] = {"dim": dim, "calls_laws": calls_laws}
     if any(getattr(first, name, None) is not getattr(Diffusion, name, None) for name in COMPONENTS):
-        shapes["accumulators"] = components.accumulators(first, dim)
+        columns = components.accumulators(first, dim)
+        shapes |= {"accumulators": tuple(columns), "columns": tuple(columns.values())}
     if isinstance(first, LevySDE):
         shapes |= _jump_shapes(first, t[0], x[0, :1, :1])
         names = ("drift", "diffusion", "jump")
@@ -142,7 +143,7 @@ def parameter_rows(
     require_names(model, params, own)
     rows = {}
     for name, given in params.items():
-        value = placed(torch.as_tensor(given, dtype=dtype), dtype, device)
+        value = placed(as_tensor(given, dtype), dtype, device)
         shape = own[name].shape
         if value.ndim and shape.numel() == 1 and value.shape[1:].numel() == 1:
             value = value.reshape(len(value), *shape)
@@ -204,9 +205,9 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
         parts = [part.expand(*x.shape[:3], *part.shape[3:]) for part in evaluate(states)]
         return torch.cat([part[:, 1, 1].flatten().double() for part in parts])
 
-    def seeded() -> Tensor:
+    def seeded(states: Tensor) -> Tensor:
         with seeds.borrowed(0, x.device):
-            return at_one(x)
+            return at_one(states)
 
     def agree(a: Tensor, b: Tensor) -> bool:
         return torch.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True)
@@ -214,10 +215,10 @@ def require_separate(evaluate: Callable[[Tensor], Sequence[Tensor]], start: Tens
     with Attempt() as attempt, torch.no_grad(), unchecked():
         version, mine = x._version, at_one(x)
         overwrites = x._version != version
+        # A difference may come from random numbers, which the same seed rules out if torch's.
         varies = not overwrites and not agree(mine, at_one(other))
-        # A model that draws random numbers does not even agree with itself.
-        mixes = varies and agree(mine, at_one(x))
-        draws_elsewhere = varies and not mixes and not agree(seeded(), seeded())
+        draws_elsewhere = varies and not agree(mine := seeded(x), seeded(x))
+        mixes = varies and not agree(mine, seeded(other))
     if attempt.error:  # The model need not hold at these states; other checks name its faults.
         return
     if overwrites:

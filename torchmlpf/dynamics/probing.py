@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from ..checks import unchecked, unvalidated
 from ..data.series import Series
 from ..errors import Attempt
 from ..model import Diffusion, defines
-from .batched import Dynamics
+from .batched import Dynamics, times_noise
 
 
 def _at_time(model: Diffusion, name: str, x: Tensor, t: Any) -> Any:
@@ -120,3 +121,48 @@ def diffusion_is_crossed(dynamics: Dynamics, times: Tensor) -> bool:
 
 def _differs(a: Tensor, b: Tensor) -> Tensor:
     return (a - b).abs() > 1e-5 * (a.abs() + b.abs())
+
+
+def euler_steps(
+    dynamics: Dynamics, series: Series, x: Tensor
+) -> Iterator[tuple[float, float, Tensor, Tensor]]:
+    """Take the states `(1, 1, N, dim)` through one series on level 1, blindly and without jumps.
+
+    Yields each step's first and last time, and the states before and after it.
+    """
+    grid, t_dtype = series.grid, series.time_dtype(x.dtype)
+    for j, count in enumerate(2 * grid.steps[0]):
+        times = np.linspace(grid.knots[0, j], grid.knots[0, j + 1], count + 1)
+        clock = torch.as_tensor(times, dtype=t_dtype, device=x.device)
+        if grid.restarts is not None:
+            x = dynamics.restarted(x, torch.as_tensor(grid.restarts[:, j], device=x.device))
+        if series.events is not None and grid.events is not None and grid.events[0, j] >= 0:
+            x = dynamics.event(clock[:1], x, series.events[:, grid.events[0, j]].to(x.dtype))
+        for k, dt in enumerate(clock.diff().to(x).view(-1, 1, 1, 1, 1)):
+            t, before = clock[k, None], x
+            x = before + dynamics.drift(t, before) * dt
+            if dynamics.noise_dim:
+                dw = dt.sqrt() * torch.randn(*x.shape[:-1], dynamics.noise_dim).to(x)
+                x = x + times_noise(dynamics.diffusion(t, before), dw, dynamics.general)
+            yield times[k], times[k + 1], before, x
+
+
+@torch.no_grad()
+def fastest_rate(dynamics: Dynamics, series: Series) -> np.ndarray:
+    """Estimate, for each batch entry, the spectral radius of the drift's Jacobian at the start.
+
+    It is found by the power method, with differences in place of derivatives. Of a short and a long
+    difference the smaller counts, as a drift that is steep only nearby cannot blow up.
+    """
+    t, x = series.sample_times(dynamics.dtype)[0], dynamics.initial(len(series.lengths), 1, 1, 0)
+    size = (1 + x.norm(dim=-1, keepdim=True)) * x.new_tensor([[1e-3], [1.0]])
+    way, rates = torch.ones_like(x).cumsum(-1).cos(), []
+    with unchecked(), seeds.borrowed(0, x.device):
+        drift = dynamics.drift(t, x)
+        for _ in range(8):
+            way = way / way.norm(dim=-1, keepdim=True)
+            way = (dynamics.drift(t, x + size * way) - drift) / size + 0 * x
+            rates.append(way.norm(dim=-1)[:, 0])
+    # An oscillation alternates between two lengths, whose geometric mean is its frequency.
+    near, far = (rates[-1] * rates[-2]).sqrt().nan_to_num(0.0, 0.0).cpu().numpy().T
+    return np.minimum(near, far)

@@ -14,8 +14,8 @@ from .. import seeds
 from ..checks import QuietMode, tensors_in, unchecked
 from ..data.series import Series
 from ..errors import Attempt
-from .batched import Dynamics, times_noise
-from .probing import probe_states
+from .batched import Dynamics
+from .probing import euler_steps, probe_states
 
 _POLYNOMIAL = frozenset(
     """
@@ -101,16 +101,12 @@ def _visited_lines(dynamics: Dynamics, series: Series, entry: int) -> tuple[Tens
     A jump that no path comes near does no harm. The result is `None` if the paths cannot tell, as
     they explode, are too long to follow, or would need events or jumps.
     """
-    times = np.append(series.grid.step_times(1)[entry], series.times[entry, -1])
-    if series.events is not None or dynamics.jump_dim or len(times) > _MOST_STEPS:
+    own = series.select(np.array([entry]))
+    if series.events is not None or dynamics.jump_dim or 2 * own.grid.steps.sum() >= _MOST_STEPS:
         return None
     start = x = lowest = highest = dynamics.initial(1, 1, _PATHS, seed=0)
-    clock = torch.as_tensor(times, dtype=series.time_dtype(x.dtype), device=x.device)
     watched = (torch.arange(_PATHS, device=x.device) % dynamics.dim).view(1, 1, -1, 1)
-    for t, dt in zip(clock[:-1, None], clock.diff().to(x).view(-1, 1, 1, 1, 1), strict=True):
-        dw = dt.sqrt() * torch.randn(1, 1, _PATHS, dynamics.noise_dim).to(x)
-        noise = times_noise(dynamics.diffusion(t, x), dw, dynamics.general)
-        x = x + dynamics.drift(t, x) * dt + noise
+    for *_, x in euler_steps(dynamics, own, start):
         # Each path keeps the states at which one of the components was least and greatest.
         now, low, high = (part.take_along_dim(watched, -1) for part in (x, lowest, highest))
         lowest, highest = x.where(now < low, lowest), x.where(now > high, highest)

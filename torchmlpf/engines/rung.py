@@ -21,6 +21,7 @@ from ..dynamics.regularity import Regularity
 from ..multilevel.plans import rungs_of
 from ..multilevel.rates import Order
 from ..multilevel.statistics import LevelTable
+from ..problem.forcing import Resolution
 from ..problem.problem import Problem
 from ..resampling.resampler import Method, Resampler
 from ..steps.levy import jumps
@@ -78,14 +79,16 @@ class Rung:
     def level_table(self, problem: Problem, budget: float) -> LevelTable:
         """Return an empty table for the statistics of rungs with these parts.
 
-        It starts from the level that resolves the model's variation in time. If the `budget` has no
-        room for a pilot there, it starts from 0, and the result's diagnostics will warn.
+        It starts from a level that is stable, and resolves the model's variation in time. If the
+        `budget` has no room for a pilot there, it starts lower, and the diagnostics will warn.
         """
         order, forcing = self.bias_order(problem), problem.resolution(2**17)
-        if forcing.jumps:
-            order = dataclasses.replace(order, erratic=True, expands=False)
-        pilot = _LEAST_PILOT * self.replace(level=forcing.level, coupled=False).steps(problem)
-        lowest = forcing.level if forcing.reached and 3 * pilot <= budget else 0
+        order = _allowing_for(forcing, order)
+        lowest = 0
+        wanted = {forcing.level * forcing.reached, forcing.switch or 0, problem.stable_level}
+        for level in sorted(wanted):
+            pilot = _LEAST_PILOT * self.replace(level=level, coupled=False).steps(problem)
+            lowest = level if 3 * pilot <= budget else lowest
         return LevelTable(order, self.variance_rate(problem), lowest)
 
     def ladder(self, levels: range, sizes: Sequence[int], replicates: int) -> list[Rung]:
@@ -128,9 +131,10 @@ class Rung:
         if expands and problem.regularity is Regularity.BROKEN:
             return Order(0.5, erratic=True, padded=padded, broken=True, alike=self.smooths)
         smooth = expands and problem.is_smooth
-        return Order(
+        found = Order(
             order, series.is_path, series.max_level, padded, expands, smooth, alike=self.smooths
         )
+        return _allowing_for(problem.resolution(2**15), found)
 
     def strong_rate(self, problem: Problem) -> float:
         """Return the power of the step at which the scheme's mean square error falls."""
@@ -179,6 +183,11 @@ class Rung:
 
     def total_work(self, problem: Problem) -> float:
         return self.work(problem) * self.particles * self.replicates
+
+
+def _allowing_for(forcing: Resolution, order: Order) -> Order:
+    changes: Any = {"erratic": True, "expands": False, "switched": forcing.switch is not None}
+    return dataclasses.replace(order, **changes) if forcing.jumps else order
 
 
 @dataclass(frozen=True)

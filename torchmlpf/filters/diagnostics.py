@@ -271,16 +271,33 @@ def check_decay(total: Telescope, replicates: int) -> None:
         )
 
 
+def check_agreement(problem: Problem, levels: Sequence[int]) -> None:
+    """Warn if given levels lack the two whose correction is known to show a switch."""
+    found = problem.resolution(2**15)
+    if found.switch is None or levels[0] <= found.switch < levels[-1]:
+        return
+    # `check_steps` warns of levels that are too low.
+    if levels[-1] >= max(found.level, found.switch * found.by_state):
+        warn(
+            "The drift or the diffusion switches between two steps, so these levels may agree by "
+            f"chance, and the bias cannot be trusted. Include levels {found.switch} and "
+            f"{found.switch + 1}, ask for an rmse, or make the switch an event or a held covariate."
+        )
+
+
 def check_steps(problem: Problem, level: int, states: Tensor) -> None:
     """Warn if the finest level's steps are too long to see the model, or too short for float32."""
-    _check_forcing(problem, level)
+    check_forcing(problem, level)
     _check_rounding(problem, level, states)
 
 
-def _check_forcing(problem: Problem, level: int) -> None:
+def check_forcing(problem: Problem, level: int) -> None:
     """Warn if the steps of the finest level cannot see how the model varies in time."""
     # A stream's first row is checked like any data, and some of its later ones more quickly.
     found = problem.resolution(2**10 if problem.first_row else 2**15)
+    if found.by_state:
+        # Later rows of a stream go on from its cloud, and `OnlineFilter` checks them itself.
+        warn_of_switch(level, None if problem.first_row else found.switch)
     if level < found.level:
         advice = f"Use level {found.level} or above" if found.reached else "Use a much smaller step"
         warn(
@@ -288,6 +305,17 @@ def _check_forcing(problem: Problem, level: int) -> None:
             f"narrow pulse or a short cycle, so the error bars and the bias cannot be trusted. "
             f"{advice}, or put a pulse in a Covariate with interpolation='previous', at whose "
             "jumps the steps stop."
+        )
+
+
+def warn_of_switch(level: int, wanted: int | None) -> None:
+    """Warn if a level is below the one that `switch_level` wants."""
+    if wanted is not None and level < wanted:
+        warn(
+            "The state switches the drift or the diffusion at nearly the same time on every path, "
+            f"as a clock does, and the steps of level {level} notice that too late. Levels may "
+            "then agree though all are wrong, so the bias cannot be trusted. Use level "
+            f"{wanted} or above, make the switch an event, or smooth it with a sigmoid."
         )
 
 

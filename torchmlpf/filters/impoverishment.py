@@ -64,7 +64,8 @@ def _keeps_its_start(problem: Problem, entry: int) -> np.ndarray:
     t = series.sample_times(dynamics.dtype)[-1, entry : entry + 1]
     with unchecked():
         start = dynamics.initial(1, 1, 32, seed=0)
-        keeps = _are_distinct(dynamics.restarted(start))
+        keeps = _are_distinct(start)
+        keeps[list(dynamics.accumulators)] = False
         x = probing.scattered_states(dynamics, 1, "here")
         for name, value in dynamics.coefficients(t, x).items():
             if name != "drift":

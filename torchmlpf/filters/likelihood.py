@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from ..calls.call import open_call
 from ..calls.options import DEFAULT_PARTICLES
 from ..calls.runner import Runner
-from ..checks import uncompiled
-from ..data.observations import Observations, ObservedPath
+from ..checks import as_tensor, uncompiled
+from ..data.observations import Observations
+from ..data.paths import ObservedPath
 from ..data.series import Data
 from ..model import Diffusion, named_tensors
 from ..problem.validation import blank_rows
@@ -120,9 +121,7 @@ def _split_params(model: Diffusion, params: Any, paired: bool) -> tuple[dict[str
     own, values = named_tensors(model), {}
     for name in params.keys() & own.keys():
         given, shape = params[name], own[name].shape
-        value = given
-        if not isinstance(given, Tensor):
-            value = torch.tensor(given, dtype=torch.float64, device="cpu")
+        value = given if isinstance(given, Tensor) else as_tensor(given, torch.float64, "cpu")
         one_row = paired and value.shape[:1] == (1,) and value.numel() == 1
         if (value.shape == shape and not one_row) or (value.ndim == 0 and shape.numel() == 1):
             cast = own[name].is_floating_point() and not value.is_floating_point()

@@ -118,6 +118,7 @@ class FilterSampler(Sampler):
         levels = self.pilot_levels(12)
         return min(max(wanted, levels.start), levels[-1])
 
+    @np.errstate(over="ignore")
     def finer_levels(self, level: int) -> int:
         """Guess from one pair's correction how many levels above it the request will need."""
         found, request = self.foresee(level), self.request

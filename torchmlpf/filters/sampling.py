@@ -54,6 +54,8 @@ def run_ladder(
         if isinstance(template.step.proposal, Guided):
             guiding.warn_if_doubtful(runner, rungs[0])
         done = Ladder(runner, runs, runs[1:], [1.0] * len(runs))
+        if len(runs) > 2:
+            diagnostics.check_agreement(problem, [rung.level for rung in rungs])
         if len(runs) > 3:
             diagnostics.check_decay(done.telescope(quantity), rungs[0].replicates)
         return done

@@ -13,9 +13,10 @@ from torch import Tensor
 from .. import seeds
 from ..calls.call import open_call
 from ..calls.runner import Runner
-from ..checks import uncompiled, whole_number
+from ..checks import refuse_gradient, uncompiled, whole_number
 from ..data.events import Events
-from ..data.observations import Observations, ObservedPath, noise_scale
+from ..data.observations import Observations
+from ..data.paths import ObservedPath, noise_scale
 from ..data.series import Series
 from ..engines.run import History
 from ..engines.rung import Rung
@@ -24,6 +25,7 @@ from ..laws.densities import laws_and_columns
 from ..laws.subclasses import draw_broadcast, warn_if_misdrawn
 from ..model import Diffusion, defines, weighing_method
 from ..problem.problem import Problem
+from ..problem.restarts import as_totals
 from ..problem.validation import blank_rows, no_potential
 from .diagnostics import REMEDY, check_steps, first_set
 
@@ -92,6 +94,7 @@ def simulate(
     with open_call(locals(), ess_threshold=0) as call:
         level = whole_number("level", level, 0)
         copies = 1 if replicates is None else whole_number("replicates", replicates, 1)
+        refuse_gradient("times", times)
         if np.ndim(times) == 0 or len(times) == 0:
             raise ValueError(
                 f"times must hold at least one time, as in [1.0, 2.0], but is {times!r}."
@@ -106,6 +109,7 @@ def simulate(
         data = Observations(blank, times, t0=t0, step=step, unit=unit, origin=origin, events=events)
         grid = _path_grid(model, data, level, dtype) if path else data
         problem = call.problem(model, grid, no_potential)
+        data = as_totals(model, [data])[0][0]
         runner = Runner.of(call, problem)
         rung = runner.options.rung(problem).replace(level=0 if path else level, particles=copies)
         states = _draw_states(runner, rung, level)

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 
 from . import sweeps
-from .moves import EVENT, OPENING, STEP, Moves
+from .moves import EVENT, OPENING, RESTART, STEP, Moves
 from .view import View
 
 
@@ -50,13 +50,6 @@ def inverse(matrices: ndarray) -> ndarray:
     return torch.linalg.inv_ex(torch.from_numpy(matrices))[0].numpy()
 
 
-def opening(view: View) -> ndarray:
-    """Return the matrix that restarts the accumulators and remembers the state."""
-    matrix = view.with_remembered(np.eye(view.size)).T.copy()
-    matrix[list(view.dynamics.accumulators)] = 0
-    return matrix
-
-
 def images(
     view: View, moves: Moves, index: ndarray, points: ndarray, has_noise: bool = True
 ) -> tuple[ndarray, ndarray]:
@@ -81,9 +74,12 @@ def images(
             points[:, events], moves.t[:, at], numbers[:, moves.segment[at]]
         )
     if (openings := kind == OPENING).any():
-        moved[:, openings] = points[:, openings] @ opening(view).T
-        first = index == 0  # The accumulators keep the values that they start with.
-        moved[:, first, :, : view.dim] = points[:, first, :, : view.dim]
+        moved[:, openings] = view.with_remembered(points[:, openings])
+    if (restarts := view.problem.series.grid.restarts) is not None:
+        moved[:, kind == RESTART] = points[:, kind == RESTART]
+        due = restarts[:, moves.segment[index]] & (kind <= RESTART)[:, None]
+        for i, component in enumerate(view.dynamics.accumulators):
+            moved[..., component][due[..., i]] = 0.0
     # A move that leaves the model's domain is taken as no move, which later rounds may mend.
     void = ~moves.active[:, index]
     if not np.isfinite(moved.sum() + noises.sum()):

@@ -8,16 +8,16 @@ import numpy as np
 
 from ..data.series import Series
 
-OPENING, EVENT, STEP = range(3)
+OPENING, RESTART, EVENT, STEP = range(4)
 
 
 @dataclass(frozen=True)
 class Moves:
     """The `n` moves of a batch. *Node* `j` is the state before move `j`, and node `n` the last.
 
-    Each interval begins with an opening, in which accumulators restart and the state is remembered.
-    Each of its segments then has any event, and its steps. All series share one list, and a move
-    that a series does not have leaves its state alone.
+    Each interval begins with an opening, in which the state is remembered and accumulators may
+    restart. Each of its segments then has any restart and event, and its steps. All series share
+    one list, and a move that a series does not have leaves its state alone.
 
     Attributes:
         kind, row, segment: `(n,)`, what each move is, and its interval and segment.
@@ -43,10 +43,12 @@ class Moves:
     def of(series: Series, level: int) -> Moves:
         grid, counts = series.grid, series.grid.steps << level
         events = np.zeros(counts.shape, bool) if grid.events is None else grid.events >= 0
-        sizes = np.zeros((counts.shape[1], 3), np.int64)
-        sizes[grid.first_segment[:-1], OPENING] = 1
+        sizes = np.zeros((counts.shape[1], 4), np.int64)
+        if grid.restarts is not None:
+            sizes[:, RESTART] = grid.restarts.any((0, 2))
+        sizes[grid.first_segment[:-1], :EVENT] = 1, 0  # An opening does its own restart.
         sizes[:, EVENT], sizes[:, STEP] = events.any(0), counts.max(0)
-        segment, kind = np.divmod(np.repeat(np.arange(sizes.size), sizes.ravel()), 3)
+        segment, kind = np.divmod(np.repeat(np.arange(sizes.size), sizes.ravel()), 4)
         first_step = sizes.sum(1).cumsum() - sizes[:, STEP]
         taken, own = (np.arange(len(kind)) - first_step[segment]).clip(min=0), counts[:, segment]
         row = np.searchsorted(grid.first_segment, segment, side="right") - 1

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from ..errors import Attempt
+
 REACH = 3**0.5  # Sigma points this many standard deviations out match a normal's kurtosis.
 
 
@@ -278,11 +280,11 @@ def _run(function: Callable[..., None], *arrays: ndarray) -> None:
 
 @functools.cache
 def _fastest(function: Callable[..., None], layouts: tuple[Any, ...]) -> Callable[..., None]:
-    try:
+    with Attempt(ImportError, AttributeError, OSError):  # Numba may be absent, broken or off.
         import numba
 
         from ..compiler.cpu.cache import compiled
-    except ImportError:
-        return function
-    types = tuple(numba.types.Array(numba.from_dtype(dtype), ndim, "C") for dtype, ndim in layouts)
-    return compiled(function, types)
+
+        types = (numba.types.Array(numba.from_dtype(dtype), ndim, "C") for dtype, ndim in layouts)
+        return compiled(function, tuple(types))
+    return function

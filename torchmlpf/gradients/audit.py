@@ -70,6 +70,8 @@ class _Event:
 class Audit:
     """Keeps a few particles of each cloud, and searches between them for discontinuities."""
 
+    weighs = True  # whether `at_row` gives a log-weight
+
     def __init__(self, dynamics: Dynamics, series: Series, simulate: Simulate) -> None:
         self.dynamics, self.series, self.simulate = dynamics, series, simulate
         # For each observation: the entries' points, their lost weights, and `AuditSample.typical`.
@@ -138,6 +140,12 @@ class Audit:
             points = points[points.isfinite().all(-1).byte().argsort(descending=True, stable=True)]
             self._examine("event", i, entry, AuditSample(points, points.new_zeros(())), event)
 
+    def at_row(
+        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor
+    ) -> Tensor:
+        """Return what the filter reads of one entry's states at a row, `(R, N, k)`."""
+        return dynamics.log_weight(t, previous, x, y)[0, ..., None]
+
     def _methods(self) -> list[str]:
         dynamics = self.dynamics
         names = ["sensor" if self.series.is_path else "weight", "drift"]
@@ -186,7 +194,7 @@ class Audit:
         heaviest, others = points[:1].expand_as(points[1:]), points[1:]
         others = others.where(others.isfinite().all(-1, keepdim=True), heaviest)
         function = method(dynamics)
-        log = name == "weight"
+        log = name == "weight" and self.weighs
         sides = find_discontinuities(function, heaviest, others, log)
         if len(sides) and dynamics.dtype != torch.float64:
             # Rounding makes any float32 function discontinuous, so float64 must confirm it.
@@ -258,8 +266,8 @@ class Audit:
         def function(points: Tensor) -> Tensor:
             previous, x = (part.contiguous() for part in points[None].chunk(2, -1))
             if name == "weight":
-                value = single.log_weight(t, previous, x, series.values[entry, i][None].to(dtype))
-                return floored(value[0, ..., None] - sample.typical)
+                value = self.at_row(single, t, previous, x, series.values[entry, i][None].to(dtype))
+                return floored(value - sample.typical) if self.weighs else value
             if event is not None:
                 return single.event(event.t[entry][None], x, event.value[entry][None].to(dtype))[0]
             if name == "functional":

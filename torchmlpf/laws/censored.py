@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from ..checks import unvalidated
+from ..checks import as_tensor, unvalidated
 from .subclasses import converted, draw_broadcast, gated, layers
 from .supports import precise_log_prob
 from .tails import is_discrete, tail_of
@@ -116,7 +116,7 @@ def _limit(name: str, value: Any, absent: float) -> Any:
     if isinstance(value, Real):
         return float(value)
     try:
-        return torch.tensor(value, dtype=torch.float64)
+        return as_tensor(value, torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a number or a tensor, but is {value!r}.") from None
 

@@ -14,7 +14,7 @@ from torch import distributions as laws
 from torch.distributions import Distribution
 
 from .. import seeds
-from ..checks import checking
+from ..checks import as_tensor, checking
 from .subclasses import SAMPLERS, depth, draw, inherits, is_torchs, layers, owner
 
 
@@ -180,7 +180,7 @@ class CompoundPoisson(LevyMeasure):
         self.law = sizes
         self.dim = math.prod(sizes.batch_shape + sizes.event_shape)
         self.uniforms = 2 * self.dim
-        self._mean = _mean_of(sizes) if mean is None else torch.as_tensor(mean, dtype=torch.float64)
+        self._mean = _mean_of(sizes) if mean is None else as_tensor(mean, torch.float64)
         if self._mean.numel() not in (1, self.dim):
             raise ValueError(
                 f"mean must have the {self.dim} components of a jump, but has {self._mean.numel()}."

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.overrides import TorchFunctionMode
 
-from ..checks import unchecked
+from ..checks import as_tensor, unchecked
 from .subclasses import draw, is_reparametrised, is_torchs, layers
 from .supports import argument_checks, precise_log_prob
 
@@ -130,7 +130,7 @@ class _FreshNoise(TorchFunctionMode):
 
 def _known(part: Any) -> Tensor:
     try:
-        value = part if isinstance(part, Tensor) else torch.as_tensor(part, dtype=torch.float64)
+        value = part if isinstance(part, Tensor) else as_tensor(part, torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"A tuple from initial holds numbers, tensors and Distributions, but has {part!r}."

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from ..checks import one_of, whole_number
+from ..checks import as_tensor, one_of, whole_number
 from ..model import Diffusion
 
 _ROLES = {
@@ -79,7 +79,7 @@ class _Adapted(Diffusion):
             self.start = _by_name(sde, initial)
         else:
             wide = None if isinstance(initial, Tensor) else torch.float64
-            self.register_buffer("x0", torch.as_tensor(initial, dtype=wide))
+            self.register_buffer("x0", as_tensor(initial, wide))
         # One Brownian motion on one component is diagonal noise, which Milstein's scheme takes.
         univariate = self._noise == "scalar" and self.start is None and self.x0.numel() == 1
         self.noise_type = "diagonal" if self._noise == "diagonal" or univariate else "general"

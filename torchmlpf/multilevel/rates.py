@@ -43,6 +43,8 @@ class Order:
             only, and keeps its sign on fine ones.
         alike: whether the quantities are so many, and so much alike, that together they bound a
             bias which is lost in the noise of each.
+        switched: whether it comes from a switch between two steps. Several levels in a row may
+            then agree by chance, so all corrections count for its size.
     """
 
     alpha: float = 1.0
@@ -53,6 +55,7 @@ class Order:
     smooth: bool = False
     broken: bool = False
     alike: bool = False
+    switched: bool = False
 
 
 class Tail:
@@ -84,6 +87,12 @@ class Tail:
         y, noise = (torch.where(usable, finest[i] * shrink ** (i + 1), 0.0) for i in range(2))
         near = slice(0, _FITTED if order.erratic else 2)
         size = (y.square() - 4 * noise).clamp(min=0)[..., near].amax(-1) + noise[..., near].amin(-1)
+        if self.order.switched:
+            pairs = zip(self._corrections.flip(0), self._variances.flip(0), strict=True)
+            clear = [
+                (c.square() - 4 * v) / 4 ** (self.order.alpha * i) for i, (c, v) in enumerate(pairs)
+            ]
+            size = size.fmax(torch.stack(clear).nan_to_num(0.0, 0.0, 0.0).amax(0))
         self._size = torch.where(size > 0, size, y.square().amax(-1)).sqrt().clamp(min=1e-150)
         y, noise = y / self._size[..., None], noise / self._size[..., None].square()
 

@@ -97,7 +97,7 @@ class LevelTable:
 
     Args:
         variance_rate: the fastest that theory lets the variance of a pair fall.
-        lowest: the coarsest level whose steps see how the model varies in time.
+        lowest: the coarsest level whose steps are stable, and see how the model varies in time.
 
     Attributes:
         usable: the levels of the unbroken run of finite pairs that ends at the top.

@@ -8,8 +8,8 @@ grid and once at many irregular times, and the two views are compared.
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,9 @@ from ..dynamics import probing
 from ..dynamics.batched import Dynamics
 from ..errors import Attempt
 from ..recent import Recent
+from .crossings import switch_level
 from .identity import Identity
+from .recording import contents
 from .timing import table_times
 
 _ENTRIES = 4  # the most batch entries that are looked at, if they share their covariates
@@ -31,6 +33,7 @@ _MOST_NUMBERS = 2**21  # the most numbers in the states of one evaluation
 _MOST_ONE_BY_ONE = 2**10  # the most times for a model that cannot take many at once
 _HIDDEN = 0.01  # the share of the forcing that may lie where the steps cannot foresee it
 _MISREAD = 1.2  # the most that the steps may misread, relative to the forcing's own size
+_FEW_JUMPS = 4  # With more jumps in time, it is unlikely that several levels miss them all.
 _FEWEST_STEPS = 4  # Fewer steps have no neighbours by which to be judged.
 
 
@@ -42,21 +45,34 @@ class Resolution:
         level: the lowest level from which the steps resolve it.
         reached: whether that level does; otherwise it is only the first that was not tried.
         jumps: whether it jumps between the steps, so that its error falls erratically.
+        switch: the level that `switch_level` wants a request to start from, if any.
+        by_state: whether the state sets the time of that switch, so that lower levels are blind.
     """
 
     level: int = 0
     reached: bool = True
     jumps: bool = False
+    switch: int | None = None
+    by_state: bool = False
 
 
 _KNOWN = Recent()
 
 
 def resolution(dynamics: Dynamics, series: Series, identity: Identity, points: int) -> Resolution:
-    """Compare the steps with `points` irregular times, unless the answer is already known."""
-    record, grid = identity.operations("motion"), series.grid
-    start = identity.operations("start").digest  # It takes no time, so what it did is all it does.
-    facts = record.digest, start, identity.parameters(), grid.knots.tobytes(), grid.steps.tobytes()
+    """Compare the steps with `points` irregular times, if any, and look for the state's switches.
+
+    The answer is remembered for any model that does the same.
+    """
+    record, grid = identity.operations("motion", "event"), series.grid
+    # The start takes no argument, so what it did is all that it does.
+    facts = [record.digest, identity.operations("start").digest, identity.parameters()]
+    facts += [
+        part.tobytes()
+        for part in (grid.knots, grid.steps, grid.events, grid.restarts)
+        if part is not None
+    ]
+    facts += [] if series.events is None else [contents(series.events)]
     key = hashlib.blake2b(b"".join(facts)).digest(), grid.steps.shape, points
     if known := record.is_whole and _KNOWN.get(key):
         return known
@@ -65,13 +81,23 @@ def resolution(dynamics: Dynamics, series: Series, identity: Identity, points: i
         numbers = next(rows for name, rows in series.params.items() if name.endswith(".series"))
         entries = np.union1d(entries, np.unique(numbers.cpu().numpy(), return_index=True)[1])
         points = max(points * _ENTRIES // max(len(entries), _ENTRIES), min(points, 2**10))
-    with torch.no_grad(), unchecked(), seeds.borrowed(0, dynamics.device):
-        each = [
-            _resolve(dynamics.of_entry(entry), series.select(np.array([entry])), points)
-            for entry in entries
-        ]
-    levels, reached, jumps = zip(*map(dataclasses.astuple, each), strict=True)
-    _KNOWN.put(key, found := Resolution(max(levels), all(reached), any(jumps)))
+    each, switches = [], []
+    for entry in entries:
+        single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
+        with torch.no_grad(), unchecked(), seeds.borrowed(0, dynamics.device):
+            each.append(_resolve(single, own, points) if points else Resolution())
+        if (by_state := identity.may_switch) or each[-1].jumps:
+            most = math.inf if by_state else _FEW_JUMPS
+            switches.append(switch_level(single, own, None, each[-1].jumps, most))
+    switch = max((level for level in switches if level is not None), default=None)
+    found = Resolution(
+        max(one.level for one in each),
+        all(one.reached for one in each),
+        any(one.jumps for one in each) or switch is not None,
+        switch,
+        by_state and switch is not None,
+    )
+    _KNOWN.put(key, found)
     return found
 
 

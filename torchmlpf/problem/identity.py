@@ -18,17 +18,19 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import seeds
-from ..checks import unchecked
+from ..checks import as_tensor, unchecked
 from ..data.series import Series
 from ..dynamics.batched import Dynamics, start_of
 from ..dynamics.effects import held_tensors
 from ..laws.starts import JointStart
 from ..model import named_tensors
+from ..recent import Recent
 from ..steps.levy import jumps
 from .recording import Record, contents, record
 
 PARTS = ("start", "motion", "event", "weight", "functional")
 _EVENTS = 256  # The model's `event` is tried on this many of the data's events at most.
+_MAY_SWITCH = Recent()
 
 
 class Identity:
@@ -46,8 +48,20 @@ class Identity:
                 function = functools.partial(self._call, part, single, *inputs[:5])
                 with torch.no_grad(), unchecked():
                     self._records[part] = record(function, inputs)
-        digests, flags = zip(*(self._records[part] for part in parts), strict=True)
+        digests, flags, _ = zip(*(self._records[part] for part in parts), strict=True)
         return Record(b"".join([self._form, *digests]), all(flags))
+
+    @functools.cached_property
+    def may_switch(self) -> bool:
+        """Whether the coefficients may change by a step at some state."""
+        # The key takes longer than the answer, unless an engine has already asked for it.
+        key = self.operations("motion") if "motion" in self._records else None
+        if key is None or (known := _MAY_SWITCH.get(key)) is None:
+            single, (t, _, x, *_) = self._probe
+            with torch.no_grad(), unchecked():
+                found = record(lambda: [*single.coefficients(t, x).values()], [x])
+            _MAY_SWITCH.put(key, known := found.may_step or not found.is_whole)
+        return known
 
     def parameters(self) -> bytes:
         """Hash the values that `operations` leaves out, in all batch entries."""
@@ -122,7 +136,7 @@ class Identity:
             start = start_of(first)
             if isinstance(start, Distribution):
                 start = _probe_start(start, x[0, 0])
-            model.append(torch.as_tensor(start))
+            model.append(as_tensor(start))
             y = series.values[:, 0].nan_to_num(1.0).to(x.dtype)
             for t in series.sample_times(dynamics.dtype):
                 model += dynamics.coefficients(t, x).values()

@@ -41,7 +41,8 @@ class Preserved:
     """
 
     def __init__(self, value: Any, identity: Identity, is_stored: bool = False) -> None:
-        self._copies, (self._digest, self._is_whole) = [frozen(value)], identity.operations(*PARTS)
+        self._copies = [frozen(value)]
+        self._digest, self._is_whole, _ = identity.operations(*PARTS)
         self._values = {}
         if is_stored:
             with Attempt():  # The model need not hold at the fixed arguments.

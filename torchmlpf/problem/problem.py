@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from .forcing import Resolution, resolution
 from .identity import Identity
 
 _STEADY = Resolution()
+_STIFF = 16  # times the step: the rate of a drift from which on the first levels are skipped
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,9 @@ class Problem:
 
     def resolution(self, points: int) -> Resolution:
         """Find the level that follows the model's variation in time, by trying so many times."""
-        if not self.reads_time or self.series.values.is_meta:
+        if self.series.values.is_meta or not (self.reads_time or self.identity.may_switch):
             return _STEADY
+        points *= self.reads_time
         if points not in self._resolutions:
             self._resolutions[points] = resolution(
                 self.dynamics, self.series, self.identity, points
@@ -92,6 +95,20 @@ class Problem:
     def identity(self) -> Identity:
         """What the model's methods do, by which caches and stored work recognise it."""
         return Identity(self.dynamics, self.series)
+
+    @functools.cached_property
+    def stable_level(self) -> int:
+        """The lowest level on which a stiff drift's steps do not overshoot, in the mildest entry.
+
+        Levels far below it give nonsense that may be finite, and may even agree. It is 0 where the
+        first levels of any pilot come close enough to tell.
+        """
+        grid = self.series.grid
+        if self.series.values.is_meta or self.series.max_level is not None:
+            return 0
+        longest = (np.diff(grid.knots) / grid.steps.clip(min=1)).max(1)
+        stiffness = (longest * probing.fastest_rate(self.dynamics, self.series)).min()
+        return math.ceil(math.log2(stiffness)) if stiffness > _STIFF else 0
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""

@@ -15,6 +15,13 @@ from ..checks import QuietMode, tensors_in
 from ..compiler.tracer import EXITS, FROM_LISTS
 from ..errors import Attempt
 
+_STEPPING = frozenset(
+    """
+    sign sgn floor ceil round trunc frac remainder fmod floor_divide heaviside copysign threshold
+    hardshrink atan2
+    """.split()
+)
+
 
 class Record(NamedTuple):
     """A hash of what a function did.
@@ -22,10 +29,12 @@ class Record(NamedTuple):
     Attributes:
         is_whole: whether it would do the same for all values of its inputs. That is unknown if it
             failed, drew random numbers, or took a value out of torch, as for an `if`.
+        may_step: whether it compared or rounded anything that varies with its inputs.
     """
 
     digest: bytes
     is_whole: bool
+    may_step: bool = False
 
 
 def record(function: Callable[[], Any], inputs: Iterable[Tensor]) -> Record:
@@ -36,7 +45,8 @@ def record(function: Callable[[], Any], inputs: Iterable[Tensor]) -> Record:
     # A run will meet the same error, and report it.
     recorder.entries.append(type(attempt.error) if attempt.error else recorder.describe(results))
     is_whole = recorder.is_whole and not attempt.error
-    return Record(hashlib.blake2b(repr(recorder.entries).encode()).digest(), is_whole)
+    digest = hashlib.blake2b(repr(recorder.entries).encode()).digest()
+    return Record(digest, is_whole, recorder.may_step)
 
 
 def contents(tensor: Tensor) -> bytes:
@@ -50,7 +60,7 @@ class _Recorder(QuietMode):
     def __init__(self, inputs: Iterable[Tensor]) -> None:
         super().__init__()
         self.entries: list[Any] = []
-        self.is_whole = True
+        self.is_whole, self.may_step = True, False
         # This numbers the storages that vary. Each is kept alive, or its address could be reused.
         self._varying: dict[int, tuple[int, Tensor]] = {}
         self._note(inputs)
@@ -72,7 +82,7 @@ class _Recorder(QuietMode):
         return known[0], value.dtype, *value.shape, value.stride(), value.storage_offset()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, (name, is_random, is_mutable) = kwargs or {}, _facts(func)
+        kwargs, (name, is_random, is_mutable, rounds) = kwargs or {}, _facts(func)
         if is_random:
             self.is_whole = False  # This remains even if the model catches the error.
             raise RuntimeError("A random draw cannot be recorded.")
@@ -85,14 +95,17 @@ class _Recorder(QuietMode):
         result = func(*args, **kwargs)
         self._note(made := tensors_in(result))
         self.is_whole &= result is None or bool(made)
+        self.may_step |= rounds or "rounding_mode" in kwargs
+        self.may_step |= not all(map(Tensor.is_floating_point, made))
         return result
 
 
 @functools.cache
-def _facts(operation: Any) -> tuple[str, bool, bool]:
-    """Return an operation's name, whether it draws random numbers, and whether it writes."""
+def _facts(operation: Any) -> tuple[str, bool, bool, bool]:
+    """Return an operation's name, and whether it draws random numbers, writes, and rounds."""
     is_random = torch.Tag.nondeterministic_seeded in operation.tags
-    return operation.name(), is_random, operation._schema.is_mutable
+    rounds = operation.overloadpacket.__name__.strip("_") in _STEPPING
+    return operation.name(), is_random, operation._schema.is_mutable, rounds
 
 
 def _storage(tensor: Tensor) -> int:

@@ -1,4 +1,4 @@
-"""Fits the data's clock and time grid to the covariates of a model that reads the time."""
+"""Checks the series' clocks, and fits their time grid to the covariates that a model reads."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..checks import unchecked
 from ..data.covariate import Covariate, covariate_reads
+from ..data.events import snapped
 from ..data.grid import padded_times
 from ..data.series import Series
 from ..dynamics import probing
@@ -23,7 +24,7 @@ _SHARES = (0.618034, 0.087193, 0.943651)
 
 
 def table_times(
-    dynamics: Dynamics, series: Series, x: Tensor, held: bool
+    dynamics: Dynamics, series: Series, x: Tensor, held: bool, at_rows: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the times of the covariates that the coefficients read, and their rounding errors.
 
@@ -32,6 +33,7 @@ def table_times(
 
     Args:
         held: whether to return only the times at which a held covariate jumps.
+        at_rows: whether to take the covariates that all the methods read.
     """
     first, last = series.times.min(), series.times.max()
     dtype = series.time_dtype(x.dtype)
@@ -41,8 +43,12 @@ def table_times(
         # Other checks name the faults of the model.
         with covariate_reads() as reads, Attempt(), torch.no_grad(), unchecked():
             dynamics.coefficients(t.to(x.device), x[:, :1, :1])
+            if at_rows:
+                dynamics.log_weight(t.to(x.device), x, x, series.values[:1, 0].to(x.dtype))
+            if at_rows and series.events is not None:
+                dynamics.event(t.to(x.device), x, series.events[:1, 0].to(x.dtype))
             found = [(covariate, float(at.flatten()[0])) for covariate, at in reads]
-        return float(t), [read for read in found if not held or read[0].interpolation == "previous"]
+        return float(t), [read for read in found if not held or read[0].interpolation != "linear"]
 
     t, reads = reads_at(_SHARES[0])
     others = [reads_at(share) for share in _SHARES[1:]] if any(at != t for _, at in reads) else []
@@ -80,6 +86,44 @@ def with_stops(dynamics: Dynamics, series: Series, x: Tensor, count: int) -> Ser
     else:
         grid = series.grid.split_at(*table_times(dynamics.of_entry(0), series, x, held=True))
     return series if grid is series.grid else dataclasses.replace(series, grid=grid)
+
+
+def on_table_times(dynamics: Dynamics, series: Series, x: Tensor, parts: Sequence[Any]) -> Series:
+    """Move the times that miss a covariate's only as they came in float32 onto the covariate's.
+
+    A covariate forgives the rounding of the `t` that it is given, but this `t` is in float64.
+    """
+    precisions = [
+        p._fits_tables * max(p._precision, p.events._precision if p.events else 0.0) for p in parts
+    ]
+    if max(precisions) < 1e-12 or series.time_dtype(x.dtype) != torch.float64 or x.is_meta:
+        return series
+    grid, knots = series.grid, series.grid.knots.copy()
+    for i, precision in enumerate(precisions):
+        if i == 0 or series.params:
+            own = series.select(np.array([i]))
+            times = table_times(dynamics.of_entry(i), own, x, held=False, at_rows=True)[0]
+        if len(times) > 1:
+            knots[i :: len(parts)] = snapped(knots[i], times, precision)
+    if np.array_equal(knots, grid.knots):
+        return series
+    grid = dataclasses.replace(grid, knots=knots, unsplit=grid.unsplit or grid)
+    return dataclasses.replace(series, times=knots[:, grid.first_segment], grid=grid)
+
+
+def warn_of_starts(parts: Sequence[Any]) -> None:
+    """Warn if the series of a list start at different times, and not all by the caller's choice."""
+    guessed = next((i for i, part in enumerate(parts) if not part._has_own_start), None)
+    if guessed is None:
+        return
+    starts, own = np.array([part.t0 for part in parts]), parts[guessed]
+    apart = abs(starts - own.t0) > 1e-6 * own.step + 4 * own._precision * abs(starts).max()
+    if apart.any():
+        warn(
+            f"Series {guessed} has no t0, so its model starts at {own.t0:.12g}, by the gaps in "
+            f"its rows, but series {apart.argmax()} starts at {starts[apart][0]:.12g}. Give every "
+            "series its t0, such as t0=0."
+        )
 
 
 def require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, parts: Sequence[Any]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import seeds
 from ..checks import (
     default_device,
     require_float64,
@@ -20,12 +21,14 @@ from ..checks import (
     unvalidated,
     use_default_device,
 )
-from ..data.observations import Observations, ObservedPath
+from ..data.observations import Observations
+from ..data.paths import ObservedPath
 from ..data.series import Series, parts_of
 from ..dynamics import probing
 from ..dynamics.batched import Dynamics, Functional, Potential, start_of
 from ..dynamics.effects import require_effect, require_no_mistaken_index
 from ..dynamics.examination import examine, placed, require_model, require_separate
+from ..errors import warn
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..gradients.switches import learned_in_switches
@@ -35,7 +38,8 @@ from ..model import Diffusion, derivations, has_event, named_tensors, weighing_m
 from ..steps.proposals.exact_rows import exact_components
 from .own_params import require_own_covariates, with_own_params
 from .problem import Problem
-from .timing import require_one_clock, with_stops
+from .restarts import as_totals, require_columns, warn_of_schedules, with_restarts
+from .timing import on_table_times, require_one_clock, warn_of_starts, with_stops
 
 
 def no_potential(model: Diffusion, t: Tensor, previous: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -66,17 +70,19 @@ def validate(
     dtype: torch.dtype | None = None,
     replaced: Mapping[str, Tensor] | None = None,
     first_row: int = 0,
+    restarting: Sequence[bool] | None = None,
 ) -> Problem:
     """Try the model on a few states, and refuse whatever would fail or mislead later.
 
     `potential` replaces the model's own way of weighing the data, and `replaced` holds single
-    values for some of its tensors. `first_row` is as in `Problem`. The other arguments are the
-    options of `particle_filter`.
+    values for some of its tensors. `first_row` is as in `Problem`, and `restarting` then says which
+    accumulators the row before has restarted. The others are the options of `particle_filter`.
     """
     for part in parts_of(data)[:1]:
         if isinstance(part, (Observations, ObservedPath)):
             require_float64(part.values.device)
-    series = Series.of(data)
+    parts, starts = as_totals(model, parts_of(data))
+    series, drawn = Series.of(parts, dtype), torch.get_rng_state()
     values = series.values
     if default_device().type != "cpu":
         # The tensors that a model makes without naming a device must be where its states are.
@@ -86,7 +92,7 @@ def validate(
     if functional is not None and not callable(functional):
         raise TypeError(f"functional must be a function of the state, but is {functional!r}.")
     require_model(model, dtype)
-    used, parts = with_values(model, replaced or {}), parts_of(data)
+    used = with_values(model, replaced or {})
     if any(part.params for part in parts):
         taken = [*(params if isinstance(params, Mapping) else ()), *(replaced or ())]
         used, series = with_own_params(used, series, parts, taken, dtype)
@@ -117,8 +123,17 @@ def validate(
     require_separate(lambda x: [*probing.call_methods(single, head, x, False), single.values(x)], x)
 
     reads_time = probing.reads_time(single, x, "drift", "diffusion", "jump")
+    series = on_table_times(dynamics, series, x, parts)
     if reads_time:
         series = with_stops(dynamics, series, x, len(parts))
+    if dynamics.accumulators:
+        if potential is no_potential:  # Its one column stands for all.
+            columns = tuple(None if column is None else 0 for column in dynamics.columns)
+            dynamics = dataclasses.replace(dynamics, columns=columns)
+        require_columns(dynamics, series)
+        series = with_restarts(dynamics, series, starts, restarting)
+        warn_of_schedules(dynamics, series, x, len(parts))
+    warn_of_starts(parts)
     if any(part._clock is not None for part in parts):
         require_one_clock(single, head, x, parts)
     if series.covariates:
@@ -131,6 +146,9 @@ def validate(
             with Stacking():
                 start = start_of(single.model)
         outputs = single.values(x)
+    # Watching for draws takes time, and on the CPU it is needless if the generator has stood still.
+    if not x.is_meta and not (x.is_cpu and torch.equal(drawn, torch.get_rng_state())):
+        _warn_of_draws(single, head, x)
     if varied or derivations(model):
         require_effect(model, single, head, x, varied)
     if isinstance(model.accumulators, Tensor):
@@ -169,6 +187,20 @@ def _require_honoured(dynamics: Dynamics, series: Series) -> None:
         raise ValueError(
             f"{name} has accumulators, which restart after every row, but an observed path has no "
             "rows. Use Observations, or build the model with accumulators=()."
+        )
+
+
+def _warn_of_draws(dynamics: Dynamics, series: Series, x: Tensor) -> None:
+    """Warn if a method of the model, or the functional, draws random numbers with torch."""
+    with torch.no_grad(), unchecked(), seeds.borrowed(0, x.device) as stream:
+        start_of(dynamics.model)
+        probing.call_methods(dynamics, series, x, True)
+        dynamics.values(x)
+    if stream.has_drawn:
+        warn(
+            f"{type(dynamics.model).__name__} or the functional draws random numbers, as "
+            "dropout does. So seed does not fix the result, and it is not that of any one model. "
+            "Call model.eval(), or make the random quantity a component of the state."
         )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations, ObservedPath
+from ..data.observations import Observations
+from ..data.paths import ObservedPath
 from ..tables import number, table, with_error
 from . import plots
 

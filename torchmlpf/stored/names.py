@@ -16,11 +16,11 @@ PRIVATE = frozenset(
 # Releases b6f99c5 and b21fefc named each class by its file. These modules, listed with any packages
 # that are gone, answer for the classes that they do not hold. So does `stored` itself.
 OLD_MODULES = """
-    covariate data engines.limits engines.options engines.problem engines.rung filters.assembly
-    filters.ensemble.track filters.ladder mcmc mcmc.posterior results sde sde.censored sde.dynamics
-    sde.exact sde.levy sde.levy.jumps sde.levy.measures sde.measures sde.proposals
-    sde.proposals.guided sde.schemes sde.schemes.euler sde.schemes.milstein sde.schemes.platen
-    sde.step series signed stored
+    covariate data data.observations engines.limits engines.options engines.problem engines.rung
+    filters.assembly filters.ensemble.track filters.ladder mcmc mcmc.posterior results sde
+    sde.censored sde.dynamics sde.exact sde.levy sde.levy.jumps sde.levy.measures sde.measures
+    sde.proposals sde.proposals.guided sde.schemes sde.schemes.euler sde.schemes.milstein
+    sde.schemes.platen sde.step series signed stored
 """.split()
 
 # These classes of the `OLD_MODULES` have another name now.

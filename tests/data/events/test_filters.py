@@ -270,7 +270,7 @@ def test_dated_events_are_on_the_clock_of_the_data():
         ml.Observations(rows, unit="1h", events=ml.Events(given.tz_localize(None), [1, 10]))
     with pytest.raises(ValueError, match="events have dates"):
         ml.Observations([NAN], dt=1.0, events=ml.Events(given, [1, 10]))
-    later = ml.Observations(rows[1:], unit="1h", events=ml.Events(given[1:], [1]))
+    later = ml.Observations(rows[1:], unit="1h", t0=-23.5, events=ml.Events(given[1:], [1]))
     with pytest.warns(ml.FilterWarning, match="origin="):
         means([ml.Observations(rows, unit="1h"), later], model)
 
@@ -295,7 +295,6 @@ def held(*table, kind=ml.Covariate):
     ("members", "changes", "message"),
     [
         ({}, {"events": ml.Events([-0.1], [[1, 1]])}, "Event 0 is at time -0.1.* earlier t0"),
-        ({}, {"events": ml.Events([1, 3.1], [[1, 1]] * 2)}, "Event 1 is at time 3.1.* missing row"),
         ({}, {"events": ml.Events([1], [[1, 1, 1]])}, "series 1 have 3 and .* series 0 have 2"),
         ({}, {"events": ([1], [1])}, r"must be Events\(times, values\)"),
         ({"event": None}, {}, "has no method to apply them"),

@@ -75,7 +75,7 @@ def test_a_changed_global_closure_or_attribute_meets_no_stale_code(monkeypatch):
         flag = True
 
         def drift(self, t, x):
-            looked_up = table[(x > 5).long()] * torch.from_numpy(array)
+            looked_up = table[(x > 5000).long()] * torch.from_numpy(array)
             return SPEED * closed * looked_up * self.theta * self.count * (1 if self.flag else -1)
 
     model = Moving(sigma=0.0)

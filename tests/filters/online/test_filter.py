@@ -332,7 +332,7 @@ def test_a_later_format_a_damaged_state_and_another_dimension_are_refused():
     state = fed(small(), [0.5], [0.1]).state_dict()
     cut = [{**rung, "states": rung["states"][..., :9, :]} for rung in state["rungs"]]
     for change, message in [
-        ({"format": 3}, "format 3, .* up to 2"),
+        ({"format": 4}, "format 4, .* up to 3"),
         ({"rungs": cut}, "damaged"),
         ({"rungs": []}, "damaged"),
         ({"time": math.nan}, "damaged"),

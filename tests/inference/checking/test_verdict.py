@@ -144,7 +144,7 @@ def test_the_plot_has_names_dates_the_band_and_the_forecast(dated):
 
 def test_a_list_is_pooled_in_print_in_the_table_and_in_the_plot():
     dated = pd.Series([0.1, 2.0, NAN], pd.date_range("2021-03-01", periods=3))
-    result = check(OU(), [rows(VALUES[:5]), ml.Observations(dated, unit="2D")])
+    result = check(OU(), [rows(VALUES[:5]), ml.Observations(dated, unit="2D", t0=-0.5)])
     assert "7 residuals" in repr(result) and repr(result).splitlines()[4].split()[:2] == ["1", "1"]
     assert result.p_value.shape == () and result.to_pandas().loc[1].shape[0] == 3
     figure = result.plot()

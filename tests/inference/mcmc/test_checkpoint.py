@@ -199,6 +199,26 @@ def test_format_1_still_resumes(tmp_path):
     assert result.mean["functional"].isfinite()
 
 
+def test_a_run_whose_defaults_counted_empty_rows_goes_on_with_them(tmp_path):
+    """Release b21fefc wrote the file, with 8 draws. Its defaults were `t0=0.5` and `step=0.5`."""
+    rows, times = [0.3, -0.2, 0.9, torch.nan, torch.nan, torch.nan], [1, 2, 4, 4.5, 5, 5.5]
+
+    def run(samples, checkpoint=None, **given):
+        data = ml.Observations(rows, times, **given)
+        options = {"warmup": 4, "chains": 2, "engine": "torch", "dtype": torch.float64, "seed": 0}
+        with pytest.warns(ml.FilterWarning) as caught:  # So few draws have not mixed.
+            result = ml.pmmh(OU(), data, PRIOR, 0, 50, samples, checkpoint=checkpoint, **options)
+        return result, any("t0=0.5 and step=0.5" in str(warning.message) for warning in caught)
+
+    path = shutil.copy(FORMAT_1.with_name("layout_1.pt"), tmp_path)
+    for samples in (12, 16):
+        resumed, warned = run(samples, path)
+        assert warned
+    torch.testing.assert_close(resumed.draws, run(16, t0=0.5, step=0.5)[0].draws)
+    fresh = tmp_path / "fresh.pt"
+    assert not any(run(samples, fresh)[1] for samples in (8, 12))
+
+
 def test_draws_from_steps_that_did_not_stop_at_a_dose_are_kept_with_a_warning(tmp_path):
     class Dosed(OU):
         dose = ml.Covariate([0, 0.61, 0.62, 99], [0, 9, 0, 0], interpolation="previous")

@@ -19,6 +19,7 @@ import stat
 import sys
 import tempfile
 import threading
+import time
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,7 +28,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
-from ...errors import DAMAGED_FILE
+from ...errors import DAMAGED_FILE, NotFusable
 
 _LOCK = threading.Lock()
 _KEPT = 48
@@ -68,6 +69,8 @@ def _archive(function: Callable[..., Any]) -> Path:
 
 def load_or_compile(function: Callable[..., Any], signature: Any) -> Any:
     """Load the compiled `function` from disk, or compile and store it."""
+    if numba.config.DISABLE_JIT:
+        raise NotFusable("Numba is switched off, by NUMBA_DISABLE_JIT")
     try:
         archive = _archive(function)
         with tempfile.TemporaryDirectory() as staging:
@@ -137,3 +140,6 @@ def _pack(staging: Path, archive: Path) -> None:
         Path(partial).unlink(missing_ok=True)
     for old in sorted(archive.parent.glob("kernel-*.zip"), key=os.path.getmtime)[:-_KEPT]:
         old.unlink()
+    for other in archive.parent.glob("*.partial"):  # A process that was killed leaves one.
+        if other.stat().st_mtime < time.time() - 3600:
+            other.unlink()

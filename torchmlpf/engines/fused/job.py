@@ -161,6 +161,11 @@ def _inputs(
         fields["generators"] = standard.generators()
     if not series.is_path:
         fields["values"] = _array(series.values.to(dynamics.dtype))
+    if grid.restarts is not None:
+        fields["restarts"], fields["accumulators"] = (
+            grid.restarts.astype(float, "C"),
+            grid.restarts.shape[-1],
+        )
     if series.events is not None:
         fields["events"] = _array(series.events.to(dynamics.dtype))
         fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)
@@ -185,7 +190,8 @@ def _constants(problem: Problem, schedule: Schedule) -> np.ndarray:
     if schedule.truncation is not None:
         parts += [(value, True) for value in vars(schedule.truncation).values()]
     rows = [_array(value).reshape(batch_size if by_entry else 1, -1) for value, by_entry in parts]
-    constants, start = np.empty((batch_size, sum(row.shape[1] for row in rows))), 0
+    start = len(dynamics.accumulators)  # The kernel writes their flags here.
+    constants = np.zeros((batch_size, start + sum(row.shape[1] for row in rows)))
     for row in rows:
         constants[:, start : start + row.shape[1]] = row
         start += row.shape[1]
@@ -265,27 +271,33 @@ def _launch(
 
     # The kernel holds only addresses, so each thread holds the arrays: a second Ctrl-C may take
     # this frame away before they have stopped.
-    def run(job: np.ndarray, _: object = (fields, control, space)) -> None:
-        kernel()(job)
+    def run(job: np.ndarray, done: threading.Event, _: object = (fields, control, space)) -> None:
+        try:
+            kernel()(job)
+        finally:
+            done.set()
 
     # Python sees Ctrl-C only in its main thread, so that thread takes no job in a long run.
     mine = jobs.pop() if work < _LONG_RUN else None
-    started: list[threading.Thread] = []
+    # Ctrl-C within `join` can mark a running thread as ended, so each has an event to wait for.
+    workers: list[tuple[threading.Thread, threading.Event]] = []
     try:
         for job in jobs:
-            thread = threading.Thread(target=run, args=(job,), daemon=True)
-            thread.start()
-            started.append(thread)
+            done = threading.Event()
+            workers.append((threading.Thread(target=run, args=(job, done), daemon=True), done))
+            workers[-1][0].start()
         if mine is not None:
-            run(mine)
-        for thread in started:
-            while thread.is_alive():
-                thread.join(0.1)
+            kernel()(mine)
+        for _, done in workers:
+            while not done.wait(0.1):
                 report(int(control[at.DONE]))
     finally:
         control[at.HALT] = 1
-        for thread in started:
-            thread.join()
+        for thread, done in workers:
+            # Ctrl-C may have come while a thread was starting, and then it may never run.
+            if thread.ident is not None or done.wait(1.0):
+                done.wait()
+                thread.join()
 
 
 def _fill(job: np.ndarray, fields: Mapping[str, int | float | np.ndarray]) -> None:

@@ -86,10 +86,11 @@ class ModelPrograms:
         sizes = [shape.numel() for shape in self._shapes.values()]
         if sum(sizes) > MAX_NODES // 8:
             raise NotFusable(f"with {sum(sizes)} parameters it is faster in torch")
-        # The constants are the parameters, then a path's scale, and then a level's jumps.
+        # The constants are the accumulators' flags, the parameters, a path's scale and the jumps.
         events, self._event_slot = self._series.events, at.DATA + self._series.width + table_width
         self._event_width = 0 if events is None else events.shape[-1]
-        slot = self._event_slot + self._event_width + row_width
+        self._flags_slot = self._event_slot + self._event_width + row_width
+        slot = self._flags_slot + len(dynamics.accumulators)
         self.slots = dict(
             zip(self._shapes, itertools.accumulate(sizes, initial=slot), strict=False)
         )
@@ -176,8 +177,9 @@ class ModelPrograms:
 
     @_remembered("event")
     def restart(self) -> Program:
-        """Set the accumulators of the states in array 0 to 0."""
-        return self._changing(self._dynamics.restarted)
+        """Set the accumulators of the states in array 0 to 0, where their flags say so."""
+        flags = self._scalars(self._flags_slot, (1, len(self._dynamics.accumulators)))
+        return self._changing(lambda x: self._dynamics.restarted(x, flags > 0))
 
     def _changing(self, change: Callable[[Tensor], Tensor]) -> Program:
         x = self._particles(0, self._dynamics.dim)

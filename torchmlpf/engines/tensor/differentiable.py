@@ -76,7 +76,7 @@ def _discounted(log_weights: Tensor, discount: float) -> Tensor:
     return torch.add(fixed, zero, alpha=discount)
 
 
-def audit_of(problem: Problem, rung: Rung) -> Audit:
+def audit_of(problem: Problem, rung: Rung, kind: type[Audit] = Audit) -> Audit:
     """Return an audit that can simulate a few unweighted paths; see `audit.Simulate`."""
 
     def simulate(start: Dynamics, moving: Dynamics, row: int) -> Tensor:
@@ -87,4 +87,4 @@ def audit_of(problem: Problem, rung: Rung) -> Audit:
             states = motion.across(moving, i, states, i)[0]
         return states[0]
 
-    return Audit(problem.dynamics, problem.series, simulate)
+    return kind(problem.dynamics, problem.series, simulate)

@@ -68,8 +68,8 @@ class Motion:
         self.shifts = [0 if table is None else table_shift(table, total) for table in self.tables]
         self.remembered = self.sides * rung.step.proposal.remembers
         self.constants, self.in_events = Constants(device), Constants(device)
-        if dynamics.accumulators:
-            self.lengths = torch.as_tensor(series.lengths, device=device)
+        if series.grid.restarts is not None:
+            self.restarts = torch.as_tensor(series.grid.restarts, device=device)
         if series.events is not None:
             self.event_numbers = torch.as_tensor(series.grid.events, device=device)
 
@@ -84,17 +84,17 @@ class Motion:
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Move each side's states `(B, R, N, dim)` from the row before to `row`.
 
-        Accumulators restart first, and events take place on the way.
+        Accumulators restart and events take place on the way, in that order.
 
         Returns the new states, and the sum of each side's log-weights `(B, R, N)` over the steps.
         The second list is empty if the steps weigh nothing.
         """
         series, carry, previous = self.problem.series, list(states), states[: self.remembered]
         t_dtype = series.time_dtype(dynamics.dtype, row)
-        if dynamics.accumulators and row + self.problem.first_row:
-            goes_on = (self.lengths > row)[:, None, None, None]
-            carry = [torch.where(goes_on, dynamics.restarted(x), x) for x in carry]
         for number, j in enumerate(series.grid.segments(row)):
+            if series.grid.restarts is not None and series.grid.restarts[:, j].any():
+                due = self.restarts[:, j]
+                carry[: self.sides] = [dynamics.restarted(x, due) for x in carry[: self.sides]]
             if series.grid.events is not None and (series.grid.events[:, j] >= 0).any():
                 t = self.knots[:, j].to(t_dtype)
                 carry[: self.sides] = [self._event(dynamics, j, t, x) for x in carry[: self.sides]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...checks import finite_number, positive_number, uncompiled, whole_number
 from ...data.series import Data, Series
 from ...dynamics.batched import Functional
 from ...errors import warn
+from ...gradients.guards import GuardedDynamics, start_score
 from ...model import Diffusion
 from ...multilevel.allocation import as_request, requested_levels
 from ...multilevel.controller import run_to_tolerance
@@ -26,6 +28,11 @@ from .sweep import Setup
 from .tolerance import EnsembleSampler
 
 DEFAULT_LEVEL, DEFAULT_MEMBERS = 4, 1000
+
+_START = (
+    "The gradient would be wrong: a learned tensor shapes a starting law that has no rsample, and "
+    "an ensemble has no weights to carry that. Use a particle filter, or a law such as Normal."
+)
 
 
 @uncompiled
@@ -139,6 +146,13 @@ def _prepare(
             "Use particle_filter, or a Normal with a small scale."
         )
     require_moments(problem)
+    if isinstance(dynamics := problem.dynamics, GuardedDynamics):
+        score = start_score(dynamics, dynamics.initial(problem.batch_size, 1, 1, seed=0))
+        if score is not None:  # A particle filter carries this gradient in its weights.
+            dynamics = dataclasses.replace(
+                dynamics, refusals={**dynamics.refusals, _START: [score]}
+            )
+            problem = dataclasses.replace(problem, dynamics=dynamics)
     if finite_number("inflation", inflation) < 1:
         raise ValueError(
             f"inflation must be at least 1, but is {inflation!r}. It is a factor: 1.05 adds 5%."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...checks import unchecked
+from ...checks import as_tensor, unchecked
 from ...dynamics import probing
 from ...dynamics.batched import Dynamics
 from ...problem.problem import Problem
@@ -85,7 +85,7 @@ def _positions(dynamics: Dynamics, entry: int) -> Tensor:
             f"{type(model).__name__} does not say. Define `positions(self)`, returning coordinates "
             "(dim,) or (dim, n); for points on a line, torch.arange(dim)."
         )
-    points = torch.as_tensor(given()).detach()
+    points = as_tensor(given()).detach()
     points = points[:, None] if points.ndim == 1 else points
     finite = points.is_meta or points.isfinite().all()
     if points.ndim != 2 or len(points) != dynamics.dim or not finite:

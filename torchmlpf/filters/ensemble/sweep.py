@@ -14,9 +14,12 @@ from torch import Tensor
 
 from ... import seeds
 from ...checks import unchecked
+from ...dynamics.batched import Dynamics
 from ...engines.rung import Rung
 from ...engines.tensor.constants import Constants
+from ...engines.tensor.differentiable import audit_of
 from ...engines.tensor.motion import Motion
+from ...gradients.audit import Audit
 from ...problem.problem import Problem
 from .analysis import Forecast, analyse, inflated, replace_lost
 from .gain import anomalies, telescoped
@@ -51,11 +54,9 @@ class Ensemble:
         start, _ = rung.start(problem.dynamics, problem.batch_size, self.seed)
         self.members = start[:, :, None].expand(-1, -1, rung.sides, -1, -1)
 
-    def move(self, i: int) -> None:
+    def move(self, dynamics: Dynamics, i: int) -> None:
         sides = self.members.flatten(1, 2).unflatten(1, (-1, self.rung.sides)).unbind(2)
-        moved, _ = self.motion.across(
-            self.problem.dynamics, i, list(sides), seeds.derive(self.seed, i)
-        )
+        moved, _ = self.motion.across(dynamics, i, list(sides), seeds.derive(self.seed, i))
         members = torch.stack(moved, 2)
         self.members = members.flatten(1, 2)[:, :, None] if self.apart else members
 
@@ -100,6 +101,18 @@ class Ensemble:
         return values.unflatten(1, self.members.shape[1:3])
 
 
+class _EnsembleAudit(Audit):
+    """An ensemble reads the observation's moments, so a step in its density does no harm."""
+
+    weighs = False
+
+    def at_row(
+        self, dynamics: Dynamics, t: Tensor, previous: Tensor, x: Tensor, y: Tensor
+    ) -> Tensor:
+        mean, noise = observe(dynamics, t, x)
+        return torch.cat([mean, noise.flatten(3).expand(*mean.shape[:3], -1)], -1)[0]
+
+
 def sweep(
     setup: Setup,
     rungs: tuple[Rung, ...],
@@ -116,11 +129,17 @@ def sweep(
     failure = torch.zeros((), dtype=torch.int64, device=dynamics.device)
     columns: list[Tensor] = []
     constants = Constants(dynamics.device)
+    is_audited = problem.gradient and torch.is_grad_enabled()
+    audit = audit_of(problem, rungs[0], _EnsembleAudit) if is_audited else None
     for i in range(rows):
         t, y = ensembles[0].motion.time(i), series.values[:, i]
         with unchecked():
+            previous = ensembles[0].members[:, :, 0]
             for ensemble in ensembles:
-                ensemble.move(i)
+                ensemble.move(audit.watching(dynamics) if audit else dynamics, i)
+            if audit is not None:
+                even = torch.zeros_like(previous[..., 0])
+                audit.note(i, previous, ensembles[0].members[:, :, 0], even, even)
         with unchecked(), constants.kept():
             forecasts, lost, failures = zip(
                 *(e.forecast(t, ~y.isnan(), setup.inflation) for e in ensembles), strict=True
@@ -137,6 +156,9 @@ def sweep(
         variance = telescoped([root.square().sum(-2) for root in roots])
         entries = [increment, misfit.detach(), telescoped(means), variance, failure]
         entries.append(torch.stack(lost, -1))
+        if audit is not None:
+            audit.attach(increment, *entries[2:4])
+            audit.attach(*entries[2:4] * (dynamics.functional is not None), functional=True)
         if covariance:
             entries.append(telescoped([root.mT @ root for root in roots]).to(dynamics.dtype))
         columns = columns or [e.new_zeros(*e.shape[:2], rows, *e.shape[2:]) for e in entries]

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,11 +26,14 @@ from ...engines.tensor.engine import TensorEngine
 from ...engines.tensor.filter import State, TensorFilter
 from ...model import Diffusion, weighing_method
 from ...multilevel.telescope import WINDOW
+from ...problem.crossings import PATHS, switch_level
 from ...problem.problem import Problem
+from ...problem.restarts import due_after
 from ...problem.validation import blank_rows, no_potential
 from ...results.display import count
 from ...results.filtering import Cloud, Errors
 from ...tables import with_error
+from ..diagnostics import warn_of_switch
 from ..sampling import given_rungs, level_or_levels
 from . import position
 from .latest import Latest, diagnose_row
@@ -56,6 +60,8 @@ class OnlineFilter:
         dtype: by default that of the first row, which also sets the device. A Python number or
             `None` counts as torch's default dtype.
     """
+
+    _may_switch = False
 
     @uncompiled
     @ordinary_mode()
@@ -102,6 +108,7 @@ class OnlineFilter:
         template = self._options.rung(problem)
         self._rungs = given_rungs(problem, template, levels, particles, replicates)
         Runner.of(Call(self._options), problem).admit(self._rungs)
+        self._may_switch = problem.identity.may_switch
         self._settings: dict[str, Any] = {
             "levels": tuple(rung.level for rung in self._rungs),
             "particles": tuple(rung.particles for rung in self._rungs),
@@ -148,9 +155,18 @@ class OnlineFilter:
             after.append(Memory(state.states, state.log_weights, summary.ess, past))
             summaries.append(summary)
         diagnose_row(problem, self._rungs, before, after, summaries)
+        if self._may_switch and at.rows:
+            single, start = problem.dynamics.of_entry(0), before[-1].states[:1, :1, 0]
+            some = start[:, :, torch.linspace(0, start.shape[2] - 1, PATHS).long()]
+            wanted = switch_level(single, problem.series.select(np.array([0])), some)
+            warn_of_switch(self._rungs[-1].level, wanted)
         time = float(data.times[0])
         step = data.step if time > at.time else at.step
-        self._move(Position(at.seed, time, step, at.rows + 1, width, tuple(after), done))
+        due = due_after(problem.dynamics, problem.series)[0, 0]
+        restarting = None if all(due) else tuple(map(bool, due))
+        self._move(
+            Position(at.seed, time, step, at.rows + 1, width, tuple(after), done, restarting)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the filter's state, with its seed but without the model."""
@@ -245,8 +261,11 @@ class OnlineFilter:
         Args:
             unweighted: whether to weigh nothing, as the width of the rows is not yet known.
         """
-        potential = no_potential if unweighted else None
-        problem = Call(self._options).problem(self.model, data, potential, first_row=self._at.rows)
+        potential, at = no_potential if unweighted else None, self._at
+        restarting = at.restarting or (at.rows > 0,)
+        problem = Call(self._options).problem(
+            self.model, data, potential, first_row=at.rows, restarting=restarting
+        )
         if problem.dynamics.exact:
             raise ValueError(
                 "An Exact observation needs a guide, which an online filter cannot fit. Give the "

@@ -13,7 +13,9 @@ from torch import Tensor
 from ...engines.rung import Rung
 from .schedule import Timetable
 
-FORMAT = 2  # Format 2 adds a schedule of events. A state without one is still written in format 1.
+# Format 2 adds a schedule of events, and format 3 accumulators that are tied to columns. A state
+# is written in the lowest format that holds it.
+FORMAT = 3
 _SCALARS = ("seed", "time", "step", "rows", "width")
 
 
@@ -40,6 +42,7 @@ class Position:
         step, width: the level-0 step and the length of a row; `None` until the data show them.
         memories: the `Memory` of each rung. There are none before the first row.
         events: how many events of the filter's schedule have taken place.
+        restarting: which accumulators the last row restarts; `None` if it restarts them all.
     """
 
     seed: int
@@ -49,6 +52,7 @@ class Position:
     width: int | None = None
     memories: tuple[Memory, ...] = ()
     events: int = 0
+    restarting: tuple[bool, ...] | None = None
 
 
 def saved(position: Position, settings: Mapping[str, Any], schedule: Timetable) -> dict[str, Any]:
@@ -61,6 +65,9 @@ def saved(position: Position, settings: Mapping[str, Any], schedule: Timetable) 
     state = {"format": 1, "settings": dict(settings), **scalars, "rungs": rungs}
     if digest := schedule.digest():
         state |= {"format": 2, "schedule": digest, "events": position.events}
+    if position.restarting is not None:
+        state |= {"format": 3, "schedule": digest, "events": position.events}
+        state["restarting"] = list(position.restarting)
     return state
 
 
@@ -85,6 +92,7 @@ def loaded(
         position = Position(
             **{name: state[name] for name in _SCALARS},
             events=state["events"] if version > 1 else 0,
+            restarting=tuple(map(bool, state["restarting"])) if version > 2 else None,
             memories=tuple(
                 Memory(**{k: v.detach().clone() for k, v in r.items()}) for r in state["rungs"]
             ),

@@ -40,7 +40,7 @@ def read_row(
             f"Times must not fall, but row {at.rows} is at {time!r}, and the filter is at "
             f"{at.time!r}. Drop that row, or sort the stream."
         )
-    row = _values(y, at.rows, exact=fixed)
+    row = _values(y, at.rows)[fixed].detach()
     if not isinstance(y, Tensor) or at.memories:
         row = row.to(like.device)
     row = row.to(like.dtype) if fixed else row
@@ -58,16 +58,15 @@ def read_row(
     return Observations(row, clock, t0=at.time, step=at.step), width
 
 
-def _values(y: Any, number: int, exact: bool) -> Tensor:
-    """Read `y` as one row `(1, k)`. With `exact`, plain numbers keep all their digits."""
+def _values(y: Any, number: int) -> tuple[Tensor, Tensor]:
+    """Read `y` as one row `(1, k)`, in the two precisions of `read_values`."""
     name = f"y (row {number} of the stream)"
-    if reading.is_pandas(y):
-        y = y.to_numpy()
+    if hasattr(y, "to_numpy"):  # It comes from pandas, polars, xarray or Arrow.
+        y = np.asarray(y)
     if not isinstance(y, (Tensor, np.ndarray, np.generic)):
         y = y if isinstance(y, (list, tuple)) else [y]
         if any(isinstance(entry, Tensor) for entry in y):
             y = [entry.tolist() if isinstance(entry, Tensor) else entry for entry in y]
-        y = np.array(y, dtype=object) if exact else y
     elif y.ndim == 0:
         y = y.reshape(1) if isinstance(y, Tensor) else np.ma.atleast_1d(y)
     shape = tuple(y.shape if isinstance(y, Tensor) else np.array(y, dtype=object).shape)
@@ -78,4 +77,4 @@ def _values(y: Any, number: int, exact: bool) -> Tensor:
         )
     if len(shape) != 2:
         y = [y] if isinstance(y, (list, tuple)) else y[None]
-    return reading.read_values(y, name).detach()
+    return reading.read_values(y, name)

@@ -45,6 +45,7 @@ def single_rows(problem: Problem, entries: np.ndarray, rows: np.ndarray) -> Prob
     times, at = knots[:, [0, -1]], torch.as_tensor(entries, device=device)
     unsplit = grid.unsplit and TimeGrid(times, steps.sum(1, keepdims=True), np.arange(2))
     events = numbers = None
+    restarts = None if grid.restarts is None else grid.restarts[own, segments] & is_real[..., None]
     if series.events is not None and grid.events is not None:
         old = np.where(is_real, grid.events[own, segments], -1)
         events = series.events[at[:, None], torch.as_tensor(old.clip(min=0), device=device)]
@@ -52,7 +53,7 @@ def single_rows(problem: Problem, entries: np.ndarray, rows: np.ndarray) -> Prob
     series = dataclasses.replace(
         series,
         times=times,
-        grid=TimeGrid(knots, steps, np.array([0, count]), unsplit, numbers),
+        grid=TimeGrid(knots, steps, np.array([0, count]), unsplit, numbers, restarts),
         lengths=np.ones_like(entries),
         step=series.step[entries],
         values=series.values[at, torch.as_tensor(rows, device=device), None].nan_to_num(FILLER),

@@ -9,6 +9,7 @@ These functions see one row of one series: states `(R, N, dim)`, and data and ji
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from torch import Tensor
 from torch import distributions as laws
 
 from ...laws.censored import Censored, _slack
-from ...laws.densities import acts_as, laws_and_columns
+from ...laws.densities import FILLER, acts_as, laws_and_columns
 from ...laws.exact import Exact
 from ...laws.subclasses import (
     SAMPLERS,
@@ -65,7 +66,12 @@ class _Columns:
         """Give values of the law's own shape the shape `(R, N, columns)`."""
         return (values if self._is_wide else values[..., None]).expand(self.shape)
 
-    def draws(self, x: Tensor) -> Tensor:
+    def draws(self, x: Tensor, row: Tensor) -> Tensor:
+        """Draw the columns for each state. A multinomial `row` that is complete sets the total."""
+        if isinstance(self.law, laws.Multinomial) and not (total := self.own(row).sum()).isnan():
+            law = copy.copy(self.law)
+            law.total_count = int(total)
+            return self.spread(_draw(law, self.shape[:-1], x).to(x) if total else x.new_zeros(()))
         values = _draw(self.base, self.shape if self.has_axis else self.shape[:-1], x).to(x)
         return self.spread(values.clamp(*self.law._limits(x)) if self.is_censored else values)
 
@@ -114,7 +120,8 @@ def _parts(observed: Any, x: Tensor, width: int) -> list[_Columns]:
 def draws_and_points(observed: Any, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Return one draw of the row for each state, and the data to compare it with: `(R, N, k)`."""
     parts = _parts(observed, x, len(y))
-    return torch.cat([p.draws(x) for p in parts], -1), torch.cat([p.point(y) for p in parts], -1)
+    points = [part.point(y.nan_to_num(FILLER)) for part in parts]
+    return torch.cat([part.draws(x, y) for part in parts], -1), torch.cat(points, -1)
 
 
 def log_tails(observed: Any, x: Tensor, y: Tensor, above: Tensor, jitter: Tensor) -> Tensor:

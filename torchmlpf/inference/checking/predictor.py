@@ -149,9 +149,7 @@ class _Sweep:
         self._add(0, start[None], start.new_zeros(1, *start.shape[:-1]))
 
     def __call__(self, history: History) -> None:
-        states = history.states[:, :, :, 0]
-        states = self.dynamics.restarted(states) if self.dynamics.accumulators else states
-        self._add(history.first + 1, states, history.log_weights[:, :, :, 0])
+        self._add(history.first + 1, history.states[:, :, :, 0], history.log_weights[:, :, :, 0])
 
     def _add(self, first: int, states: Tensor, log_weights: Tensor) -> None:
         """Queue the clouds `(W, B, R, N, ...)` from which the rows from `first` on are reached."""
@@ -242,7 +240,7 @@ class _Sweep:
         seed = seeds.derive(self.seed, self.turn, "draws")
         traits = predictor.mapper.traits(ahead, x)
         draws, points = predictor.mapper(
-            marginals.draws_and_points, ahead, x, y, seed=seed, at_once=traits.draws_mapped
+            marginals.draws_and_points, ahead, x, data, seed=seed, at_once=traits.draws_mapped
         )
         found = _quantiles(draws, (*anchors(size), *PROBES, *predictor.probabilities))
         ends, probes, quantiles = found.tensor_split([5, 5 + len(PROBES)], 1)

@@ -12,6 +12,7 @@ import torch
 from numpy import ndarray
 
 from ...errors import warn
+from ...filters.diagnostics import check_forcing
 from ...model import Diffusion, rebuilt
 from ..names import by_name
 from .fitted import Fit
@@ -57,6 +58,9 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
     estimates = by_name(space.shapes, estimate)
     fitted, summit = _with_estimates(model, estimates), None
     rungs = ascent.estimator.rungs if ascent else (procedure.rung,)
+    check_forcing(
+        surface.batches.problem_for(surface.batches.parameters(z[None])[0]), rungs[-1].level
+    )
     if ascent is not None:
         summit = procedure.summit(ascent, procedure.tolerance)
         held = [ridge.points[1] - ridge.points[0] for ridge in progress.ridges]

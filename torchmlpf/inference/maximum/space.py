@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ...checks import whole_number
+from ...checks import as_tensor, whole_number
 from ...model import Diffusion, named_tensors, require_names
 from ..bijections import bijection
 from ..names import labels
@@ -87,7 +87,7 @@ class Space:
         for name, law in self.laws.items():
             own = self._own[name]
             try:
-                value = torch.as_tensor(values.get(name, own), dtype=torch.float64).detach().cpu()
+                value = as_tensor(values.get(name, own), torch.float64).detach().cpu()
                 value = value.expand(own.shape)
             except (TypeError, ValueError, RuntimeError):
                 raise ValueError(
@@ -200,7 +200,7 @@ def _flat(name: str, given: Any, own: Tensor) -> Flat:
 def _interval(name: str, low: Any, high: Any) -> constraints.Constraint:
     try:
         ends = [
-            torch.as_tensor(absent if end is None else end, dtype=torch.float64).detach().cpu()
+            as_tensor(absent if end is None else end, torch.float64).detach().cpu()
             for end, absent in ((low, -math.inf), (high, math.inf))
         ]
     except (TypeError, ValueError, RuntimeError):
@@ -217,5 +217,5 @@ def _ends(law: Flat) -> ndarray:
         getattr(law.support, "lower_bound", -math.inf),
         getattr(law.support, "upper_bound", math.inf),
     )
-    found = [torch.as_tensor(end, dtype=torch.float64).detach().cpu().expand(shape) for end in ends]
+    found = [as_tensor(end, torch.float64).detach().cpu().expand(shape) for end in ends]
     return torch.stack(found).reshape(2, -1).numpy()

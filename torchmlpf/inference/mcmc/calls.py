@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
-from ...calls.call import open_call
+from ...calls.call import Call, open_call
 from ...calls.ranks import SETTINGS
 from ...checks import one_of, uncompiled, whole_number
 from ...data.series import Data
@@ -24,7 +24,7 @@ from ...multilevel.controller import run_to_tolerance
 from ...problem.problem import Problem
 from ...resampling.resampler import COUPLINGS
 from .assembly import posterior
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, in_first_layout, layout_of
 from .ladder import DRAWS_FLOOR, Design, GrowingLadder
 from .paths import Functional
 from .posterior import Posterior
@@ -90,7 +90,7 @@ def pmmh(
         level = whole_number("level", level, 0)
         samples = whole_number("samples", samples, FEWEST_DRAWS)
         particles = None if particles is None else whole_number("particles", particles, 1)
-        target = Target(call, model, data, prior, functional)
+        target = Target(call, model, _as_resumed(call, model, data, checkpoint), prior, functional)
         design = _design(target, "coupled", None, particles, chains, warmup)
         return _sample(target, design, range(level, level + 1), samples, None, checkpoint)
 
@@ -152,9 +152,16 @@ def multilevel_pmmh(
             raise ValueError(
                 "rmse chooses the samples, but both were given. Leave one of them out."
             )
-        target = Target(call, model, data, prior, functional)
+        target = Target(call, model, _as_resumed(call, model, data, checkpoint), prior, functional)
         design = _design(target, method, coupling, particles, chains, warmup, is_multilevel=True)
         return _sample(target, design, ladder, samples, rmse, checkpoint)
+
+
+def _as_resumed(call: Call, model: Diffusion, data: Data, checkpoint: Any) -> Data:
+    """Return the data in the layout of the run that a checkpoint holds."""
+    layout, dtype = call.ranks.from_first(lambda: layout_of(checkpoint))
+    is_single = call.options.dtype is None and dtype == str(torch.float32)
+    return in_first_layout(model, data, is_single) if layout == 1 else data
 
 
 def _design(

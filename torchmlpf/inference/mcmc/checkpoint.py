@@ -5,9 +5,13 @@ The file format is frozen, so some keys differ from the names here. `docs/format
 
 from __future__ import annotations
 
+import dataclasses
+import io
 import os
+import re
 import time
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +19,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.observations import Observations
+from ...data.series import parts_of
 from ...errors import DAMAGED_FILE, warn
 from ...problem.identity import first_difference, flattened
+from ...problem.restarts import as_totals
 from ..anchors import Anchors
 from .chains import Chains, DefensiveComponent
 from .proposal import ChainProposal, Student
 from .target import Target
 
-KIND, FORMAT = "torchmlpf.pmmh", 1
+KIND, FORMAT, LAYOUT = "torchmlpf.pmmh", 1, 2
 _SECONDS = 1.0  # The time between writes, unless writing would then take over 5% of the run.
+
+
+def layout_of(path: Any) -> tuple[int, str | None]:
+    """Return how the run in a file laid out its data, and its dtype if there is such a file."""
+    with suppress(*DAMAGED_FILE):  # `Checkpoint` says what is wrong with it.
+        saved = torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
+        return saved.get("layout", 1), saved["settings"]["dtype"]
+    return LAYOUT, None
+
+
+def in_first_layout(model: Any, data: Any, is_single: bool) -> Any:
+    """Lay out the data as the draws of a file in layout 1 had them, and warn if that matters.
+
+    Args:
+        is_single: whether that run took float32 by default, as it did for arrays besides NumPy's.
+    """
+    parts = parts_of(data)
+    if not all(isinstance(part, Observations) for part in parts):
+        return data
+    twins = [part._in_first_layout() for part in parts]
+    for twin in twins if is_single else ():
+        twin.values = twin.values.float()
+    for now, then in zip(as_totals(model, parts)[0], twins, strict=True):
+        if (now.t0, now.step) != (then.t0, then.step) or not now.times.equal(then.times):
+            warn(
+                f"The checkpoint's run took t0={then.t0:.12g} and step={then.step:.12g}, and any "
+                "periods at their starts, so it goes on with those. A new run takes "
+                f"t0={now.t0:.12g} and step={now.step:.12g}, and totals at the ends of their "
+                "periods. Give another path for that."
+            )
+            break
+    return twins if isinstance(data, (list, tuple)) else twins[0]
 
 
 class Checkpoint:
@@ -37,14 +76,18 @@ class Checkpoint:
             raise FileNotFoundError(
                 f"The checkpoint's folder {self.path.parent} does not exist. Create it first."
             )
-        self._series, self._accumulators = (
-            target.problem.series,
-            target.problem.dynamics.accumulators,
-        )
+        for other in self.path.parent.glob("*.partial"):  # A process that was killed leaves one.
+            if re.fullmatch(rf"{re.escape(self.path.name)}\.\d+\.partial", other.name):
+                other.unlink(missing_ok=True)
+        self._series, dynamics = target.problem.series, target.problem.dynamics
+        self._accumulators = [
+            component if column is None else [component, column]
+            for component, column in zip(dynamics.accumulators, dynamics.columns, strict=True)
+        ]
         self._settings = settings | {"data": self._series.digest()}
         self._probes = _probes(target)
-        self._next = 0.0
-        # Whether all the draws so far were made with steps that stop at a covariate's jumps.
+        self._next, self._layout = 0.0, LAYOUT
+        # Whether all the draws so far were made with steps that stop between the rows.
         self._stops = target.problem.series.grid.unsplit is not None
 
     def load(self, seed: int | None) -> dict[str, Any] | None:
@@ -62,6 +105,7 @@ class Checkpoint:
             obstacle = self._obstacle(saved, seed)
             if obstacle is None:
                 lacks_stops = self._stops and not saved.get("stops", False)
+                self._layout = saved.get("layout", 1)
                 found = {
                     "seed": saved["seed"],
                     "cost": saved["cost"],
@@ -88,17 +132,21 @@ class Checkpoint:
         """Return the reason why this run cannot resume from `saved`, or `None` if it can."""
         if saved["format"] != FORMAT:
             return f"it has format {saved['format']}, and this version reads format {FORMAT}"
-        if saved["settings"]["data"] != self._settings["data"]:
-            series = self._series
+        series, digest = self._series, saved["settings"]["data"]
+        # Earlier releases rounded a list of values to float32, even for a run in float64.
+        rounded = dataclasses.replace(series, values=series.values.float())
+        if digest not in (self._settings["data"], rounded.digest()):
             if series.events is None and not series.params:
-                return "it was written for other data"
+                return "it was written for other data, or another t0 or step of theirs"
             return "it was written for other data, or other events, params or covariates of theirs"
         theirs = saved["settings"] | {"seed": saved["seed"]}
         for name, value in (self._settings | ({} if seed is None else {"seed": seed})).items():
-            if theirs.get(name) != value:
+            if name != "data" and theirs.get(name) != value:
                 return f"it was written with {name}={theirs.get(name)!r}, not {value!r}"
-        if (before := tuple(saved.get("accumulators", ()))) != self._accumulators:
-            return f"it was written with the accumulators {before}, not {self._accumulators}"
+        if (before := saved.get("accumulators", [])) != self._accumulators:
+            return (
+                f"it was written with the accumulators {(*before,)}, not {(*self._accumulators,)}"
+            )
         other = first_difference(self._probes, saved["probes"])
         return other and f"it was written for another {other}"
 
@@ -116,19 +164,29 @@ class Checkpoint:
             "settings": self._settings,
             "probes": self._probes,
             "stops": self._stops,
-            "accumulators": list(self._accumulators),
+            "layout": self._layout,
+            "accumulators": self._accumulators,
             "seed": seed,
             "cost": float(cost),
             "chains": {name: _encode(state) for name, state in chains.items()},
             "corrections": {name: _stored(rows) for name, rows in corrections.items()},
         }
         partial = self.path.with_name(f"{self.path.name}.{os.getpid()}.partial")
+        buffer = io.BytesIO()
+        torch.save(content, buffer)  # Writing to a file, torch would hide the system's error.
         try:
             with open(partial, "wb") as file:
-                torch.save(content, file)
+                file.write(buffer.getbuffer())
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(partial, self.path)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The checkpoint could not be written ({error.strerror}), but an earlier one is "
+                "whole. Make room, and repeat the call to resume from that",
+                str(self.path),
+            ) from error
         finally:
             partial.unlink(missing_ok=True)
         self._next = time.monotonic() + max(_SECONDS, 20 * (time.monotonic() - began))

@@ -130,6 +130,17 @@ def _apply_event(job: Job, cloud: int, count: int, entry: int, segment: int) -> 
 
 
 @inner
+def _restart(job: Job, cloud: int, count: int, entry: int, segment: int) -> None:
+    """Set to 0, on both sides, the accumulators that restart as a segment begins."""
+    size = 8 * job.accumulators
+    slot = at.DATA + job.width + job.table_width + job.event_width + job.row_width
+    copy(job.restarts + size * (entry * job.segments + segment), job.scalars + 8 * slot, size)
+    for side in range(job.sides):
+        states = cloud + side * job.dim * job.stride * job.real
+        call(job.restart, count, job.scalars, states, job.stride, 0, 0, 0, 0)
+
+
+@inner
 def _gather(job: Job, source: int, ancestors: int, target: int, count: int) -> None:
     drawn, i = i32(ancestors), 0
     while job.real == 4 and i < count:
@@ -195,9 +206,9 @@ def advance(job: Job, source: int, target: int, entry: int, interval: int, block
         clear(job.tile + side * each_side, size)
     scalars[at.STREAM], scalars[at.DRAW], scalars[at.FIRST] = block, 0, first
     first_segment, end = i64(job.first_segment)[interval], i64(job.first_segment)[interval + 1]
-    for side in range(job.sides if job.restart and 0 < interval < i64(job.lengths)[entry] else 0):
-        call(job.restart, count, job.scalars, cloud + side * job.dim * row, job.stride, 0, 0, 0, 0)
     for segment in range(first_segment, end):
+        if job.restart:
+            _restart(job, cloud, count, entry, segment)
         if job.event:
             _apply_event(job, cloud, count, entry, segment)
         if i64(job.counts)[entry * job.segments + segment]:

@@ -16,7 +16,8 @@ RESAMPLING_STREAM, LATTICE_STREAM = 2**24 - 1, 2**24 - 2  # No block uses these 
 
 # These index a thread's scalars. The row of data starts at DATA. The step's row of its table
 # follows, then an event's values and the proposal's numbers for the row of data, and then the batch
-# entry's constants: parameters, a path's scale and a jump truncation.
+# entry's constants: room for the flags of `restarts`, parameters,
+# a path's scale and a jump truncation.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
@@ -44,7 +45,7 @@ _SIZES = """
     real filters replicates particles padded stride blocks sides channels dim outputs width
     noise_dim uniforms clock constants_width table_width row_width intervals segments
     table_length coarse_length table_shift coarse_shift event_width event_count first last
-    method remembers give_way tangent_rows carried_rows tally_slot tally_width
+    accumulators method remembers give_way tangent_rows carried_rows tally_slot tally_width
 """
 # `real` is the size in bytes of a number of the state, and `padded` the number of particles rounded
 # up to whole vectors. The rows of a cloud lie `stride` numbers apart. `uniforms` and `clock` are
@@ -73,6 +74,7 @@ _ARRAYS = {
     "coarse_row_table": "(B, T, row_width) f64",
     "event_numbers": "(B, K) i64, the event with which each segment begins, or -1",
     "events": "(B, event_count, event_width) f64",
+    "restarts": "(B, K, accumulators) f64",
     "generators": "(AXES,) f64, of a lattice",
     "constants": "(B, constants_width) f64",
     "clouds": "(F, rows, stride), read at the start and written at the end",
