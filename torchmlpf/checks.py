@@ -247,8 +247,6 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def finite_number(name: str, value: Any) -> float:
     """Return `value` as a `float`, and refuse it unless it is finite."""
-    if isinstance(value, torch.Tensor):
-        refuse_gradient(name, value)
     try:
         number = math.nan if isinstance(value, (str, bool, np.timedelta64)) else float(value)
     except (TypeError, ValueError, RuntimeError, OverflowError):

@@ -47,6 +47,13 @@ def test_a_time_that_needs_a_gradient_is_refused(make):
     make(w.detach())
 
 
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_a_setting_that_needs_a_gradient_is_taken_as_its_number():
+    rmse = torch.tensor(0.25, requires_grad=True)
+    found, expected = (ml.multilevel_filter(OU(), DATA, rmse=r, seed=0) for r in (rmse, 0.25))
+    assert torch.equal(found.log_likelihood, expected.log_likelihood)
+
+
 @pytest.mark.parametrize(
     "members",
     [

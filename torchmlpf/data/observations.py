@@ -95,6 +95,8 @@ class Observations:
             if kept.any() and not kept.all():
                 self.values, self._digits = self.values[kept], self._digits[kept]
                 self.index = self.index[kept]
+        refuse_gradient("dt", dt)
+        refuse_gradient("t0", t0)
         step = None if step is None else positive_number("step", step)
         if dt is None:
             clock, t0, precision = self._given_times(times, t0, unit, origin)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, positive_number, uncompiled
+from ..checks import as_tensor, positive_number, refuse_gradient, uncompiled
 from ..errors import warn
 from . import frames, reading
 
@@ -47,6 +47,7 @@ class ObservedPath:
             frames.check_columns(values, self.values.numpy())
             frames.check_even(values.index)
             self._columns = frames.column_names(values)
+        refuse_gradient("dt", dt)
         self.dt, self.step = positive_number("dt", dt), positive_number("step", step)
         if not self.values.is_meta and self.values.isnan().any():
             row = int(self.values.isnan().any(-1).nonzero()[0])

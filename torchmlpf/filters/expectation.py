@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..calls.call import open_call
 from ..calls.runner import Runner
-from ..checks import positive_number, uncompiled
+from ..checks import positive_number, refuse_gradient, uncompiled
 from ..data.observations import Observations
 from ..dynamics.batched import Functional
 from ..engines.run import Run
@@ -60,6 +60,7 @@ def expectation(
     """
     # With a single row there is nothing to resample, and so no coupling to choose.
     with open_call(locals(), coupling="maximal") as call:
+        refuse_gradient("horizon", horizon)
         horizon = positive_number("horizon", horizon)
         data = Observations(blank_rows(model, 1, dtype), dt=horizon, step=step)
         runner = Runner.of(call, call.problem(model, data, no_potential))

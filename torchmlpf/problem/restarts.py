@@ -98,15 +98,9 @@ def warn_of_schedules(dynamics: Dynamics, series: Series, x: Tensor, count: int)
             continue
         looked_at.add(column)
         row = int(rows[is_cut.argmax()])
+        single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
         for component in dynamics.accumulators:
-            if _reads(
-                dynamics.of_entry(entry),
-                series.select(np.array([entry])),
-                x,
-                row,
-                column,
-                component,
-            ):
+            if _reads(single, own, x, row, column, component):
                 names = dynamics.model.state_names
                 key = names[component] if isinstance(names, (tuple, list)) else component
                 warn(

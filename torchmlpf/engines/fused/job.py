@@ -162,10 +162,8 @@ def _inputs(
     if not series.is_path:
         fields["values"] = _array(series.values.to(dynamics.dtype))
     if grid.restarts is not None:
-        fields["restarts"], fields["accumulators"] = (
-            grid.restarts.astype(float, "C"),
-            grid.restarts.shape[-1],
-        )
+        fields["restarts"] = grid.restarts.astype(float, "C")
+        fields["accumulators"] = len(dynamics.accumulators)
     if series.events is not None:
         fields["events"] = _array(series.events.to(dynamics.dtype))
         fields["event_numbers"] = np.ascontiguousarray(grid.events, np.int64)

@@ -58,9 +58,8 @@ def result(procedure: Procedure, model: Diffusion, data: Any, stop: BaseExceptio
     estimates = by_name(space.shapes, estimate)
     fitted, summit = _with_estimates(model, estimates), None
     rungs = ascent.estimator.rungs if ascent else (procedure.rung,)
-    check_forcing(
-        surface.batches.problem_for(surface.batches.parameters(z[None])[0]), rungs[-1].level
-    )
+    at_estimate = surface.batches.problem_for(surface.batches.parameters(z[None])[0])
+    check_forcing(at_estimate, rungs[-1].level)
     if ascent is not None:
         summit = procedure.summit(ascent, procedure.tolerance)
         held = [ridge.points[1] - ridge.points[0] for ridge in progress.ridges]

@@ -16,8 +16,8 @@ RESAMPLING_STREAM, LATTICE_STREAM = 2**24 - 1, 2**24 - 2  # No block uses these 
 
 # These index a thread's scalars. The row of data starts at DATA. The step's row of its table
 # follows, then an event's values and the proposal's numbers for the row of data, and then the batch
-# entry's constants: room for the flags of `restarts`, parameters,
-# a path's scale and a jump truncation.
+# entry's constants: room for the flags of `restarts`, parameters, a path's scale and a jump
+# truncation.
 TIME, STEP, ROOT, STOP, UNFINISHED = range(5)
 DRAW, STREAM, INTERVAL, FILTER, KEY_LOW, KEY_HIGH = range(5, 11)
 LIVING, RESAMPLED = 11, 12
