@@ -289,7 +289,11 @@ def as_tensor(value: Any, dtype: torch.dtype | None = None, device: Any = None) 
 
 def refuse_gradient(name: str, value: Any) -> None:
     """Refuse a tensor that needs a gradient, where it is about to become plain numbers."""
-    if torch.is_grad_enabled() and any(part.requires_grad for part in tensors_in(value)):
+    if any(
+        (part.requires_grad and torch.is_grad_enabled())
+        or forward_ad.unpack_dual(part).tangent is not None
+        for part in tensors_in(value)
+    ):
         raise ValueError(
             f"{name} cannot have a gradient, but requires one, which would come out wrong. Detach "
             "it. To learn the pace of a clock, multiply the drift by a parameter, and the "

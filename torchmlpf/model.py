@@ -25,8 +25,6 @@ _DERIVED = "_torchmlpf_derived"  # the attribute of a model that holds its `deri
 
 
 def _is_numeric(value: Any) -> bool:
-    if type(value).__name__ == "Series":  # pandas is optional, and so is not imported.
-        return np.asarray(value).dtype.kind in "iuf"
     return isinstance(value, (numbers.Real, Tensor, np.ndarray)) and not isinstance(value, bool)
 
 
@@ -128,7 +126,7 @@ class Diffusion(nn.Module):
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        numeric = _is_numeric(value) or isinstance(value, (list, tuple))
+        numeric = _is_numeric(value) or isinstance(value, (list, tuple)) or hasattr(value, "iloc")
         if numeric and name in self.__dict__.get("_buffers", ()) and is_declared(self, name):
             value = as_parameter(name, value)
         super().__setattr__(name, value)

@@ -190,9 +190,14 @@ def test_any_array_serves_as_a_parameter_a_limit_or_a_start(kind, always_warning
     def variant(**members):
         return type("Variant", (Still,), members)()
 
+    def plane_at(place):
+        model = Still(place=[0.0, 0.0])
+        model.place = place
+        return model
+
     found = [
         likelihood(Still(place=places), data),
-        likelihood(variant(place=places), data),
+        likelihood(plane_at(places), data),
         likelihood(variant(initial=lambda self: places), data),
         likelihood(variant(initial=lambda self: (torch.zeros(0), places)), data),
         likelihood(plane, ml.Observations(rows, dt=1, params={"place": places})),
@@ -206,6 +211,36 @@ def test_any_array_serves_as_a_parameter_a_limit_or_a_start(kind, always_warning
     free, starts = {"place": (make([-3.0, -4.0]), make([5.0, 6.0]))}, [{"place": places}]
     fit = ml.fit(plane, data, free, starts=starts, level=0, tolerance=1e-3, seed=0)
     assert fit.estimate["place"].tolist() == pytest.approx(rows.mean(0), abs=0.05)
+
+
+def test_a_series_in_a_class_body_keeps_its_labels():
+    class Arms(Still):
+        dose = pd.Series([10.0, 20.0], index=[1, 2])
+
+        def drift(self, t, x):
+            return self.dose[1]
+
+    assert ml.particle_filter(Arms(), ml.Observations([10.0], dt=1), 0, 4).mean.item() == 10
+
+
+def test_an_empty_row_that_sets_the_origin_of_a_model_in_time_is_warned_of():
+    class Weekly(Still):
+        def observation(self, t, x):
+            return Normal(x + torch.cos(t), 1.0)
+
+    rows = pd.Series(
+        [NAN, 1.0, math.cos(2)], pd.to_datetime(["2024-05-01", "2024-05-02", "2024-05-04"])
+    )
+    with pytest.warns(ml.FilterWarning, match="Give origin="):
+        likelihood(Weekly(), ml.Observations(rows, unit="1D"))
+    found = likelihood(Weekly(), ml.Observations(rows, unit="1D", origin="2024-05-02"))
+    assert float(found) == pytest.approx(2 * stats.norm.logpdf(0))
+
+
+def test_xarray_keeps_the_zone_of_its_dates():
+    dates = xr.DataArray(pd.date_range("2024-07-01 12:00", periods=2, tz="Europe/Paris"))
+    data = ml.Observations([0.1, 0.2], dates, unit="1h", origin="2024-07-01")
+    assert data.times.tolist() == [12, 36]
 
 
 def test_each_multinomial_row_is_predicted_with_its_own_total():
@@ -260,6 +295,19 @@ def test_float32_times_on_a_covariates_own_read_that_row(interpolation, engine):
     data = ml.Observations(np.array(table), torch.tensor(times), t0=0)
     exact = 5 * stats.norm.logpdf(0, 0, 1e-7)
     assert likelihood(Shifted(), [data, data], engine=engine).tolist() == pytest.approx([exact] * 2)
+    run = ml.simulate(Shifted(), torch.tensor(times), 0, t0=0, dtype=torch.float64, engine=engine)
+    assert run.observations[:, 0].tolist() == pytest.approx(table, abs=1e-5)
+
+
+def test_so_does_a_spacing_in_float32():
+    class Counting(Still):
+        count = ml.Covariate(0.9 * np.arange(6), np.arange(6.0), interpolation="previous")
+
+        def observation(self, t, x):
+            return Normal(x + self.count(t), 1.0)
+
+    data = ml.Observations(np.arange(1.0, 6), dt=torch.tensor(0.9))
+    assert float(likelihood(Counting(), data)) == pytest.approx(5 * stats.norm.logpdf(0))
 
 
 @pytest.mark.parametrize("level", [0, 2])

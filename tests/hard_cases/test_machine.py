@@ -10,6 +10,7 @@ import threading
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.distributions import Normal, Poisson, Uniform
 from torch.utils import _python_dispatch
 
@@ -44,6 +45,8 @@ def test_a_time_that_needs_a_gradient_is_refused(make):
     w = torch.tensor(1.0, requires_grad=True)
     with pytest.raises(ValueError, match="cannot have a gradient"):
         make(w)
+    with forward_ad.dual_level(), pytest.raises((ValueError, RuntimeError), match=r"gradient|mode"):
+        make(forward_ad.make_dual(w.detach(), w.detach()))
     make(w.detach())
 
 
@@ -101,6 +104,12 @@ def test_a_method_that_draws_random_numbers_is_warned_of(method):
         run()
     DROP.eval()
     assert torch.equal(run(), run())
+
+
+def test_so_is_an_observation_that_draws_them_in_a_simulation():
+    DROP.train()
+    with pytest.warns(ml.FilterWarning, match="draws random numbers"):
+        ml.simulate(variant(observation=DRAWING["observation"]), [1.0, 2.0], 0, seed=0)
 
 
 def test_modes_that_overlap_in_threads_leave_torchs_flags_as_they_were():

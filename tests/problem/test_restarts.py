@@ -151,6 +151,60 @@ def test_each_total_is_that_of_its_own_period(t0, engine):
     assert run.states.mean(0)[:, 0].numpy() == pytest.approx(2 * DAYS, abs=0.35)
 
 
+@pytest.mark.parametrize("error", [-2e-14, 0.0, 2e-14])
+def test_a_period_starts_at_a_covariates_time_that_misses_it_by_rounding(error, engine):
+    class Seasonal(Sales):
+        price = ml.Covariate([0, 458 * (1 + error), 600], [2.0, 3.0, 3.0], interpolation="previous")
+
+        def drift(self, t, x):
+            return self.price(t)
+
+        def diffusion(self, t, x):
+            return 0.0
+
+    data = ml.Observations(pd.Series(SALES, QUARTERS), unit="1D")
+    result = ml.particle_filter(Seasonal(), data, 0, 4, engine=engine)
+    assert result.mean[:, 0].numpy() == pytest.approx(DAYS * [2, 2, 2, 3])
+
+
+def test_a_covariate_that_weighs_totals_must_be_stamped_at_their_ends():
+    shares, clock = np.array([0.9, 0.2, 0.6, 0.4]), {"unit": "1D", "origin": "2023-10-01"}
+
+    def likelihood(stamps, interpolation):
+        class Reported(Sales):
+            share = ml.Covariate(stamps, shares, interpolation=interpolation, **clock)
+
+            def observation(self, t, x):
+                return Normal(self.share(t) * x, 1.0)
+
+            def diffusion(self, t, x):
+                return 0.0
+
+        data = ml.Observations(pd.Series(2 * shares * DAYS, QUARTERS), **clock)
+        return float(ml.particle_filter(Reported(), data, 0, 4).log_likelihood)
+
+    with pytest.warns(ml.FilterWarning, match="next period's value"):
+        likelihood(QUARTERS, "previous")
+    ends = (QUARTERS + 1).to_timestamp()
+    assert likelihood(ends, "next") == pytest.approx(4 * stats.norm.logpdf(0))
+
+
+def test_irregular_schedules_and_streams_are_warned_of_too():
+    times = np.array([1.0, 2, 3, 6.5, 9])
+    rows = np.array([[2.0, NAN], [2.0, NAN], [2.0, NAN], [NAN, 13.0], [12.0, NAN]])
+
+    class Summed(Gauge):
+        accumulators = ("weekly",)
+
+    with pytest.warns(ml.FilterWarning, match="time 9, but that restarted at 6.5"):
+        ml.enkf(Summed(), ml.Observations(rows, times, t0=0), 0, 50, seed=0)
+    stream = ml.OnlineFilter(Summed(), level=0, particles=2000, seed=0)
+    for t, y in zip(times[:-1], rows[:-1], strict=True):
+        stream.update(t, y)
+    with pytest.warns(ml.FilterWarning, match="time 9, but that restarted at 6.5"):
+        stream.update(9.0, [5.0, NAN])
+
+
 def test_without_an_accumulator_a_period_counts_from_its_start():
     data = ml.Observations(pd.Series(NAN, QUARTERS), unit="1D", t0=0)
     result = ml.particle_filter(Sales(accumulators=()), data, 0, 4000, seed=0)

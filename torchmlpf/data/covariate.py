@@ -63,6 +63,7 @@ class Covariate(nn.Module):
     """
 
     _clock: dates.Clock | None = None
+    _has_periods = False
 
     @uncompiled
     def __init__(
@@ -77,8 +78,10 @@ class Covariate(nn.Module):
         super().__init__()
         self.interpolation = one_of("interpolation", interpolation, ("linear", "previous", "next"))
         refuse_gradient("times", times)
+        periods = None
         if dates.is_dated(times):
-            times, _, self._clock = dates.read_dates(times, unit, None, origin)
+            stamps, periods = dates.as_stamps(times), dates.as_periods(times)
+            times, _, self._clock = dates.read_dates(stamps, unit, None, origin)
         if getattr(values, "requires_grad", False):
             raise ValueError(
                 "A covariate is a fixed copy of its values, but these require a gradient. Detach "
@@ -101,6 +104,9 @@ class Covariate(nn.Module):
                 f"A covariate needs complete rows at distinct times, but row {bad.argmax()} holds "
                 "NaN or repeats a time. Drop that row."
             )
+        if periods is not None and self._clock is not None:  # The last value lasts its period.
+            clock = np.append(clock, self._clock.read((periods[-1:] + 1).to_timestamp()))
+            table, self._has_periods = torch.cat([table, table[-1:]]), True
         # A time that misses a row's by rounding error, in the table or in a clock that was built
         # by adding steps, counts as that row's.
         slack = np.minimum(precision * np.abs(clock) + 1e-7 * gaps.min(), 0.25 * gaps.min())

@@ -59,7 +59,9 @@ def as_stamps(times: Any) -> Any:
 
 
 def _listed(times: Any) -> Any:
-    """Turn an array of Arrow or polars into a list if it has a zone, which NumPy would drop."""
+    """Turn an array of Arrow, polars or xarray into one that pandas reads with its zone."""
+    if hasattr(times, "to_index") and getattr(times.dtype, "tz", None):
+        return times.to_index()
     if hasattr(times, "to_pylist"):
         return times.to_pylist()
     return times.to_list() if getattr(getattr(times, "dtype", None), "time_zone", None) else times

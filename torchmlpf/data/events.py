@@ -26,7 +26,7 @@ class Events:
 
     @uncompiled
     def __init__(self, times: Any, values: Any) -> None:
-        if getattr(times, "requires_grad", False):
+        if any(time.requires_grad for time in tensors_in(times)):
             raise ValueError(
                 "The times of events have no gradient, as the time steps stop at them. Detach "
                 "them, and learn a delay as a smooth term of the drift."

@@ -134,7 +134,8 @@ class Observations:
         self._steps = count_steps(np.concatenate([[self.t0], clock]), self.step, precision)
         if step is None and dt is None:
             _warn_of_bursts(seen, gap)
-        self.events, self._precision = events, precision
+        self.events = events
+        self._precision = precision if dt is None else reading.precision_of(dt)
         self.params = {} if params is None else _own_params(params)
         self._event_times()
 
@@ -161,7 +162,8 @@ class Observations:
             twin.t0 = self.t0 if self._has_own_start else float(clock[0] - gap)
             twin.step = self.step if self._has_own_step else gap
         twin._steps = count_steps(np.append(twin.t0, clock), twin.step, self._precision)
-        twin._periods, twin._fits_tables, twin._has_own_start = None, False, True
+        twin._periods = twin._digits = None
+        twin._fits_tables, twin._has_own_start = False, True
         return twin
 
     @functools.cached_property

@@ -136,6 +136,11 @@ def read_exactly(values: Any, name: str = "values") -> Tensor:
     return read_values(values, name)[1].double()
 
 
+def precision_of(number: Any) -> float:
+    """Return the relative precision of the dtype that a number came in."""
+    return 2.0**-23 if str(getattr(number, "dtype", "")).endswith("float32") else 2.0**-52
+
+
 def read_times(times: Any) -> tuple[np.ndarray, float]:
     """Return numeric times in float64, and the relative precision of the dtype they came in."""
     refuse_gradient("times", times)

@@ -148,21 +148,26 @@ def euler_steps(
 
 
 @torch.no_grad()
-def fastest_rate(dynamics: Dynamics, series: Series) -> np.ndarray:
-    """Estimate, for each batch entry, the spectral radius of the drift's Jacobian at the start.
+def stiffness(dynamics: Dynamics, t: Tensor, step: np.ndarray) -> np.ndarray:
+    """Estimate each batch entry's `step` times the spectral radius of its drift's Jacobian.
 
-    It is found by the power method, with differences in place of derivatives. Of a short and a long
-    difference the smaller counts, as a drift that is steep only nearby cannot blow up.
+    It is found at the start by the power method, with differences in place of derivatives. Of a
+    short and a long difference the smaller counts, since a drift that is steep only nearby cannot
+    blow up.
     """
-    t, x = series.sample_times(dynamics.dtype)[0], dynamics.initial(len(series.lengths), 1, 1, 0)
+    x = dynamics.initial(len(t), 1, 1, seed=0)
     size = (1 + x.norm(dim=-1, keepdim=True)) * x.new_tensor([[1e-3], [1.0]])
-    way, rates = torch.ones_like(x).cumsum(-1).cos(), []
+    way = torch.nn.functional.normalize(torch.ones_like(x).cumsum(-1).cos(), dim=-1)
     with unchecked(), seeds.borrowed(0, x.device):
         drift = dynamics.drift(t, x)
-        for _ in range(8):
-            way = way / way.norm(dim=-1, keepdim=True)
-            way = (dynamics.drift(t, x + size * way) - drift) / size + 0 * x
-            rates.append(way.norm(dim=-1)[:, 0])
-    # An oscillation alternates between two lengths, whose geometric mean is its frequency.
-    near, far = (rates[-1] * rates[-2]).sqrt().nan_to_num(0.0, 0.0).cpu().numpy().T
-    return np.minimum(near, far)
+        for _ in range(4):
+            # An oscillation alternates between two lengths, whose geometric mean is its frequency.
+            square = torch.ones_like(size)
+            for _ in range(2):
+                way = (dynamics.drift(t, x + size * way) - drift) / size + 0 * x
+                length = way.norm(dim=-1, keepdim=True)
+                way, square = way / length, square * length
+            found = step * square.sqrt().nan_to_num(0.0, 0.0).amin((1, 2, 3)).cpu().numpy()
+            if found.max() < 1:
+                break
+    return found

@@ -32,6 +32,7 @@ _TRACING = 15.0  # the same of keeping it in an ancestral path
 _SUMMARISING = 150.0  # the same of sorting it into a smoother's quantiles
 SEGMENT_ROWS = 16  # A smoother prunes its paths so many rows at a time, and never the last of them.
 
+_MOST_STABLE = 12  # An entry that is stable only above this level is not worth the others' time.
 _LEAST_PILOT = 1e4  # The pairs on three levels cost at least this many particles of the one below.
 
 
@@ -76,16 +77,24 @@ class Rung:
         )
         return self.step.proposal.start(dynamics, x, self.level, seed)
 
-    def level_table(self, problem: Problem, budget: float) -> LevelTable:
+    def level_table(self, problem: Problem, budget: float, for_all: bool = False) -> LevelTable:
         """Return an empty table for the statistics of rungs with these parts.
 
         It starts from a level that is stable, and resolves the model's variation in time. If the
         `budget` has no room for a pilot there, it starts lower, and the diagnostics will warn.
+
+        Args:
+            for_all: whether that level must be stable in all batch entries, and not only in one,
+                because the method's pilot would not notice the others.
         """
-        order, forcing = self.bias_order(problem), problem.resolution(2**17)
-        order = _allowing_for(forcing, order)
-        lowest = 0
-        wanted = {forcing.level * forcing.reached, forcing.switch or 0, problem.stable_level}
+        forcing, lowest = problem.resolution(2**17, is_thorough=True), 0
+        order = _allowing_for(forcing, self.bias_order(problem))
+        stable = problem.stable_levels
+        wanted = {forcing.level * forcing.reached, forcing.switch.level if forcing.switch else 0}
+        wanted |= {
+            int(stable.min()),
+            int(stable.max(where=stable <= _MOST_STABLE, initial=0)) * for_all,
+        }
         for level in sorted(wanted):
             pilot = _LEAST_PILOT * self.replace(level=level, coupled=False).steps(problem)
             lowest = level if 3 * pilot <= budget else lowest

@@ -17,6 +17,7 @@ from ..checks import unchecked
 from ..engines.run import Run
 from ..errors import DivergenceError, warn
 from ..multilevel.telescope import WINDOW, Telescope, replicate_weights
+from ..problem.crossings import Switch
 from ..problem.problem import Problem
 from .impoverishment import impoverished
 
@@ -273,15 +274,15 @@ def check_decay(total: Telescope, replicates: int) -> None:
 
 def check_agreement(problem: Problem, levels: Sequence[int]) -> None:
     """Warn if given levels lack the two whose correction is known to show a switch."""
-    found = problem.resolution(2**15)
-    if found.switch is None or levels[0] <= found.switch < levels[-1]:
+    switch = (found := problem.resolution(2**15)).switch
+    if not switch or any(map(switch.shows_above, range(max(levels[0], switch.level), levels[-1]))):
         return
     # `check_steps` warns of levels that are too low.
-    if levels[-1] >= max(found.level, found.switch * found.by_state):
+    if levels[-1] >= max(found.level, switch.level * switch.by_state):
         warn(
             "The drift or the diffusion switches between two steps, so these levels may agree by "
-            f"chance, and the bias cannot be trusted. Include levels {found.switch} and "
-            f"{found.switch + 1}, ask for an rmse, or make the switch an event or a held covariate."
+            f"chance, and the bias cannot be trusted. Include levels {switch.level} and "
+            f"{switch.level + 1}, ask for an rmse, or make the switch an event or a held covariate."
         )
 
 
@@ -295,9 +296,8 @@ def check_forcing(problem: Problem, level: int) -> None:
     """Warn if the steps of the finest level cannot see how the model varies in time."""
     # A stream's first row is checked like any data, and some of its later ones more quickly.
     found = problem.resolution(2**10 if problem.first_row else 2**15)
-    if found.by_state:
-        # Later rows of a stream go on from its cloud, and `OnlineFilter` checks them itself.
-        warn_of_switch(level, None if problem.first_row else found.switch)
+    if not problem.first_row:  # Later rows go on from a cloud, which `OnlineFilter` searches from.
+        warn_of_switch(level, found.switch)
     if level < found.level:
         advice = f"Use level {found.level} or above" if found.reached else "Use a much smaller step"
         warn(
@@ -308,14 +308,14 @@ def check_forcing(problem: Problem, level: int) -> None:
         )
 
 
-def warn_of_switch(level: int, wanted: int | None) -> None:
-    """Warn if a level is below the one that `switch_level` wants."""
-    if wanted is not None and level < wanted:
+def warn_of_switch(level: int, switch: Switch | None) -> None:
+    """Warn if a level is too low for a switch whose time the state sets."""
+    if switch and switch.by_state and level < switch.level:
         warn(
             "The state switches the drift or the diffusion at nearly the same time on every path, "
             f"as a clock does, and the steps of level {level} notice that too late. Levels may "
             "then agree though all are wrong, so the bias cannot be trusted. Use level "
-            f"{wanted} or above, make the switch an event, or smooth it with a sigmoid."
+            f"{switch.level} or above, or make the switch an event."
         )
 
 

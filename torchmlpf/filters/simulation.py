@@ -26,7 +26,7 @@ from ..laws.subclasses import draw_broadcast, warn_if_misdrawn
 from ..model import Diffusion, defines, weighing_method
 from ..problem.problem import Problem
 from ..problem.restarts import as_totals
-from ..problem.validation import blank_rows, no_potential
+from ..problem.validation import blank_rows, no_potential, warn_of_draws
 from .diagnostics import REMEDY, check_steps, first_set
 
 
@@ -230,9 +230,13 @@ def _draw_path(problem: Problem, states: Tensor, scale: Any) -> Tensor:
 def _draw_rows(problem: Problem, data: Observations, states: Tensor) -> Tensor:
     t_dtype = Series.of(data).time_dtype(states.dtype)
     models = [problem.dynamics.model_of(entry) for entry in range(problem.batch_size)]
+    # The problem's times may have been moved onto a covariate's, or be those of a path's fine grid.
+    own = torch.from_numpy(problem.series.times[0, 1:])
+    times = (own if len(own) == len(data) else data.times).to(states.device, t_dtype)
+    warn_of_draws(problem.dynamics, lambda: models[0].observation(times[0], states[0, :1]))
     rows = [
         _draw_row(model, t, x, first=row == entry == 0)
-        for row, t in enumerate(data.times.to(states.device, t_dtype))
+        for row, t in enumerate(times)
         for entry, (model, x) in enumerate(zip(models, states[row], strict=True))
     ]
     return torch.stack(rows).unflatten(0, states.shape[:2])

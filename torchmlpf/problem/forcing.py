@@ -9,7 +9,6 @@ grid and once at many irregular times, and the two views are compared.
 from __future__ import annotations
 
 import hashlib
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +22,7 @@ from ..dynamics import probing
 from ..dynamics.batched import Dynamics
 from ..errors import Attempt
 from ..recent import Recent
-from .crossings import switch_level
+from .crossings import Switch, find_switch
 from .identity import Identity
 from .recording import contents
 from .timing import table_times
@@ -33,7 +32,7 @@ _MOST_NUMBERS = 2**21  # the most numbers in the states of one evaluation
 _MOST_ONE_BY_ONE = 2**10  # the most times for a model that cannot take many at once
 _HIDDEN = 0.01  # the share of the forcing that may lie where the steps cannot foresee it
 _MISREAD = 1.2  # the most that the steps may misread, relative to the forcing's own size
-_FEW_JUMPS = 4  # With more jumps in time, it is unlikely that several levels miss them all.
+_SEARCHED = 64  # the most batch entries in which a request looks for switches
 _FEWEST_STEPS = 4  # Fewer steps have no neighbours by which to be judged.
 
 
@@ -45,21 +44,21 @@ class Resolution:
         level: the lowest level from which the steps resolve it.
         reached: whether that level does; otherwise it is only the first that was not tried.
         jumps: whether it jumps between the steps, so that its error falls erratically.
-        switch: the level that `switch_level` wants a request to start from, if any.
-        by_state: whether the state sets the time of that switch, so that lower levels are blind.
+        switch: a switch between two steps that several levels may miss alike, if there is one.
     """
 
     level: int = 0
     reached: bool = True
     jumps: bool = False
-    switch: int | None = None
-    by_state: bool = False
+    switch: Switch | None = None
 
 
 _KNOWN = Recent()
 
 
-def resolution(dynamics: Dynamics, series: Series, identity: Identity, points: int) -> Resolution:
+def resolution(
+    dynamics: Dynamics, series: Series, identity: Identity, points: int, is_thorough: bool
+) -> Resolution:
     """Compare the steps with `points` irregular times, if any, and look for the state's switches.
 
     The answer is remembered for any model that does the same.
@@ -73,30 +72,35 @@ def resolution(dynamics: Dynamics, series: Series, identity: Identity, points: i
         if part is not None
     ]
     facts += [] if series.events is None else [contents(series.events)]
-    key = hashlib.blake2b(b"".join(facts)).digest(), grid.steps.shape, points
+    key = hashlib.blake2b(b"".join(facts)).digest(), grid.steps.shape, points, is_thorough
     if known := record.is_whole and _KNOWN.get(key):
         return known
-    entries = np.unique(np.linspace(0, len(series.lengths) - 1, _ENTRIES).astype(int))
+
+    def spread(most: int) -> np.ndarray:
+        return np.unique(np.linspace(0, len(series.lengths) - 1, most).astype(int))
+
+    def alone(entry: int) -> tuple[Dynamics, Series]:
+        return dynamics.of_entry(entry), series.select(np.array([entry]))
+
+    entries = spread(_ENTRIES)
     if series.covariates:  # Any one of the series may bring a pulse.
         numbers = next(rows for name, rows in series.params.items() if name.endswith(".series"))
         entries = np.union1d(entries, np.unique(numbers.cpu().numpy(), return_index=True)[1])
         points = max(points * _ENTRIES // max(len(entries), _ENTRIES), min(points, 2**10))
-    each, switches = [], []
+    each = {}
     for entry in entries:
-        single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
         with torch.no_grad(), unchecked(), seeds.borrowed(0, dynamics.device):
-            each.append(_resolve(single, own, points) if points else Resolution())
-        if (by_state := identity.may_switch) or each[-1].jumps:
-            most = math.inf if by_state else _FEW_JUMPS
-            switches.append(switch_level(single, own, None, each[-1].jumps, most))
-    switch = max((level for level in switches if level is not None), default=None)
-    found = Resolution(
-        max(one.level for one in each),
-        all(one.reached for one in each),
-        any(one.jumps for one in each) or switch is not None,
-        switch,
-        by_state and switch is not None,
-    )
+            each[entry] = _resolve(*alone(entry), points) if points else Resolution()
+    switches, in_time = [], any(one.jumps for one in each.values())
+    if is_thorough and identity.may_switch:  # Any one subject's infusion may end off the grid.
+        entries = np.union1d(entries, spread(_SEARCHED))
+    if is_thorough or in_time or identity.may_switch:
+        switches = [
+            find_switch(*alone(entry), None, in_time, identity.may_switch) for entry in entries
+        ]
+    switch = max(filter(None, switches), default=None)
+    levels, reached = zip(*((one.level, one.reached) for one in each.values()), strict=True)
+    found = Resolution(max(levels), all(reached), in_time or switch is not None, switch)
     _KNOWN.put(key, found)
     return found
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -76,19 +75,23 @@ class Problem:
         """The time grids that `Schedule.of` has laid out, as finding a level's jumps takes time."""
         return {}
 
-    def resolution(self, points: int) -> Resolution:
-        """Find the level that follows the model's variation in time, by trying so many times."""
-        if self.series.values.is_meta or not (self.reads_time or self.identity.may_switch):
-            return _STEADY
-        points *= self.reads_time
-        if points not in self._resolutions:
-            self._resolutions[points] = resolution(
-                self.dynamics, self.series, self.identity, points
-            )
-        return self._resolutions[points]
+    def resolution(self, points: int, is_thorough: bool = False) -> Resolution:
+        """Find the level that follows the model's forcing, by trying so many times, and switches.
+
+        A search that `is_thorough` also tries models that compare and round nothing, and more batch
+        entries. Its answer then stands for all the others.
+        """
+        known, key = self._resolutions, None if is_thorough else points
+        if None not in known and key not in known:
+            if self.series.values.is_meta:
+                return _STEADY
+            is_needed = is_thorough or self.reads_time or self.identity.may_switch
+            given = self.dynamics, self.series, self.identity, points * self.reads_time, is_thorough
+            known[key] = resolution(*given) if is_needed else _STEADY
+        return known.get(None) or known[key]
 
     @functools.cached_property
-    def _resolutions(self) -> dict[int, Resolution]:
+    def _resolutions(self) -> dict[int | None, Resolution]:
         return {}
 
     @functools.cached_property
@@ -97,18 +100,19 @@ class Problem:
         return Identity(self.dynamics, self.series)
 
     @functools.cached_property
-    def stable_level(self) -> int:
-        """The lowest level on which a stiff drift's steps do not overshoot, in the mildest entry.
+    def stable_levels(self) -> np.ndarray:
+        """`(B,)`: the lowest level on which a stiff drift's steps do not overshoot.
 
         Levels far below it give nonsense that may be finite, and may even agree. It is 0 where the
         first levels of any pilot come close enough to tell.
         """
-        grid = self.series.grid
-        if self.series.values.is_meta or self.series.max_level is not None:
-            return 0
+        series, grid = self.series, self.series.grid
+        if series.values.is_meta or series.max_level is not None:
+            return np.zeros(self.batch_size, int)
         longest = (np.diff(grid.knots) / grid.steps.clip(min=1)).max(1)
-        stiffness = (longest * probing.fastest_rate(self.dynamics, self.series)).min()
-        return math.ceil(math.log2(stiffness)) if stiffness > _STIFF else 0
+        times = series.sample_times(self.dynamics.dtype)[: None if self.reads_time else 1]
+        found = np.max([probing.stiffness(self.dynamics, t, longest) for t in times], 0)
+        return np.ceil(np.log2(found.clip(1, 2.0**60))).astype(int) * (found > _STIFF)
 
     def when(self, entry: int, row: int) -> str:
         """Name a row of the data, for a message."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import unchecked
+from ..data.covariate import covariate_reads
 from ..data.grid import padded_times
 from ..data.series import Series
 from ..dynamics.batched import Dynamics
@@ -53,7 +54,9 @@ def with_restarts(
         knots, rows = grid.knots[entry, :-1], np.arange(series.lengths[entry])
         opened = restarts[entry, grid.first_segment[rows]] | (rows == 0)[:, None]
         is_late = begins[entry, rows] > series.times[entry, rows]
-        segments = np.searchsorted(knots, begins[entry, rows][is_late])
+        # A knot that is a period's start but for rounding has taken its place in the grid.
+        slack = 1e-9 * np.diff(series.times[entry])[rows] + 8 * np.spacing(abs(knots).max())
+        segments = np.searchsorted(knots, (begins[entry, rows] - slack)[is_late])
         restarts[entry, segments] |= opened[is_late]
     return dataclasses.replace(series, grid=dataclasses.replace(grid, restarts=restarts))
 
@@ -77,13 +80,28 @@ def require_columns(dynamics: Dynamics, series: Series) -> None:
             )
 
 
+def warn_of_next_period(dynamics: Dynamics, series: Series, x: Tensor) -> None:
+    """Warn if a total is weighed by a covariate that, at the period's end, has the next value."""
+    t = x.new_full((1,), series.times[0, 1], dtype=series.time_dtype(x.dtype))
+    with covariate_reads() as reads, Attempt(), torch.no_grad(), unchecked():
+        dynamics.log_weight(t, x, x, series.values[:1, 0].to(x.dtype))
+    if any(
+        (table._has_periods or table.interpolation == "previous") and at.flatten()[0] == t
+        for table, at in reads
+    ):
+        warn(
+            "The rows are totals, which are observed at the ends of their periods, where the "
+            "covariate that weighs them already has the next period's value. Stamp each value "
+            "with its period's end, (periods + 1).to_timestamp(), and give interpolation='next'."
+        )
+
+
 def warn_of_schedules(dynamics: Dynamics, series: Series, x: Tensor, count: int) -> None:
     """Warn if rows that lie between a column's own restart an accumulator which it reads.
 
-    A row in the place of a missing report is no such row. A model that lists its accumulators in a
-    dictionary has said what it means. The first `count` series are looked at.
+    A row in the place of a missing report is no such row. The first `count` series are looked at.
     """
-    if isinstance(dynamics.model.accumulators, Mapping) or series.values.is_meta:
+    if series.values.is_meta:
         return
     seen, looked_at = ~series.values[:count].isnan().cpu().numpy(), set()
     for entry, column in zip(*np.nonzero(~seen.all(1)), strict=True):
@@ -92,24 +110,34 @@ def warn_of_schedules(dynamics: Dynamics, series: Series, x: Tensor, count: int)
         if column in looked_at or len(rows) < 1 + (seen[entry].any(1).sum() == len(rows)):
             continue
         times, last = series.times[entry], np.append(0, rows[:-1] + 1)
-        spans = times[rows + 1] - times[last]
-        is_cut = (times[rows] > times[last]) & (spans < 1.5 * np.sort(spans)[(len(spans) - 1) // 2])
-        if not is_cut.any():
-            continue
-        looked_at.add(column)
-        row = int(rows[is_cut.argmax()])
-        single, own = dynamics.of_entry(entry), series.select(np.array([entry]))
-        for component in dynamics.accumulators:
-            if _reads(single, own, x, row, column, component):
-                names = dynamics.model.state_names
-                key = names[component] if isinstance(names, (tuple, list)) else component
-                warn(
-                    f"Column {column} reads the accumulator {key!r} at time {times[row + 1]:.12g}, "
-                    f"but that restarted at {times[row]:.12g}, after a row without this column. To "
-                    f"count since the column's own last value, set accumulators = {{{key!r}: "
-                    f"{column}}}. To restart after every row, give None in place of the column."
-                )
+        spans, counted = times[rows + 1] - times[last], times[rows + 1] - times[rows]
+        usual = np.sort(spans)[(len(spans) - 1) // 2]
+        is_astray = seen[entry, rows - 1].any(1) & (abs(counted - usual) > 0.25 * usual)
+        is_cut = (times[rows] > times[last]) & ((spans < 1.5 * usual) | is_astray)
+        if is_cut.any():
+            looked_at.add(column)
+            own = series.select(np.array([entry]))
+            if warn_of_cut(dynamics.of_entry(entry), own, x, int(rows[is_cut.argmax()]), column):
                 return
+
+
+def warn_of_cut(dynamics: Dynamics, series: Series, x: Tensor, row: int, column: int) -> bool:
+    """Warn if a value reads an accumulator that the row before has restarted, and tell if it does.
+
+    A model that lists its accumulators in a dictionary has said what it means.
+    """
+    listed = () if isinstance(dynamics.model.accumulators, Mapping) else dynamics.accumulators
+    component = next((i for i in listed if _reads(dynamics, series, x, row, column, i)), None)
+    if component is not None:
+        names, times = dynamics.model.state_names, series.times[0]
+        key = names[component] if isinstance(names, (tuple, list)) else component
+        warn(
+            f"Column {column} reads the accumulator {key!r} at time {times[row + 1]:.12g}, but "
+            f"that restarted at {times[row]:.12g}, after a row without this column. To count "
+            f"since the column's own last value, set accumulators = {{{key!r}: {column}}}. To "
+            "restart after every row, give None in place of the column."
+        )
+    return component is not None
 
 
 def _reads(

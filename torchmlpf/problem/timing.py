@@ -18,6 +18,7 @@ from ..data.series import Series
 from ..dynamics import probing
 from ..dynamics.batched import Dynamics
 from ..errors import Attempt, warn
+from ..model import defines
 
 # These shares of the data's span are irregular, so that no cycle makes a map look straight.
 _SHARES = (0.618034, 0.087193, 0.943651)
@@ -45,6 +46,8 @@ def table_times(
             dynamics.coefficients(t.to(x.device), x[:, :1, :1])
             if at_rows:
                 dynamics.log_weight(t.to(x.device), x, x, series.values[:1, 0].to(x.dtype))
+            if at_rows and dynamics.potential and defines(dynamics.model, "observation"):
+                dynamics.model.observation(t[0].to(x.device), x[0])  # `simulate` draws from it.
             if at_rows and series.events is not None:
                 dynamics.event(t.to(x.device), x, series.events[:1, 0].to(x.dtype))
             found = [(covariate, float(at.flatten()[0])) for covariate, at in reads]
@@ -145,6 +148,18 @@ def require_one_clock(dynamics: Dynamics, series: Series, x: Tensor, parts: Sequ
         with covariate_reads() as reads, unchecked():
             probing.call_methods(dynamics, series, x, first=False)
         check_clocks(parts, [] if series.covariates else [covariate for covariate, _ in reads])
+        if not any(covariate._clock for covariate, _ in reads) and not x.is_meta:
+            _warn_of_empty_origin(parts)
+
+
+def _warn_of_empty_origin(parts: Sequence[Any]) -> None:
+    for part in parts:
+        if part._clock and not part._clock.is_given and part._is_seen().argmax() > 0:
+            return warn(
+                f"The model reads t, which counts from {part._clock.origin}, the date of a row "
+                "without values. So such rows change the likelihood. Give origin=, the date of "
+                "time 0."
+            )
 
 
 def check_clocks(data: Sequence[Any], covariates: Sequence[Covariate]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -28,7 +28,7 @@ from ..dynamics import probing
 from ..dynamics.batched import Dynamics, Functional, Potential, start_of
 from ..dynamics.effects import require_effect, require_no_mistaken_index
 from ..dynamics.examination import examine, placed, require_model, require_separate
-from ..errors import warn
+from ..errors import Attempt, warn
 from ..gradients.cuts import Cuts, Stacking, learned_within
 from ..gradients.guards import GuardedDynamics, learned_in_measure
 from ..gradients.switches import learned_in_switches
@@ -38,7 +38,13 @@ from ..model import Diffusion, derivations, has_event, named_tensors, weighing_m
 from ..steps.proposals.exact_rows import exact_components
 from .own_params import require_own_covariates, with_own_params
 from .problem import Problem
-from .restarts import as_totals, require_columns, warn_of_schedules, with_restarts
+from .restarts import (
+    as_totals,
+    require_columns,
+    warn_of_next_period,
+    warn_of_schedules,
+    with_restarts,
+)
 from .timing import on_table_times, require_one_clock, warn_of_starts, with_stops
 
 
@@ -133,6 +139,8 @@ def validate(
         require_columns(dynamics, series)
         series = with_restarts(dynamics, series, starts, restarting)
         warn_of_schedules(dynamics, series, x, len(parts))
+        if any(map(len, starts)):
+            warn_of_next_period(single, head, x)
     warn_of_starts(parts)
     if any(part._clock is not None for part in parts):
         require_one_clock(single, head, x, parts)
@@ -148,7 +156,8 @@ def validate(
         outputs = single.values(x)
     # Watching for draws takes time, and on the CPU it is needless if the generator has stood still.
     if not x.is_meta and not (x.is_cpu and torch.equal(drawn, torch.get_rng_state())):
-        _warn_of_draws(single, head, x)
+        methods = functools.partial(probing.call_methods, single, head, x, True)
+        warn_of_draws(single, lambda: (start_of(single.model), methods(), single.values(x)))
     if varied or derivations(model):
         require_effect(model, single, head, x, varied)
     if isinstance(model.accumulators, Tensor):
@@ -190,12 +199,10 @@ def _require_honoured(dynamics: Dynamics, series: Series) -> None:
         )
 
 
-def _warn_of_draws(dynamics: Dynamics, series: Series, x: Tensor) -> None:
-    """Warn if a method of the model, or the functional, draws random numbers with torch."""
-    with torch.no_grad(), unchecked(), seeds.borrowed(0, x.device) as stream:
-        start_of(dynamics.model)
-        probing.call_methods(dynamics, series, x, True)
-        dynamics.values(x)
+def warn_of_draws(dynamics: Dynamics, methods: Callable[[], Any]) -> None:
+    """Warn if a call of some of the model's `methods` draws random numbers with torch."""
+    with Attempt(), torch.no_grad(), unchecked(), seeds.borrowed(0, dynamics.device) as stream:
+        methods()
     if stream.has_drawn:
         warn(
             f"{type(dynamics.model).__name__} or the functional draws random numbers, as "

@@ -90,7 +90,10 @@ def test_a_model_that_diverges_on_every_level_is_reported_with_its_time():
 @pytest.mark.tolerates("The replicates")
 def test_an_entry_that_is_finite_only_on_an_unstable_level_is_reported():
     data, rows = ml.Observations([0.1, 0.2], dt=0.5), {"theta": torch.tensor([1.0, 1e7])}
-    with pytest.warns(ml.FilterWarning, match=r"diverged.* in batch entry \[1\]"):
+    with (
+        pytest.warns(ml.FilterWarning, match=r"diverged.* in batch entry \[1\]"),
+        pytest.warns(ml.FilterWarning, match=r"unstable for the drift in batch entry \[1\]"),
+    ):
         ml.multilevel_enkf(OU(), data, rmse=0.05, params=rows, seed=0, budget=1e8)
 
 

@@ -219,6 +219,23 @@ def test_a_run_whose_defaults_counted_empty_rows_goes_on_with_them(tmp_path):
     assert not any(run(samples, fresh)[1] for samples in (8, 12))
 
 
+def test_a_run_in_the_first_layout_keeps_its_rounded_lists(tmp_path):
+    def run(rows):
+        data = [
+            ml.Observations(torch.tensor([0.1, 0.3], dtype=torch.float64), dt=1),
+            ml.Observations(rows, dt=1),
+        ]
+        with pytest.warns(ml.FilterWarning):  # So few draws have not mixed.
+            return ml.pmmh(OU(), data, PRIOR, 0, 50, 8, warmup=4, checkpoint=path, seed=0)
+
+    path = tmp_path / "run.pt"
+    first = run(torch.tensor([0.7, -0.1]))
+    saved = torch.load(path, weights_only=True)
+    del saved["layout"]
+    torch.save(saved, path)
+    assert_same(run([0.7, -0.1]), first)
+
+
 def test_draws_from_steps_that_did_not_stop_at_a_dose_are_kept_with_a_warning(tmp_path):
     class Dosed(OU):
         dose = ml.Covariate([0, 0.61, 0.62, 99], [0, 9, 0, 0], interpolation="previous")

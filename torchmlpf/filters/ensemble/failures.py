@@ -42,7 +42,8 @@ def diagnose(problem: Problem, run: EnsembleRun) -> None:
     if run.failed.all():
         raise DivergenceError(_divergence(problem, run))
     alive = ~run.failure.any(1, keepdim=True).bool()
-    for check in (_failed, _lost, _far_from_data, _uninformative, _negative_variance, _uneven):
+    checks = _failed, _lost, _unstable, _far_from_data, _uninformative, _negative_variance, _uneven
+    for check in checks:
         warn_once([check(problem, run, alive)])
     warn_once([broken_functional(problem, None, run.mean, ~alive)])
     check_steps(problem, run.rungs[-1].level, run.states)
@@ -79,6 +80,18 @@ def _lost(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
         f"{int(lost.sum())} members, or their observation's mean or variance, turned NaN or "
         f"infinite and were replaced by others, first at {where}, on {_level(run, index)}. "
         f"{REMEDY}"
+    )
+
+
+def _unstable(problem: Problem, run: EnsembleRun, alive: Tensor) -> str | None:
+    """Report steps that blow up. The analysis hides them, as it pulls the members to the data."""
+    level, wanted = run.rungs[0].level, problem.stable_levels * ~run.failed.cpu().numpy()
+    if level >= wanted.max() - 1:
+        return None
+    return (
+        f"The steps of level {level} are unstable for the drift"
+        f"{problem.name_entry(int(wanted.argmax()))}, so the ensemble only follows the data, and "
+        f"cannot be trusted. Start from level {wanted.max()} or above."
     )
 
 

@@ -46,7 +46,7 @@ class EnsembleSampler(Sampler):
         self, passes: Passes, template: Rung, request: Request, single_level: bool
     ) -> None:
         problem = self.problem = passes.setup.problem
-        table = template.level_table(problem, passes.budget.limit)
+        table = template.level_table(problem, passes.budget.limit, for_all=True)
         super().__init__(request, passes.budget, table, problem.batch_size)
         self.passes, self.template, self.single_level = passes, template, single_level
         # Without a taper, an ensemble cannot follow more directions than it has members.

@@ -26,9 +26,9 @@ from ...engines.tensor.engine import TensorEngine
 from ...engines.tensor.filter import State, TensorFilter
 from ...model import Diffusion, weighing_method
 from ...multilevel.telescope import WINDOW
-from ...problem.crossings import PATHS, switch_level
+from ...problem.crossings import PATHS, find_switch
 from ...problem.problem import Problem
-from ...problem.restarts import due_after
+from ...problem.restarts import due_after, warn_of_cut
 from ...problem.validation import blank_rows, no_potential
 from ...results.display import count
 from ...results.filtering import Cloud, Errors
@@ -61,7 +61,8 @@ class OnlineFilter:
             `None` counts as torch's default dtype.
     """
 
-    _may_switch = False
+    _may_switch, _may_cut = False, True
+    _lacking: Any = np.False_  # the columns that the latest row lacked, if it had any others
 
     @uncompiled
     @ordinary_mode()
@@ -155,11 +156,9 @@ class OnlineFilter:
             after.append(Memory(state.states, state.log_weights, summary.ess, past))
             summaries.append(summary)
         diagnose_row(problem, self._rungs, before, after, summaries)
-        if self._may_switch and at.rows:
-            single, start = problem.dynamics.of_entry(0), before[-1].states[:1, :1, 0]
-            some = start[:, :, torch.linspace(0, start.shape[2] - 1, PATHS).long()]
-            wanted = switch_level(single, problem.series.select(np.array([0])), some)
-            warn_of_switch(self._rungs[-1].level, wanted)
+        seen = ~data.values[0].isnan().cpu().numpy()
+        if at.rows:
+            self._check_way(problem, before[-1].states[:1, :1, 0], seen)
         time = float(data.times[0])
         step = data.step if time > at.time else at.step
         due = due_after(problem.dynamics, problem.series)[0, 0]
@@ -167,6 +166,18 @@ class OnlineFilter:
         self._move(
             Position(at.seed, time, step, at.rows + 1, width, tuple(after), done, restarting)
         )
+        self._lacking = ~seen & seen.any()
+
+    def _check_way(self, problem: Problem, start: Tensor, seen: np.ndarray) -> None:
+        """Warn of a switch on the way from the last row, and of a count that it has cut short."""
+        is_cut = seen & self._lacking & (bool(problem.dynamics.accumulators) and self._may_cut)
+        if self._may_switch or is_cut.any():
+            single, series = problem.dynamics.of_entry(0), problem.series.select(np.array([0]))
+            some = start[:, :, torch.linspace(0, start.shape[2] - 1, PATHS).long()]
+            if any(warn_of_cut(single, series, some, 0, int(i)) for i in np.flatnonzero(is_cut)):
+                self._may_cut = False  # One warning is enough.
+            if self._may_switch and (switch := find_switch(single, series, some)):
+                warn_of_switch(self._rungs[-1].level, switch._replace(by_state=True))
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the filter's state, with its seed but without the model."""
@@ -247,7 +258,7 @@ class OnlineFilter:
 
     def _move(self, at: Position) -> None:
         vars(self).pop("_latest", None)
-        self._at = at
+        self._at, self._lacking = at, np.False_
 
     def _blank(self) -> Tensor:
         """Return a blank row with the stream's dtype and device, or with the default ones."""

@@ -158,7 +158,7 @@ def _first_trial(runner: Runner, template: Rung, level: int | None) -> Trial:
     problem, name = runner.problem, template.step.proposal.name
     lowest = runner.guides.level if name == "guided" else guide_level(problem)
     if level is None:  # A stiff drift may leave states that are absurd, yet finite.
-        lowest = max(lowest, problem.stable_level)
+        lowest = max(lowest, int(problem.stable_levels.min()))
     limits = (lowest + GUIDE_RISE, level, problem.series.max_level)
     highest = min(limit for limit in limits if limit is not None)
     rung = template.replace(particles=_SIZES[name], replicates=REPLICATES, quantiles=())

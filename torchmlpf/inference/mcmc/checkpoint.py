@@ -133,7 +133,7 @@ class Checkpoint:
         if saved["format"] != FORMAT:
             return f"it has format {saved['format']}, and this version reads format {FORMAT}"
         series, digest = self._series, saved["settings"]["data"]
-        # Earlier releases rounded a list of values to float32, even for a run in float64.
+        # Earlier releases rounded a path or a foreign array to float32, even for a run in float64.
         rounded = dataclasses.replace(series, values=series.values.float())
         if digest not in (self._settings["data"], rounded.digest()):
             if series.events is None and not series.params:
