@@ -167,6 +167,22 @@ def test_a_period_starts_at_a_covariates_time_that_misses_it_by_rounding(error, 
     assert result.mean[:, 0].numpy() == pytest.approx(DAYS * [2, 2, 2, 3])
 
 
+def test_a_covariate_of_periods_lasts_to_the_end_of_its_last(engine):
+    class Priced(Sales):
+        price = ml.Covariate(QUARTERS[:2], [1.0, 1.0], interpolation="previous", unit="1D")
+
+        def drift(self, t, x):
+            return self.price(t)
+
+        def diffusion(self, t, x):
+            return 0.0
+
+    own = {"price": ml.Covariate(QUARTERS, [1, 4, 2, 3], interpolation="previous", unit="1D")}
+    data = ml.Observations(pd.Series(SALES, QUARTERS), unit="1D", params=own)
+    result = ml.particle_filter(Priced(), data, 0, 4, engine=engine)
+    assert result.mean[:, 0].numpy() == pytest.approx(DAYS * [1, 4, 2, 3])
+
+
 def test_a_covariate_that_weighs_totals_must_be_stamped_at_their_ends():
     shares, clock = np.array([0.9, 0.2, 0.6, 0.4]), {"unit": "1D", "origin": "2023-10-01"}
 

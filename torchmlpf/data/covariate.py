@@ -104,15 +104,15 @@ class Covariate(nn.Module):
                 f"A covariate needs complete rows at distinct times, but row {bad.argmax()} holds "
                 "NaN or repeats a time. Drop that row."
             )
+        last = float(clock[-1])
         if periods is not None and self._clock is not None:  # The last value lasts its period.
-            clock = np.append(clock, self._clock.read((periods[-1:] + 1).to_timestamp()))
-            table, self._has_periods = torch.cat([table, table[-1:]]), True
+            (last,), self._has_periods = self._clock.read((periods[-1:] + 1).to_timestamp()), True
         # A time that misses a row's by rounding error, in the table or in a clock that was built
         # by adding steps, counts as that row's.
         slack = np.minimum(precision * np.abs(clock) + 1e-7 * gaps.min(), 0.25 * gaps.min())
-        self._span = float(clock[0]), float(clock[-1])
+        self._span = float(clock[0]), float(last)
         ends = np.minimum(1e-6 * (clock[-1] - clock[0]), 1e-3 * gaps.min()) + slack
-        self._lowest, self._highest = float(clock[0] - ends[0]), float(clock[-1] + ends[-1])
+        self._lowest, self._highest = float(clock[0] - ends[0]), float(last + ends[-1])
         # A run casts tensor attributes to its own dtype, so a tuple keeps these in float64.
         self._table: tuple[Tensor, ...] = (*map(torch.from_numpy, (clock, clock - slack)), table)
         self._copies: dict[torch.device, tuple[Tensor, ...]] = {}
